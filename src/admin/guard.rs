@@ -1,0 +1,56 @@
+//! Who may use `/api/*`.
+
+use std::net::IpAddr;
+
+use http::request::Parts;
+use http::{StatusCode, header};
+
+use super::Refusal;
+use crate::bucket::without_port;
+use crate::config::Secret;
+use crate::protocol::{digest, fields};
+
+pub fn admit(token: Option<&Secret>, client: IpAddr, head: &Parts) -> Result<(), Refusal> {
+    let stated = |name| fields::text(&head.headers, name);
+    if let Some(token) = token {
+        let bearer = stated(header::AUTHORIZATION).and_then(|value| value.split_once(' '));
+        let right = bearer.is_some_and(|(scheme, given)| {
+            scheme.eq_ignore_ascii_case("bearer")
+                && digest::same_secret(given.trim().as_bytes(), token.expose().as_bytes())
+        });
+        return right
+            .then_some(())
+            .ok_or_else(|| Refusal(StatusCode::UNAUTHORIZED, "the admin token is missing or wrong".into()));
+    }
+    let host = crate::api::host(head).unwrap_or_default();
+    let name = without_port(host).trim_matches(['[', ']']);
+    let is_loopback = |address: IpAddr| address.to_canonical().is_loopback();
+    // A page can reach loopback from another origin, or by pointing its own name there.
+    let reason = if !is_loopback(client) {
+        "only loopback clients"
+    } else if !name.eq_ignore_ascii_case("localhost") && !name.parse().is_ok_and(is_loopback) {
+        "only a loopback Host"
+    } else if head.headers.contains_key(header::ORIGIN)
+        && stated(header::ORIGIN).and_then(|o| o.strip_prefix("http://")) != Some(host)
+    {
+        "no other web origin"
+    } else {
+        return Ok(());
+    };
+    Err(Refusal(StatusCode::FORBIDDEN, format!("without admin.token, the admin API answers {reason}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_a_token_a_remote_client_is_refused_whatever_it_claims() {
+        let request = http::Request::get("/api/status")
+            .header("host", "127.0.0.1:9480")
+            .header("x-forwarded-for", "127.0.0.1");
+        let (head, ()) = request.body(()).unwrap().into_parts();
+        assert!(admit(None, "::ffff:127.0.0.1".parse().unwrap(), &head).is_ok());
+        assert!(admit(None, "203.0.113.7".parse().unwrap(), &head).is_err_and(|refusal| refusal.0 == 403));
+    }
+}

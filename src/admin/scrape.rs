@@ -1,0 +1,45 @@
+//! `GET /metrics`
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::bucket::Node;
+use crate::telemetry::Scrape;
+
+pub fn render(node: &Node) -> String {
+    let usage = node.cache.store.usage();
+    let mut scrape = Scrape::new();
+    for (name, help, memory, disk) in [
+        ("backsource_cache_bytes", "Bytes that a tier takes.", usage.memory_bytes, usage.disk_bytes),
+        ("backsource_cache_capacity_bytes", "A tier's bound.", node.fixed.memory_size, node.fixed.disk_size),
+        ("backsource_cache_objects", "Entries in a tier.", usage.memory_objects, usage.disk_objects),
+    ] {
+        scrape.gauge(name, help, &[("tier", "memory")], memory as f64);
+        scrape.gauge(name, help, &[("tier", "disk")], disk as f64);
+    }
+    for (name, help, value) in [
+        ("backsource_fills_in_flight", "Fetches under way.", node.cache.fills().len() as f64),
+        (
+            "backsource_in_flight_bytes",
+            "Memory set aside for bodies that are arriving.",
+            usage.in_flight_bytes as f64,
+        ),
+        ("backsource_connections", "Open client connections.", node.connections.load(Relaxed) as f64),
+    ] {
+        scrape.gauge(name, help, &[], value);
+    }
+    // Rules with different timeouts judge the same origin separately.
+    let mut origins = BTreeMap::new();
+    for endpoint in node.origins.endpoints() {
+        *origins.entry(endpoint.url.to_string()).or_insert(true) &= endpoint.is_up();
+    }
+    for (origin, up) in origins {
+        scrape.gauge(
+            "backsource_origin_up",
+            "1 unless the origin is left out for failing.",
+            &[("origin", &origin)],
+            f64::from(up),
+        );
+    }
+    scrape.finish()
+}

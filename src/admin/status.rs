@@ -1,0 +1,90 @@
+//! `GET /api/status`
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde_json::{Value, json};
+
+use crate::bucket::{Bucket, Node, Route};
+use crate::origin::Endpoint;
+use crate::telemetry::{Meter, Outcome};
+
+/// Of fills and of each bucket's rules. The counts beside them are whole.
+const LISTED: usize = 200;
+
+pub fn status(node: &Node) -> Value {
+    let (snapshot, usage) = (node.snapshot.load(), node.cache.store.usage());
+    let mut fills = node.cache.fills();
+    fills.sort_by_key(|fill| fill.started);
+    let listed = fills.iter().take(LISTED).map(|fill| {
+        let (bucket, key, _) = fill.id.parts();
+        json!({
+            "bucket": bucket,
+            "key": String::from_utf8_lossy(&key),
+            "received": fill.received,
+            "expected": fill.expected,
+            "readers": fill.readers,
+            "seconds": fill.started.elapsed().as_secs_f64(),
+        })
+    });
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "node": node.name,
+        "uptimeSeconds": node.started.elapsed().as_secs_f64(),
+        "draining": node.draining.load(Relaxed),
+        "connections": node.connections.load(Relaxed),
+        "traffic": traffic(&Meter::all()),
+        "memory": {"bytes": usage.memory_bytes + usage.in_flight_bytes, "capacity": node.fixed.memory_size, "objects": usage.memory_objects},
+        "disk": {"bytes": usage.disk_bytes, "capacity": node.fixed.disk_size, "objects": usage.disk_objects},
+        "buckets": snapshot.buckets.values().map(|bucket| describe(bucket)).collect::<Value>(),
+        "fillCount": fills.len(),
+        "fills": listed.collect::<Value>(),
+    })
+}
+
+/// "Saved" is what was served without its bytes being fetched for it.
+fn traffic(meters: &[&Meter]) -> Value {
+    let mut outcomes: BTreeMap<_, _> = Outcome::LABELS.map(|label| (label, [0, 0])).into();
+    for (label, [requests, bytes]) in meters.iter().flat_map(|meter| meter.counts()) {
+        outcomes.entry(label).and_modify(|[all, sent]| (*all, *sent) = (*all + requests, *sent + bytes));
+    }
+    let sum =
+        |labels: &[&str], position: usize| labels.iter().map(|label| outcomes[label][position]).sum::<u64>();
+    let saved = ["hit", "stale", "revalidated", "collapsed"];
+    json!({
+        "requests": sum(&Outcome::LABELS, 0),
+        "hits": sum(&saved, 0),
+        "misses": sum(&["miss", "pass", "error"], 0),
+        "errors": sum(&["error"], 0),
+        "servedBytes": sum(&Outcome::LABELS, 1),
+        "savedBytes": sum(&saved, 1),
+    })
+}
+
+fn describe(bucket: &Bucket) -> Value {
+    json!({
+        "name": bucket.name,
+        "publicRead": bucket.public_read,
+        "ruleCount": bucket.routes.len(),
+        "rules": bucket.routes.iter().take(LISTED).map(rule).collect::<Value>(),
+    })
+}
+
+fn rule(Route { upstream, meter }: &Route) -> Value {
+    let origin = |role: &'static str| {
+        move |endpoint: &Arc<Endpoint>| {
+            let latency = endpoint.latency().map(|latency| latency.as_secs_f64());
+            json!({"url": endpoint.url.to_string(), "role": role, "up": endpoint.is_up(), "latencySeconds": latency})
+        }
+    };
+    let origins =
+        upstream.masters.iter().map(origin("master")).chain(upstream.slaves.iter().map(origin("slave")));
+    json!({
+        "id": upstream.rule.id,
+        "prefix": upstream.rule.prefix,
+        "mode": if upstream.rule.is_proxy() { "proxy" } else { "mirror" },
+        "traffic": traffic(&[meter]),
+        "origins": origins.collect::<Value>(),
+    })
+}

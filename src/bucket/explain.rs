@@ -1,0 +1,105 @@
+//! What would happen to a request, without making it.
+
+use std::net::Ipv4Addr;
+
+use http::{HeaderMap, Uri, header};
+use serde_json::{Value, json};
+
+use super::Snapshot;
+use crate::document::show_duration;
+use crate::protocol::key::Key;
+use crate::rules::{Caller, OriginUrl, Rule};
+
+/// `url` may be a bare path. The error says what is wrong with it.
+pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Value, String> {
+    let absolute = if url.contains("://") {
+        url.to_owned()
+    } else {
+        format!("http://localhost/{}", url.trim_start_matches('/'))
+    };
+    let uri: Uri = absolute.replace(' ', "%20").parse().map_err(|error| format!("not a URL: {error}"))?;
+    let host = crate::protocol::fields::text(headers, header::HOST)
+        .or(uri.authority().map(|a| a.as_str()))
+        .unwrap_or_default();
+    let address = snapshot.address(host, uri.path().strip_prefix('/').unwrap_or_default());
+    let key = Key::parse(address.key).ok_or("not a URL: a % is not followed by two hex digits")?;
+    let mut report =
+        json!({"bucket": address.bucket.map(|bucket| &bucket.name), "key": key.display(), "rule": null});
+    let Some(bucket) = address.bucket else {
+        report["result"] =
+            format!("404 NoSuchBucket: no bucket has the host {host:?} or the name {:?}", address.name)
+                .into();
+        return Ok(report);
+    };
+    let Some(rule) = bucket.route(key.bytes()).map(|route| &*route.upstream.rule) else {
+        report["result"] = "404 NoSuchKey, unless the key is held: no rule matches it".into();
+        return Ok(report);
+    };
+    report["rule"] = rule.id.clone().into();
+    report["prefix"] = rule.prefix.clone().into();
+    report["mode"] = if rule.is_proxy() { "proxy" } else { "mirror" }.into();
+    let (longest, target) = (snapshot.config.limits.max_key_length, rule.target(&key, uri.query()));
+    report["result"] = match &target {
+        _ if key.bytes().len() > longest => format!("400: the key is longer than {longest} bytes"),
+        None => "400: a . or .. segment is never sent to an origin".into(),
+        Some(_) if bucket.public_read => "served from the cache, or else fetched".into(),
+        Some(_) => "403 unless signed; then served from the cache, or else fetched".into(),
+    }
+    .into();
+    if let Some(target) = target {
+        let origin = |role| move |url: &OriginUrl| (role, url.to_string());
+        let origins =
+            rule.masters.iter().map(origin("master")).chain(rule.slaves.iter().map(origin("slave")));
+        report["origins"] =
+            origins.map(|(role, url)| json!({"role": role, "url": format!("{url}{target}")})).collect();
+        let tls = uri.scheme_str() == Some("https");
+        report["headers"] = fates(
+            rule,
+            &Caller { headers, host, address: Ipv4Addr::LOCALHOST.into(), tls, node: "backsource-NODE" },
+        );
+        report["lifetime"] = lifetime(rule, key.bytes());
+    }
+    Ok(report)
+}
+
+fn fates(rule: &Rule, caller: &Caller) -> Value {
+    let policy = &rule.headers;
+    let sent = policy.outgoing(caller);
+    let sent = sent.iter().map(|(name, value)| {
+        let fate = Some(policy.fate(name, caller.headers))
+            .filter(|fate| fate.is_forwarded() && caller.headers.contains_key(name));
+        let reason = if policy.sets(name) {
+            "named in set"
+        } else {
+            fate.map_or("added by backsource", |fate| fate.reason())
+        };
+        let value = if policy.may_show(name) {
+            String::from_utf8_lossy(value.as_bytes())
+        } else {
+            "(not shown)".into()
+        };
+        json!({"name": name.as_str(), "sent": true, "value": value, "reason": reason})
+    });
+    let dropped = caller
+        .headers
+        .keys()
+        .map(|name| (name, policy.fate(name, caller.headers)))
+        .filter(|(_, fate)| !fate.is_forwarded());
+    sent.chain(
+        dropped.map(|(name, fate)| json!({"name": name.as_str(), "sent": false, "reason": fate.reason()})),
+    )
+    .collect()
+}
+
+fn lifetime(rule: &Rule, key: &[u8]) -> Value {
+    let policy = &rule.cache;
+    let or_guess =
+        |ttl: Option<_>| ttl.map_or("a tenth of the time since Last-Modified".into(), show_duration);
+    let found = match policy.imposed_ttl(key) {
+        Some((ttl, Some(glob))) => format!("{}, by the override {glob}", show_duration(ttl)),
+        Some((ttl, None)) => format!("{}, whatever the origin states", show_duration(ttl)),
+        None => format!("what the origin states, or else {}", or_guess(policy.default_ttl)),
+    };
+    let stale = Some(policy.stale_if_error).filter(|span| !span.is_zero()).map_or("no".into(), show_duration);
+    json!({"found": found, "missing": format!("what the origin states, or else {}", or_guess(policy.negative_ttl)), "staleIfError": stale})
+}

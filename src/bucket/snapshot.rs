@@ -1,0 +1,88 @@
+//! One immutable state of the configuration, and which bucket a request means under it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Bucket;
+use crate::config::Config;
+use crate::origin::Origins;
+use crate::telemetry::AccessLog;
+
+pub struct Snapshot {
+    pub config: Arc<Config>,
+    pub buckets: BTreeMap<String, Arc<Bucket>>,
+    pub access_log: Option<Arc<AccessLog>>,
+    by_host: HashMap<String, Arc<Bucket>>,
+    /// The bucket whose hosts have `*`.
+    catch_all: Option<Arc<Bucket>>,
+}
+
+/// What a request's host and path name.
+pub struct Address<'a> {
+    /// Empty if the request names no bucket.
+    pub name: &'a str,
+    /// `None` if there is no such bucket.
+    pub bucket: Option<&'a Arc<Bucket>>,
+    /// As spelled.
+    pub key: &'a str,
+}
+
+impl Snapshot {
+    pub fn new(config: Arc<Config>, origins: &Arc<Origins>, access_log: Option<Arc<AccessLog>>) -> Self {
+        let (mut buckets, mut by_host) = (BTreeMap::new(), HashMap::default());
+        for (name, settings) in &config.buckets {
+            let bucket = Arc::new(Bucket::new(name, settings, origins));
+            by_host.extend(settings.hosts.iter().map(|host| (host.clone(), bucket.clone())));
+            buckets.insert(name.clone(), bucket);
+        }
+        Self { catch_all: by_host.remove("*"), config, buckets, access_log, by_host }
+    }
+
+    /// By a bucket's hosts, then `<bucket>.<domain>`, then `*`, then the path's first segment.
+    /// `path` is without its leading slash.
+    pub fn address<'a>(&'a self, host: &'a str, path: &'a str) -> Address<'a> {
+        let whole = |bucket: &'a Arc<Bucket>| Address { name: &bucket.name, bucket: Some(bucket), key: path };
+        if !self.by_host.is_empty() || self.config.domain.is_some() {
+            let lower = host.to_ascii_lowercase();
+            let name = without_port(&lower).trim_end_matches('.');
+            if let Some(bucket) = self.by_host.get(&lower).or_else(|| self.by_host.get(name)) {
+                return whole(bucket);
+            }
+            let label = self
+                .config
+                .domain
+                .as_ref()
+                .and_then(|domain| name.strip_suffix(without_port(domain))?.strip_suffix('.'));
+            match label.map(|label| (label, self.buckets.get(label))) {
+                Some((_, Some(bucket))) => return whole(bucket),
+                Some((label, None)) if self.catch_all.is_none() => {
+                    return Address { name: &host[..label.len()], bucket: None, key: path };
+                }
+                _ => {}
+            }
+        }
+        self.catch_all.as_ref().map(whole).unwrap_or_else(|| {
+            let (name, key) = path.split_once('/').unwrap_or((path, ""));
+            Address { name, bucket: self.buckets.get(name), key }
+        })
+    }
+
+    /// The bucket of that name or, given none, the only one.
+    pub fn bucket_or_only(&self, name: Option<&str>) -> Result<&Arc<Bucket>, String> {
+        let names = || self.buckets.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
+        match (name, self.buckets.first_key_value()) {
+            (Some(name), _) => self
+                .buckets
+                .get(name)
+                .ok_or_else(|| format!("there is no bucket {name:?}; there are: {}", names())),
+            (None, Some((_, only))) if self.buckets.len() == 1 => Ok(only),
+            (None, _) => Err(format!("name a bucket; there are: {}", names())),
+        }
+    }
+}
+
+pub fn without_port(host: &str) -> &str {
+    host.rsplit_once(':').filter(|(_, port)| !port.contains(']')).map_or(host, |(name, _)| name)
+}

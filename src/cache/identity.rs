@@ -1,0 +1,152 @@
+//! Which entries can answer a request, and finding them.
+
+use http::HeaderMap;
+
+use super::{Ask, Cache, variants};
+use crate::freshness::Terms;
+use crate::protocol::{digest, fields};
+use crate::rules::{self, Rule};
+use crate::store::{Damaged, Entry, EntryId, Held, Kind};
+
+/// The ids under which a request's answer may be, variants aside.
+#[derive(Clone)]
+pub struct Identity {
+    /// The key alone: where an upload is.
+    bare: EntryId,
+    /// If anything else tells this request apart: its spelling, query, host or key headers.
+    selected: Option<Box<EntryId>>,
+    /// If it carries credentials to the origin.
+    private: Option<Box<EntryId>>,
+}
+
+/// What the store has for a request.
+pub struct Found {
+    pub held: Option<Held>,
+    /// If the key has variants, what selects this request's.
+    pub variant: Option<[u8; 16]>,
+}
+
+impl Identity {
+    pub fn of(ask: &Ask) -> Self {
+        let bare = EntryId::new(ask.bucket, ask.key.bytes());
+        let rule = ask.upstream.map(|upstream| &*upstream.rule);
+        let client = ask.caller.headers;
+        let header = |name: &http::HeaderName| {
+            let values = client.get_all(name).iter().map(|value| [value.as_bytes(), b"\n"].concat());
+            [name.as_str().as_bytes(), b":", &values.collect::<Vec<_>>().concat()].concat()
+        };
+        let mut parts: Vec<Vec<u8>> = ask.key.escaped_reserved().map(|at| format!("%{at}").into()).collect();
+        let query = match rule {
+            Some(rule) if rule.cache.ignore_query => None,
+            Some(rule) => rule.forwarded_query(ask.query),
+            // The rule that fetched it is gone, and may have passed the query.
+            None => ask.query.and_then(rules::without_signature),
+        };
+        parts.extend(query.map(|query| format!("?{query}").into()));
+        if rule.is_some_and(Rule::is_proxy) {
+            parts.push(
+                format!(
+                    "@{}{}",
+                    if ask.caller.tls { "https:" } else { "" },
+                    ask.caller.host.to_ascii_lowercase()
+                )
+                .into(),
+            );
+        }
+        parts.extend(
+            rule.iter()
+                .flat_map(|rule| &rule.cache.key_headers)
+                .filter(|name| client.contains_key(*name))
+                .map(header),
+        );
+        let select = |parts: &[Vec<u8>]| Box::new(bare.select(&digest::fingerprint(parts)));
+        let selected = (!parts.is_empty()).then(|| select(&parts));
+        let credentials = rule.map(|rule| rule.headers.credentials(client)).filter(|names| !names.is_empty());
+        let private = credentials.map(|names| {
+            parts.push(b"private".into());
+            parts.extend(names.into_iter().map(header));
+            select(&parts)
+        });
+        Self { bare, selected, private }
+    }
+
+    /// Where an answer goes that is for anyone.
+    pub fn shared(&self) -> &EntryId {
+        self.selected.as_deref().unwrap_or(&self.bare)
+    }
+
+    /// Where an answer goes that is for this request's credentials.
+    pub fn own(&self) -> &EntryId {
+        self.private.as_deref().unwrap_or(self.shared())
+    }
+
+    /// Requests with the same flight id can share a fetch.
+    pub fn flight(&self, found: &Found) -> EntryId {
+        found.variant.map_or_else(|| self.own().clone(), |variant| self.own().select(&variant))
+    }
+}
+
+impl Cache {
+    /// `sent` gives the headers as the origin would get them; it is called only if the key has variants.
+    pub(super) async fn find(
+        &self,
+        identity: &Identity,
+        sent: impl Fn() -> HeaderMap,
+    ) -> Result<Found, Damaged> {
+        let mut found = Found { held: None, variant: None };
+        if identity.own() != &identity.bare {
+            found.held = self.store.get(&identity.bare).await?.filter(|held| held.entry.is_upload());
+        }
+        let private = identity.private.as_deref();
+        for id in private.into_iter().chain([identity.shared()]) {
+            if found.held.is_some() {
+                break;
+            }
+            let mut held = self.store.get(id).await?;
+            if let Some(list) = held.take_if(|held| held.entry.meta.kind == Kind::Variants) {
+                let selector = variants::selector(&list.entry, &sent());
+                found.variant.get_or_insert(selector);
+                // Without its list, a variant that survives eviction cannot be found.
+                self.store.touch(&list.entry, crate::clock::now());
+                held = Box::pin(self.store.get(&variants::id(&list.entry, &selector))).await?;
+            }
+            let for_us = |held: &Held| private.is_none_or(|own| own == id) || held.entry.meta.public;
+            found.held = held.filter(for_us);
+        }
+        Ok(found)
+    }
+
+    /// What a rule that no longer exists left under the key, whichever way it was keyed.
+    pub(super) async fn find_orphan(&self, ask: &Ask<'_>) -> Result<Option<Held>, Damaged> {
+        for ask in [*ask, Ask { query: None, ..*ask }] {
+            let identity = Identity::of(&ask);
+            for sent in [fields::end_to_end(ask.caller.headers, |_| true), HeaderMap::new()] {
+                let found = self.find(&identity, || sent.clone()).await?;
+                let usable =
+                    |held: &Held| held.entry.meta.status == http::StatusCode::OK && held.entry.is_complete();
+                match found.held.filter(usable) {
+                    Some(held) => return Ok(Some(held)),
+                    None if found.variant.is_none() => break,
+                    None => {}
+                }
+            }
+            if ask.query.is_none() {
+                break;
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// An entry's terms under today's `rule`, or `None` if the key now leads elsewhere than it came from.
+pub fn terms(entry: &Entry, rule: &Rule, key: &[u8]) -> Option<Terms> {
+    let (meta, lineage) = (&entry.meta, &entry.meta.lineage);
+    if lineage.rule == rule.fingerprint {
+        return Some(meta.terms);
+    }
+    let same_source = lineage.origin_key == rule.rewrite.fingerprint(key)
+        && rule.origins().any(|origin| lineage.origins.contains(&origin.fingerprint));
+    let terms = rule.cache.terms(key, meta.status, &meta.headers, meta.timing).filter(|_| same_source)?;
+    // A soft purge holds under any rule.
+    Some(if meta.terms.fresh_until == 0 { terms.expired() } else { terms })
+}

@@ -1,0 +1,291 @@
+//! Moves a feed's bytes into a run and into the store, at the origin's speed.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::{StatusCode, header};
+
+use super::feed::Feed;
+use super::flights::Flight;
+use super::run::{Broken, Phase, Run};
+use super::{Cache, Error};
+use crate::origin::{Fault, FaultKind};
+use crate::store::{BLOCK, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL, Spool};
+
+/// Written to a blob at a time, when memory allows.
+const BATCH: u64 = 512 << 10;
+/// How far a reader may fall behind the fastest one of an unkept run, when memory allows.
+const WINDOW: u64 = 2 << 20;
+/// What is still fetched of a range whose clients have all left.
+const UNATTENDED: u64 = 8 * BLOCK;
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What becomes of the bytes.
+pub enum Keep {
+    Nothing,
+    /// The entry is made when all of them have arrived and proved right.
+    Whole {
+        flight: Arc<Flight>,
+        id: EntryId,
+        meta: Box<Meta>,
+    },
+    /// The entry exists, and gains blocks. A `lasting` run goes on to its end without readers.
+    Blocks {
+        id: EntryId,
+        blob: OpenBlob,
+        lasting: bool,
+    },
+}
+
+enum Sink {
+    /// In memory, while the object may be a small one.
+    Gather,
+    Spool(Box<Spool>),
+    Window,
+}
+
+pub struct Pump {
+    cache: Arc<Cache>,
+    run: Arc<Run>,
+    feed: Feed,
+    keep: Keep,
+    sink: Sink,
+    /// Arrived, and not yet in the sink.
+    unwritten: Vec<Bytes>,
+    /// The memory that those take.
+    weight: u64,
+    /// What the sink may hold in memory.
+    allowance: Option<Charge>,
+    checkpointed: Instant,
+}
+
+impl Pump {
+    pub fn new(cache: &Arc<Cache>, run: &Arc<Run>, feed: Feed, keep: Keep) -> Self {
+        let (cache, run, checkpointed) = (cache.clone(), run.clone(), Instant::now());
+        Self {
+            cache,
+            run,
+            feed,
+            keep,
+            sink: Sink::Window,
+            unwritten: Vec::new(),
+            weight: 0,
+            allowance: None,
+            checkpointed,
+        }
+    }
+
+    /// Fetches the missing `range` of a version, as a task of its own.
+    pub fn spawn(mut self, id: EntryId) {
+        self.cache.runs.add(&self.run, &id);
+        tokio::spawn(async move {
+            match self.feed.request().await {
+                Ok(()) => {
+                    self.run.begin(self.feed.rest());
+                    self.flow().await;
+                }
+                Err(broken) => self.fail(broken),
+            }
+        });
+    }
+
+    pub async fn flow(mut self) {
+        let range = self.feed.rest();
+        match &self.keep {
+            Keep::Nothing => self.stop_keeping(),
+            Keep::Blocks { blob, .. } => self.spool_to(Spool::new(blob.clone(), range.start)),
+            Keep::Whole { .. } => {
+                let expected = Some(range.end).filter(|&end| end != u64::MAX);
+                self.allowance = expected
+                    .is_none_or(|n| n <= SMALL)
+                    .then(|| self.cache.store.charge(range.end.min(SMALL)))
+                    .flatten();
+                self.sink = Sink::Gather;
+                if self.allowance.is_none() {
+                    self.spill(expected).await;
+                }
+            }
+        }
+        match self.transfer().await {
+            Ok(()) => self.run.end(Phase::Done),
+            Err(broken) => {
+                if matches!(self.keep, Keep::Blocks { .. }) {
+                    self.write().await;
+                }
+                self.fail(broken);
+            }
+        }
+    }
+
+    async fn transfer(&mut self) -> Result<(), Broken> {
+        loop {
+            if !self.is_wanted().await {
+                return Err(Broken::abandoned());
+            }
+            let before = self.feed.rest().start;
+            let chunk = self.feed.next().await?.map(|chunk| self.take(chunk));
+            if chunk.is_none() || self.feed.is_done() {
+                self.finish(chunk).await;
+                return Ok(());
+            }
+            chunk.into_iter().for_each(|chunk| self.run.publish(chunk));
+            let ends_block = before / BLOCK != self.feed.rest().start / BLOCK;
+            match self.sink {
+                Sink::Gather if self.weight > SMALL + SMALL / 8 => {
+                    self.spill(Some(self.feed.rest().end).filter(|&end| end != u64::MAX)).await;
+                }
+                Sink::Spool(_) if ends_block || self.weight >= BATCH || self.allowance.is_none() => {
+                    self.write().await;
+                    if ends_block && self.has_done_its_part() {
+                        return Ok(());
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn take(&mut self, chunk: Bytes) -> Bytes {
+        // A short chunk would pin the whole buffer that it was read into.
+        let chunk =
+            if chunk.len() < 4096 && !self.feed.is_done() { Bytes::copy_from_slice(&chunk) } else { chunk };
+        if !matches!(self.sink, Sink::Window) {
+            self.weight += chunk.len() as u64 + 100;
+            self.unwritten.push(chunk.clone());
+        }
+        chunk
+    }
+
+    async fn is_wanted(&self) -> bool {
+        // A reader that could not fetch the rest for itself must not be left behind.
+        let behind = self.feed.is_resumable().then_some(if self.allowance.is_some() { WINDOW } else { 0 });
+        !matches!(self.sink, Sink::Window) || self.run.pace(behind).await
+    }
+
+    /// Whether the rest is held, is being fetched by another run, or is more than is worth fetching for nobody.
+    fn has_done_its_part(&self) -> bool {
+        let (Keep::Blocks { blob, lasting, .. }, rest) = (&self.keep, self.feed.rest()) else { return false };
+        let blob = blob.blob();
+        let unattended = !lasting && self.run.readers() == 0 && rest.end - rest.start > UNATTENDED;
+        unattended
+            || (blob.holds(rest.start)
+                && self.is_covered(blob.id(), blob.first_gap(rest.clone()).map(|gap| gap.start..rest.end)))
+    }
+
+    fn is_covered(&self, blob: u64, missing: Option<Range<u64>>) -> bool {
+        missing.is_none_or(|missing| self.cache.runs.is_overtaken(blob, &self.run, missing))
+    }
+
+    fn spool_to(&mut self, spool: Box<Spool>) {
+        (self.sink, self.allowance) = (Sink::Spool(spool), self.cache.store.charge(BATCH));
+    }
+
+    /// Moves an object that is too large to gather, or that there is no memory to gather, into a blob.
+    async fn spill(&mut self, length: Option<u64>) {
+        self.allowance = None;
+        match self.cache.store.create_blob(length).await {
+            Ok(blob) => {
+                self.spool_to(Spool::new(blob, 0));
+                self.write().await;
+            }
+            Err(_) => self.stop_keeping(),
+        }
+    }
+
+    async fn write(&mut self) {
+        let Sink::Spool(spool) = std::mem::replace(&mut self.sink, Sink::Window) else { return };
+        self.weight = 0;
+        let Ok(spool) = spool.write(std::mem::take(&mut self.unwritten)).await else {
+            return self.stop_keeping();
+        };
+        // The end is shown only once the entry is in place, so that a client who has it all finds a hit.
+        if !self.feed.is_done() {
+            self.run.spooled(spool.open(), spool.position());
+        }
+        self.sink = Sink::Spool(spool);
+        if self.checkpointed.elapsed() >= CHECKPOINT_INTERVAL {
+            self.checkpoint();
+        }
+    }
+
+    fn checkpoint(&mut self) {
+        if let Keep::Blocks { id, blob, .. } = &self.keep {
+            self.cache.store.checkpoint(id, blob.blob());
+            self.checkpointed = Instant::now();
+        }
+    }
+
+    /// From here on the bytes only pass through.
+    fn stop_keeping(&mut self) {
+        self.let_go();
+        (self.sink, self.unwritten, self.allowance) = (Sink::Window, Vec::new(), None);
+        let rest = self.feed.rest();
+        if self.feed.is_resumable() && self.run.readers() > 1 && rest.end - rest.start > SMALL {
+            self.allowance = self.cache.store.charge(WINDOW);
+        }
+    }
+
+    fn let_go(&mut self) {
+        self.checkpoint();
+        if let Keep::Blocks { blob, .. } = std::mem::replace(&mut self.keep, Keep::Nothing) {
+            self.cache.runs.withdraw(blob.blob().id(), &self.run);
+        }
+    }
+
+    async fn finish(&mut self, last: Option<Bytes>) {
+        if matches!(self.sink, Sink::Gather) {
+            let body = Bytes::from(self.unwritten.concat());
+            self.cache.store.keep_pace().await;
+            self.file(Content::Inline(body.clone()), body.len() as u64);
+            return self.run.gathered(body);
+        }
+        self.write().await;
+        let Sink::Spool(mut spool) = std::mem::replace(&mut self.sink, Sink::Window) else {
+            return last.into_iter().for_each(|chunk| self.run.publish(chunk));
+        };
+        if matches!(self.keep, Keep::Whole { .. }) {
+            spool.finish();
+            self.file(Content::Blocks(spool.open().blob().clone()), spool.position());
+        }
+        self.checkpoint();
+        self.run.spooled(spool.open(), spool.position());
+    }
+
+    fn file(&mut self, content: Content, length: u64) {
+        let Keep::Whole { flight, id, mut meta } = std::mem::replace(&mut self.keep, Keep::Nothing) else {
+            return;
+        };
+        if meta.status != StatusCode::NO_CONTENT {
+            meta.headers.entry(header::CONTENT_LENGTH).or_insert_with(|| length.into());
+        }
+        flight.unless_cancelled(|| self.cache.store.put(Entry::new(id, *meta, content)));
+    }
+
+    fn fail(&mut self, broken: Broken) {
+        match (&broken, &self.keep) {
+            (Broken::Changed, Keep::Blocks { id, blob, .. }) => self.cache.store.remove_blob(id, blob.blob()),
+            (Broken::Other(Error::Origin(fault)), Keep::Blocks { id, .. } | Keep::Whole { id, .. }) => {
+                tracing::warn!("the fetch of {id} failed: {fault}");
+            }
+            _ => {}
+        }
+        self.run.end(Phase::Failed(broken));
+    }
+}
+
+impl Broken {
+    pub fn abandoned() -> Self {
+        Self::Other(Error::Origin(Fault::new(FaultKind::Unreachable, "the fetch was abandoned")))
+    }
+}
+
+impl Drop for Pump {
+    fn drop(&mut self) {
+        // Should the task be torn down, its readers must not wait for ever.
+        self.run.end(Phase::Failed(Broken::abandoned()));
+        self.let_go();
+        self.cache.runs.remove(&self.run);
+    }
+}

@@ -1,0 +1,142 @@
+//! One client's way through one version: held blocks, runs under way, and fetches of its own.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream;
+
+use super::Cache;
+use super::answer::Piece;
+use super::feed::{Feed, Version};
+use super::order::Order;
+use super::pump::{Keep, Pump};
+use super::run::{Broken, Cursor, Run, Step};
+use crate::protocol::Body;
+use crate::store::{BLOCK, EntryId, OpenBlob};
+use crate::telemetry::METRICS;
+
+/// Fetched beyond the range of a reader who continues where the held blocks end.
+const READ_AHEAD: u64 = 4 * BLOCK;
+
+pub struct Reader {
+    pub cache: Arc<Cache>,
+    /// How to fetch bytes that are missing, if that can be done without mixing versions.
+    pub source: Option<(Arc<Order>, Arc<Version>)>,
+    /// The origin is not known to ignore ranges.
+    pub seekable: bool,
+    pub blocks: Option<(EntryId, OpenBlob)>,
+    pub cursor: Option<Cursor>,
+    pub may_view: bool,
+    /// The blocks are an upload's.
+    pub pinned: bool,
+}
+
+impl Reader {
+    pub fn into_body(self, pieces: Vec<Piece>) -> Body {
+        Body::stream(stream::try_unfold((self, VecDeque::from(pieces)), |(mut reader, mut pieces)| async {
+            let next =
+                reader.next(&mut pieces).await.inspect_err(|_| METRICS.broken_responses.increment(1))?;
+            Ok(next.map(|bytes| (bytes, (reader, pieces))))
+        }))
+    }
+
+    async fn next(&mut self, pieces: &mut VecDeque<Piece>) -> io::Result<Option<Bytes>> {
+        loop {
+            match pieces.pop_front() {
+                None => return Ok(None),
+                Some(Piece::Text(text)) => return Ok(Some(text)),
+                Some(Piece::Bytes(range)) if range.is_empty() => {}
+                Some(Piece::Bytes(range)) => {
+                    if let Some(bytes) = self.read(range.clone()).await? {
+                        pieces.push_front(Piece::Bytes(range.start + bytes.len() as u64..range.end));
+                        return Ok(Some(bytes));
+                    }
+                }
+            }
+        }
+    }
+
+    /// The start of `range`; `None` at the end of a body of unstated length.
+    async fn read(&mut self, range: Range<u64>) -> io::Result<Option<Bytes>> {
+        // Each pass either returns or changes where the bytes come from.
+        for _ in 0..8 {
+            let held = self.blocks.as_ref().filter(|(_, open)| open.blob().holds(range.start));
+            if let Some((_, open)) =
+                held.filter(|_| self.cursor.as_ref().is_none_or(|c| !c.has_at_hand(range.start)))
+            {
+                match open.read(range.clone(), self.may_view).await {
+                    Ok(bytes) => return Ok(Some(bytes)),
+                    Err(error) => self.give_up_blocks(&error),
+                }
+            }
+            let Some(cursor) = &self.cursor else {
+                self.fetch(range.clone()).map_err(failure)?;
+                continue;
+            };
+            match cursor.step(range.clone(), self.seekable).await {
+                Step::Bytes(bytes) => return Ok(Some(bytes)),
+                Step::Spooled(open, end) => match open.read_written(range.start..end, self.may_view).await {
+                    Ok(bytes) => return Ok(Some(bytes)),
+                    Err(error) => self.give_up_blocks(&error),
+                },
+                Step::End if range.end == u64::MAX => return Ok(None),
+                Step::End | Step::Elsewhere => {}
+                Step::Failed(broken) => return Err(failure(broken)),
+            }
+            self.cursor = None;
+        }
+        Err(io::Error::other("no fetch brought the bytes"))
+    }
+
+    /// After damage. The rest comes from the origin, if it still has this version.
+    pub fn give_up_blocks(&mut self, error: &io::Error) {
+        if let Some((id, open)) = self.blocks.take() {
+            tracing::warn!("cannot read {id} from disk: {error}");
+            if !self.pinned {
+                self.cache.store.remove_blob(&id, open.blob());
+            }
+        }
+    }
+
+    /// Joins or starts a run for the start of `range`. Returns whether it started one.
+    pub fn fetch(&mut self, range: Range<u64>) -> Result<bool, Broken> {
+        let (order, version) = self.source.clone().ok_or(Broken::Changed)?;
+        let blocks = self.blocks.clone().filter(|(_, open)| !open.blob().is_discarded());
+        let gap = blocks.as_ref().and_then(|(_, open)| {
+            let blob = open.blob();
+            let sequential =
+                (range.start / BLOCK).checked_sub(1).is_some_and(|before| blob.holds(before * BLOCK));
+            blob.first_gap(range.start..range.end.saturating_add(if sequential { READ_AHEAD } else { 0 }))
+        });
+        let (cursor, run, keep) = match blocks.zip(gap) {
+            // It arrived a moment ago.
+            Some((_, gap)) if gap.start > range.start => return Ok(false),
+            Some(((id, blob), gap)) if self.cache.store.could_keep(gap.end - gap.start) => {
+                let (cursor, run) = self.cache.runs.join_or_offer(blob.blob().id(), range.start, gap);
+                (cursor, run, Keep::Blocks { id, blob, lasting: false })
+            }
+            _ if self.blocks.as_ref().is_some_and(|(_, open)| open.blob().holds(range.start)) => {
+                return Ok(false);
+            }
+            _ => {
+                let (run, cursor) = Run::new(range);
+                (cursor, Some(run), Keep::Nothing)
+            }
+        };
+        self.cursor = Some(cursor);
+        let Some(run) = run else { return Ok(false) };
+        let id = order.identity.own().clone();
+        Pump::new(&self.cache, &run, Feed::new(order, Some(version), run.range()), keep).spawn(id);
+        Ok(true)
+    }
+}
+
+fn failure(broken: Broken) -> io::Error {
+    io::Error::other(match broken {
+        Broken::Changed => "the rest of this version is not to be had",
+        Broken::Other(_) => "the origin failed within the body",
+    })
+}

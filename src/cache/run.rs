@@ -1,0 +1,356 @@
+//! A stretch of one version's bytes as it arrives, read by any number of clients at their own pace.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::Error;
+use crate::store::{BLOCK, EntryId, OpenBlob};
+
+/// How far an unkept run reads ahead of the reader that sets its pace.
+const LEAD: u64 = 128 << 10;
+
+pub struct Run {
+    state: Mutex<State>,
+    /// For readers: there are new bytes, or a new phase.
+    arrived: Notify,
+    /// For the pump: a reader has moved or left.
+    wanted: Notify,
+}
+
+struct State {
+    range: Range<u64>,
+    /// Everything before this has arrived.
+    position: u64,
+    /// The latest chunks, by offset.
+    window: VecDeque<(u64, Bytes)>,
+    /// From the start of the range up to this offset, the bytes are in this blob.
+    spooled: Option<(OpenBlob, u64)>,
+    phase: Phase,
+    /// The next offset that each reader wants; `None` marks a free place.
+    readers: Vec<Option<u64>>,
+    free: Vec<usize>,
+}
+
+#[derive(Clone)]
+pub enum Phase {
+    Starting,
+    Flowing,
+    Done,
+    Failed(Broken),
+}
+
+#[derive(Clone, Debug)]
+pub enum Broken {
+    /// The origins have another version now.
+    Changed,
+    Other(Error),
+}
+
+/// What a reader finds at its offset.
+pub enum Step {
+    Bytes(Bytes),
+    /// In the blob, up to that offset.
+    Spooled(OpenBlob, u64),
+    /// The run has ended just here.
+    End,
+    /// This run will not bring it, or not soon.
+    Elsewhere,
+    Failed(Broken),
+}
+
+/// A reader's place in a run.
+pub struct Cursor {
+    run: Arc<Run>,
+    place: usize,
+}
+
+fn is_far_ahead(offset: u64, position: u64) -> bool {
+    offset / BLOCK > position / BLOCK + 1
+}
+
+impl Run {
+    /// With its first reader.
+    pub fn new(range: Range<u64>) -> (Arc<Self>, Cursor) {
+        let state = State {
+            position: range.start,
+            window: VecDeque::new(),
+            spooled: None,
+            phase: Phase::Starting,
+            readers: vec![Some(range.start)],
+            free: Vec::new(),
+            range,
+        };
+        let run = Arc::new(Self { state: Mutex::new(state), arrived: Notify::new(), wanted: Notify::new() });
+        (run.clone(), Cursor { run, place: 0 })
+    }
+
+    /// `None` if some of what has arrived is gone again.
+    pub fn cursor_from_start(self: &Arc<Self>) -> Option<Cursor> {
+        let mut state = self.state.lock();
+        let spooled = state.spooled.as_ref().map_or(state.range.start, |&(_, end)| end);
+        let whole = spooled >= state.window.front().map_or(state.position, |&(offset, _)| offset);
+        let start = state.range.start;
+        (whole && !matches!(state.phase, Phase::Failed(_))).then(|| self.enter(&mut state, start))
+    }
+
+    /// `None` unless the run is about to bring `offset`.
+    fn cursor_at(self: &Arc<Self>, offset: u64) -> Option<Cursor> {
+        let mut state = self.state.lock();
+        let live = matches!(state.phase, Phase::Starting | Phase::Flowing);
+        (live && state.range.contains(&offset) && !is_far_ahead(offset, state.position))
+            .then(|| self.enter(&mut state, offset))
+    }
+
+    fn enter(self: &Arc<Self>, state: &mut State, offset: u64) -> Cursor {
+        let place = state.free.pop().unwrap_or_else(|| (state.readers.len(), state.readers.push(None)).0);
+        state.readers[place] = Some(offset);
+        Cursor { run: self.clone(), place }
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.state.lock().range.clone()
+    }
+
+    pub fn readers(&self) -> usize {
+        let state = self.state.lock();
+        state.readers.len() - state.free.len()
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.state.lock());
+        self.arrived.notify_waiters();
+    }
+
+    pub fn begin(&self, range: Range<u64>) {
+        self.change(|state| {
+            (state.position, state.range, state.phase) = (range.start, range, Phase::Flowing)
+        });
+    }
+
+    pub fn publish(&self, chunk: Bytes) {
+        self.change(|state| {
+            let offset = state.position;
+            state.position += chunk.len() as u64;
+            state.window.push_back((offset, chunk));
+        });
+    }
+
+    /// The blob has everything up to `end`, so the window need not.
+    pub fn spooled(&self, blob: &OpenBlob, end: u64) {
+        self.change(|state| {
+            state.position = state.position.max(end);
+            state.window.retain(|(offset, chunk)| offset + chunk.len() as u64 > end);
+            state.spooled = Some((blob.clone(), end));
+        });
+    }
+
+    /// Replaces the window by the whole body, which pins none of the origin's buffers.
+    pub fn gathered(&self, body: Bytes) {
+        self.change(|state| (state.position, state.window) = (body.len() as u64, [(0, body)].into()));
+    }
+
+    /// Only the first ending counts.
+    pub fn end(&self, phase: Phase) {
+        self.change(|state| {
+            if matches!(state.phase, Phase::Starting | Phase::Flowing) {
+                state.phase = phase;
+            }
+        });
+    }
+
+    /// For a run that is not being kept: waits until a reader needs more, and returns false once all have left.
+    /// With `behind`, the fastest reader sets the pace, and one that is more than that many bytes behind it
+    /// falls out of the window. Without, the slowest does.
+    pub async fn pace(&self, behind: Option<u64>) -> bool {
+        loop {
+            let moved = self.wanted.notified();
+            {
+                let mut state = self.state.lock();
+                let wants = || state.readers.iter().flatten().copied();
+                let (Some(slowest), Some(fastest)) = (wants().min(), wants().max()) else { return false };
+                let keep_from = behind.map_or(slowest, |behind| {
+                    slowest.max(fastest.min(state.position).saturating_sub(behind))
+                });
+                let passed =
+                    state.window.partition_point(|(offset, chunk)| offset + chunk.len() as u64 <= keep_from);
+                state.window.drain(..passed);
+                if state.position < (if behind.is_some() { fastest } else { slowest }).saturating_add(LEAD) {
+                    return true;
+                }
+            }
+            moved.await;
+        }
+    }
+}
+
+impl Cursor {
+    pub fn run(&self) -> &Run {
+        &self.run
+    }
+
+    /// Whether the run has `offset` now, in its window or in its blob.
+    pub fn has_at_hand(&self, offset: u64) -> bool {
+        let state = self.run.state.lock();
+        let in_window =
+            state.window.front().is_some_and(|&(start, _)| (start..state.position).contains(&offset));
+        in_window
+            || state.spooled.as_ref().is_some_and(|&(_, end)| (state.range.start..end).contains(&offset))
+    }
+
+    /// Waits until the origin has answered.
+    pub async fn started(&self) -> Result<(), Broken> {
+        loop {
+            let arrived = self.run.arrived.notified();
+            let phase = self.run.state.lock().phase.clone();
+            match phase {
+                Phase::Starting => arrived.await,
+                Phase::Failed(broken) => return Err(broken),
+                Phase::Flowing | Phase::Done => return Ok(()),
+            }
+        }
+    }
+
+    /// Waits for the start of `range`. A reader that `may_leave` does not wait for a run that is far behind it.
+    pub async fn step(&self, range: Range<u64>, may_leave: bool) -> Step {
+        loop {
+            let arrived = self.run.arrived.notified();
+            if let Some(step) = self.try_step(&range, may_leave) {
+                return step;
+            }
+            arrived.await;
+        }
+    }
+
+    fn try_step(&self, range: &Range<u64>, may_leave: bool) -> Option<Step> {
+        let (mut state, offset) = (self.run.state.lock(), range.start);
+        let leaves = may_leave && is_far_ahead(offset, state.position);
+        if !leaves && state.readers[self.place].replace(offset) != Some(offset) {
+            self.run.wanted.notify_one();
+        }
+        let chunk = state
+            .window
+            .partition_point(|&(start, _)| start <= offset)
+            .checked_sub(1)
+            .map(|at| &state.window[at]);
+        if let Some((start, chunk)) = chunk.filter(|(start, chunk)| offset < start + chunk.len() as u64) {
+            let end = (range.end - start).min(chunk.len() as u64);
+            return Some(Step::Bytes(chunk.slice((offset - start) as usize..end as usize)));
+        }
+        if let Some((blob, end)) =
+            state.spooled.as_ref().filter(|(_, end)| (state.range.start..*end).contains(&offset))
+        {
+            return Some(Step::Spooled(blob.clone(), range.end.min(*end)));
+        }
+        match &state.phase {
+            Phase::Done if offset == state.position => Some(Step::End),
+            _ if offset < state.position || offset >= state.range.end || leaves => Some(Step::Elsewhere),
+            Phase::Done => Some(Step::Elsewhere),
+            Phase::Failed(broken) => Some(Step::Failed(broken.clone())),
+            Phase::Starting | Phase::Flowing => None,
+        }
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        let mut state = self.run.state.lock();
+        state.readers[self.place] = None;
+        state.free.push(self.place);
+        self.run.wanted.notify_one();
+    }
+}
+
+/// The runs that are under way.
+#[derive(Default)]
+pub struct Runs(Mutex<Registry>);
+
+#[derive(Default)]
+struct Registry {
+    /// By address.
+    all: HashMap<usize, (Arc<Run>, EntryId, Instant)>,
+    /// Those that write to a blob which other requests can find, by the blob's id.
+    filling: HashMap<u64, Vec<Arc<Run>>>,
+}
+
+pub struct Progress {
+    pub id: EntryId,
+    pub received: u64,
+    /// `None` for a body of unstated length.
+    pub expected: Option<u64>,
+    pub readers: usize,
+    pub started: Instant,
+}
+
+impl Runs {
+    pub fn add(&self, run: &Arc<Run>, id: &EntryId) {
+        self.0.lock().all.insert(Arc::as_ptr(run).addr(), (run.clone(), id.clone(), Instant::now()));
+    }
+
+    pub fn remove(&self, run: &Arc<Run>) {
+        self.0.lock().all.remove(&Arc::as_ptr(run).addr());
+    }
+
+    pub fn offer(&self, blob: u64, run: &Arc<Run>) {
+        self.0.lock().filling.entry(blob).or_default().push(run.clone());
+    }
+
+    pub fn withdraw(&self, blob: u64, run: &Arc<Run>) {
+        let filling = &mut self.0.lock().filling;
+        filling.entry(blob).and_modify(|runs| runs.retain(|other| !Arc::ptr_eq(other, run)));
+        if filling.get(&blob).is_some_and(Vec::is_empty) {
+            filling.remove(&blob);
+        }
+    }
+
+    /// Joins the run that is about to bring `offset`, or offers a new one for `gap`, as far as no other has
+    /// claimed it. The caller must start a new one.
+    pub fn join_or_offer(&self, blob: u64, offset: u64, mut gap: Range<u64>) -> (Cursor, Option<Arc<Run>>) {
+        let mut registry = self.0.lock();
+        let runs = registry.filling.entry(blob).or_default();
+        if let Some(cursor) = runs.iter().find_map(|run| run.cursor_at(offset)) {
+            return (cursor, None);
+        }
+        let claims = runs.iter().map(|run| run.range().start.next_multiple_of(BLOCK));
+        gap.end = claims.filter(|&start| start > offset).fold(gap.end, u64::min);
+        let (run, cursor) = Run::new(gap);
+        runs.push(run.clone());
+        (cursor, Some(run))
+    }
+
+    /// Whether a run other than `run` is bringing `offset` and all that follows it up to `end`.
+    pub fn is_overtaken(&self, blob: u64, run: &Arc<Run>, rest: Range<u64>) -> bool {
+        let covers = |other: &Arc<Run>| {
+            let state = other.state.lock();
+            state.range.start <= rest.start && rest.start < state.position && rest.end <= state.range.end
+        };
+        let registry = self.0.lock();
+        registry
+            .filling
+            .get(&blob)
+            .into_iter()
+            .flatten()
+            .any(|other| !Arc::ptr_eq(other, run) && covers(other))
+    }
+
+    pub fn progress(&self) -> Vec<Progress> {
+        let describe = |(run, id, started): &(Arc<Run>, EntryId, Instant)| {
+            let (readers, state) = (run.readers(), run.state.lock());
+            let expected = (state.range.end != u64::MAX).then(|| state.range.end - state.range.start);
+            Progress {
+                id: id.clone(),
+                received: state.position - state.range.start,
+                expected,
+                readers,
+                started: *started,
+            }
+        };
+        self.0.lock().all.values().map(describe).collect()
+    }
+}

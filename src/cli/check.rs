@@ -1,0 +1,48 @@
+//! `backsource check`
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use super::{Failure, load, say};
+use crate::config::{Document, Overrides, Source};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  backsource check --config config.json\n  backsource check --config config.json --json"
+)]
+pub struct Arguments {
+    #[arg(long, value_name = "FILE")]
+    /// The config file
+    config: PathBuf,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(Arguments { config: path, json }: Arguments) -> Result<(), Failure> {
+    let source = Source { document: Document::File(path.clone()), overrides: Overrides::default() };
+    if !json {
+        let config = load(&source)?;
+        let rules: usize = config.buckets.values().map(|bucket| bucket.rules.rules().len()).sum();
+        let count = |number, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
+        say(format_args!(
+            "{} is valid: {}, {}",
+            path.display(),
+            count(config.buckets.len(), "bucket"),
+            count(rules, "rule")
+        ));
+        return Ok(());
+    }
+    let (valid, problems) =
+        source.load().map_or_else(|problems| (false, problems), |(_, warnings)| (true, warnings));
+    let list = |fatal| -> Value {
+        problems
+            .iter()
+            .filter(|p| p.fatal == fatal)
+            .map(|p| json!({"path": p.path, "message": p.message}))
+            .collect()
+    };
+    say(format_args!("{:#}", json!({"valid": valid, "errors": list(true), "warnings": list(false)})));
+    if valid { Ok(()) } else { Err(Failure::Input(Vec::new())) }
+}

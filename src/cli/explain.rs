@@ -1,0 +1,80 @@
+//! `backsource explain`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use serde_json::Value;
+
+use super::{Failure, load, printable, say};
+use crate::bucket::{self, Snapshot};
+use crate::config::{Document, Overrides, Source};
+use crate::origin::Origins;
+
+const EXAMPLES: &str = "Examples:
+  backsource explain --config config.json /video/intro.mp4
+  backsource explain --config config.json 'http://cdn.example.com/video/a.m3u8?lang=en' -H 'x-team: red'";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// The config file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// A URL, or just its path
+    url: String,
+    /// A header that the client sends
+    #[arg(short = 'H', long = "header", value_name = "NAME: VALUE")]
+    headers: Vec<String>,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: Arguments) -> Result<(), Failure> {
+    let config =
+        load(&Source { document: Document::File(arguments.config), overrides: Overrides::default() })?;
+    let headers: Option<HeaderMap> = arguments.headers.iter().map(|line| header(line)).collect();
+    let headers = headers.ok_or_else(|| Failure::input("-H takes a header as \"NAME: VALUE\""))?;
+    let snapshot = Snapshot::new(Arc::new(config), &Origins::new(), None);
+    let report = bucket::explain(&snapshot, &arguments.url, &headers).map_err(Failure::input)?;
+    if arguments.json {
+        say(format_args!("{report:#}"));
+    } else {
+        print(&report);
+    }
+    Ok(())
+}
+
+fn header(line: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = line.split_once(':')?;
+    Some((name.trim().parse().ok()?, value.trim().parse().ok()?))
+}
+
+fn print(report: &Value) {
+    let text = |value: &Value| printable(value.as_str().unwrap_or("none"));
+    let row = |label: &str, text: String| say(format_args!("{label:<9}{text}"));
+    let items = |name: &str| report[name].as_array().into_iter().flatten();
+    row("bucket", text(&report["bucket"]));
+    row("key", text(&report["key"]));
+    match report["rule"].as_str() {
+        Some(id) => {
+            row("rule", format!("{id} (prefix {}, {} mode)", report["prefix"], text(&report["mode"])))
+        }
+        None => row("rule", "none".into()),
+    }
+    row("result", text(&report["result"]));
+    items("origins").for_each(|origin| row(&text(&origin["role"]), text(&origin["url"])));
+    for header in items("headers") {
+        let (name, reason) = (text(&header["name"]), text(&header["reason"]));
+        match header.get("value") {
+            Some(value) => row("sent", format!("{name}: {}  ({reason})", text(value))),
+            None => row("dropped", format!("{name}  ({reason})")),
+        }
+    }
+    if let Some(lifetime) = report.get("lifetime") {
+        row("lifetime", text(&lifetime["found"]));
+        row("404, 410", text(&lifetime["missing"]));
+        row("stale", format!("while the origins fail: {}", text(&lifetime["staleIfError"])));
+    }
+}

@@ -1,0 +1,111 @@
+//! The command line.
+
+mod check;
+mod explain;
+mod serve;
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::config::{self, Config, Source};
+
+#[derive(Parser)]
+#[command(
+    name = "backsource",
+    version,
+    about,
+    after_help = "Example:\n  backsource serve --origin https://www.example.com"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy
+    Serve(serve::Arguments),
+    /// Report every error and warning of a config file
+    Check(check::Arguments),
+    /// Show what would happen to a URL, without asking any origin
+    Explain(explain::Arguments),
+    /// Print the config file's JSON Schema
+    #[command(after_help = "Example:\n  backsource schema > config.schema.json")]
+    Schema,
+}
+
+/// Why a command did not do its work, in lines for standard error.
+enum Failure {
+    /// The arguments or the configuration are wrong: exit status 2.
+    Input(Vec<String>),
+    /// Exit status 1.
+    Runtime(Vec<String>),
+}
+
+impl Failure {
+    fn input(reason: impl Display) -> Self {
+        Self::Input(vec![format!("error: {reason}")])
+    }
+
+    fn runtime(reason: impl Display) -> Self {
+        Self::Runtime(vec![format!("error: {reason}")])
+    }
+}
+
+pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    let result = match Cli::try_parse_from(arguments) {
+        Ok(Cli { command }) => match command {
+            Command::Serve(arguments) => serve::run(arguments),
+            Command::Check(arguments) => check::run(arguments),
+            Command::Explain(arguments) => explain::run(arguments),
+            Command::Schema => schema(),
+        },
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(error.exit_code() as u8);
+        }
+    };
+    let (status, lines) = match result {
+        Ok(()) => (0, Vec::new()),
+        Err(Failure::Runtime(lines)) => (1, lines),
+        Err(Failure::Input(lines)) => (2, lines),
+    };
+    lines.iter().for_each(note);
+    ExitCode::from(status)
+}
+
+fn schema() -> Result<(), Failure> {
+    let mut schema = config::shape::CONFIG.json_schema();
+    schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
+    schema["title"] = "backsource configuration".into();
+    say(format_args!("{schema:#}"));
+    Ok(())
+}
+
+/// Loads a configuration, and prints its warnings.
+fn load(source: &Source) -> Result<Config, Failure> {
+    let lines =
+        |problems: Vec<_>| problems.iter().map(|problem| source.describe(problem)).collect::<Vec<_>>();
+    let (config, warnings) = source.load().map_err(|problems| Failure::Input(lines(problems)))?;
+    lines(warnings).iter().for_each(note);
+    Ok(config)
+}
+
+/// A line on standard output. Unlike `println!`, it does not panic when the reader has gone.
+fn say(line: impl Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// A line on standard error.
+fn note(line: impl Display) {
+    let _ = std::io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
+/// Text from outside, with the characters that could drive a terminal escaped.
+fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+}

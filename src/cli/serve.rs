@@ -1,0 +1,103 @@
+//! `backsource serve`
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use super::{Failure, load, note};
+use crate::bucket::Node;
+use crate::config::{self, Config, Document, Overrides, Source};
+use crate::protocol::key;
+use crate::server::Server;
+use crate::{document, telemetry};
+
+const EXAMPLES: &str = "Examples:
+  backsource serve --origin https://www.example.com
+  backsource serve --origin https://a.example.com --origin https://b.example.com --slave https://c.example.com
+  backsource serve --config config.json --listen 0.0.0.0:8080 --disk-size 200GiB";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// The site to mirror; repeat it for more masters
+    #[arg(long, value_name = "URL", required_unless_present = "config", conflicts_with = "config")]
+    origin: Vec<String>,
+    /// A site to ask when the masters fail
+    #[arg(long, value_name = "URL", conflicts_with = "config")]
+    slave: Vec<String>,
+    /// A config file, or a mirror policy exported from OBS
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where to serve [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDRESS", env = "BACKSOURCE_LISTEN", value_parser = address)]
+    listen: Option<SocketAddr>,
+    /// Where to serve metrics and the admin API [default: 127.0.0.1:9480]
+    #[arg(long, value_name = "ADDRESS", env = "BACKSOURCE_ADMIN_LISTEN", value_parser = address)]
+    admin_listen: Option<SocketAddr>,
+    /// The disk tier's directory [default: backsource-data]
+    #[arg(long, value_name = "DIR", env = "BACKSOURCE_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+    /// The bound on objects in memory [default: 256MiB]
+    #[arg(long, value_name = "SIZE", env = "BACKSOURCE_MEMORY_SIZE", value_parser = document::parse_size)]
+    memory_size: Option<u64>,
+    /// The bound on the data directory; 0 means memory alone [default: 10GiB]
+    #[arg(long, value_name = "SIZE", env = "BACKSOURCE_DISK_SIZE", value_parser = document::parse_size)]
+    disk_size: Option<u64>,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    config::parse_address(text).map_err(|wanted| format!("expected {wanted}"))
+}
+
+pub fn run(arguments: Arguments) -> Result<(), Failure> {
+    let Arguments { origin, slave, config, listen, admin_listen, data_dir, memory_size, disk_size } =
+        arguments;
+    let source = Source {
+        document: config.map_or(Document::Site { masters: origin, slaves: slave }, Document::File),
+        overrides: Overrides { listen, admin_listen, data_dir, memory_size, disk_size },
+    };
+    let config = load(&source)?;
+    telemetry::start_logging();
+    // Before the store, so that a taken port leaves no data directory behind.
+    let server = Server::bind(&config.fixed).map_err(Failure::runtime)?;
+    let banner = banner(&server, &config);
+    let node = Node::open(source, config).map_err(Failure::runtime)?;
+    server.run(node, || note(banner)).map_err(Failure::runtime)
+}
+
+fn banner(server: &Server, config: &Config) -> String {
+    let mut lines = vec![format!("backsource {}", env!("CARGO_PKG_VERSION"))];
+    lines.extend(server.main_address().map(|address| format!("  listening on http://{address}")));
+    lines.extend(server.admin_address().map(|address| format!("  admin on     http://{address}")));
+    let size = |bytes| bytesize::ByteSize(bytes).display().iec();
+    let memory = size(config.fixed.memory_size);
+    lines.push(match config.fixed.disk_size {
+        0 => format!("  cache        {memory} of memory"),
+        disk => format!(
+            "  cache        {memory} of memory, {} in {}",
+            size(disk),
+            config.fixed.data_dir.display()
+        ),
+    });
+    lines.extend(server.main_address().map(|address| format!("  try          {}", example(address, config))));
+    lines.join("\n")
+}
+
+/// A `curl` line that reaches the first rule.
+fn example(mut address: SocketAddr, config: &Config) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let Some((name, bucket)) =
+        config.buckets.iter().min_by_key(|(_, bucket)| bucket.rules.rules().is_empty())
+    else {
+        return format!("curl -i http://{address}/");
+    };
+    let prefix =
+        bucket.rules.rules().first().map(|rule| key::encode_path(rule.prefix.as_bytes())).unwrap_or_default();
+    match (bucket.hosts.first(), &config.domain) {
+        _ if bucket.hosts.iter().any(|host| host == "*") => format!("curl -i http://{address}/{prefix}"),
+        (Some(host), _) => format!("curl -i -H 'Host: {host}' http://{address}/{prefix}"),
+        (None, Some(domain)) => format!("curl -i -H 'Host: {name}.{domain}' http://{address}/{prefix}"),
+        (None, None) => format!("curl -i http://{address}/{name}/{prefix}"),
+    }
+}

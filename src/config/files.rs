@@ -1,0 +1,72 @@
+//! What a config file points at: secrets and certificates.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+
+use crate::document::{self, Node};
+
+const LARGEST_FILE: u64 = 256 << 20;
+
+/// Has no `Debug` or `Display`, so that it cannot be printed by accident.
+#[derive(Clone, PartialEq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    pub fn read(node: &Node, folder: &Path) -> Option<Self> {
+        let value = node.raw()?;
+        let (text, place) = match (value.as_str(), value["env"].as_str(), value["file"].as_str()) {
+            (Some(text), ..) => return Some(Self(text.into())),
+            (_, Some(name), _) => {
+                (std::env::var(name).map_err(|_| "is not set".into()), format!("the variable {name:?}"))
+            }
+            (.., Some(path)) => (read_text(&folder.join(path)), format!("the file {path:?}")),
+            _ => return None,
+        };
+        let text = text.map(|text| text.trim().to_owned());
+        let text = text.and_then(|text| if text.is_empty() { Err("is empty".into()) } else { Ok(text) });
+        text.map(Self).map_err(|why| node.error(format!("{place} {why}"))).ok()
+    }
+}
+
+pub fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let size = File::open(path).and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes));
+    match size.map_err(|error| format!("cannot be read: {error}"))? as u64 {
+        ..=LARGEST_FILE => Ok(bytes),
+        _ => Err(format!("is larger than {} MiB", LARGEST_FILE >> 20)),
+    }
+}
+
+pub fn read_text(path: &Path) -> Result<String, String> {
+    document::decode(&read(path)?)
+}
+
+/// The certificates of a PEM file, of which there must be at least one.
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let certificates =
+        CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+    certificates.ok().filter(|all| !all.is_empty()).ok_or_else(|| "holds no PEM certificate".into())
+}
+
+/// The trust anchors that a `caFile` names.
+pub fn authorities(node: &Node, folder: &Path) -> Vec<Vec<u8>> {
+    let Some(path) = node.text() else { return Vec::new() };
+    let usable = |all: Vec<CertificateDer<'static>>| match rustls::RootCertStore::empty()
+        .add_parsable_certificates(all.clone())
+    {
+        (0, _) => Err("holds no certificate that can be parsed".to_owned()),
+        _ => Ok(all),
+    };
+    let all = certificates(&folder.join(&path))
+        .and_then(usable)
+        .map_err(|why| node.error(format!("the file {path:?} {why}")));
+    all.unwrap_or_default().iter().map(|der| der.to_vec()).collect()
+}

@@ -1,0 +1,111 @@
+//! From a checked document to the node's settings.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use super::{Config, Fixed, Limits, Overrides, Secret, buckets, files};
+use crate::document::Node;
+use crate::rules;
+use crate::telemetry::Destination;
+
+/// Below this, the index alone would fill it.
+const SMALLEST_DISK: u64 = 1 << 20;
+
+pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
+    let limits = limits(&root.get("limits"));
+    let context = rules::Context {
+        max_rules: limits.max_rules,
+        nested_prefixes: limits.nested_prefixes,
+        vpc_endpoints: &vpc_endpoints(&root.get("vpcEndpoints")),
+        read_certificates: &|node| files::authorities(node, folder),
+    };
+    Config {
+        fixed: fixed(root, folder, overrides),
+        admin_token: Secret::read(&root.get("admin").get("token"), folder),
+        access_log: match root.get("accessLog").text().as_deref() {
+            None | Some("off") => Destination::Off,
+            Some("stdout") => Destination::Stdout,
+            Some(path) => Destination::File(folder.join(path)),
+        },
+        domain: buckets::host(&root.get("domain")),
+        buckets: buckets::parse(root, &context),
+        limits,
+    }
+}
+
+fn fixed(root: &Node, folder: &Path, overrides: &Overrides) -> Fixed {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let size = |name| root.get(name).size().unwrap_or_default();
+    let fixed = Fixed {
+        listen: overrides.listen.unwrap_or(address(&root.get("listen"))),
+        admin_listen: overrides.admin_listen.unwrap_or(address(&root.get("admin").get("listen"))),
+        workers: root.get("workers").count().unwrap_or(cores),
+        data_dir: overrides
+            .data_dir
+            .clone()
+            .unwrap_or(folder.join(root.get("dataDir").text().unwrap_or_default())),
+        memory_size: overrides.memory_size.unwrap_or(size("memorySize")),
+        disk_size: overrides.disk_size.unwrap_or(size("diskSize")),
+        scrub_interval: root.get("scrubInterval").duration().unwrap_or_default(),
+    };
+    if (1..SMALLEST_DISK).contains(&fixed.disk_size) {
+        root.get("diskSize").error(format!("is {} bytes; expected 0, or at least 1MiB", fixed.disk_size));
+    }
+    if fixed.listen == fixed.admin_listen && fixed.listen.port() != 0 {
+        root.get("admin")
+            .get("listen")
+            .error(format!("is {}; expected another address than listen", fixed.listen));
+    }
+    fixed
+}
+
+/// `IP:PORT`, `localhost:PORT`, or `:PORT` for every interface.
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let address = match text.rsplit_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}").parse(),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}").parse(),
+        _ => text.parse(),
+    };
+    address.map_err(|_| "an address and a port, such as \"127.0.0.1:8080\" or \"[::]:8080\"".into())
+}
+
+fn address(node: &Node) -> SocketAddr {
+    let parsed =
+        node.text().and_then(|text| parse_address(&text).map_err(|wanted| node.expected(&wanted)).ok());
+    parsed.unwrap_or((Ipv4Addr::LOCALHOST, 0).into())
+}
+
+fn limits(node: &Node) -> Limits {
+    let count = |name| node.get(name).count();
+    let duration = |name| node.get(name).duration().unwrap_or_default();
+    let head = node.get("maxHeadSize");
+    if head.size().is_some_and(|size| !(8 << 10..=1 << 20).contains(&size)) {
+        head.expected("a size from 8KiB to 1MiB");
+    }
+    Limits {
+        max_rules: count("maxRules").unwrap_or(usize::MAX),
+        nested_prefixes: node.get("nestedPrefixes").is_true(),
+        max_key_length: count("maxKeyLength").unwrap_or_default(),
+        max_head_size: head.size().unwrap_or_default() as usize,
+        head_timeout: duration("headTimeout"),
+        send_timeout: duration("sendTimeout"),
+        keep_alive_timeout: duration("keepAliveTimeout"),
+        drain_timeout: duration("drainTimeout"),
+        max_ranges: count("maxRanges").unwrap_or_default(),
+        max_variants: count("maxVariants").unwrap_or_default(),
+        max_connections: count("maxConnections"),
+    }
+}
+
+fn vpc_endpoints(map: &Node) -> BTreeMap<String, String> {
+    let endpoint = |(name, node): (&str, Node)| {
+        let text = node.text()?;
+        if !text.parse::<http::uri::Authority>().is_ok_and(|authority| authority.port().is_some()) {
+            node.expected("host:port");
+        }
+        Some((name.to_owned(), text))
+    };
+    map.entries().into_iter().filter_map(endpoint).collect()
+}

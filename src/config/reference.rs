@@ -1,0 +1,68 @@
+//! Keeps the tables of settings in `docs/` equal to their declarations. `UPDATE_DOCS=1 cargo test` rewrites them.
+
+use std::fmt::Write;
+use std::path::Path;
+
+use super::shape;
+use crate::document::{Field, Shape};
+use crate::rules;
+
+const BEGIN: &str = "<!-- generated from the declarations: UPDATE_DOCS=1 cargo test --lib reference -->\n";
+const END: &str = "<!-- end of the generated table -->";
+
+fn brief(shape: Shape) -> String {
+    let span =
+        |min: usize, max: usize| if max == usize::MAX { String::new() } else { format!(" {min}–{max}") };
+    match shape {
+        Shape::Bool => "boolean".into(),
+        Shape::Text(min, max) | Shape::Hidden(min, max) => format!("text{}", span(min, max)),
+        Shape::Name(min, max) => format!("name{}", span(min, max)),
+        Shape::Choice(choices) => format!("`{}`", choices.join("`, `")),
+        Shape::Integer(min, max) => format!("{min}–{max}"),
+        Shape::Code => "status".into(),
+        Shape::Size => "size".into(),
+        Shape::Duration | Shape::Timeout => "duration".into(),
+        Shape::Secret => "secret".into(),
+        Shape::List(item, min, max) => format!("list{} of {}", span(min, max), brief(*item)),
+        Shape::Map(member) => format!("{} by name", brief(*member)),
+        Shape::Object(_) | Shape::OpenObject(_) => "object".into(),
+    }
+}
+
+fn rows(table: &mut String, prefix: &str, fields: &[Field]) {
+    for field in fields {
+        let path = format!("{prefix}{}", field.name);
+        let (inner, step) = match field.shape {
+            Shape::List(item, ..) => (item.fields(), "[]."),
+            Shape::Map(member) => (member.fields(), ".NAME."),
+            shape => (shape.fields(), "."),
+        };
+        let default = if field.required {
+            "required".into()
+        } else {
+            field.default.map(|d| format!("`{d}`")).unwrap_or_default()
+        };
+        writeln!(table, "| `{path}` | {} | {default} | {} |", brief(field.shape), field.help).unwrap();
+        // A rule has a table of its own, and a bucket's keys are listed at the top level.
+        if !matches!(field.name, "rules" | "buckets") {
+            rows(table, &format!("{path}{step}"), inner);
+        }
+    }
+}
+
+#[test]
+fn the_docs_list_every_setting_as_it_is_declared() {
+    for (page, shape) in [("docs/config.md", shape::CONFIG), ("docs/rules.md", rules::shape::RULE)] {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(page);
+        let text = std::fs::read_to_string(&path).unwrap();
+        let mut table = "| Key | Type | Default | Meaning |\n|---|---|---|---|\n".to_owned();
+        rows(&mut table, "", shape.fields());
+        let (before, after) = (text.split_once(BEGIN).unwrap().0, text.split_once(END).unwrap().1);
+        let current = format!("{before}{BEGIN}{table}{END}{after}");
+        if std::env::var_os("UPDATE_DOCS").is_some() {
+            std::fs::write(path, &current).unwrap();
+        } else {
+            assert!(text == current, "{page} is out of date; run UPDATE_DOCS=1 cargo test --lib reference");
+        }
+    }
+}

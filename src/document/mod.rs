@@ -1,0 +1,15 @@
+//! JSON documents that people write: decoded as editors save them, checked against a declared shape,
+//! and read with every problem collected under its path.
+
+mod node;
+mod report;
+mod schema;
+mod shape;
+mod text;
+mod units;
+
+pub use node::Node;
+pub use report::{Problem, Report};
+pub use shape::{Field, Shape};
+pub use text::{decode, parse_json};
+pub use units::{FOREVER, parse_size, show_duration};

@@ -1,0 +1,182 @@
+//! A place in a document, with its declared shape and its path.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::{Report, Shape, units};
+
+/// Readers give the declared default for an absent value, and nothing for one that does not fit:
+/// [`Node::root`] has reported that already, so reading goes on and finds the remaining errors.
+#[derive(Clone)]
+pub struct Node<'a> {
+    value: Option<&'a Value>,
+    default: Option<Value>,
+    shape: Shape,
+    path: String,
+    report: &'a Report,
+}
+
+impl<'a> Node<'a> {
+    /// Checks all of `value` against `shape`.
+    pub fn root(value: &'a Value, shape: Shape, report: &'a Report) -> Self {
+        let root = Self { value: Some(value), default: None, shape, path: String::new(), report };
+        root.check();
+        root
+    }
+
+    fn check(&self) {
+        let Some(value) = self.value else { return };
+        if !self.shape.admits(value) {
+            self.expected(&self.shape.describe());
+        }
+        self.items().iter().for_each(Self::check);
+        self.entries().iter().for_each(|(_, member)| member.check());
+        if let (Shape::Object(fields) | Shape::OpenObject(fields), Some(map)) =
+            (self.shape, value.as_object())
+        {
+            for field in fields {
+                let member = self.get(field.name);
+                if field.required && !member.is_present() {
+                    member.error(format!("is missing; expected {}", field.shape.describe()));
+                }
+                member.check();
+            }
+            map.keys()
+                .filter(|name| fields.iter().all(|f| f.name != *name))
+                .for_each(|name| self.unknown(name));
+        }
+    }
+
+    fn unknown(&self, name: &str) {
+        let distance = |known: &str| strsim::damerau_levenshtein(&known.to_lowercase(), &name.to_lowercase());
+        let known = self.shape.fields().iter().map(|field| field.name);
+        // Nothing long is close, and comparing it would cost its length squared.
+        let closest = known.filter(|_| name.len() <= 64).min_by_key(|known| distance(known));
+        let hint = match closest.filter(|known| distance(known) <= (known.len() / 4).max(1)) {
+            Some(known) => format!("; did you mean {known:?}?"),
+            None => String::new(),
+        };
+        match self.shape {
+            Shape::OpenObject(_) => {
+                self.report
+                    .warn(&self.path_of(name), format!("unknown field, kept but without effect{hint}"));
+            }
+            _ => self.report.error(&self.path_of(name), format!("unknown field{hint}")),
+        }
+    }
+
+    fn path_of(&self, name: &str) -> String {
+        let name = name.escape_debug().take(100).collect::<String>();
+        if self.path.is_empty() { name } else { format!("{}.{name}", self.path) }
+    }
+
+    fn member(&self, value: Option<&'a Value>, shape: Shape, path: String) -> Self {
+        Self { value, default: None, shape, path, report: self.report }
+    }
+
+    /// A declared field. `null` counts as absent.
+    pub fn get(&self, name: &'static str) -> Self {
+        let field = self.shape.fields().iter().find(|field| field.name == name);
+        let field = field.unwrap_or_else(|| unreachable!("{name} is not declared"));
+        let value = self.value.and_then(|value| value.get(name)).filter(|value| !value.is_null());
+        Self { default: field.default_value(), ..self.member(value, field.shape, self.path_of(name)) }
+    }
+
+    pub fn items(&self) -> Vec<Self> {
+        let (Shape::List(shape, ..), Some(Value::Array(items))) = (self.shape, self.value) else {
+            return Vec::new();
+        };
+        let item = |(index, value)| self.member(Some(value), *shape, format!("{}[{index}]", self.path));
+        items.iter().enumerate().map(item).collect()
+    }
+
+    pub fn entries(&self) -> Vec<(&'a str, Self)> {
+        let (Shape::Map(shape), Some(Value::Object(map))) = (self.shape, self.value) else {
+            return Vec::new();
+        };
+        map.iter()
+            .map(|(name, value)| (name.as_str(), self.member(Some(value), *shape, self.path_of(name))))
+            .collect()
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.value.is_some()
+    }
+
+    /// The value as written, whether it fits or not.
+    pub fn raw(&self) -> Option<&'a Value> {
+        self.value
+    }
+
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+
+    fn fitting(&self) -> Option<&Value> {
+        self.value.or(self.default.as_ref()).filter(|value| self.shape.admits(value))
+    }
+
+    pub fn flag(&self) -> Option<bool> {
+        self.fitting()?.as_bool()
+    }
+
+    pub fn is_true(&self) -> bool {
+        self.flag() == Some(true)
+    }
+
+    pub fn text(&self) -> Option<String> {
+        match self.fitting()? {
+            Value::String(text) => Some(text.clone()),
+            other => units::integer(other).map(|number| number.to_string()),
+        }
+    }
+
+    pub fn texts(&self) -> Vec<String> {
+        self.items().iter().filter_map(Self::text).collect()
+    }
+
+    pub fn count(&self) -> Option<usize> {
+        units::integer(self.fitting()?)?.try_into().ok()
+    }
+
+    pub fn size(&self) -> Option<u64> {
+        units::size(self.fitting()?)
+    }
+
+    pub fn duration(&self) -> Option<Duration> {
+        units::duration(self.fitting()?)
+    }
+
+    pub fn error(&self, message: impl Into<String>) {
+        self.report.error(&self.path, message);
+    }
+
+    pub fn warn(&self, message: impl Into<String>) {
+        self.report.warn(&self.path, message);
+    }
+
+    /// Reports the value beside what it should have been.
+    pub fn expected(&self, wanted: &str) {
+        self.error(format!("is {}; expected {wanted}", self.quote()));
+    }
+
+    fn quote(&self) -> String {
+        let hidden = matches!(self.shape, Shape::Hidden(..) | Shape::Secret);
+        match self.value {
+            None => "missing".into(),
+            Some(Value::Object(_)) => "an object".into(),
+            Some(Value::Array(items)) => format!("a list of {}", items.len()),
+            // A URL may hold a password before its `@`.
+            Some(Value::String(text)) if hidden || (text.contains("://") && text.contains('@')) => {
+                format!("a string of {} characters (not shown)", text.chars().count())
+            }
+            Some(Value::String(text)) if text.chars().count() > 80 => {
+                let start: String = text.chars().take(40).collect();
+                format!("{start:?}… ({} characters)", text.chars().count())
+            }
+            Some(_) if hidden => "not a string".into(),
+            Some(other) => other.to_string(),
+        }
+    }
+}

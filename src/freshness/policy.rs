@@ -1,0 +1,133 @@
+//! A rule's `cache` object, applied to an origin's answer.
+
+use std::time::Duration;
+
+use globset::GlobMatcher;
+use http::{HeaderMap, HeaderName, StatusCode, header};
+
+use super::{Directives, Terms, Timing, vary};
+use crate::document::FOREVER;
+use crate::protocol::{Millis, conditional, fields};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    Mirror,
+    Proxy,
+}
+
+pub struct Policy {
+    pub mode: Mode,
+    pub default_ttl: Option<Duration>,
+    pub ttl: Option<Duration>,
+    pub overrides: Vec<(GlobMatcher, Duration)>,
+    pub negative_ttl: Option<Duration>,
+    pub stale_if_error: Duration,
+    pub ignore_query: bool,
+    pub key_headers: Vec<HeaderName>,
+}
+
+fn millis(duration: Duration) -> Millis {
+    duration.as_millis() as Millis
+}
+
+impl Policy {
+    /// The defaults of a mode.
+    pub fn of(mode: Mode) -> Self {
+        let mirror = |seconds| (mode == Mode::Mirror).then_some(Duration::from_secs(seconds));
+        Self {
+            mode,
+            default_ttl: mirror(3600),
+            ttl: None,
+            overrides: Vec::new(),
+            negative_ttl: mirror(5),
+            stale_if_error: mirror(FOREVER.as_secs()).unwrap_or_default(),
+            ignore_query: false,
+            key_headers: Vec::new(),
+        }
+    }
+
+    /// The lifetime that the rule imposes on `key`, with the glob that does so.
+    pub fn imposed_ttl(&self, key: &[u8]) -> Option<(Duration, Option<&str>)> {
+        let matches = |glob: &GlobMatcher| glob.is_match(&*String::from_utf8_lossy(key));
+        let matched = self.overrides.iter().find(|(glob, _)| matches(glob));
+        matched.map(|(glob, ttl)| (*ttl, Some(glob.glob().glob()))).or(self.ttl.map(|ttl| (ttl, None)))
+    }
+
+    /// The terms on which an answer may be stored, or `None` if it may not be.
+    pub fn terms(
+        &self,
+        key: &[u8],
+        status: StatusCode,
+        headers: &HeaderMap,
+        timing: Timing,
+    ) -> Option<Terms> {
+        let said = Directives::of_response(headers);
+        if !self.may_store(status, &said) || vary::is_wildcard(headers) {
+            return None;
+        }
+        let fresh_until = self.fresh_until(key, status, headers, &said, timing)?;
+        let forbidden = said.no_cache || said.must_revalidate || said.proxy_revalidate;
+        // s-maxage forbids stale use too, except as far as the same origin spells it out.
+        let never_stale = forbidden || said.s_maxage.is_some();
+        let ours = if never_stale || status.as_u16() >= 400 { 0 } else { millis(self.stale_if_error) };
+        let after = |grace: Millis| if forbidden { fresh_until } else { fresh_until.saturating_add(grace) };
+        let terms = Terms {
+            fresh_until,
+            while_revalidating_until: after(said.stale_while_revalidate.unwrap_or(0)),
+            on_error_until: after(said.stale_if_error.unwrap_or(ours)),
+            never_stale,
+        };
+        let last_use = terms.while_revalidating_until.max(terms.on_error_until);
+        let revalidates =
+            conditional::has_validator(headers) && (self.mode == Mode::Proxy || status.is_success());
+        (timing.received < last_use || revalidates).then_some(terms)
+    }
+
+    fn may_store(&self, status: StatusCode, said: &Directives) -> bool {
+        let kept = match self.mode {
+            Mode::Mirror => matches!(status.as_u16(), 200 | 404 | 410),
+            // These answer the request's own conditions, not the question of what the resource is.
+            Mode::Proxy => !matches!(status.as_u16(), 100..200 | 206 | 304 | 412 | 416 | 600..),
+        };
+        let forbidden =
+            if said.must_understand { status.canonical_reason().is_none() } else { said.no_store };
+        kept && !forbidden && !said.private
+    }
+
+    /// Lifetimes of our own count from arrival; the origin's count from when the answer was made.
+    fn fresh_until(
+        &self,
+        key: &[u8],
+        status: StatusCode,
+        headers: &HeaderMap,
+        said: &Directives,
+        timing: Timing,
+    ) -> Option<Millis> {
+        let ours = |ttl| Some(timing.received.saturating_add(millis(ttl)));
+        let theirs = |lifetime: Millis| Some((timing.received + lifetime).saturating_sub(timing.initial_age));
+        let found = matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308);
+        let missing = matches!(status.as_u16(), 404 | 410);
+        if let Some((ttl, _)) = self.imposed_ttl(key).filter(|_| found) {
+            return ours(ttl);
+        }
+        let date = fields::date(headers, header::DATE).unwrap_or(timing.received);
+        let expires = (!said.targeted && headers.contains_key(header::EXPIRES)).then(|| {
+            fields::date(headers, header::EXPIRES).map_or(0, |expires| expires.saturating_sub(date))
+        });
+        let stated = said.s_maxage.or(said.max_age).or(expires);
+        let guessable = found || missing || matches!(status.as_u16(), 405 | 414 | 501) || said.public;
+        if stated.is_none() && !guessable {
+            return None;
+        }
+        if let Some(lifetime) = if said.no_cache { Some(0) } else { stated } {
+            return theirs(lifetime);
+        }
+        if let Some(ttl) = self.default_ttl.filter(|_| found).or(self.negative_ttl.filter(|_| missing)) {
+            return ours(ttl);
+        }
+        const DAY: Millis = 86_400_000;
+        let unchanged_for =
+            fields::date(headers, header::LAST_MODIFIED).map_or(0, |then| date.saturating_sub(then));
+        theirs((unchanged_for / 10).min(DAY))
+    }
+}

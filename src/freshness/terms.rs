@@ -1,0 +1,91 @@
+//! A stored answer's age, and what it is good for at a given moment.
+
+use http::{HeaderMap, header};
+
+use super::Directives;
+use crate::protocol::{Millis, fields};
+
+/// When an answer arrived, and how old it was by then.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Timing {
+    pub received: Millis,
+    pub initial_age: Millis,
+}
+
+impl Timing {
+    /// RFC 9111, section 4.2.3.
+    pub fn of(headers: &HeaderMap, requested: Millis, received: Millis) -> Self {
+        const UNKNOWN: u64 = 1 << 31;
+        let mut ages = fields::list(headers, header::AGE);
+        let stated = match (ages.next(), ages.next()) {
+            (None, _) => 0,
+            (Some(age), None) => fields::digits(age).unwrap_or(UNKNOWN).min(UNKNOWN),
+            // With an age that cannot be read, nothing shows that the answer is fresh.
+            _ => UNKNOWN,
+        };
+        // `Date` has whole seconds, so only whole seconds of difference mean anything.
+        let apparent =
+            fields::date(headers, header::DATE).map_or(0, |date| received.saturating_sub(date) / 1000 * 1000);
+        Self { received, initial_age: apparent.max(stated * 1000 + received.saturating_sub(requested)) }
+    }
+
+    pub fn age(&self, now: Millis) -> Millis {
+        self.initial_age.saturating_add(now.saturating_sub(self.received))
+    }
+}
+
+/// The moments at which a stored answer stops being good for each use.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Terms {
+    pub fresh_until: Millis,
+    pub while_revalidating_until: Millis,
+    pub on_error_until: Millis,
+    /// The origin forbade every stale use, even at a client's wish.
+    pub never_stale: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standing {
+    Fresh,
+    /// To be served, while a revalidation runs behind it.
+    Aging,
+    Stale,
+    /// Fresh, but not enough for this client.
+    Declined,
+}
+
+impl Terms {
+    pub fn standing(&self, now: Millis) -> Standing {
+        if now < self.fresh_until {
+            Standing::Fresh
+        } else if now < self.while_revalidating_until {
+            Standing::Aging
+        } else {
+            Standing::Stale
+        }
+    }
+
+    /// The standing for a client whose own `Cache-Control` counts.
+    pub fn standing_for(&self, client: &Directives, age: Millis, now: Millis) -> Standing {
+        let declined = client.no_cache
+            || client.max_age.is_some_and(|most| age >= most)
+            || client.min_fresh.is_some_and(|least| now + least >= self.fresh_until);
+        let tolerated = client.max_stale.is_some_and(|extra| now < self.fresh_until.saturating_add(extra));
+        match self.standing(now) {
+            Standing::Fresh if declined => Standing::Declined,
+            _ if declined => Standing::Stale,
+            Standing::Stale if tolerated && !self.never_stale => Standing::Fresh,
+            standing => standing,
+        }
+    }
+
+    pub fn serves_on_error(&self, now: Millis) -> bool {
+        now < self.on_error_until
+    }
+
+    /// The same terms, ended: the next request revalidates, and a failing origin is still covered for.
+    pub fn expired(self) -> Self {
+        let on_error_until = if self.on_error_until > self.fresh_until { self.on_error_until } else { 0 };
+        Self { fresh_until: 0, while_revalidating_until: 0, on_error_until, ..self }
+    }
+}

@@ -1,0 +1,38 @@
+//! An edge caching mirror proxy for HTTP and S3 origins.
+//!
+//! The product is the `backsource` command, and this library is that command as a function.
+
+mod admin;
+mod api;
+mod bucket;
+mod cache;
+mod cli;
+mod clock;
+mod config;
+mod document;
+mod freshness;
+mod mapping;
+mod origin;
+mod protocol;
+mod rules;
+mod server;
+mod store;
+mod telemetry;
+
+/// Runs a command line, whose first item is the program's name.
+///
+/// `serve` returns only after SIGTERM or SIGINT, and may be run once in a process.
+pub fn run<T: Into<std::ffi::OsString>>(arguments: impl IntoIterator<Item = T>) -> std::process::ExitCode {
+    cli::run(arguments.into_iter().map(Into::into).collect())
+}
+
+/// The same cases on every run. `PROPTEST_RNG_SEED` and `PROPTEST_CASES` choose others.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let mut config = Config { failure_persistence: None, ..Config::default() };
+    if matches!(config.rng_seed, RngSeed::Random) {
+        config.rng_seed = RngSeed::Fixed(1);
+    }
+    config
+}

@@ -1,0 +1,211 @@
+//! Opening a connection: the name, the address checks, a forward proxy, TCP and TLS.
+
+use std::future::{Ready, ready};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use http::uri::Scheme;
+use http::{HeaderValue, Uri};
+use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
+use hyper_util::rt::TokioIo;
+use rustls::{ClientConfig, RootCertStore};
+use tokio::net::TcpStream;
+use tower_service::Service;
+
+use super::{Fault, FaultKind};
+use crate::rules::{Link, OriginUrl, address};
+
+/// Before the next address is tried beside one that has not answered.
+const STAGGER: Duration = Duration::from_millis(250);
+/// A burst of new connections shares one lookup.
+const LOOKUP_LIFETIME: Duration = Duration::from_secs(1);
+
+type Tcp = TokioIo<TcpStream>;
+
+pub struct Dialer {
+    pub site: OriginUrl,
+    pub link: Link,
+    /// For the targets of redirects from a public address.
+    public_only: bool,
+    tls: OnceLock<Result<Arc<ClientConfig>, rustls::Error>>,
+    /// Held during a lookup, so that a stalled resolver takes one thread and not the whole pool.
+    addresses: tokio::sync::Mutex<Option<(Instant, Vec<SocketAddr>)>>,
+}
+
+pub struct Dialed {
+    pub stream: MaybeHttpsStream<Tcp>,
+    pub route: Route,
+}
+
+#[derive(Clone)]
+pub struct Route {
+    /// The origin is on the open Internet, as far as we can tell.
+    pub public: bool,
+    /// Requests go to a forward proxy, in absolute form, with this `Proxy-Authorization`.
+    pub proxied: Option<Option<HeaderValue>>,
+}
+
+impl Dialer {
+    pub fn new(site: OriginUrl, link: Link, public_only: bool) -> Self {
+        Self { site, link, public_only, tls: OnceLock::new(), addresses: Default::default() }
+    }
+
+    pub async fn dial(&self) -> Result<Dialed, Fault> {
+        let uri = format!("{}:{}", self.site.authority.host(), self.site.port());
+        let uri = Uri::builder().scheme(self.site.scheme.clone()).authority(uri).path_and_query("/").build();
+        let uri = uri.map_err(|error| Fault::unreachable("reading the URL", &error))?;
+        let (tcp, route) = match self.forward_proxy(&uri) {
+            Some(proxy) => self.through(&proxy, &uri).await?,
+            None => self.directly().await?,
+        };
+        if self.site.scheme == Scheme::HTTP {
+            return Ok(Dialed { stream: MaybeHttpsStream::Http(tcp), route });
+        }
+        let tls = self.tls.get_or_init(|| tls_config(&self.link.authorities)).clone();
+        let tls = tls.map_err(|error| Fault::unreachable("TLS", &error))?;
+        let stream = HttpsConnector::from((Connected(Some(tcp)), tls)).call(uri).await;
+        Ok(Dialed { stream: stream.map_err(|error| Fault::unreachable("TLS", &*error))?, route })
+    }
+
+    fn forward_proxy(&self, uri: &Uri) -> Option<Intercept> {
+        static PROXIES: LazyLock<Matcher> = LazyLock::new(Matcher::from_env);
+        let host = self.site.host();
+        let loopback =
+            is_localhost(host) || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback());
+        if loopback || self.link.connect_to.is_some() { None } else { PROXIES.intercept(uri) }
+    }
+
+    async fn directly(&self) -> Result<(Tcp, Route), Fault> {
+        let own = || format!("{}:{}", self.site.authority.host(), self.site.port());
+        let addresses = self.resolve(self.link.connect_to.clone().unwrap_or_else(own)).await?;
+        self.check(&addresses)?;
+        let (tcp, peer) = connect(&addresses).await?;
+        // An endpoint's private address says nothing of the origin behind it.
+        let public = address::is_public(peer.ip()) || self.link.connect_to.is_some();
+        Ok((tcp, Route { public, proxied: None }))
+    }
+
+    async fn through(&self, proxy: &Intercept, uri: &Uri) -> Result<(Tcp, Route), Fault> {
+        let Some(address) = OriginUrl::site_of(proxy.uri()).filter(|url| url.scheme == Scheme::HTTP) else {
+            return Err(Fault::new(
+                FaultKind::Unreachable,
+                "HTTP_PROXY and HTTPS_PROXY must be http:// URLs",
+            ));
+        };
+        if self.public_only {
+            // The proxy resolves the name itself. Where we cannot, its own rules are all there is.
+            self.check(&lookup(&format!("{}:0", self.site.authority.host())).await.unwrap_or_default())?;
+        }
+        let (tcp, _) =
+            connect(&self.resolve(format!("{}:{}", address.authority.host(), address.port())).await?).await?;
+        let (public, credentials) =
+            (self.site.host().parse().map_or(true, address::is_public), proxy.basic_auth());
+        if self.site.scheme == Scheme::HTTP {
+            return Ok((tcp, Route { public, proxied: Some(credentials.cloned()) }));
+        }
+        let tunnel = Tunnel::new(proxy.uri().clone(), Connected(Some(tcp)));
+        let tcp = credentials.cloned().into_iter().fold(tunnel, Tunnel::with_auth).call(uri.clone()).await;
+        Ok((
+            tcp.map_err(|error| Fault::unreachable("the forward proxy", &error))?,
+            Route { public, proxied: None },
+        ))
+    }
+
+    fn check(&self, addresses: &[SocketAddr]) -> Result<(), Fault> {
+        if addresses.iter().all(|to| address::may_redirect(self.public_only, to.ip())) {
+            return Ok(());
+        }
+        let detail =
+            "it is a private address, and the redirect came from a public one (origin.allowPrivateRedirects)";
+        Err(Fault::new(FaultKind::Redirect, detail))
+    }
+
+    async fn resolve(&self, name: String) -> Result<Vec<SocketAddr>, Fault> {
+        let mut known = self.addresses.lock().await;
+        if let Some((_, addresses)) = known.as_ref().filter(|(when, _)| when.elapsed() < LOOKUP_LIFETIME) {
+            return Ok(addresses.clone());
+        }
+        let addresses =
+            lookup(&name).await.map_err(|error| Fault::unreachable("looking up the name", &error))?;
+        Ok(known.insert((Instant::now(), addresses)).1.clone())
+    }
+}
+
+/// RFC 6761 reserves these names, though not every resolver knows.
+fn is_localhost(host: &str) -> bool {
+    host.trim_end_matches('.').rsplit('.').next() == Some("localhost")
+}
+
+/// The addresses of `host:port`, the two families in turn.
+async fn lookup(name: &str) -> io::Result<Vec<SocketAddr>> {
+    if let Some(Ok(port)) =
+        name.rsplit_once(':').filter(|(host, _)| is_localhost(host)).map(|(_, port)| port.parse())
+    {
+        return Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]);
+    }
+    let mut seen = [0, 0];
+    let mut rank = |address: &SocketAddr| {
+        seen[usize::from(address.is_ipv6())] += 1;
+        seen[usize::from(address.is_ipv6())]
+    };
+    let mut ranked: Vec<_> =
+        tokio::net::lookup_host(name).await?.map(|address| (rank(&address), address)).collect();
+    ranked.sort_by_key(|&(rank, _)| rank);
+    Ok(ranked.into_iter().map(|(_, address)| address).collect())
+}
+
+async fn connect(addresses: &[SocketAddr]) -> Result<(Tcp, SocketAddr), Fault> {
+    let attempt = async |address: SocketAddr| {
+        let tcp = TcpStream::connect(address).await?;
+        tcp.set_nodelay(true).map(|()| (TokioIo::new(tcp), address))
+    };
+    let (mut waiting, mut running) = (addresses.iter().copied(), FuturesUnordered::new());
+    let mut last = io::Error::other("the name has no address");
+    loop {
+        running.extend(waiting.next().map(attempt));
+        match tokio::time::timeout(STAGGER, running.next()).await {
+            Ok(Some(Ok(connected))) => return Ok(connected),
+            Ok(Some(Err(error))) => last = error,
+            Ok(None) => return Err(Fault::unreachable("connecting", &last)),
+            Err(_late) => {}
+        }
+    }
+}
+
+fn tls_config(authorities: &[Vec<u8>]) -> Result<Arc<ClientConfig>, rustls::Error> {
+    static SYSTEM: LazyLock<RootCertStore> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        roots
+    });
+    let mut roots = SYSTEM.clone();
+    roots.add_parsable_certificates(authorities.iter().map(|der| der[..].into()));
+    let builder = ClientConfig::builder_with_provider(crate::protocol::tls::provider());
+    let mut config =
+        builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth();
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(Arc::new(config))
+}
+
+/// Hands a connection that is already open to a layer that expects to ask for one.
+struct Connected(Option<Tcp>);
+
+impl Service<Uri> for Connected {
+    type Response = Tcp;
+    type Error = io::Error;
+    type Future = Ready<io::Result<Tcp>>;
+
+    fn poll_ready(&mut self, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        ready(self.0.take().ok_or(io::ErrorKind::NotConnected.into()))
+    }
+}

@@ -1,0 +1,50 @@
+//! Shares endpoints and pools between rules, and across reloads.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::Endpoint;
+use super::dial::Dialer;
+use super::pool::Pool;
+use crate::rules::{Link, OriginUrl};
+
+pub struct Origins {
+    endpoints: Mutex<HashMap<(OriginUrl, Link), Weak<Endpoint>>>,
+    /// For the sites that redirects lead to, by whether only public addresses will do.
+    elsewhere: moka::sync::Cache<(OriginUrl, Link, bool), Arc<Pool>>,
+}
+
+impl Origins {
+    pub fn new() -> Arc<Self> {
+        let elsewhere =
+            moka::sync::Cache::builder().max_capacity(256).time_to_idle(Duration::from_secs(300)).build();
+        Arc::new(Self { endpoints: Mutex::default(), elsewhere })
+    }
+
+    pub(super) fn endpoint(&self, url: &OriginUrl, link: &Link) -> Arc<Endpoint> {
+        let mut endpoints = self.endpoints.lock();
+        if endpoints.len() == endpoints.capacity() {
+            endpoints.retain(|_, endpoint| endpoint.strong_count() > 0);
+        }
+        let known = endpoints.entry((url.clone(), link.clone())).or_default();
+        known.upgrade().unwrap_or_else(|| {
+            let endpoint = Endpoint::new(url.clone(), link.clone());
+            *known = Arc::downgrade(&endpoint);
+            endpoint
+        })
+    }
+
+    pub(super) fn pool_elsewhere(&self, site: &OriginUrl, link: &Link, public_only: bool) -> Arc<Pool> {
+        let link = Link { connect_to: None, ..link.clone() };
+        let new = || Pool::new(Dialer::new(site.clone(), link.clone(), public_only));
+        self.elsewhere.get_with((site.clone(), link.clone(), public_only), new)
+    }
+
+    /// Those that some rule uses.
+    pub fn endpoints(&self) -> Vec<Arc<Endpoint>> {
+        self.endpoints.lock().values().filter_map(Weak::upgrade).collect()
+    }
+}

@@ -1,0 +1,150 @@
+//! Validators and preconditions (RFC 9110, sections 8.8 and 13).
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use super::fields;
+
+/// The headers by which a client asks for less than the whole current object.
+pub const NARROWING: [HeaderName; 6] = [
+    header::IF_MATCH,
+    header::IF_NONE_MATCH,
+    header::IF_MODIFIED_SINCE,
+    header::IF_UNMODIFIED_SINCE,
+    header::IF_RANGE,
+    header::RANGE,
+];
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    Proceed,
+    NotModified,
+    Failed,
+}
+
+/// Weighs the preconditions of a GET or HEAD against an object's headers.
+pub fn evaluate(request: &HeaderMap, object: &HeaderMap) -> Verdict {
+    let modified =
+        || fields::date(object, header::LAST_MODIFIED).or_else(|| fields::date(object, header::DATE));
+    let changed_since = |name| Some(fields::date(request, name)? < modified()?);
+    let failed = match lists_etag(request, header::IF_MATCH, object) {
+        Some(listed) => !listed,
+        None => changed_since(header::IF_UNMODIFIED_SINCE) == Some(true),
+    };
+    let current = || {
+        lists_etag(request, header::IF_NONE_MATCH, object)
+            .unwrap_or_else(|| changed_since(header::IF_MODIFIED_SINCE) == Some(false))
+    };
+    if failed {
+        Verdict::Failed
+    } else if current() {
+        Verdict::NotModified
+    } else {
+        Verdict::Proceed
+    }
+}
+
+/// Whether `If-Match` (compared strongly) or `If-None-Match` (weakly) names the object; `None` if absent.
+pub fn lists_etag(request: &HeaderMap, name: HeaderName, object: &HeaderMap) -> Option<bool> {
+    request.get(&name)?;
+    let etag = object.get(header::ETAG).map(HeaderValue::as_bytes);
+    let strongly = name == header::IF_MATCH;
+    let same = |a: &[u8], b: &[u8]| opaque(a) == opaque(b) && !(strongly && (is_weak(a) || is_weak(b)));
+    Some(fields::list(request, name).any(|tag| tag == b"*" || etag.is_some_and(|etag| same(tag, etag))))
+}
+
+fn is_weak(etag: &[u8]) -> bool {
+    etag.starts_with(b"W/") || etag.starts_with(b"w/")
+}
+
+/// S3 clients send tags without their quotes.
+fn opaque(etag: &[u8]) -> &[u8] {
+    let tag = if is_weak(etag) { &etag[2..] } else { etag };
+    tag.strip_prefix(b"\"").and_then(|tag| tag.strip_suffix(b"\"")).unwrap_or(tag)
+}
+
+/// Whether the request's `Range` applies: it has no `If-Range`, or one that names this very version.
+pub fn range_applies(request: &HeaderMap, object: &HeaderMap) -> bool {
+    request
+        .get(header::IF_RANGE)
+        .is_none_or(|wanted| strong_etag(object) == Some(wanted) || strong_date(object) == Some(wanted))
+}
+
+/// What identifies an object's exact bytes, if anything does.
+pub fn strong_validator(object: &HeaderMap) -> Option<&HeaderValue> {
+    if object.contains_key(header::ETAG) { strong_etag(object) } else { strong_date(object) }
+}
+
+fn strong_etag(object: &HeaderMap) -> Option<&HeaderValue> {
+    object.get(header::ETAG).filter(|etag| !is_weak(etag.as_bytes()) && !opaque(etag.as_bytes()).is_empty())
+}
+
+/// A date is strong once the second that it names is over: until then the object could change again.
+fn strong_date(object: &HeaderMap) -> Option<&HeaderValue> {
+    let settled = fields::date(object, header::LAST_MODIFIED)? < fields::date(object, header::DATE)?;
+    object.get(header::LAST_MODIFIED).filter(|_| settled)
+}
+
+/// Whether two answers provably carry the same bytes, lengths aside.
+pub fn same_version(a: &HeaderMap, b: &HeaderMap) -> bool {
+    let coding = |headers| fields::list(headers, header::CONTENT_ENCODING);
+    strong_validator(a).is_some_and(|validator| strong_validator(b) == Some(validator))
+        && coding(a).eq(coding(b))
+}
+
+/// Asks the origin whether `held` is still current.
+pub fn ask_if_changed(request: &mut HeaderMap, held: &HeaderMap) {
+    for (validator, condition) in
+        [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
+    {
+        if let Some(value) = held.get(validator) {
+            request.insert(condition, value.clone());
+        }
+    }
+}
+
+pub fn has_validator(object: &HeaderMap) -> bool {
+    object.contains_key(header::ETAG) || object.contains_key(header::LAST_MODIFIED)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::fields::from_lines;
+
+    const EARLY: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
+    const LATE: &str = "Tue, 02 Jan 2024 00:00:00 GMT";
+
+    #[test]
+    fn preconditions_in_the_order_of_the_rfc() {
+        let object = from_lines(&["etag: \"a\"", &format!("last-modified: {LATE}")]);
+        let verdict = |lines: &[&str]| evaluate(&from_lines(lines), &object);
+        assert_eq!(verdict(&["if-none-match: \"x\", W/\"a\""]), Verdict::NotModified);
+        assert_eq!(
+            verdict(&["if-none-match: \"x\"", &format!("if-modified-since: {LATE}")]),
+            Verdict::Proceed
+        );
+        assert_eq!(verdict(&[&format!("if-modified-since: {LATE}")]), Verdict::NotModified);
+        assert_eq!(verdict(&[&format!("if-modified-since: {EARLY}")]), Verdict::Proceed);
+        assert_eq!(verdict(&["if-modified-since: never"]), Verdict::Proceed);
+        assert_eq!(verdict(&["if-match: W/\"a\"", "if-none-match: *"]), Verdict::Failed);
+        assert_eq!(verdict(&["if-match: \"a\"", &format!("if-unmodified-since: {EARLY}")]), Verdict::Proceed);
+        assert_eq!(verdict(&[&format!("if-unmodified-since: {EARLY}")]), Verdict::Failed);
+    }
+
+    #[test]
+    fn only_strong_validators_identify_a_version() {
+        let same = |a: &[&str], b: &[&str]| same_version(&from_lines(a), &from_lines(b));
+        let (modified, sent_then, sent_later) =
+            (format!("last-modified: {EARLY}"), format!("date: {EARLY}"), format!("date: {LATE}"));
+        assert!(same(&["etag: \"a\""], &["etag: \"a\""]));
+        assert!(same(&[&modified, &sent_later], &[&modified, &sent_later]));
+        assert!(!same(&[&modified, &sent_then], &[&modified, &sent_later]));
+        assert!(!same(
+            &["etag: W/\"a\"", &modified, &sent_later],
+            &["etag: W/\"a\"", &modified, &sent_later]
+        ));
+        assert!(!same(&["etag: \"a\""], &["etag: \"a\"", "content-encoding: gzip"]));
+        assert!(!same(&["etag: \"\""], &["etag: \"\""]));
+        assert!(!same(&[], &[]));
+    }
+}

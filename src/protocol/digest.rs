@@ -1,0 +1,99 @@
+//! Checksums of a whole body.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::HeaderMap;
+use md5::Digest;
+use ring::digest;
+
+use super::fields;
+
+/// The headers that describe the bytes of one message, and so are false of a part of it.
+pub const HEADERS: [&str; 2] = ["content-md5", "content-digest"];
+
+#[derive(Clone)]
+pub enum Hasher {
+    Md5(md5::Md5),
+    Sha(digest::Context),
+}
+
+impl Hasher {
+    pub fn md5() -> Self {
+        Self::Md5(md5::Md5::new())
+    }
+
+    pub fn sha(algorithm: &'static digest::Algorithm) -> Self {
+        Self::Sha(digest::Context::new(algorithm))
+    }
+
+    pub fn update(&mut self, bytes: &[u8]) {
+        match self {
+            Self::Md5(state) => state.update(bytes),
+            Self::Sha(state) => state.update(bytes),
+        }
+    }
+
+    pub fn finish(self) -> Vec<u8> {
+        match self {
+            Self::Md5(state) => state.finalize().to_vec(),
+            Self::Sha(state) => state.finish().as_ref().to_vec(),
+        }
+    }
+}
+
+/// A checksum that came with a message, being recomputed over its body.
+pub struct Check {
+    pub hasher: Hasher,
+    pub expected: Vec<u8>,
+}
+
+impl Check {
+    /// From `Content-Digest` (RFC 9530) or `Content-MD5`. One that cannot be read is ignored.
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        let check = |hasher, base64: &str, size| {
+            let expected = BASE64_STANDARD.decode(base64).ok().filter(|bytes| bytes.len() == size)?;
+            Some(Self { hasher, expected })
+        };
+        let modern = fields::list(headers, "content-digest").find_map(|member| {
+            let (name, value) = std::str::from_utf8(member).ok()?.split_once("=:")?;
+            let algorithm = match name {
+                "sha-256" => &digest::SHA256,
+                "sha-512" => &digest::SHA512,
+                _ => return None,
+            };
+            check(Hasher::sha(algorithm), value.split_once(':')?.0, algorithm.output_len())
+        });
+        modern.or_else(|| check(Hasher::md5(), fields::text(headers, "content-md5")?, 16))
+    }
+
+    pub fn holds(self) -> bool {
+        self.hasher.finish() == self.expected
+    }
+}
+
+/// A stable 128-bit name for a sequence of byte strings, which gives none of them away.
+pub fn fingerprint<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> [u8; 16] {
+    let mut context = digest::Context::new(&digest::SHA256);
+    for part in parts {
+        context.update(&(part.as_ref().len() as u64).to_le_bytes());
+        context.update(part.as_ref());
+    }
+    let full = context.finish();
+    std::array::from_fn(|index| full.as_ref()[index])
+}
+
+/// A shorter [`fingerprint`], for text that comes from the operator.
+pub fn short_fingerprint<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> u64 {
+    u128::from_le_bytes(fingerprint(parts)) as u64
+}
+
+/// Unpredictable bits, for tokens and boundaries.
+pub fn random() -> u64 {
+    use std::hash::BuildHasher;
+    std::hash::RandomState::new().hash_one(0u8)
+}
+
+/// Takes the same time wherever the two differ.
+pub fn same_secret(a: &[u8], b: &[u8]) -> bool {
+    subtle::ConstantTimeEq::ct_eq(a, b).into()
+}

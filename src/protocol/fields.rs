@@ -1,0 +1,133 @@
+//! Reading and tidying header fields.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
+
+use super::Millis;
+
+pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// The members of a comma-separated field, over all its lines. Commas inside quotes do not separate.
+pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+    headers.get_all(name).into_iter().flat_map(|line| members(line.as_bytes()))
+}
+
+fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    let separates = move |&byte: &u8| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = quoted,
+            b'"' => quoted = !quoted,
+            _ => return byte == b',' && !quoted,
+        }
+        false
+    };
+    line.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+/// Digits alone: no sign, no space. Too many of them saturate.
+pub fn digits(text: &[u8]) -> Option<u64> {
+    let add = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
+    (!text.is_empty() && text.iter().all(u8::is_ascii_digit)).then(|| text.iter().fold(0, add))
+}
+
+pub fn content_length(headers: &HeaderMap) -> Option<u64> {
+    // A transfer coding overrides the length that is stated beside it.
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        return None;
+    }
+    digits(list(headers, header::CONTENT_LENGTH).next()?)
+}
+
+pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Millis> {
+    let since_epoch =
+        httpdate::parse_http_date(text(headers, name)?).ok()?.duration_since(UNIX_EPOCH).ok()?;
+    Some(since_epoch.as_secs() * 1000)
+}
+
+pub fn date_value(time: Millis) -> HeaderValue {
+    const END_OF_9999: Millis = 253_402_300_799_000;
+    value(httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(time.min(END_OF_9999))))
+}
+
+/// A value from text that we composed. Should it hold a control character after all, it is left empty.
+pub fn value(text: String) -> HeaderValue {
+    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""))
+}
+
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authentication-info"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+/// Whether a header of this message is meant for the next hop alone, by its nature or by `Connection`.
+pub fn stops_here(headers: &HeaderMap, name: &HeaderName) -> bool {
+    is_hop_by_hop(name) || list(headers, header::CONNECTION).any(|n| n.eq_ignore_ascii_case(name.as_ref()))
+}
+
+/// The end-to-end headers that `keep` accepts, copied so that they do not pin the buffer they were read into.
+pub fn end_to_end(headers: &HeaderMap, keep: impl Fn(&HeaderName) -> bool) -> HeaderMap {
+    let mut copy = HeaderMap::with_capacity(headers.len());
+    for (name, value) in headers.iter().filter(|(name, _)| keep(name) && !stops_here(headers, name)) {
+        copy.append(name, detach(value));
+    }
+    copy
+}
+
+pub fn detach(value: &HeaderValue) -> HeaderValue {
+    HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone())
+}
+
+#[cfg(test)]
+pub fn from_lines(lines: &[&str]) -> HeaderMap {
+    let pair = |line: &&str| {
+        let (name, value) = line.split_once(':').unwrap();
+        (name.parse().unwrap(), value.trim().parse().unwrap())
+    };
+    lines.iter().map(pair).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn connection_names_further_hop_by_hop_headers() {
+        let headers = from_lines(&["connection: A, close", "a: 1", "b: 2", "keep-alive: 5"]);
+        assert_eq!(end_to_end(&headers, |_| true), from_lines(&["b: 2"]));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_list_splits_into_what_was_joined(items in prop::collection::vec(r#"[a-z]{1,4}(="([a-z, ]|\\["\\]){0,6}")?"#, 0..6)) {
+            let line = items.join(" ,, ");
+            let found: Vec<_> = members(line.as_bytes()).collect();
+            prop_assert_eq!(found, items.iter().map(String::as_bytes).collect::<Vec<_>>());
+        }
+
+        #[test]
+        fn digits_agree_with_the_standard_parser(number: u128) {
+            prop_assert_eq!(digits(number.to_string().as_bytes()), Some(number.try_into().unwrap_or(u64::MAX)));
+            prop_assert_eq!(digits(format!("+{number}").as_bytes()), None);
+        }
+    }
+}

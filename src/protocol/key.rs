@@ -1,0 +1,118 @@
+//! Object keys, and how they are spelled in URLs.
+
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
+
+const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const PATH: &AsciiSet = &COMPONENT.remove(b'/');
+
+/// A request's path without its leading slash: as the client spelled it, and decoded once.
+#[derive(Clone, Debug)]
+pub struct Key<'a> {
+    spelled: Cow<'a, str>,
+    decoded: Cow<'a, [u8]>,
+}
+
+impl<'a> Key<'a> {
+    /// `None` if a `%` is not followed by two hex digits.
+    pub fn parse(spelled: &'a str) -> Option<Self> {
+        if !spelled.contains('%') {
+            return Some(Self { spelled: spelled.into(), decoded: spelled.as_bytes().into() });
+        }
+        let escape =
+            |rest: &str| rest.as_bytes().get(..2).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
+        let well_formed = spelled.split('%').skip(1).all(escape);
+        well_formed.then(|| Self { spelled: spelled.into(), decoded: decode(spelled) })
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.decoded
+    }
+
+    pub fn display(&self) -> Cow<'_, str> {
+        String::from_utf8_lossy(&self.decoded)
+    }
+
+    /// The client's spelling of what follows the first `skip` bytes of the key.
+    pub fn spelled_from(&self, skip: usize) -> &str {
+        let bytes = self.spelled.as_bytes();
+        let at = (0..skip).fold(0, |at, _| at + if bytes.get(at) == Some(&b'%') { 3 } else { 1 });
+        self.spelled.get(at..).unwrap_or_default()
+    }
+
+    /// Where in the key a reserved character came escaped. An origin may tell `%2F` from `/`, so two
+    /// spellings name the same resource only if these agree.
+    pub fn escaped_reserved(&self) -> impl Iterator<Item = usize> {
+        let escaped = if self.spelled.len() == self.decoded.len() { &[][..] } else { self.bytes() };
+        let mut at = 0;
+        escaped.iter().enumerate().filter_map(move |(index, byte)| {
+            let was_escaped = self.spelled.as_bytes().get(at) == Some(&b'%');
+            at += if was_escaped { 3 } else { 1 };
+            (was_escaped && b":/[]@!$&'()*+,;=".contains(byte)).then_some(index)
+        })
+    }
+}
+
+pub fn decode(text: &str) -> Cow<'_, [u8]> {
+    percent_decode(text.as_bytes()).into()
+}
+
+/// Escapes all but unreserved characters and slashes.
+pub fn encode_path(key: &[u8]) -> String {
+    percent_encode(key, PATH).to_string()
+}
+
+/// Whether a server could read a `.` or `..` segment in `path`, even one that decodes more than once,
+/// takes a backslash for a slash, or drops a `;parameter`.
+pub fn has_dot_segment(path: &str) -> bool {
+    let mut path = decode(path);
+    while let Cow::Owned(again) = Cow::from(percent_decode(&path)) {
+        path = again.into();
+    }
+    path.split(|byte| b"/\\".contains(byte))
+        .any(|segment| matches!(segment, b"." | b".." | [b'.', b'.', b';', ..]))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn escapes(spelled: &str) -> Vec<usize> {
+        Key::parse(spelled).unwrap().escaped_reserved().collect()
+    }
+
+    #[test]
+    fn only_reserved_characters_tell_spellings_apart() {
+        assert_eq!(escapes("a%2fb%2Bc"), [1, 3]);
+        assert_eq!(escapes("a/b+c%7E%20%E8%A7%86%3F"), [0; 0]);
+    }
+
+    #[test]
+    fn broken_escapes_are_refused() {
+        assert!(["%", "a%2", "%zz", "%%20", "%é"].iter().all(|spelled| Key::parse(spelled).is_none()));
+    }
+
+    #[test]
+    fn dot_segments_in_any_disguise() {
+        for path in ["..", "a/./b", "a/%2e%2E/b", "a%2f..%2fb", "a/%252e%252e", "a\\..\\b", "a/..;x/b"] {
+            assert!(has_dot_segment(path), "{path}");
+        }
+        assert!(!has_dot_segment("a/.../.b/c../100%25"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn any_key_survives_encoding_and_splitting(key: Vec<u8>, cut: prop::sample::Index) {
+            let spelled = encode_path(&key);
+            let parsed = Key::parse(&spelled).unwrap();
+            let cut = cut.index(key.len() + 1);
+            prop_assert_eq!(parsed.bytes(), &key[..]);
+            prop_assert_eq!(decode(parsed.spelled_from(cut)), &key[cut..]);
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! HTTP's own vocabulary: keys, header lists, ranges, validators, digests and bodies. No I/O, no clock.
+
+mod body;
+pub mod conditional;
+pub mod digest;
+pub mod fields;
+pub mod key;
+pub mod range;
+pub mod tls;
+pub mod url;
+
+pub use body::Body;
+
+/// Milliseconds since the Unix epoch, or a span of them.
+pub type Millis = u64;

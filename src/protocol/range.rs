@@ -1,0 +1,151 @@
+//! `Range` and `Content-Range` (RFC 9110, section 14).
+
+use std::ops::Range;
+
+use http::{HeaderMap, HeaderValue, header};
+
+use super::fields::{self, digits};
+
+/// One range as asked for, before the object's length is known.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Span {
+    /// The first byte, and the last if there is a limit.
+    From(u64, Option<u64>),
+    /// That many bytes at the end.
+    Suffix(u64),
+}
+
+impl Span {
+    pub fn within(self, length: u64) -> Option<Range<u64>> {
+        let range = match self {
+            Self::From(first, last) => first..last.map_or(length, |last| last.saturating_add(1).min(length)),
+            Self::Suffix(count) => length.saturating_sub(count)..length,
+        };
+        (!range.is_empty()).then_some(range)
+    }
+
+    pub fn header(self) -> HeaderValue {
+        fields::value(match self {
+            Self::From(first, Some(last)) => format!("bytes={first}-{last}"),
+            Self::From(first, None) => format!("bytes={first}-"),
+            Self::Suffix(count) => format!("bytes=-{count}"),
+        })
+    }
+}
+
+/// The spans of a request. None for a `Range` that is absent, malformed or in another unit: it is ignored.
+pub fn requested(headers: &HeaderMap) -> Vec<Span> {
+    fields::text(headers, header::RANGE).and_then(parse).unwrap_or_default()
+}
+
+pub fn parse(text: &str) -> Option<Vec<Span>> {
+    let (_, spans) = text.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
+    let span = |text: &str| match text.split_once('-')? {
+        ("", count) => digits(count.as_bytes()).map(Span::Suffix),
+        (first, "") => Some(Span::From(digits(first.as_bytes())?, None)),
+        (first, last) => {
+            let (first, last) = (digits(first.as_bytes())?, digits(last.as_bytes())?);
+            (first <= last).then_some(Span::From(first, Some(last)))
+        }
+    };
+    spans.split(',').map(str::trim).filter(|text| !text.is_empty()).map(span).collect()
+}
+
+/// The satisfiable ranges, in the order asked. Overlapping ones are merged, so that a short request cannot
+/// ask for the object many times over.
+pub fn resolve(spans: &[Span], length: u64) -> Vec<Range<u64>> {
+    let asked: Vec<_> = spans.iter().filter_map(|span| span.within(length)).collect();
+    let mut merged = asked.clone();
+    merged.sort_by_key(|range| range.start);
+    merged.dedup_by(|next, kept| {
+        let overlaps = next.start < kept.end;
+        if overlaps {
+            kept.end = kept.end.max(next.end);
+        }
+        overlaps
+    });
+    if merged.len() == asked.len() { asked } else { merged }
+}
+
+/// The part that a 206 carries, of an object whose length is stated.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ContentRange {
+    pub range: Range<u64>,
+    pub length: u64,
+}
+
+impl ContentRange {
+    /// `None` also if the answer's `Content-Length` contradicts it.
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        let part = Self::parse(fields::text(headers, header::CONTENT_RANGE)?)?;
+        fields::content_length(headers)
+            .is_none_or(|stated| stated == part.range.end - part.range.start)
+            .then_some(part)
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let (_, rest) = text.split_once(' ').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
+        let (range, length) = rest.split_once('/')?;
+        let (first, last) = range.split_once('-')?;
+        let [first, last, length] = [first, last, length].map(|number| digits(number.as_bytes()));
+        let (first, last, length) = (first?, last?, length?);
+        (first <= last && last < length && length < 1 << 62).then(|| Self { range: first..last + 1, length })
+    }
+}
+
+impl std::fmt::Display for ContentRange {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "bytes {}-{}/{}", self.range.start, self.range.end - 1, self.length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn malformed_ranges_are_ignored() {
+        for text in ["items=0-1", "bytes=5-1", "bytes=a-", "bytes=-", "bytes=0-1,x", "bytes=+1-2"] {
+            assert_eq!(parse(text), None, "{text}");
+        }
+        for text in ["bytes 5-1/9", "bytes 0-9/9", "bytes 0-1/*", "bytes */9"] {
+            assert_eq!(ContentRange::parse(text), None, "{text}");
+        }
+    }
+
+    fn span() -> impl Strategy<Value = Span> {
+        let closed = (0..60u64, 0..30u64).prop_map(|(first, more)| Span::From(first, Some(first + more)));
+        prop_oneof![closed, (0..60u64).prop_map(|n| Span::From(n, None)), (0..60u64).prop_map(Span::Suffix)]
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn spans_round_trip(span in span()) {
+            prop_assert_eq!(parse(span.header().to_str().unwrap()), Some(vec![span]));
+        }
+
+        #[test]
+        fn resolved_ranges_hold_each_asked_byte_once(spans in prop::collection::vec(span(), 0..6), length in 0..50u64) {
+            let asks = |span: &Span, at: u64| match *span {
+                Span::From(first, last) => first <= at && last.is_none_or(|last| at <= last),
+                Span::Suffix(count) => at + count >= length,
+            };
+            let wanted: BTreeSet<_> = (0..length).filter(|&at| spans.iter().any(|span| asks(span, at))).collect();
+            let mut given: Vec<_> = resolve(&spans, length).into_iter().flatten().collect();
+            given.sort_unstable();
+            prop_assert_eq!(given, Vec::from_iter(wanted));
+        }
+
+        #[test]
+        fn content_ranges_round_trip(start in 0..1u64 << 40, size in 1..1u64 << 40, after in 0..9u64) {
+            let part = ContentRange { range: start..start + size, length: start + size + after };
+            prop_assert_eq!(ContentRange::parse(&part.to_string()), Some(part));
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Which request headers reach the origin.
+
+use std::net::IpAddr;
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use super::standard::is_standard;
+use crate::freshness::Mode;
+use crate::protocol::{conditional, fields};
+
+const USER_AGENT: &str = concat!("backsource/", env!("CARGO_PKG_VERSION"));
+
+pub struct HeaderPolicy {
+    pub(super) mode: Mode,
+    pub(super) pass_all: bool,
+    pub(super) pass: Vec<HeaderName>,
+    pub(super) remove: Vec<HeaderName>,
+    pub(super) set: HeaderMap,
+}
+
+/// Who is asking, as far as an origin gets to know.
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    pub headers: &'a HeaderMap,
+    pub host: &'a str,
+    pub address: IpAddr,
+    pub tls: bool,
+    /// This node's name in `Via`.
+    pub node: &'a str,
+}
+
+/// What becomes of one client header.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    Passed,
+    PassedWithAll,
+    Proxied,
+    Replaced,
+    Removed,
+    HopByHop,
+    CachesOwn,
+    Reserved,
+    Standard,
+    NotListed,
+}
+
+impl Fate {
+    pub fn is_forwarded(self) -> bool {
+        matches!(self, Self::Passed | Self::PassedWithAll | Self::Proxied)
+    }
+
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Passed => "named in pass",
+            Self::PassedWithAll => "passAll",
+            Self::Proxied => "proxy mode forwards end-to-end headers",
+            Self::Replaced => "replaced by set",
+            Self::Removed => "named in remove",
+            Self::HopByHop => "hop-by-hop",
+            Self::CachesOwn => "range and conditional headers belong to the cache",
+            Self::Reserved => "never taken from a client",
+            Self::Standard => "passAll leaves out standard headers",
+            Self::NotListed => "not named in pass",
+        }
+    }
+}
+
+/// Why no mirror rule can forward this header, if so.
+pub(super) fn barred(name: &HeaderName) -> Option<Fate> {
+    let text = name.as_str();
+    if fields::is_hop_by_hop(name) {
+        Some(Fate::HopByHop)
+    } else if conditional::NARROWING.contains(name) {
+        Some(Fate::CachesOwn)
+    } else {
+        let reserved = matches!(text, "authorization" | "date" | "content-length" | "host");
+        (reserved || text.starts_with("x-obs-") || text.starts_with("x-amz-")).then_some(Fate::Reserved)
+    }
+}
+
+fn looks_like_credential(name: &HeaderName) -> bool {
+    name == header::COOKIE
+        || ["auth", "token", "key", "secret", "session"].iter().any(|w| name.as_str().contains(w))
+}
+
+impl HeaderPolicy {
+    pub fn fate(&self, name: &HeaderName, client: &HeaderMap) -> Fate {
+        let fate = match self.mode {
+            _ if self.set.contains_key(name) => Fate::Replaced,
+            _ if self.remove.contains(name) => Fate::Removed,
+            Mode::Proxy => match name.as_str() {
+                "host" | "content-length" | "expect" | "x-forwarded-host" | "x-forwarded-proto" => {
+                    Fate::Reserved
+                }
+                _ if conditional::NARROWING.contains(name) => Fate::CachesOwn,
+                _ => Fate::Proxied,
+            },
+            Mode::Mirror => match barred(name) {
+                Some(fate) => fate,
+                None if self.pass.contains(name) => Fate::Passed,
+                None if !self.pass_all => Fate::NotListed,
+                None if is_standard(name) => Fate::Standard,
+                None => Fate::PassedWithAll,
+            },
+        };
+        if fate.is_forwarded() && fields::stops_here(client, name) { Fate::HopByHop } else { fate }
+    }
+
+    /// The headers for the origin, without those that the cache adds.
+    pub fn outgoing(&self, caller: &Caller) -> HeaderMap {
+        let client = caller.headers;
+        let mut sent = HeaderMap::new();
+        for (name, value) in client.iter().filter(|(name, _)| self.fate(name, client).is_forwarded()) {
+            sent.append(name, value.clone());
+        }
+        match self.mode {
+            Mode::Proxy => self.add_forwarded(&mut sent, caller),
+            Mode::Mirror if self.remove.contains(&header::USER_AGENT) => {}
+            // Several public registries refuse a request that names no agent.
+            Mode::Mirror => {
+                sent.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+            }
+        }
+        for (name, value) in &self.set {
+            sent.insert(name, value.clone());
+        }
+        // Other nodes' names travel on whatever the rule says, or a loop of two would never be noticed.
+        let passed = self.fate(&header::VIA, client).is_forwarded();
+        let ours = format!("1.1 {}", caller.node);
+        let nodes = fields::list(client, header::VIA).filter(|hop| !passed && contains(hop, "backsource-"));
+        let via = join(fields::list(&sent, header::VIA).chain(nodes).chain([ours.as_bytes()]));
+        sent.extend(via.map(|via| (header::VIA, via)));
+        sent
+    }
+
+    fn add_forwarded(&self, sent: &mut HeaderMap, caller: &Caller) {
+        let address = caller.address.to_canonical().to_string();
+        let chain = join(fields::list(sent, "x-forwarded-for").chain([address.as_bytes()]));
+        let host = HeaderValue::from_str(caller.host).ok();
+        let proto = Some(HeaderValue::from_static(if caller.tls { "https" } else { "http" }));
+        for (name, value) in
+            [("x-forwarded-for", chain), ("x-forwarded-host", host), ("x-forwarded-proto", proto)]
+        {
+            let name = HeaderName::from_static(name);
+            if let Some(value) = value.filter(|_| !self.remove.contains(&name)) {
+                sent.insert(name, value);
+            }
+        }
+    }
+
+    /// The client's headers that are forwarded and look like credentials, by name.
+    pub fn credentials<'a>(&self, client: &'a HeaderMap) -> Vec<&'a HeaderName> {
+        if self.mode == Mode::Proxy || (!self.pass_all && self.pass.is_empty()) {
+            return Vec::new();
+        }
+        let forwarded = client.keys().filter(|name| self.fate(name, client).is_forwarded());
+        let mut names: Vec<_> = forwarded.filter(|name| looks_like_credential(name)).collect();
+        names.sort_by_key(|name| name.as_str());
+        names
+    }
+
+    pub fn sets(&self, name: &HeaderName) -> bool {
+        self.set.contains_key(name)
+    }
+
+    /// Whether a header is meant for the configured origin alone, and must not follow a redirect away from it.
+    pub fn is_confidential(&self, name: &HeaderName) -> bool {
+        name == header::HOST || looks_like_credential(name)
+    }
+
+    /// Whether a header's value may be printed.
+    pub fn may_show(&self, name: &HeaderName) -> bool {
+        !looks_like_credential(name)
+    }
+}
+
+/// Whether the request has passed through `node` already.
+pub fn has_looped(client: &HeaderMap, node: &str) -> bool {
+    client.get_all(header::VIA).iter().any(|line| contains(line.as_bytes(), node))
+}
+
+fn contains(text: &[u8], word: &str) -> bool {
+    text.windows(word.len()).any(|window| window == word.as_bytes())
+}
+
+fn join<'a>(members: impl Iterator<Item = &'a [u8]>) -> Option<HeaderValue> {
+    HeaderValue::from_bytes(&members.collect::<Vec<_>>().join(&b", "[..])).ok()
+}

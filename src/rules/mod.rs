@@ -1,0 +1,92 @@
+//! Mirror rules: which one a key falls under, and what is then asked of which origin. No I/O, no clock.
+
+pub mod address;
+mod headers;
+mod origin_url;
+mod parse;
+mod parse_headers;
+mod rewrite;
+pub mod shape;
+mod standard;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use headers::{Caller, HeaderPolicy, has_looped};
+use http::StatusCode;
+pub use origin_url::OriginUrl;
+pub use parse::{Context, parse};
+use patricia_tree::PatriciaMap;
+pub use rewrite::{Rewrite, without_signature};
+
+use crate::freshness::{Mode, Policy};
+
+pub struct Rule {
+    pub id: String,
+    pub prefix: String,
+    pub masters: Vec<OriginUrl>,
+    pub slaves: Vec<OriginUrl>,
+    /// Statuses, and classes as 4 and 5.
+    retry_on: Vec<u16>,
+    pub pass_query: bool,
+    pub follow_redirects: bool,
+    pub send_referer: bool,
+    pub allow_head: bool,
+    pub headers: HeaderPolicy,
+    pub rewrite: Rewrite,
+    pub cache: Policy,
+    pub link: Link,
+    pub hedge_after: Option<Duration>,
+    pub allow_private_redirects: bool,
+    /// Differs between any two rules that are written differently.
+    pub fingerprint: u64,
+}
+
+/// How connections to an origin are made. Rules that agree on it share them.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Link {
+    pub connect_timeout: Duration,
+    pub first_byte_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub max_connections: usize,
+    pub max_connection_age: Duration,
+    /// Further certificates to trust.
+    pub authorities: Vec<Vec<u8>>,
+    /// `host:port` to connect to in place of the origin's own.
+    pub connect_to: Option<String>,
+}
+
+impl Rule {
+    pub fn is_proxy(&self) -> bool {
+        self.cache.mode == Mode::Proxy
+    }
+
+    pub fn retries(&self, status: StatusCode) -> bool {
+        self.retry_on.iter().any(|&code| code == status.as_u16() || code == status.as_u16() / 100)
+    }
+
+    pub fn origins(&self) -> impl Iterator<Item = &OriginUrl> {
+        self.masters.iter().chain(&self.slaves)
+    }
+}
+
+/// A document's rules, in its order, with a trie over their prefixes.
+#[derive(Clone, Default)]
+pub struct RuleSet {
+    rules: Vec<Arc<Rule>>,
+    by_prefix: PatriciaMap<usize>,
+}
+
+impl RuleSet {
+    /// The position of the rule with the longest prefix of `key`.
+    pub fn position(&self, key: &[u8]) -> Option<usize> {
+        self.by_prefix.get_longest_common_prefix(key).map(|(_, &position)| position)
+    }
+
+    pub fn rules(&self) -> &[Arc<Rule>] {
+        &self.rules
+    }
+}
+
+#[cfg(test)]
+mod tests;

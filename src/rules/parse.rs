@@ -1,0 +1,190 @@
+//! From a checked document to rules: the limits that involve more than one field.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use globset::{GlobBuilder, GlobMatcher};
+
+use super::{Link, OriginUrl, Rewrite, Rule, RuleSet, parse_headers};
+use crate::document::Node;
+use crate::freshness::{Mode, Policy};
+use crate::protocol::digest;
+
+/// What the rest of the configuration means for rules.
+pub struct Context<'a> {
+    pub max_rules: usize,
+    pub nested_prefixes: bool,
+    pub vpc_endpoints: &'a BTreeMap<String, String>,
+    /// Reads the certificates that a `caFile` names, and reports what is wrong with it.
+    pub read_certificates: &'a dyn Fn(&Node) -> Vec<Vec<u8>>,
+}
+
+/// Reads a `rules` list. What is wrong with it goes to the node's report.
+pub fn parse(list: &Node, context: &Context) -> RuleSet {
+    let nodes = list.items();
+    if nodes.len() > context.max_rules {
+        list.expected(&format!("at most {} rules (limits.maxRules raises that)", context.max_rules));
+    }
+    let rules: Vec<_> = nodes.iter().map(|node| Arc::new(rule(node, context))).collect();
+    let mut ids = HashMap::new();
+    for (rule, node) in rules.iter().zip(&nodes).filter(|(rule, _)| !rule.id.is_empty()) {
+        if let Some(other) = ids.insert(&rule.id, node.path()) {
+            node.get("id").expected(&format!("an id of its own, but {other} has the same"));
+        }
+    }
+    check_prefixes(&rules, &nodes, context);
+    let by_prefix =
+        rules.iter().enumerate().map(|(position, rule)| (rule.prefix.as_bytes(), position)).collect();
+    RuleSet { by_prefix, rules }
+}
+
+fn check_prefixes(rules: &[Arc<Rule>], nodes: &[Node], context: &Context) {
+    let field = |node: &'_ Node<'_>| node.get("condition").get("objectKeyPrefixEquals").text().is_some();
+    let absent = |node: &Node| !node.get("condition").get("objectKeyPrefixEquals").is_present();
+    let mut sorted: Vec<_> =
+        rules.iter().zip(nodes).filter(|(_, node)| field(node) || absent(node)).collect();
+    sorted.sort_by_key(|(rule, _)| &rule.prefix);
+    // In sorted order, a prefix is directly followed by all that it begins.
+    let mut outer: Option<(&str, &str)> = None;
+    for (rule, node) in sorted {
+        let prefix = rule.prefix.as_str();
+        let place = node.get("condition").get("objectKeyPrefixEquals");
+        match outer {
+            Some((other, path)) if other == prefix => {
+                place.error(format!("is {prefix:?}; expected a prefix of its own, but {path} has the same"));
+            }
+            Some((other, path)) if prefix.starts_with(other) && !context.nested_prefixes => {
+                place.error(format!(
+                    "is {prefix:?}, which overlaps {other:?} of {path}; no prefix may begin another \
+                 (limits.nestedPrefixes allows that)"
+                ))
+            }
+            _ => outer = Some((prefix, node.path())),
+        }
+        if prefix.starts_with('/') {
+            place.warn(format!("is {prefix:?}, but a key has no leading slash: this matches /{prefix}"));
+        }
+    }
+}
+
+fn rule(node: &Node, context: &Context) -> Rule {
+    let (condition, redirect, origin) = (node.get("condition"), node.get("redirect"), node.get("origin"));
+    let mode = if node.get("mode").text().as_deref() == Some("proxy") { Mode::Proxy } else { Mode::Mirror };
+    let code = condition.get("httpErrorCodeReturnedEquals");
+    if code.text().is_some_and(|code| code != "404") {
+        code.expected("404");
+    }
+    let prefix = condition.get("objectKeyPrefixEquals").text().unwrap_or_default();
+    let source = redirect.get("publicSource");
+    if redirect.raw().is_some_and(|value| value.is_object()) && !source.is_present() {
+        source.expected("an object with sourceEndpoint.master");
+    }
+    Rule {
+        id: node.get("id").text().unwrap_or_default(),
+        masters: urls(&source.get("sourceEndpoint").get("master")),
+        slaves: urls(&source.get("sourceEndpoint").get("slave")),
+        retry_on: retry_conditions(&redirect.get("retryConditions")),
+        pass_query: redirect.get("passQueryString").flag().unwrap_or(mode == Mode::Proxy),
+        follow_redirects: redirect.get("mirrorFollowRedirect").is_true(),
+        send_referer: !redirect.get("redirectWithoutReferer").is_true(),
+        allow_head: mode == Mode::Proxy
+            || redirect.get("mirrorAllowHttpMethod").texts().contains(&"HEAD".into()),
+        headers: parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode),
+        rewrite: rewrite(&redirect, &prefix),
+        cache: policy(&node.get("cache"), mode),
+        link: link(&origin, &redirect.get("vpcEndpointURN"), context),
+        hedge_after: origin.get("hedgeAfter").duration(),
+        allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),
+        fingerprint: digest::short_fingerprint(node.raw().map(ToString::to_string)),
+        prefix,
+    }
+}
+
+fn urls(list: &Node) -> Vec<OriginUrl> {
+    let url =
+        |item: &Node| OriginUrl::parse(item.text()?.trim()).map_err(|wanted| item.expected(wanted)).ok();
+    list.items().iter().filter_map(url).collect()
+}
+
+fn retry_conditions(list: &Node) -> Vec<u16> {
+    let classes: Vec<_> = list.texts().iter().map(|text| text.to_ascii_uppercase()).collect();
+    let condition = |item: &Node| {
+        let code = match item.text()?.to_ascii_uppercase().as_str() {
+            "4XX" => return Some(4),
+            "5XX" => return Some(5),
+            text => text.parse::<u16>().ok().filter(|code| text.len() == 3 && (400..600).contains(code)),
+        };
+        match code.map(|code| format!("{}XX", code / 100)) {
+            None => item.expected("4XX, 5XX or a status from 400 to 599"),
+            Some(class) if classes.contains(&class) => {
+                item.expected(&format!("either {class} or codes of that class"))
+            }
+            Some(_) => {}
+        }
+        code
+    };
+    list.items().iter().filter_map(condition).collect()
+}
+
+fn rewrite(redirect: &Node, prefix: &str) -> Rewrite {
+    let (whole, start) = (redirect.get("replaceKeyWith"), redirect.get("replaceKeyPrefixWith"));
+    let Some(template) = whole.text().filter(|template| !template.is_empty()) else {
+        let replace = |before| Rewrite { before, skip: prefix.len(), after: String::new() };
+        return start.text().map(replace).unwrap_or_default();
+    };
+    if let Some(other) = start.text().filter(|text| !text.is_empty()) {
+        whole.error(format!(
+            "is {template:?} while replaceKeyPrefixWith is {other:?}; only one may be non-empty. Drop \
+             replaceKeyPrefixWith to wrap the whole key, or drop replaceKeyWith to replace the matched prefix"
+        ));
+    }
+    match template.split("${key}").collect::<Vec<_>>()[..] {
+        [before, after] => Rewrite { before: before.into(), skip: 0, after: after.into() },
+        _ => {
+            whole.expected("text that holds ${key} exactly once");
+            Rewrite::default()
+        }
+    }
+}
+
+fn policy(cache: &Node, mode: Mode) -> Policy {
+    let matching = |item: &Node| Some((glob(&item.get("match"))?, item.get("ttl").duration()?));
+    let defaults = Policy::of(mode);
+    Policy {
+        mode,
+        default_ttl: cache.get("defaultTtl").duration().or(defaults.default_ttl),
+        ttl: cache.get("ttl").duration(),
+        overrides: cache.get("overrides").items().iter().filter_map(matching).collect(),
+        negative_ttl: cache.get("negativeTtl").duration().or(defaults.negative_ttl),
+        stale_if_error: cache.get("staleIfError").duration().unwrap_or(defaults.stale_if_error),
+        ignore_query: cache.get("ignoreQuery").is_true(),
+        key_headers: parse_headers::names(&cache.get("keyHeaders")),
+    }
+}
+
+fn glob(node: &Node) -> Option<GlobMatcher> {
+    let glob = GlobBuilder::new(&node.text()?).literal_separator(true).build();
+    glob.map_err(|error| node.expected(&format!("a glob ({})", error.kind())))
+        .ok()
+        .map(|glob| glob.compile_matcher())
+}
+
+fn link(origin: &Node, urn: &Node, context: &Context) -> Link {
+    let connect_to = urn.text().filter(|name| !name.is_empty()).and_then(|name| {
+        let endpoint = context.vpc_endpoints.get(&name).cloned();
+        if endpoint.is_none() {
+            urn.warn(format!("{name:?} is not in vpcEndpoints, so the origin is connected to as usual"));
+        }
+        endpoint
+    });
+    let duration = |name| origin.get(name).duration().unwrap_or_default();
+    Link {
+        connect_timeout: duration("connectTimeout"),
+        first_byte_timeout: duration("firstByteTimeout"),
+        idle_timeout: duration("idleTimeout"),
+        max_connections: origin.get("maxConnections").count().unwrap_or_default(),
+        max_connection_age: duration("maxConnectionAge"),
+        authorities: (context.read_certificates)(&origin.get("caFile")),
+        connect_to,
+    }
+}

@@ -1,0 +1,119 @@
+//! Taking connections, up to the limit.
+
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+
+use super::connection;
+use super::watch::Watchdog;
+use super::workers::Workers;
+use crate::bucket::Node;
+use crate::telemetry::{METRICS, Throttle};
+
+/// On top of the clients' limit, so that probes and scrapes get through when it is reached.
+const ADMIN_CONNECTIONS: usize = 64;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Port {
+    Plain,
+    Admin,
+}
+
+impl Port {
+    pub fn setting(self) -> &'static str {
+        match self {
+            Self::Plain => "--listen",
+            Self::Admin => "--admin-listen",
+        }
+    }
+}
+
+pub fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum.map(|maximum| maximum.min(1 << 20));
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit { current: maximum, maximum: getrlimit(Resource::Nofile).maximum },
+    );
+}
+
+/// Accepted sockets inherit `TCP_NODELAY`, which saves a system call on each.
+pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+    let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+    let socket =
+        net::socket_with(family, SocketType::STREAM, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC, None)?;
+    sockopt::set_socket_reuseaddr(&socket, true)?;
+    sockopt::set_tcp_nodelay(&socket, true)?;
+    net::bind(&socket, &address)?;
+    net::listen(&socket, 65_535)?;
+    Ok(socket.into())
+}
+
+pub struct Acceptor {
+    pub node: Arc<Node>,
+    pub watchdog: Arc<Watchdog>,
+    pub workers: Workers,
+}
+
+impl Acceptor {
+    /// The admin port stays open through `closing`, to report it.
+    pub async fn run(self: Arc<Self>, port: Port, listener: TcpListener, mut closing: watch::Receiver<bool>) {
+        // Half is left for origins and files.
+        let by_descriptors =
+            getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize / 2);
+        let complaints = Throttle::new();
+        loop {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))),
+                _ = closing.wait_for(|&closing| closing && port != Port::Admin) => break,
+            };
+            match accepted {
+                Ok((stream, peer)) => self.admit(port, stream, peer, by_descriptors),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if complaints.allows() {
+                        tracing::warn!("cannot accept a connection: {error}");
+                    }
+                    self.watchdog.shed(port);
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+            }
+        }
+        // These clients are connected already, and closing the listener would reset them.
+        let Ok(listener) = listener.into_std() else { return };
+        for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(65_535) {
+            if stream.set_nonblocking(true).is_ok() {
+                self.admit(port, stream, peer, by_descriptors);
+            }
+        }
+    }
+
+    fn admit(&self, port: Port, mut stream: TcpStream, peer: SocketAddr, by_descriptors: usize) {
+        let full = match port {
+            Port::Admin => self.watchdog.admin_connections() >= ADMIN_CONNECTIONS,
+            _ => {
+                let limit = self.node.snapshot.load().config.limits.max_connections;
+                self.node.connections.load(Relaxed) >= limit.unwrap_or(by_descriptors)
+            }
+        };
+        if full && !self.watchdog.shed(port) {
+            METRICS.shed_connections.increment(1);
+            // Unread bytes would turn the close into a reset, and the answer could be lost.
+            let _ = stream.read(&mut [0; 4096]);
+            let _ = stream.write(b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
+            return;
+        }
+        let (worker, watched) = (self.workers.least_loaded(), self.watchdog.watch(port));
+        let serving = connection::serve(self.node.clone(), port, stream, peer.ip(), watched);
+        worker.clone().spawn(async move {
+            serving.await;
+            drop(worker);
+        });
+    }
+}

@@ -1,0 +1,68 @@
+//! One client connection, from its first byte to its last.
+
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto::Builder;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::accept::Port;
+use super::exchange::{self, Client};
+use super::socket::Socket;
+use super::watch::{Verdict, Watched};
+use crate::api::Peer;
+use crate::bucket::Node;
+
+pub async fn serve(
+    node: Arc<Node>,
+    port: Port,
+    stream: std::net::TcpStream,
+    address: IpAddr,
+    watched: Watched,
+) {
+    let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
+    let activity = watched.activity.clone();
+    let socket = Socket::new(stream, activity.clone());
+    let client =
+        Arc::new(Client { node, peer: Peer { address, tls: false }, admin: port == Port::Admin, activity });
+    speak_http(socket, client).await;
+}
+
+async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, client: Arc<Client>) {
+    let (activity, head_size) =
+        (client.activity.clone(), client.node.snapshot.load().config.limits.max_head_size);
+    let mut builder = Builder::new(TokioExecutor::new());
+    // Without vectored writes hyper would copy each body, and a view of a file must reach the socket as it is.
+    builder.http1().writev(true).max_buf_size(head_size).header_read_timeout(None);
+    builder
+        .http2()
+        .max_header_list_size(head_size as u32)
+        .max_concurrent_streams(128)
+        .max_send_buf_size(256 << 10);
+    let service = service_fn(move |request| exchange::answer(client.clone(), request));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let (mut registered, mut draining) = (false, false);
+    poll_fn(|cx| {
+        // A task's waker stays the same.
+        if !std::mem::replace(&mut registered, true) {
+            activity.waker.register(cx.waker());
+        }
+        match activity.verdict() {
+            Verdict::Carry => {}
+            Verdict::Drain => {
+                activity.waker.register(cx.waker());
+                if !std::mem::replace(&mut draining, true) {
+                    connection.as_mut().graceful_shutdown();
+                }
+            }
+            Verdict::Close | Verdict::HeadTooSlow => return Poll::Ready(()),
+        }
+        connection.as_mut().poll(cx).map(drop)
+    })
+    .await;
+}

@@ -1,0 +1,134 @@
+//! Listeners, workers and connections, from start-up to the end of draining.
+
+mod accept;
+mod connection;
+mod exchange;
+mod socket;
+mod watch;
+mod workers;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch as flag;
+
+use self::accept::{Acceptor, Port};
+use self::watch::Watchdog;
+use self::workers::Workers;
+use crate::bucket::Node;
+use crate::config::Fixed;
+use crate::telemetry;
+
+pub struct Server {
+    listeners: Vec<(Port, std::net::TcpListener)>,
+    workers: usize,
+}
+
+impl Server {
+    /// An error is one line for the operator.
+    pub fn bind(fixed: &Fixed) -> Result<Self, String> {
+        accept::raise_descriptor_limit();
+        let wanted = [(Port::Plain, fixed.listen), (Port::Admin, fixed.admin_listen)];
+        let bind = |(port, address): (Port, SocketAddr)| match accept::bind(address) {
+            Ok(listener) => Ok((port, listener)),
+            Err(error) => Err(format!(
+                "cannot listen on {address}: {error}; choose another address with {}",
+                port.setting()
+            )),
+        };
+        Ok(Self {
+            listeners: wanted.into_iter().map(bind).collect::<Result<_, _>>()?,
+            workers: fixed.workers,
+        })
+    }
+
+    fn address(&self, wanted: Port) -> Option<SocketAddr> {
+        self.listeners.iter().find(|(port, _)| *port == wanted)?.1.local_addr().ok()
+    }
+
+    pub fn main_address(&self) -> Option<SocketAddr> {
+        self.address(Port::Plain)
+    }
+
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.address(Port::Admin)
+    }
+
+    /// Serves until SIGTERM or SIGINT, then drains. `ready` runs once signals are handled.
+    pub fn run(self, node: Arc<Node>, ready: impl FnOnce()) -> std::io::Result<()> {
+        let (runtime, workers) = Workers::start(self.workers)?;
+        let result = runtime.block_on(async {
+            let [terminate, interrupt, hangup] =
+                [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+            let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+            // Handled, so that a file size limit fails the write instead of ending the process.
+            let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+            let (watchdog, (close, closing)) = (Watchdog::start(node.clone()), flag::channel(false));
+            let acceptor = Arc::new(Acceptor { node: node.clone(), watchdog: watchdog.clone(), workers });
+            for (port, listener) in self.listeners {
+                tokio::spawn(acceptor.clone().run(
+                    port,
+                    tokio::net::TcpListener::from_std(listener)?,
+                    closing.clone(),
+                ));
+            }
+            tokio::spawn(keep_metrics());
+            ready();
+            loop {
+                tokio::select! {
+                    _ = hangup.recv() => drop(node.reload().await),
+                    _ = terminate.recv() => break,
+                    _ = interrupt.recv() => break,
+                }
+            }
+            node.draining.store(true, Relaxed);
+            close.send_replace(true);
+            tracing::info!("draining");
+            tokio::select! {
+                () = drain(&node, &watchdog) => {}
+                _ = interrupt.recv() => {}
+            }
+            finish(&node).await;
+            Ok(())
+        });
+        runtime.shutdown_background();
+        result
+    }
+}
+
+async fn keep_metrics() {
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        telemetry::run_upkeep();
+    }
+}
+
+async fn drain(node: &Node, watchdog: &Watchdog) {
+    /// Fills without a client get this long, which is enough for those that were about to end.
+    const FILLS: Duration = Duration::from_secs(1);
+    let (started, limit) = (Instant::now(), node.snapshot.load().config.limits.drain_timeout);
+    while started.elapsed() < limit {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+        watchdog.sweep();
+        if node.connections.load(Relaxed) == 0 && (started.elapsed() > FILLS || node.cache.fills().is_empty())
+        {
+            return;
+        }
+    }
+    tracing::warn!("closing {} connections that did not finish in time", node.connections.load(Relaxed));
+}
+
+/// Neither a failing disk nor a log that nobody reads may keep the process from ending.
+async fn finish(node: &Node) {
+    if !matches!(tokio::time::timeout(Duration::from_secs(20), node.cache.store.close()).await, Ok(Ok(_))) {
+        tracing::warn!("the latest copies could not be written to disk");
+    }
+    if let Some(log) = node.snapshot.load().access_log.clone() {
+        let _ =
+            tokio::time::timeout(Duration::from_secs(1), tokio::task::spawn_blocking(move || log.flush()))
+                .await;
+    }
+}

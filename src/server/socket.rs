@@ -1,0 +1,125 @@
+//! A client's socket: notes its activity, and sends views of files by `sendfile`.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use rustix::net::{SendAncillaryBuffer, SendFlags};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::watch::{Activity, Verdict};
+use crate::mapping;
+
+pub struct Socket {
+    stream: TcpStream,
+    activity: Arc<Activity>,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream, activity: Arc<Activity>) -> Self {
+        Self { stream, activity }
+    }
+
+    fn note<T>(&self, result: Poll<T>) -> Poll<T> {
+        self.activity.blocked.store(result.is_pending(), Relaxed);
+        if result.is_ready() {
+            // Only this task writes it.
+            self.activity.writes.store(self.activity.writes.load(Relaxed).wrapping_add(1), Relaxed);
+        }
+        result
+    }
+
+    fn poll_send(
+        &self,
+        cx: &mut Context,
+        mut send: impl FnMut() -> rustix::io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.stream.poll_write_ready(cx))?;
+            match self.stream.try_io(Interest::WRITABLE, || Ok(send()?)) {
+                Err(error)
+                    if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if buffer.filled().len() > before && self.activity.open.load(Relaxed) == 0 {
+            self.activity.in_head.store(true, Relaxed);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let locate = |(position, slice): (usize, &IoSlice)| Some((position, mapping::locate(slice)?));
+        let view =
+            self.activity.views.load(Relaxed).then(|| slices.iter().enumerate().find_map(locate)).flatten();
+        let message = |slices, flags| {
+            rustix::net::sendmsg(
+                &self.stream,
+                slices,
+                &mut SendAncillaryBuffer::default(),
+                flags | SendFlags::NOSIGNAL,
+            )
+        };
+        self.note(match view {
+            None => self.poll_send(cx, || message(slices, SendFlags::empty())),
+            // The head waits for the first of the file, and they leave in one packet.
+            Some((position, _)) if slices[..position].iter().any(|slice| !slice.is_empty()) => {
+                self.poll_send(cx, || message(&slices[..position], SendFlags::MORE))
+            }
+            Some((position, (file, offset))) => self.poll_send(cx, || {
+                rustix::fs::sendfile(&self.stream, &file, Some(&mut { offset }), slices[position].len())
+            }),
+        })
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let activity = &self.activity;
+        if activity.verdict() == Verdict::HeadTooSlow
+            && activity.in_head.load(Relaxed)
+            && !activity.framed.load(Relaxed)
+        {
+            let _ = self
+                .stream
+                .try_write(b"HTTP/1.1 408 Request Timeout\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
+        }
+        // A reset also frees what the kernel would go on trying to send to a client that does not read.
+        if activity.reset.load(Relaxed) || activity.blocked.load(Relaxed) {
+            let _ = rustix::net::sockopt::set_socket_linger(&self.stream, Some(Duration::ZERO));
+        }
+    }
+}

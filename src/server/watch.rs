@@ -1,0 +1,192 @@
+//! Connection timeouts. A connection only notes what it is doing, and one sweep over all of them does the
+//! timing, so a request costs neither a timer nor a look at the clock.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+
+use super::accept::Port;
+use crate::bucket::Node;
+use crate::telemetry::METRICS;
+
+const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+/// A connection that has been quiet for less may have a request on its way.
+const SURELY_IDLE: Duration = Duration::from_millis(500);
+
+/// What one connection is doing.
+#[derive(Default)]
+pub struct Activity {
+    pub requests: AtomicU32,
+    /// Requests whose responses have not ended.
+    pub open: AtomicU32,
+    /// Those of them that wait for us or an origin, rather than for the client.
+    pub working: AtomicU32,
+    pub writes: AtomicU32,
+    /// The socket takes no more.
+    pub blocked: AtomicBool,
+    /// Part of a request's head has come.
+    pub in_head: AtomicBool,
+    /// Its bytes are not those of HTTP/1: it is HTTP/2, or TLS.
+    pub framed: AtomicBool,
+    /// A response may hold views of files.
+    pub views: AtomicBool,
+    /// Only a reset can tell this client that a body is incomplete.
+    pub reset: AtomicBool,
+    verdict: AtomicU8,
+    pub waker: AtomicWaker,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verdict {
+    Carry,
+    /// Close after the current response.
+    Drain,
+    Close,
+    HeadTooSlow,
+}
+
+impl Activity {
+    pub fn verdict(&self) -> Verdict {
+        [Verdict::Carry, Verdict::Drain, Verdict::Close, Verdict::HeadTooSlow]
+            [usize::from(self.verdict.load(Relaxed) & 3)]
+    }
+
+    /// Returns whether that is news.
+    fn rule(&self, verdict: Verdict) -> bool {
+        let news = self.verdict.fetch_max(verdict as u8, Relaxed) < verdict as u8;
+        if news {
+            self.waker.wake();
+        }
+        news
+    }
+
+    /// With a number that changes whenever the stage makes progress.
+    fn stage(&self) -> (Stage, u32) {
+        let (requests, writes) = (self.requests.load(Relaxed), self.writes.load(Relaxed));
+        let stage = if self.blocked.load(Relaxed) {
+            Stage::Sending
+        } else if self.working.load(Relaxed) > 0 {
+            Stage::Working
+        } else if self.open.load(Relaxed) > 0 {
+            Stage::Sending
+        } else if requests == 0 || (self.in_head.load(Relaxed) && !self.framed.load(Relaxed)) {
+            return (Stage::Head, requests);
+        } else {
+            Stage::Idle
+        };
+        (stage, requests.wrapping_add(writes))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Head,
+    Working,
+    Sending,
+    Idle,
+}
+
+struct Record {
+    activity: Arc<Activity>,
+    admin: bool,
+    seen: (Stage, u32),
+    since: Instant,
+}
+
+pub struct Watchdog {
+    node: Arc<Node>,
+    /// By the address of their activity.
+    records: Mutex<HashMap<usize, Record>>,
+    admin_connections: AtomicUsize,
+}
+
+/// Keeps a connection counted and watched.
+pub struct Watched {
+    watchdog: Arc<Watchdog>,
+    pub activity: Arc<Activity>,
+    admin: bool,
+}
+
+impl Watchdog {
+    pub fn start(node: Arc<Node>) -> Arc<Self> {
+        let watchdog =
+            Arc::new(Self { node, records: Mutex::default(), admin_connections: AtomicUsize::new(0) });
+        let sweeper = watchdog.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(SWEEP_INTERVAL).await;
+                sweeper.sweep();
+            }
+        });
+        watchdog
+    }
+
+    fn count(&self, admin: bool) -> &AtomicUsize {
+        if admin { &self.admin_connections } else { &self.node.connections }
+    }
+
+    pub fn admin_connections(&self) -> usize {
+        self.admin_connections.load(Relaxed)
+    }
+
+    pub fn watch(self: &Arc<Self>, port: Port) -> Watched {
+        let (activity, admin) = (Arc::new(Activity::default()), port == Port::Admin);
+        let record =
+            Record { activity: activity.clone(), admin, seen: (Stage::Head, 0), since: Instant::now() };
+        self.records.lock().insert(Arc::as_ptr(&activity).addr(), record);
+        self.count(admin).fetch_add(1, Relaxed);
+        Watched { watchdog: self.clone(), activity, admin }
+    }
+
+    pub fn sweep(&self) {
+        let (now, snapshot, draining) =
+            (Instant::now(), self.node.snapshot.load(), self.node.draining.load(Relaxed));
+        let limits = &snapshot.config.limits;
+        for record in self.records.lock().values_mut() {
+            let stage = record.activity.stage();
+            if std::mem::replace(&mut record.seen, stage) != stage {
+                record.since = now;
+            }
+            let quiet = now - record.since;
+            let verdict = match stage.0 {
+                Stage::Head if quiet >= limits.head_timeout => Verdict::HeadTooSlow,
+                Stage::Sending if quiet >= limits.send_timeout => Verdict::Close,
+                Stage::Idle if quiet >= limits.keep_alive_timeout => Verdict::Close,
+                _ if !draining || record.admin => continue,
+                Stage::Head if quiet < SURELY_IDLE => continue,
+                Stage::Head => Verdict::Close,
+                _ => Verdict::Drain,
+            };
+            if record.activity.rule(verdict) && !draining {
+                METRICS.timed_out_connections.increment(1);
+            }
+        }
+    }
+
+    /// Closes the connection that has gone longest without a whole request. Returns whether there was one.
+    pub fn shed(&self, port: Port) -> bool {
+        let records = self.records.lock();
+        let idle = records.values().filter(|record| {
+            let waits = matches!(record.seen.0, Stage::Head | Stage::Idle)
+                && record.activity.verdict() == Verdict::Carry;
+            waits && record.admin == (port == Port::Admin) && record.activity.stage() == record.seen
+        });
+        let longest =
+            idle.min_by_key(|record| record.since).filter(|record| record.since.elapsed() >= SURELY_IDLE);
+        longest
+            .inspect(|_| METRICS.shed_connections.increment(1))
+            .is_some_and(|record| record.activity.rule(Verdict::Close))
+    }
+}
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        self.watchdog.records.lock().remove(&Arc::as_ptr(&self.activity).addr());
+        self.watchdog.count(self.admin).fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,294 @@
+//! The bytes of segment records and index rows. `docs/cache.md` describes them; a change here needs a new
+//! format version and a migration.
+
+use bytes::{Buf, BufMut, Bytes};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::{Kind, Lineage, Meta};
+use crate::freshness::{Terms, Timing};
+
+/// Where an entry is on disk: a record in a segment or, with a length of zero, a file of its own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Place {
+    pub unit: u64,
+    pub offset: u32,
+    pub length: u32,
+}
+
+impl Place {
+    pub fn is_blob(self) -> bool {
+        self.length == 0
+    }
+
+    pub fn span(self) -> std::ops::Range<u64> {
+        u64::from(self.offset)..u64::from(self.offset) + u64::from(self.length)
+    }
+}
+
+/// How safe from eviction a unit is.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
+pub enum Class {
+    Probation,
+    Protected,
+    Pinned,
+}
+
+/// An entry in the index.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Row {
+    pub place: Place,
+    pub class: Class,
+    /// Marked stale by a soft purge.
+    pub expired: bool,
+    pub summary: Summary,
+    /// For a blob, its encoded [`Meta`]; a record has its own.
+    pub meta: Bytes,
+    /// For a blob, the number and checksum of each block held, in order.
+    pub blocks: Vec<(u64, u32)>,
+}
+
+/// What a listing shows of an entry.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Summary {
+    pub kind: Kind,
+    pub status: StatusCode,
+    pub size: u64,
+    pub modified: u64,
+    pub etag: Bytes,
+}
+
+pub fn checksum(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}
+
+pub fn running_checksum() -> crc_fast::Digest {
+    crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi)
+}
+
+/// What precedes `body` in its record.
+pub fn record_head(id: &[u8], meta: &Meta, body: &[u8]) -> Vec<u8> {
+    let mut head = Vec::with_capacity(512);
+    head.put_u32_le(0);
+    put_bytes(&mut head, id);
+    put_meta(&mut head, meta);
+    seal(head, body)
+}
+
+/// The id, the metadata and the body, all views of `record`. `None` if it is damaged.
+pub fn read_record(record: Bytes) -> Option<(Bytes, Meta, Bytes)> {
+    let mut input = unseal(record)?;
+    Some((get_bytes(&mut input)?, get_meta(&mut input)?, input))
+}
+
+pub fn is_intact(sealed: &[u8]) -> bool {
+    sealed.split_first_chunk().is_some_and(|(stated, rest)| u32::from_le_bytes(*stated) == checksum(rest))
+}
+
+pub fn encode_meta(meta: &Meta) -> Bytes {
+    let mut out = Vec::new();
+    put_meta(&mut out, meta);
+    out.into()
+}
+
+impl Row {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(64 + self.meta.len() + self.blocks.len() * 4);
+        out.put_u32_le(0);
+        out.put_u8(self.class as u8 | u8::from(self.expired) << 2 | (self.summary.kind as u8) << 3);
+        let Self { place, summary, .. } = self;
+        let status = summary.status.as_u16().into();
+        for number in
+            [place.unit, place.offset.into(), place.length.into(), status, summary.size, summary.modified]
+        {
+            put_number(&mut out, number);
+        }
+        put_bytes(&mut out, &summary.etag);
+        put_bytes(&mut out, &self.meta);
+        for run in self.blocks.chunk_by(|a, b| a.0 + 1 == b.0) {
+            put_number(&mut out, run[0].0);
+            put_number(&mut out, run.len() as u64);
+            run.iter().for_each(|&(_, sum)| out.put_u32_le(sum));
+        }
+        seal(out, &[])
+    }
+
+    /// `None` if it is damaged.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let input = &mut unseal(Bytes::copy_from_slice(bytes))?;
+        let flags = input.try_get_u8().ok()?;
+        let class = *[Class::Probation, Class::Protected, Class::Pinned].get(usize::from(flags & 3))?;
+        let place = Place { unit: get_number(input)?, offset: get_small(input)?, length: get_small(input)? };
+        let summary = Summary {
+            kind: kind(flags >> 3)?,
+            status: StatusCode::from_u16(get_small(input)?).ok()?,
+            size: get_number(input)?,
+            modified: get_number(input)?,
+            etag: get_bytes(input)?,
+        };
+        let meta = get_bytes(input)?;
+        let mut blocks = Vec::new();
+        while !input.is_empty() {
+            let first = get_number(input)?;
+            for number in first..first.checked_add(get_number(input)?).filter(|&end| end < 1 << 43)? {
+                blocks.push((number, input.try_get_u32_le().ok()?));
+            }
+        }
+        Some(Self { place, class, expired: flags & 4 != 0, summary, meta, blocks })
+    }
+}
+
+/// Fills in the checksum at the start of `head`, over the rest of it and `tail`.
+fn seal(mut head: Vec<u8>, tail: &[u8]) -> Vec<u8> {
+    let mut sum = running_checksum();
+    sum.update(&head[4..]);
+    sum.update(tail);
+    head[..4].copy_from_slice(&(sum.finalize() as u32).to_le_bytes());
+    head
+}
+
+fn unseal(mut sealed: Bytes) -> Option<Bytes> {
+    is_intact(&sealed).then(|| (sealed.advance(4), sealed).1)
+}
+
+fn kind(code: u8) -> Option<Kind> {
+    [Kind::Mirrored, Kind::Variants, Kind::Uploaded].get(usize::from(code)).copied()
+}
+
+fn put_meta(out: &mut Vec<u8>, meta: &Meta) {
+    let Meta { timing, terms, lineage, .. } = meta;
+    out.put_u8(meta.kind as u8 | u8::from(meta.public) << 2 | u8::from(terms.never_stale) << 3);
+    put_number(out, meta.status.as_u16().into());
+    let times = [timing.received, timing.initial_age, terms.fresh_until, terms.while_revalidating_until];
+    for number in times.into_iter().chain([terms.on_error_until, lineage.rule, lineage.origin_key]) {
+        out.put_u64_le(number);
+    }
+    put_number(out, lineage.origins.len() as u64);
+    lineage.origins.iter().for_each(|&origin| out.put_u64_le(origin));
+    put_number(out, meta.headers.len() as u64);
+    for (name, value) in &meta.headers {
+        put_bytes(out, name.as_ref());
+        put_bytes(out, value.as_bytes());
+    }
+}
+
+pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
+    let flags = input.try_get_u8().ok()?;
+    let status = StatusCode::from_u16(get_small(input)?).ok()?;
+    let word = |input: &mut Bytes| input.try_get_u64_le().ok();
+    let timing = Timing { received: word(input)?, initial_age: word(input)? };
+    let terms = Terms {
+        fresh_until: word(input)?,
+        while_revalidating_until: word(input)?,
+        on_error_until: word(input)?,
+        never_stale: flags & 8 != 0,
+    };
+    let lineage = Lineage {
+        rule: word(input)?,
+        origin_key: word(input)?,
+        origins: (0..get_small::<u8>(input)?).map(|_| word(input)).collect::<Option<_>>()?,
+    };
+    let count: u16 = get_small(input)?;
+    let mut headers = HeaderMap::try_with_capacity(count.into()).ok()?;
+    for _ in 0..count {
+        let length = get_small(input)?;
+        let name = HeaderName::from_bytes(input.get(..length)?).ok()?;
+        input.advance(length);
+        headers.try_append(name, HeaderValue::from_maybe_shared(get_bytes(input)?).ok()?).ok()?;
+    }
+    Some(Meta { kind: kind(flags & 3)?, status, headers, timing, terms, lineage, public: flags & 4 != 0 })
+}
+
+/// LEB128.
+fn put_number(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+fn get_number(input: &mut Bytes) -> Option<u64> {
+    let mut number = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = input.try_get_u8().ok()?;
+        number |= u64::from(byte & 0x7F) << shift;
+        if byte < 0x80 {
+            return Some(number);
+        }
+    }
+    None
+}
+
+fn get_small<T: TryFrom<u64>>(input: &mut Bytes) -> Option<T> {
+    get_number(input)?.try_into().ok()
+}
+
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_number(out, bytes.len() as u64);
+    out.extend_from_slice(bytes);
+}
+
+fn get_bytes(input: &mut Bytes) -> Option<Bytes> {
+    let length = get_small(input)?;
+    (length <= input.len()).then(|| input.split_to(length))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::{btree_map, vec};
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    use super::*;
+
+    prop_compose! {
+        fn meta()(
+            (code, status, public, never_stale) in (0..3u8, 200..600u16, any::<bool>(), any::<bool>()),
+            words: [u64; 7],
+            origins in vec(any::<u64>(), 0..10),
+            headers in vec(("[a-c]{1,2}", "[ -~]{0,200}"), 0..6),
+        ) -> Meta {
+            let [received, initial_age, fresh_until, while_revalidating_until, on_error_until, rule, origin_key] = words;
+            Meta {
+                kind: kind(code).unwrap(),
+                status: status.try_into().unwrap(),
+                headers: headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect(),
+                timing: Timing { received, initial_age },
+                terms: Terms { fresh_until, while_revalidating_until, on_error_until, never_stale },
+                lineage: Lineage { rule, origin_key, origins: origins.into() },
+                public,
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_record_reads_back_and_any_damage_shows(id: Vec<u8>, meta in meta(), body: Vec<u8>, at: Index, flip in 1..=255u8) {
+            let mut record = [record_head(&id, &meta, &body), body.clone()].concat();
+            prop_assert_eq!(read_record(record.clone().into()), Some((id.into(), meta, body.into())));
+            let at = at.index(record.len());
+            prop_assert_eq!(read_record(record[..at].to_vec().into()), None);
+            record[at] ^= flip;
+            prop_assert_eq!(read_record(record.into()), None);
+        }
+
+        #[test]
+        fn a_row_reads_back_and_any_damage_shows(
+            meta in meta(),
+            (unit, offset, length, size, expired) in any::<(u64, u32, u32, u64, bool)>(),
+            blocks in btree_map(0..40u64, any::<u32>(), 0..30),
+            at: Index,
+        ) {
+            let summary = Summary { kind: meta.kind, status: meta.status, size, modified: !size, etag: "\"e\"".into() };
+            let (place, blocks) = (Place { unit, offset, length }, blocks.into_iter().collect());
+            let row = Row { place, class: Class::Protected, expired, summary, meta: encode_meta(&meta), blocks };
+            let mut bytes = row.encode();
+            prop_assert_eq!(get_meta(&mut row.meta.clone()), Some(meta));
+            prop_assert_eq!(Row::decode(&bytes), Some(row));
+            *at.get_mut(&mut bytes) ^= 1;
+            prop_assert_eq!(Row::decode(&bytes), None);
+        }
+    }
+}

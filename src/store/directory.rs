@@ -1,0 +1,106 @@
+//! Where each entry is on disk, in 24 bytes of memory an entry, so that neither a miss nor a small disk hit
+//! reads the index. A shard's lock also orders every change to its entries, in both tiers.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::Entry;
+use super::codec::Place;
+
+const SHARDS: usize = 256;
+
+pub struct Directory {
+    shards: Box<[Mutex<Shard>]>,
+}
+
+#[derive(Default)]
+pub struct Shard {
+    pub slots: HashMap<u64, Slot>,
+    /// Changes that the disk has yet to take up. They come before the slots.
+    pub pending: HashMap<u64, Pending>,
+    /// Counts changes, so that one who read the disk without the lock can tell that it may be out of date.
+    pub epoch: u64,
+}
+
+pub struct Pending {
+    /// The epoch that this change began.
+    pub serial: u64,
+    /// `None` for a removal.
+    pub entry: Option<Arc<Entry>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Slot {
+    /// The unit, then a byte of flags and heat.
+    tag: u64,
+    offset: u32,
+    length: u32,
+}
+
+const HEAT: u64 = 0b11;
+const PINNED: u64 = 0b100;
+const EXPIRED: u64 = 0b1000;
+
+impl Directory {
+    pub fn new() -> Self {
+        Self { shards: (0..SHARDS).map(|_| Mutex::default()).collect() }
+    }
+
+    pub fn lock(&self, hash: u64) -> MutexGuard<'_, Shard> {
+        self.shards[(hash >> 32) as usize % SHARDS].lock()
+    }
+
+    pub fn hashes(&self) -> Vec<u64> {
+        self.shards.iter().flat_map(|shard| shard.lock().slots.keys().copied().collect::<Vec<_>>()).collect()
+    }
+
+    pub fn len(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.lock().slots.len() as u64).sum()
+    }
+}
+
+impl Shard {
+    pub fn set(&mut self, hash: u64, slot: Option<Slot>) {
+        self.epoch += 1;
+        match slot {
+            Some(slot) => self.slots.insert(hash, slot),
+            None => self.slots.remove(&hash),
+        };
+    }
+
+    /// Ends a pending change, unless a later one has taken its place. Returns whether it was the latest.
+    pub fn settle(&mut self, hash: u64, serial: u64) -> bool {
+        let latest = self.pending.get(&hash).is_some_and(|pending| pending.serial == serial);
+        latest && self.pending.remove(&hash).is_some()
+    }
+}
+
+impl Slot {
+    pub fn new(place: Place, pinned: bool, expired: bool) -> Self {
+        let tag = place.unit << 8 | if pinned { PINNED } else { 0 } | if expired { EXPIRED } else { 0 };
+        Self { tag, offset: place.offset, length: place.length }
+    }
+
+    pub fn place(self) -> Place {
+        Place { unit: self.tag >> 8, offset: self.offset, length: self.length }
+    }
+
+    pub fn is_pinned(self) -> bool {
+        self.tag & PINNED != 0
+    }
+
+    pub fn is_expired(self) -> bool {
+        self.tag & EXPIRED != 0
+    }
+
+    /// Up to three hits that eviction has not yet made good.
+    pub fn heat(self) -> u64 {
+        self.tag & HEAT
+    }
+
+    pub fn with_heat(self, heat: u64) -> Self {
+        Self { tag: self.tag & !HEAT | heat.min(HEAT), ..self }
+    }
+}

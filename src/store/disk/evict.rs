@@ -1,0 +1,137 @@
+//! Making room on disk.
+
+use std::io;
+
+use super::index::Tables;
+use super::ledger::{Ledger, Unit};
+use super::writer::Writer;
+use crate::store::EntryId;
+use crate::store::codec::{self, Class, Row};
+use crate::store::directory::Slot;
+use crate::telemetry::METRICS;
+
+impl Writer {
+    /// Evicts until `bytes` more fit. Returns whether they do.
+    pub(super) fn make_room(&mut self, tables: &mut Tables, bytes: u64, urgent: bool) -> io::Result<bool> {
+        self.evict_until(tables, urgent, |ledger| ledger.fits(bytes))
+    }
+
+    /// Serves the blob writers who wait, and frees a little more for the next ones.
+    pub(super) fn evict_ahead(&mut self, tables: &mut Tables) -> io::Result<()> {
+        let [copies, uploads] = self.disk.ledger.lock().wanted;
+        if copies + uploads > 0 {
+            if !self.make_room(tables, copies + uploads, uploads > 0)? {
+                self.refuse_room();
+            }
+            self.disk.room.notify_all();
+        }
+        self.evict_until(tables, false, |ledger| !ledger.is_nearly_full()).map(drop)
+    }
+
+    pub(super) fn refuse_room(&self) {
+        self.disk.ledger.lock().refusals += 1;
+        self.disk.room.notify_all();
+    }
+
+    fn evict_until(
+        &mut self,
+        tables: &mut Tables,
+        urgent: bool,
+        done: impl Fn(&Ledger) -> bool,
+    ) -> io::Result<bool> {
+        // Hits may heat units as fast as they are cooled here, so reprieves are rationed.
+        let mut reprieves = 4096u32;
+        loop {
+            let victim = {
+                let ledger = self.disk.ledger.lock();
+                if done(&ledger) {
+                    return Ok(true);
+                }
+                ledger.victim(urgent, |unit| self.disk.files.is_in_use(unit))
+            };
+            let Some((id, unit)) = victim else { return Ok(false) };
+            self.reclaim(tables, id, unit, reprieves > 0)?;
+            reprieves = reprieves.saturating_sub(1);
+        }
+    }
+
+    /// The entries that are current in `unit`.
+    pub(super) fn residents(&self, tables: &Tables, unit: u64) -> io::Result<Vec<(EntryId, Slot)>> {
+        let resident = |(offset, id): (u32, Vec<u8>)| {
+            let id = EntryId::from_bytes(&id);
+            let slot = *self.disk.tiers.directory.lock(id.hash()).slots.get(&id.hash())?;
+            (slot.place().unit == unit && slot.place().offset == offset).then_some((id, slot))
+        };
+        Ok(tables.placed_in(unit)?.into_iter().filter_map(resident).collect())
+    }
+
+    /// Promotes what was hit in a unit, and evicts the rest.
+    fn reclaim(&mut self, tables: &mut Tables, id: u64, unit: Unit, reprieve: bool) -> io::Result<()> {
+        self.segments.seal(id);
+        let residents = self.residents(tables, id)?;
+        let (hot, cold): (Vec<_>, Vec<_>) =
+            residents.into_iter().partition(|(_, slot)| reprieve && slot.heat() > 0);
+        let hot_bytes: u64 = hot.iter().map(|(_, slot)| u64::from(slot.place().length)).sum();
+        // Copying a segment that is mostly hot would free next to nothing.
+        if !hot.is_empty() && (unit.blob || hot_bytes >= unit.bytes / 4 * 3) {
+            return self.promote_in_place(tables, id, &hot);
+        }
+        for (entry, slot) in &hot {
+            if !self.carry(tables, entry, *slot, Class::Protected)? {
+                self.evict(tables, entry)?;
+            }
+        }
+        cold.iter().try_for_each(|(entry, _)| self.evict(tables, entry))?;
+        self.delete_unit(tables, id)
+    }
+
+    fn promote_in_place(
+        &mut self,
+        tables: &mut Tables,
+        unit: u64,
+        hot: &[(EntryId, Slot)],
+    ) -> io::Result<()> {
+        self.disk.ledger.lock().requeue(unit, Class::Protected);
+        for (id, slot) in hot {
+            self.disk
+                .tiers
+                .directory
+                .lock(id.hash())
+                .slots
+                .insert(id.hash(), slot.with_heat(slot.heat() - 1));
+        }
+        // At start-up a unit gets the highest class of its rows, so one row is enough to remember this.
+        let (id, _) = &hot[0];
+        if let Some(row) = tables.row(id.bytes())?.filter(|row| row.class == Class::Probation) {
+            self.replace_row(tables, id, Some(&Row { class: Class::Protected, ..row }))?;
+        }
+        Ok(())
+    }
+
+    /// Copies a record to the open segment of `class`. Returns whether that worked.
+    pub(super) fn carry(
+        &mut self,
+        tables: &mut Tables,
+        id: &EntryId,
+        slot: Slot,
+        class: Class,
+    ) -> io::Result<bool> {
+        let Some(row) = tables.row(id.bytes())? else { return Ok(false) };
+        let record = self.disk.files.open(row.place.unit, false).and_then(|file| file.read(row.place.span()));
+        let record = record.ok().filter(|record| codec::is_intact(record));
+        let Some(Ok(place)) = record.map(|record| self.segments.append(&self.disk, class, &[&record])) else {
+            return Ok(false);
+        };
+        let row = Row { place, class, ..row };
+        // The slot moves first, because the old segment goes with its last row.
+        let moved = row.slot().with_heat(slot.heat().saturating_sub(1));
+        self.disk.tiers.directory.lock(id.hash()).set(id.hash(), Some(moved));
+        self.replace_row(tables, id, Some(&row)).map(|_| true)
+    }
+
+    fn evict(&mut self, tables: &mut Tables, id: &EntryId) -> io::Result<()> {
+        METRICS.disk_evictions.increment(1);
+        self.disk.tiers.displace(id.hash(), None);
+        self.replace_row(tables, id, None).map(drop)
+    }
+}

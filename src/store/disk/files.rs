@@ -1,0 +1,196 @@
+//! The files of segments and blobs, and a bounded set of open descriptors for them.
+
+use std::fs::{self, File};
+use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock, OnceLock};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use rustix::io::ReadWriteFlags;
+
+use crate::mapping::Mapping;
+use crate::store::off_worker;
+
+const FOLDERS: [&str; 2] = ["segments", "blobs"];
+
+pub struct Files {
+    root: PathBuf,
+    open: RwLock<HashMap<u64, Arc<DataFile>>>,
+    /// How many stay open while nobody uses them.
+    keep_open: usize,
+}
+
+pub struct DataFile {
+    file: Arc<File>,
+    mapping: OnceLock<Option<Mapping>>,
+}
+
+struct View(Arc<DataFile>, Range<usize>);
+
+impl Files {
+    pub fn new(root: &Path) -> io::Result<Self> {
+        FOLDERS.iter().try_for_each(|folder| fs::create_dir_all(root.join(folder)))?;
+        let descriptors =
+            rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+        Ok(Self {
+            root: root.into(),
+            open: RwLock::default(),
+            keep_open: (descriptors / 8).min(8192) as usize,
+        })
+    }
+
+    fn path(&self, unit: u64, blob: bool) -> PathBuf {
+        self.root.join(FOLDERS[usize::from(blob)]).join(format!("{unit:012x}"))
+    }
+
+    /// Never blocks.
+    pub fn opened(&self, unit: u64) -> Option<Arc<DataFile>> {
+        self.open.read().get(&unit).cloned()
+    }
+
+    pub fn open(&self, unit: u64, blob: bool) -> io::Result<Arc<DataFile>> {
+        if let Some(file) = self.opened(unit) {
+            return Ok(file);
+        }
+        let file = self.keep(unit, File::options().read(true).write(true).open(self.path(unit, blob))?);
+        // Deleted in between: keeping it open would keep its space.
+        if file.file.metadata()?.nlink() == 0 {
+            self.open.write().remove(&unit);
+        }
+        Ok(file)
+    }
+
+    pub fn create(&self, unit: u64, blob: bool) -> io::Result<Arc<DataFile>> {
+        Ok(self.keep(unit, File::create_new(self.path(unit, blob))?))
+    }
+
+    fn keep(&self, unit: u64, file: File) -> Arc<DataFile> {
+        let mut open = self.open.write();
+        let excess = if open.len() >= self.keep_open { self.keep_open / 8 + 1 } else { 0 };
+        let closing: Vec<_> = open.extract_if(|_, file| Arc::strong_count(file) == 1).take(excess).collect();
+        let file = open
+            .entry(unit)
+            .or_insert_with(|| Arc::new(DataFile { file: file.into(), mapping: OnceLock::new() }));
+        let file = file.clone();
+        drop((open, closing));
+        file
+    }
+
+    pub fn is_in_use(&self, unit: u64) -> bool {
+        self.open.read().get(&unit).is_some_and(|file| Arc::strong_count(file) > 1)
+    }
+
+    pub fn delete(&self, unit: u64, blob: bool) -> io::Result<()> {
+        let deleted = fs::remove_file(self.path(unit, blob));
+        // The last close frees the blocks, which takes too long to do under the lock.
+        let file = self.open.write().remove(&unit);
+        drop(file);
+        deleted.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    /// The number of every file there is, and whether it is a blob.
+    pub fn list(&self) -> io::Result<Vec<(u64, bool)>> {
+        let mut units = Vec::new();
+        for blob in [false, true] {
+            for entry in fs::read_dir(self.root.join(FOLDERS[usize::from(blob)]))? {
+                let name = entry?.file_name();
+                let unit = name
+                    .to_str()
+                    .and_then(|name| u64::from_str_radix(name, 16).ok())
+                    .filter(|&n| n < 1 << 55);
+                units.extend(unit.map(|unit| (unit, blob)));
+            }
+        }
+        Ok(units)
+    }
+
+    pub fn size(&self, unit: u64, blob: bool) -> u64 {
+        fs::metadata(self.path(unit, blob)).map_or(0, |metadata| metadata.blocks() * 512)
+    }
+
+    /// What the folders themselves take.
+    pub fn overhead(&self) -> u64 {
+        FOLDERS
+            .iter()
+            .filter_map(|folder| fs::metadata(self.root.join(folder)).ok())
+            .map(|m| m.blocks() * 512)
+            .sum()
+    }
+
+    /// Free bytes on the file system.
+    pub fn free_space(&self) -> u64 {
+        let stats = rustix::fs::statvfs(&self.root).ok().filter(|stats| stats.f_blocks > 0);
+        stats.map_or(u64::MAX, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+}
+
+impl DataFile {
+    pub fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut slices: Vec<_> =
+            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, offset))?;
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            IoSlice::advance_slices(&mut rest, written);
+            offset += written as u64;
+        }
+        Ok(())
+    }
+
+    pub fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
+        let mut buffer = vec![0; (range.end - range.start) as usize];
+        self.file.read_exact_at(&mut buffer, range.start)?;
+        Ok(buffer.into())
+    }
+
+    /// `None` unless all of it is in the page cache.
+    pub fn read_cached(&self, range: Range<u64>) -> Option<Bytes> {
+        let mut buffer = vec![0; (range.end - range.start) as usize];
+        let slices = &mut [IoSliceMut::new(&mut buffer)];
+        let read = rustix::io::preadv2(&self.file, slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
+        (read == buffer.len()).then(|| buffer.into())
+    }
+
+    pub async fn read_async(self: &Arc<Self>, range: Range<u64>) -> io::Result<Bytes> {
+        if let Some(bytes) = self.read_cached(range.clone()) {
+            return Ok(bytes);
+        }
+        let file = self.clone();
+        off_worker(move || file.read(range)).await
+    }
+
+    /// Brings `range` into the page cache. Sending it nowhere does that without a copy, and reports errors.
+    pub fn page_in(&self, range: Range<u64>) -> io::Result<()> {
+        static NULL: LazyLock<Option<File>> =
+            LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
+        let mut offset = range.start;
+        while offset < range.end {
+            let left = (range.end - offset) as usize;
+            let sent =
+                NULL.as_ref().map(|null| rustix::fs::sendfile(null, &self.file, Some(&mut offset), left));
+            if !matches!(sent, Some(Ok(1..))) {
+                return self.read(offset..range.end).map(drop);
+            }
+        }
+        Ok(())
+    }
+
+    /// `range` as part of a mapping of the file, whose full length is `length`.
+    pub fn view(self: &Arc<Self>, length: u64, range: Range<u64>) -> Option<Bytes> {
+        self.mapping.get_or_init(|| Mapping::new(&self.file, length.try_into().ok()?).ok()).as_ref()?;
+        Some(Bytes::from_owner(View(self.clone(), range.start as usize..range.end as usize)))
+    }
+}
+
+impl AsRef<[u8]> for View {
+    fn as_ref(&self) -> &[u8] {
+        self.0.mapping.get().and_then(Option::as_ref).map_or(&[], |mapping| mapping.slice(self.1.clone()))
+    }
+}

@@ -1,0 +1,215 @@
+//! The ordered, transactional index.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use parking_lot::RwLock;
+use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
+
+use crate::store::Scope;
+use crate::store::codec::Row;
+
+type Key = &'static [u8];
+
+/// Rows by entry id.
+const ENTRIES: TableDefinition<Key, Key> = TableDefinition::new("entries");
+/// Entry ids by unit and offset, for emptying a unit. A replaced entry's old place stays until then.
+const PLACES: TableDefinition<u128, Key> = TableDefinition::new("places");
+
+const CACHE: usize = 12 << 20;
+
+pub struct Index {
+    path: PathBuf,
+    /// `None` while it is closed, after a failure or for good.
+    database: RwLock<Option<Database>>,
+}
+
+/// The tables of the writer's open transaction.
+pub struct Tables<'t> {
+    entries: Table<'t, Key, Key>,
+    places: Table<'t, u128, Key>,
+}
+
+/// Keeps the kind of an I/O error; damage becomes `InvalidData`.
+pub fn failure(error: impl Into<redb::Error>) -> io::Error {
+    match error.into() {
+        redb::Error::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => error,
+        error
+        @ (redb::Error::PreviousIo | redb::Error::DatabaseClosed | redb::Error::DatabaseAlreadyOpen) => {
+            io::Error::other(error.to_string())
+        }
+        error => io::Error::new(io::ErrorKind::InvalidData, error.to_string()),
+    }
+}
+
+/// redb trusts the pages that it reads, and may panic on a damaged one.
+pub fn contain<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    let damaged = |_| Err(io::Error::new(io::ErrorKind::InvalidData, "the index is damaged"));
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(damaged)
+}
+
+fn place_key(unit: u64, offset: u32) -> u128 {
+    u128::from(unit) << 32 | u128::from(offset)
+}
+
+impl Index {
+    pub fn new(dir: &Path) -> Self {
+        Self { path: dir.join("index.redb"), database: RwLock::new(None) }
+    }
+
+    pub fn open(&self) -> io::Result<()> {
+        self.close();
+        let database = contain(|| {
+            let database = Database::builder().set_cache_size(CACHE).create(&self.path).map_err(failure)?;
+            // Only a new index is written to here, so that a node on a full disk still starts.
+            if database.begin_read().map_err(failure)?.open_table(ENTRIES).is_err() {
+                let transaction = begin(&database)?;
+                Tables::open(&transaction)?;
+                transaction.commit().map_err(failure)?;
+            }
+            Ok(database)
+        })?;
+        *self.database.write() = Some(database);
+        Ok(())
+    }
+
+    pub fn close(&self) {
+        let _ = contain(|| Ok(self.database.write().take().is_some()));
+    }
+
+    /// Starts over with an empty index.
+    pub fn reset(&self) -> io::Result<()> {
+        self.close();
+        fs::remove_file(&self.path)?;
+        self.open()
+    }
+
+    pub fn size(&self) -> u64 {
+        fs::metadata(&self.path).map_or(0, |metadata| metadata.blocks() * 512)
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&Database) -> io::Result<T>) -> io::Result<T> {
+        contain(|| {
+            work(self.database.read().as_ref().ok_or_else(|| io::Error::other("the index is not open"))?)
+        })
+    }
+
+    pub fn begin(&self) -> io::Result<WriteTransaction> {
+        self.with(begin)
+    }
+
+    fn read<T>(
+        &self,
+        table: TableDefinition<Key, Key>,
+        work: impl FnOnce(redb::ReadOnlyTable<Key, Key>) -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.with(|database| {
+            work(database.begin_read().map_err(failure)?.open_table(table).map_err(failure)?)
+        })
+    }
+
+    /// As of the last commit.
+    pub fn row(&self, id: &[u8]) -> io::Result<Option<Row>> {
+        self.read(ENTRIES, |entries| row(&entries, id))
+    }
+
+    /// Shows `visit` the committed rows of `scope` from `from` on, `None` for a damaged one, until it says stop.
+    pub fn scan(
+        &self,
+        scope: &Scope,
+        from: &[u8],
+        visit: impl FnMut(&[u8], Option<Row>) -> bool,
+    ) -> io::Result<()> {
+        self.read(ENTRIES, |entries| scan(&entries, scope, from, visit))
+    }
+}
+
+fn begin(database: &Database) -> io::Result<WriteTransaction> {
+    let mut transaction = database.begin_write().map_err(failure)?;
+    // Otherwise the first start after a crash reads the whole index before it serves.
+    transaction.set_quick_repair(true);
+    Ok(transaction)
+}
+
+fn row(entries: &impl ReadableTable<Key, Key>, id: &[u8]) -> io::Result<Option<Row>> {
+    let damaged = || io::Error::new(io::ErrorKind::InvalidData, "wrong checksum in the index");
+    entries.get(id).map_err(failure)?.map(|bytes| Row::decode(bytes.value()).ok_or_else(damaged)).transpose()
+}
+
+fn scan(
+    entries: &impl ReadableTable<Key, Key>,
+    scope: &Scope,
+    from: &[u8],
+    mut visit: impl FnMut(&[u8], Option<Row>) -> bool,
+) -> io::Result<()> {
+    for item in entries.range(from.max(scope.first())..).map_err(failure)? {
+        let (id, bytes) = item.map_err(failure)?;
+        if !scope.contains(id.value()) || !visit(id.value(), Row::decode(bytes.value())) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+impl<'t> Tables<'t> {
+    pub fn open(transaction: &'t WriteTransaction) -> io::Result<Self> {
+        Ok(Self {
+            entries: transaction.open_table(ENTRIES).map_err(failure)?,
+            places: transaction.open_table(PLACES).map_err(failure)?,
+        })
+    }
+
+    /// A damaged row counts as none.
+    pub fn row(&self, id: &[u8]) -> io::Result<Option<Row>> {
+        Ok(self.entries.get(id).map_err(failure)?.and_then(|bytes| Row::decode(bytes.value())))
+    }
+
+    /// Up to `limit` rows of `scope` from `from` on.
+    pub fn rows(&self, scope: &Scope, from: &[u8], limit: usize) -> io::Result<Vec<(Vec<u8>, Row)>> {
+        let mut rows = Vec::new();
+        scan(&self.entries, scope, from, |id, row| {
+            rows.extend(row.map(|row| (id.to_vec(), row)));
+            rows.len() < limit
+        })?;
+        Ok(rows)
+    }
+
+    /// Returns the row that was there.
+    pub fn set(&mut self, id: &[u8], row: Option<&Row>) -> io::Result<Option<Row>> {
+        let old = match row {
+            Some(row) => self.entries.insert(id, &row.encode()[..]),
+            None => self.entries.remove(id),
+        };
+        let old = old.map_err(failure)?.and_then(|bytes| Row::decode(bytes.value()));
+        if let Some(Row { place, .. }) =
+            row.filter(|row| old.as_ref().is_none_or(|old| old.place != row.place))
+        {
+            self.places.insert(place_key(place.unit, place.offset), id).map_err(failure)?;
+        }
+        Ok(old)
+    }
+
+    /// The ids that were ever placed in `unit`, with their offsets.
+    pub fn placed_in(&self, unit: u64) -> io::Result<Vec<(u32, Vec<u8>)>> {
+        let places = self.places.range(place_key(unit, 0)..=place_key(unit, u32::MAX)).map_err(failure)?;
+        places
+            .map(|item| item.map(|(key, id)| (key.value() as u32, id.value().to_vec())).map_err(failure))
+            .collect()
+    }
+
+    pub fn forget_places(&mut self, unit: u64) -> io::Result<()> {
+        for (offset, _) in self.placed_in(unit)? {
+            self.places.remove(place_key(unit, offset)).map_err(failure)?;
+        }
+        Ok(())
+    }
+
+    /// The first unit from `unit` on that has places.
+    pub fn next_unit(&self, unit: u64) -> io::Result<Option<u64>> {
+        let first =
+            self.places.range(place_key(unit, 0)..).map_err(failure)?.next().transpose().map_err(failure)?;
+        Ok(first.map(|(key, _)| (key.value() >> 32) as u64))
+    }
+}

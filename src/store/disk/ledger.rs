@@ -1,0 +1,131 @@
+//! How much each file takes, and which goes first when room is needed.
+//!
+//! New data is on probation. What was hit there is promoted when its turn comes, and probation is evicted
+//! ahead of what has been promoted, so one pass over cold objects displaces only other cold objects.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+
+use crate::store::codec::Class;
+
+/// A segment or a blob.
+#[derive(Clone, Copy)]
+pub struct Unit {
+    pub blob: bool,
+    pub class: Class,
+    pub bytes: u64,
+    /// Of a segment, the bytes of records that are still current.
+    pub live: u64,
+    turn: u64,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    /// `diskSize`.
+    limit: u64,
+    /// What the file system would let us use.
+    ceiling: u64,
+    /// The index and the folders.
+    overhead: u64,
+    units: HashMap<u64, Unit>,
+    /// By class: units in the order of their turn, and their bytes.
+    queues: [BTreeMap<u64, u64>; 3],
+    bytes: [u64; 3],
+    last_turn: u64,
+    /// Bytes that blob writers are waiting for: for copies, and for uploads.
+    pub wanted: [u64; 2],
+    /// Counts the times that nothing more could be evicted for them.
+    pub refusals: u64,
+}
+
+impl Ledger {
+    pub fn new(limit: u64) -> Self {
+        Self { limit, ..Self::default() }
+    }
+
+    /// Takes in the sizes that only the file system knows. The index must always find room to grow.
+    pub fn observe(&mut self, overhead: u64, free: u64) {
+        self.overhead = overhead;
+        self.ceiling = self.used().saturating_add(free).saturating_sub((overhead / 4).max(1 << 20));
+    }
+
+    /// False until the files have been measured.
+    pub fn is_ready(&self) -> bool {
+        self.overhead > 0
+    }
+
+    pub fn used(&self) -> u64 {
+        self.overhead + self.bytes.iter().sum::<u64>()
+    }
+
+    pub fn fits(&self, bytes: u64) -> bool {
+        self.used() + bytes <= self.limit.min(self.ceiling)
+    }
+
+    /// Whether eviction should run ahead of need, so that writers seldom wait for it.
+    pub fn is_nearly_full(&self) -> bool {
+        self.used() > self.limit - self.limit / 32
+    }
+
+    /// What there is for mirrored copies.
+    pub fn evictable_room(&self) -> u64 {
+        self.limit.min(self.ceiling).saturating_sub(self.overhead + self.bytes[Class::Pinned as usize])
+    }
+
+    pub fn get(&self, id: u64) -> Option<Unit> {
+        self.units.get(&id).copied()
+    }
+
+    /// Enters a unit at the end of its class's queue.
+    pub fn add(&mut self, id: u64, blob: bool, class: Class, bytes: u64) {
+        let live = self.remove(id).map_or(0, |unit| unit.live);
+        self.last_turn += 1;
+        self.units.insert(id, Unit { blob, class, bytes, live, turn: self.last_turn });
+        self.queues[class as usize].insert(self.last_turn, id);
+        self.bytes[class as usize] += bytes;
+    }
+
+    pub fn requeue(&mut self, id: u64, class: Class) {
+        if let Some(unit) = self.get(id) {
+            self.add(id, unit.blob, class, unit.bytes);
+        }
+    }
+
+    pub fn remove(&mut self, id: u64) -> Option<Unit> {
+        let unit = self.units.remove(&id)?;
+        self.queues[unit.class as usize].remove(&unit.turn);
+        self.bytes[unit.class as usize] -= unit.bytes;
+        Some(unit)
+    }
+
+    /// False if the unit is gone.
+    pub fn grow(&mut self, id: u64, bytes: u64) -> bool {
+        let Some(unit) = self.units.get_mut(&id) else { return false };
+        unit.bytes += bytes;
+        self.bytes[unit.class as usize] += bytes;
+        true
+    }
+
+    /// Returns the unit as it then is.
+    pub fn add_live(&mut self, id: u64, bytes: i64) -> Option<Unit> {
+        let unit = self.units.get_mut(&id)?;
+        unit.live = unit.live.saturating_add_signed(bytes);
+        Some(*unit)
+    }
+
+    /// The unit whose turn it is. Promoted data may fill four fifths of the room, and keeps half of it against
+    /// anything but an upload (`urgent`).
+    pub fn victim(&self, urgent: bool, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
+        let (room, protected) = (self.evictable_room(), self.bytes[Class::Protected as usize]);
+        let classes: &[Class] = if protected > room / 5 * 4 {
+            &[Class::Protected, Class::Probation]
+        } else if protected > room / 2 || urgent {
+            &[Class::Probation, Class::Protected]
+        } else {
+            &[Class::Probation]
+        };
+        let mut queue = classes.iter().flat_map(|&class| self.queues[class as usize].values());
+        queue.find_map(|&id| self.get(id).filter(|unit| !(unit.blob && in_use(id))).map(|unit| (id, unit)))
+    }
+}

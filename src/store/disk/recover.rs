@@ -1,0 +1,133 @@
+//! Bringing the files, the index and the directory into agreement: at start-up, and after the index failed.
+
+use std::io;
+use std::sync::atomic::Ordering::Release;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::index::Tables;
+use super::writer::Writer;
+use crate::store::codec::Class;
+use crate::store::{EntryId, Scope, id};
+
+const RETRY: Duration = Duration::from_secs(2);
+
+impl Writer {
+    pub(super) fn measure_files(&mut self, found: &[(u64, bool)]) {
+        let mut oldest_first = found.to_vec();
+        oldest_first.sort_unstable();
+        for (unit, blob) in oldest_first {
+            let size = self.disk.files.size(unit, blob);
+            self.disk.ledger.lock().add(unit, blob, Class::Probation, size);
+        }
+        self.disk.measure();
+        self.disk.room.notify_all();
+    }
+
+    /// Fills the directory from the index, and drops rows without a file and files without a row.
+    /// Lookups go to the index meanwhile, so requests do not wait for this.
+    pub(super) fn load(&mut self, tables: &mut Tables, found: &[(u64, bool)]) -> io::Result<()> {
+        let disk = self.disk.clone();
+        let mut units: HashMap<u64, (Option<Class>, u64)> =
+            found.iter().map(|&(unit, _)| (unit, (None, 0))).collect();
+        let mut dangling = Vec::new();
+        disk.index.scan(&Scope::everything(), &[], |id, row| {
+            let unit = row.as_ref().and_then(|row| units.get_mut(&row.place.unit));
+            // An upload whose file is gone stays, to be reported as damaged rather than as never stored.
+            match row.filter(|row| unit.is_some() || row.class == Class::Pinned) {
+                Some(row) => {
+                    if let Some((class, live)) = unit {
+                        (*class, *live) = (Some(row.class).max(*class), *live + u64::from(row.place.length));
+                    }
+                    let hash = id::hash(id);
+                    disk.tiers.directory.lock(hash).slots.insert(hash, row.slot());
+                }
+                None => dangling.push(id.to_vec()),
+            }
+            true
+        })?;
+        let mut oldest_first: Vec<_> = units.into_iter().collect();
+        oldest_first.sort_unstable();
+        for (unit, (class, live)) in oldest_first {
+            let Some(class) = class else {
+                self.delete_file(unit);
+                continue;
+            };
+            let mut ledger = disk.ledger.lock();
+            ledger.requeue(unit, class);
+            let counted = ledger.get(unit).map_or(0, |unit| unit.live);
+            ledger.add_live(unit, live as i64 - counted as i64);
+        }
+        disk.loaded.store(true, Release);
+        for id in dangling.iter().map(|id| EntryId::from_bytes(id)) {
+            disk.tiers.displace(id.hash(), None);
+            self.batch.changed = true;
+            tables.set(id.bytes(), None)?;
+        }
+        let mut from = 0;
+        while let Some(unit) = tables.next_unit(from)? {
+            if disk.ledger.lock().get(unit).is_none() {
+                self.delete_unit(tables, unit)?;
+            }
+            from = unit + 1;
+        }
+        self.evict_ahead(tables)
+    }
+
+    /// Takes mirrored entries out of use whose rows may be older than what clients have seen.
+    pub(super) fn distrust(&mut self, ids: Vec<EntryId>) {
+        for id in &ids {
+            let slot = self.disk.tiers.directory.lock(id.hash()).slots.get(&id.hash()).copied();
+            self.disk.tiers.displace(id.hash(), slot.filter(|slot| slot.is_pinned()));
+        }
+        self.suspect.extend(ids);
+    }
+
+    /// Reopens the index until that works. Meanwhile what is held is served, and nothing new is kept on disk.
+    /// `unloaded` are the files of start-up, if loading is what failed.
+    pub(super) fn recover(&mut self, mut error: io::Error, unloaded: Option<&[(u64, bool)]>) {
+        loop {
+            self.disk.note_failure(&error);
+            let replaced = self.disk.replace_damaged_index(error).is_ok();
+            if replaced {
+                self.forget_everything();
+            }
+            let reopened = if replaced { Ok(()) } else { self.disk.index.open() };
+            let repair = |writer: &mut Self, tables: &mut Tables| {
+                unloaded.filter(|_| !replaced).map_or(Ok(()), |found| writer.load(tables, found))?;
+                writer.drop_suspects(tables)
+            };
+            match reopened.and_then(|()| self.transact(repair)) {
+                Ok(()) => return self.suspect.clear(),
+                Err(again) => error = again,
+            }
+            // A failed transaction leaves the index unreadable until it is opened anew.
+            let _ = self.disk.index.open();
+            if !self.sit_out(RETRY) {
+                return;
+            }
+        }
+    }
+
+    fn drop_suspects(&mut self, tables: &mut Tables) -> io::Result<()> {
+        for id in &self.suspect {
+            let upload = tables.row(id.bytes())?.filter(|row| row.class == Class::Pinned);
+            self.disk.tiers.displace(id.hash(), upload.as_ref().map(|row| row.slot()));
+            if upload.is_none() {
+                self.batch.changed |= tables.set(id.bytes(), None)?.is_some();
+            }
+        }
+        Ok(())
+    }
+
+    fn forget_everything(&mut self) {
+        for hash in self.disk.tiers.directory.hashes() {
+            self.disk.tiers.displace(hash, None);
+        }
+        for (unit, _) in self.disk.files.list().unwrap_or_default() {
+            self.delete_file(unit);
+        }
+        self.disk.loaded.store(true, Release);
+    }
+}

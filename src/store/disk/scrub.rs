@@ -1,0 +1,83 @@
+//! A slow pass over everything on disk, to find damage before a client does.
+
+use std::io;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use super::Disk;
+use crate::store::codec::{self, Class, Row};
+use crate::store::open_blob::verify_block;
+use crate::store::{BLOCK, EntryId, Scope};
+use crate::telemetry::METRICS;
+
+const BYTES_PER_SECOND: f64 = (16 << 20) as f64;
+/// A node that is restarted often still gets its first pass.
+const FIRST_PASS: Duration = Duration::from_secs(600);
+
+pub fn run(disk: &Disk, interval: Duration) {
+    if interval >= crate::document::FOREVER {
+        return;
+    }
+    sleep(interval.min(FIRST_PASS));
+    loop {
+        let started = Instant::now();
+        // If the index fails, the writer deals with it, and the next pass tries again.
+        if pass(disk).is_ok() {
+            METRICS.scrub_passes.increment(1);
+        }
+        sleep(interval.saturating_sub(started.elapsed()));
+    }
+}
+
+fn pass(disk: &Disk) -> io::Result<()> {
+    let mut from = Vec::new();
+    loop {
+        let mut rows = Vec::new();
+        disk.index.scan(&Scope::everything(), &from, |id, row| {
+            rows.extend(row.map(|row| (EntryId::from_bytes(id), row)));
+            rows.len() < 64
+        })?;
+        let Some((last, _)) = rows.last() else { return Ok(()) };
+        from = [last.bytes(), &[0]].concat();
+        for (id, row) in rows {
+            if let Err(error) = check(disk, &row) {
+                condemn(disk, &id, &row, &error);
+            }
+        }
+    }
+}
+
+fn check(disk: &Disk, row: &Row) -> io::Result<()> {
+    // Seeks cost more than their bytes.
+    let pace = |bytes: u64| sleep(Duration::from_secs_f64(bytes.max(64 << 10) as f64 / BYTES_PER_SECOND));
+    // Opened for each block, because a file in use is not evicted.
+    let file = || disk.files.open(row.place.unit, row.place.is_blob());
+    if !row.place.is_blob() {
+        pace(row.place.length.into());
+        if !codec::is_intact(&file()?.read(row.place.span())?) {
+            METRICS.disk_checksum_failures.increment(1);
+            return Err(io::Error::other("wrong checksum"));
+        }
+    }
+    row.blocks.iter().try_for_each(|&(number, checksum)| {
+        pace(BLOCK);
+        verify_block(&*file()?, number * BLOCK..row.summary.size.min((number + 1) * BLOCK), checksum)
+    })
+}
+
+fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
+    let mut shard = disk.tiers.directory.lock(id.hash());
+    let current = shard.slots.get(&id.hash()).is_some_and(|slot| slot.place() == row.place);
+    if !current || shard.pending.contains_key(&id.hash()) {
+        return;
+    }
+    tracing::warn!("the scrub found {id} damaged on disk: {error}");
+    // An upload stays, and with it out of memory its next reader verifies it anew and gets an error.
+    disk.tiers.memory.remove(id.hash());
+    if row.class != Class::Pinned {
+        disk.queue(&mut shard, id, None);
+    }
+    drop(shard);
+    let blob = disk.blobs.lock().get(&row.place.unit).and_then(|blob| blob.upgrade());
+    blob.inspect(|blob| blob.blocks.lock().values_mut().for_each(|block| block.checked = None));
+}

@@ -1,0 +1,50 @@
+//! Appending records to segment files: one open segment for each class.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{DataFile, Disk};
+use crate::store::codec::{Class, Place};
+
+pub struct Segments {
+    open: [Option<Open>; 3],
+    /// A small share of the disk, since room is reclaimed a segment at a time.
+    size: u64,
+}
+
+struct Open {
+    unit: u64,
+    file: Arc<DataFile>,
+    length: u64,
+}
+
+impl Segments {
+    pub fn new(disk_size: u64) -> Self {
+        Self { open: Default::default(), size: (disk_size / 64).clamp(32 << 10, 32 << 20) }
+    }
+
+    pub fn append(&mut self, disk: &Disk, class: Class, parts: &[&[u8]]) -> io::Result<Place> {
+        let size: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        let mut open = match self.open[class as usize].take().filter(|open| open.length + size <= self.size) {
+            Some(open) => open,
+            None => disk.new_unit(false, class).map(|(unit, file)| Open { unit, file, length: 0 })?,
+        };
+        disk.ledger.lock().grow(open.unit, size);
+        // After a failure the segment is left behind, with whatever part of the record reached it.
+        open.file.write(open.length, parts).inspect_err(|error| disk.note_failure(error))?;
+        disk.ledger.lock().add_live(open.unit, size as i64);
+        let place = Place { unit: open.unit, offset: open.length as u32, length: size as u32 };
+        open.length += size;
+        self.open[class as usize] = Some(open);
+        Ok(place)
+    }
+
+    pub fn is_open(&self, unit: u64) -> bool {
+        self.open.iter().flatten().any(|open| open.unit == unit)
+    }
+
+    /// Adds nothing more to `unit`.
+    pub fn seal(&mut self, unit: u64) {
+        self.open.iter_mut().for_each(|open| drop(open.take_if(|open| open.unit == unit)));
+    }
+}

@@ -1,0 +1,179 @@
+//! The writer thread: takes jobs in order, and commits them to the index in batches.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use super::Disk;
+use super::index::{self, Tables};
+use super::segments::Segments;
+use super::update::Change;
+use crate::store::{Blob, EntryId, Scope};
+
+/// How long a transaction stays open when nobody waits for it, and so how many copies a crash can cost.
+const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
+/// Jobs gather for this long, so that a busy node does not switch threads for each one.
+const GATHER: Duration = Duration::from_millis(2);
+const IDLE_TICK: Duration = Duration::from_secs(1);
+
+/// Answered once the job's effect is committed; dropped if that fails.
+pub type Done = oneshot::Sender<io::Result<u64>>;
+
+pub enum Job {
+    Set(Change),
+    Checkpoint(EntryId, Arc<Blob>),
+    /// A blob that never got a row.
+    Delete(u64),
+    /// With whether it is soft.
+    Purge(Scope, bool, Done),
+    MakeRoom,
+    Flush(Done),
+    Close(Done),
+}
+
+pub struct Writer {
+    pub(super) disk: Arc<Disk>,
+    inbox: Receiver<Job>,
+    pub(super) segments: Segments,
+    pub(super) batch: Batch,
+    /// Ids whose rows may be behind what clients have seen, because a commit failed.
+    pub(super) suspect: Vec<EntryId>,
+    closing: Option<Done>,
+}
+
+/// What belongs to the open transaction.
+#[derive(Default)]
+pub struct Batch {
+    pub changed: bool,
+    /// The ids whose rows it changes.
+    pub touched: Vec<EntryId>,
+    /// Changes that lookups cannot see in the index before the commit, by hash and serial.
+    pub unsettled: Vec<(u64, u64)>,
+    /// Blobs whose rows are behind until the commit, and which must not be loaded anew before it.
+    pub blobs: Vec<Arc<Blob>>,
+    pub waiting: Vec<(Done, u64)>,
+}
+
+impl Writer {
+    pub fn new(disk: Arc<Disk>, inbox: Receiver<Job>) -> Self {
+        let segments = Segments::new(disk.size);
+        Self { disk, inbox, segments, batch: Batch::default(), suspect: Vec::new(), closing: None }
+    }
+
+    /// `found` are the files that were there at start-up.
+    pub fn run(mut self, found: Vec<(u64, bool)>) {
+        self.measure_files(&found);
+        if let Err(error) = self.transact(|writer, tables| writer.load(tables, &found)) {
+            self.recover(error, Some(&found));
+        }
+        while self.closing.is_none() {
+            let first = self.inbox.recv_timeout(IDLE_TICK).unwrap_or(Job::MakeRoom);
+            self.disk.measure();
+            let mut first = Some(first);
+            if let Err(error) = self.transact(|writer, tables| writer.work(tables, first.take())) {
+                first.into_iter().for_each(|job| self.decline(job));
+                self.recover(error, None);
+            }
+        }
+        self.disk.index.close();
+        self.closing.take().map(|done| done.send(Ok(0)));
+    }
+
+    /// Runs `work` in a transaction, commits, and tells those who wait.
+    pub(super) fn transact(
+        &mut self,
+        work: impl FnOnce(&mut Self, &mut Tables) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let result = index::contain(|| {
+            let transaction = self.disk.index.begin()?;
+            work(self, &mut Tables::open(&transaction)?)?;
+            if self.batch.changed {
+                transaction.commit().map_err(index::failure)
+            } else {
+                transaction.abort().map_err(index::failure)
+            }
+        });
+        let batch = std::mem::take(&mut self.batch);
+        if result.is_err() {
+            self.distrust(batch.touched);
+        }
+        for (hash, serial) in batch.unsettled {
+            let mut shard = self.disk.tiers.directory.lock(hash);
+            if shard.settle(hash, serial) && result.is_err() {
+                self.disk.tiers.memory.remove(hash);
+            }
+        }
+        for (done, count) in batch.waiting.into_iter().filter(|_| result.is_ok()) {
+            let _ = done.send(Ok(count));
+        }
+        result
+    }
+
+    fn work(&mut self, tables: &mut Tables, mut next: Option<Job>) -> io::Result<()> {
+        let deadline = Instant::now() + COMMIT_INTERVAL;
+        loop {
+            if matches!(next, Some(Job::Set(_))) && self.disk.queued.load(Relaxed) < self.disk.queue_limit / 4
+            {
+                std::thread::sleep(GATHER);
+            }
+            // A bounded round, so that a steady stream of jobs does not put off the commit.
+            for _ in 0..1000 {
+                let Some(job) = next.take().or_else(|| self.inbox.try_recv().ok()) else { break };
+                self.apply(tables, job)?;
+            }
+            self.evict_ahead(tables)?;
+            let left = deadline.saturating_duration_since(Instant::now());
+            if !self.batch.changed
+                || !self.batch.waiting.is_empty()
+                || self.closing.is_some()
+                || left.is_zero()
+            {
+                return Ok(());
+            }
+            next = self.inbox.recv_timeout(left).ok();
+        }
+    }
+
+    fn apply(&mut self, tables: &mut Tables, job: Job) -> io::Result<()> {
+        match job {
+            Job::Set(change) => self.set(tables, change)?,
+            Job::Checkpoint(id, blob) => self.checkpoint(tables, &id, blob)?,
+            Job::Delete(unit) => self.delete_file(unit),
+            Job::Purge(scope, soft, done) => {
+                let count = self.purge(tables, &scope, soft)?;
+                self.batch.waiting.push((done, count));
+            }
+            Job::MakeRoom => self.evict_ahead(tables)?,
+            Job::Flush(done) => self.batch.waiting.push((done, 0)),
+            Job::Close(done) => self.closing = Some(done),
+        }
+        Ok(())
+    }
+
+    /// Does what can be done of a job without an index.
+    fn decline(&mut self, job: Job) {
+        match job {
+            Job::Set(change) => self.set_without_index(change),
+            Job::Delete(unit) => self.delete_file(unit),
+            Job::MakeRoom => self.refuse_room(),
+            Job::Close(done) => self.closing = Some(done),
+            Job::Checkpoint(..) | Job::Purge(..) | Job::Flush(_) => {}
+        }
+    }
+
+    /// Declines jobs for a while. Returns false if the store is closing.
+    pub(super) fn sit_out(&mut self, pause: Duration) -> bool {
+        let until = Instant::now() + pause;
+        while let Some(left) = until.checked_duration_since(Instant::now()).filter(|_| self.closing.is_none())
+        {
+            if let Ok(job) = self.inbox.recv_timeout(left) {
+                self.decline(job);
+            }
+        }
+        self.closing.is_none()
+    }
+}

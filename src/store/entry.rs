@@ -1,0 +1,104 @@
+//! What the store holds under one id.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use smallvec::SmallVec;
+
+use super::memory::Stray;
+use super::{Blob, EntryId};
+use crate::freshness::{Terms, Timing};
+
+/// Up to this size an object is one piece in memory and one record in a segment.
+pub const SMALL: u64 = 256 << 10;
+
+pub struct Entry {
+    pub id: EntryId,
+    pub meta: Meta,
+    pub content: Content,
+    /// The second in which the disk tier last heard of a hit.
+    pub(super) touched: AtomicU32,
+    pub(super) stray: OnceLock<Stray>,
+}
+
+#[derive(Clone)]
+pub enum Content {
+    Inline(Bytes),
+    Blocks(Arc<Blob>),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Kind {
+    /// A copy of an origin's answer.
+    #[default]
+    Mirrored,
+    /// Not an object: says which headers select among the key's variants.
+    Variants,
+    /// The only copy there is. Never evicted or purged.
+    Uploaded,
+}
+
+/// One version of an object, all but its bytes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Meta {
+    pub kind: Kind,
+    pub status: StatusCode,
+    /// As clients get them.
+    pub headers: HeaderMap,
+    pub timing: Timing,
+    pub terms: Terms,
+    pub lineage: Lineage,
+    /// May be shown to clients with other credentials.
+    pub public: bool,
+}
+
+/// Fingerprints of where a copy came from, to tell whether it still belongs once the rules have changed.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Lineage {
+    pub rule: u64,
+    pub origin_key: u64,
+    pub origins: SmallVec<[u64; 2]>,
+}
+
+impl Entry {
+    pub fn new(id: EntryId, meta: Meta, content: Content) -> Arc<Self> {
+        Arc::new(Self { id, meta, content, touched: AtomicU32::new(0), stray: OnceLock::new() })
+    }
+
+    pub fn len(&self) -> u64 {
+        match &self.content {
+            Content::Inline(bytes) => bytes.len() as u64,
+            Content::Blocks(blob) => blob.len().unwrap_or_default(),
+        }
+    }
+
+    pub fn blob(&self) -> Option<&Arc<Blob>> {
+        match &self.content {
+            Content::Inline(_) => None,
+            Content::Blocks(blob) => Some(blob),
+        }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.blob().is_none_or(|blob| blob.is_complete())
+    }
+
+    pub fn is_upload(&self) -> bool {
+        self.meta.kind == Kind::Uploaded
+    }
+
+    /// The memory that it takes, with what the allocator and the memory tier add.
+    pub(super) fn weight(&self) -> u64 {
+        let headers: usize =
+            self.meta.headers.iter().map(|(name, value)| 170 + name.as_str().len() + value.len()).sum();
+        let content = self.blob().map_or(self.len(), |blob| blob.weight());
+        (size_of::<Self>() + 400 + self.id.bytes().len() + headers) as u64 + content + content / 8
+    }
+
+    pub(super) fn expired(&self) -> Arc<Self> {
+        let meta = Meta { terms: self.meta.terms.expired(), ..self.meta.clone() };
+        Self::new(self.id.clone(), meta, self.content.clone())
+    }
+}

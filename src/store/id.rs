@@ -1,0 +1,142 @@
+//! The name of an entry.
+
+use std::hash::BuildHasher;
+use std::sync::LazyLock;
+
+use smallvec::SmallVec;
+
+/// Ends the key. It sorts before every byte of a longer key, an escaped zero included.
+const END: [u8; 2] = [0, 1];
+const ESCAPED_ZERO: [u8; 2] = [0, 0xFF];
+
+/// A bucket, a key, and selectors that tell the key's entries apart. Ids sort as their keys do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EntryId {
+    hash: u64,
+    bytes: SmallVec<[u8; 80]>,
+}
+
+impl EntryId {
+    pub fn new(bucket: &str, key: &[u8]) -> Self {
+        let mut bytes = start(bucket, key);
+        bytes.extend_from_slice(&END);
+        Self { hash: hash(&bytes), bytes }
+    }
+
+    /// Another entry under the same key.
+    pub fn select(&self, selector: &[u8; 16]) -> Self {
+        let mut bytes = self.bytes.clone();
+        bytes.extend_from_slice(selector);
+        Self { hash: hash(&bytes), bytes }
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        Self { hash: hash(bytes), bytes: SmallVec::from_slice(bytes) }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Differs from one process to the next, so it is never stored.
+    pub fn hash(&self) -> u64 {
+        self.hash
+    }
+
+    /// The bucket, the key and the selectors.
+    pub fn parts(&self) -> (&str, Vec<u8>, &[u8]) {
+        let bucket = self.bytes.split(|&byte| byte == 0).next().unwrap_or_default();
+        let mut rest = self.bytes.get(bucket.len() + 1..).unwrap_or_default();
+        let mut key = Vec::with_capacity(rest.len());
+        loop {
+            rest = match rest {
+                [0, 0xFF, rest @ ..] => (key.push(0), rest).1,
+                [0, _, selectors @ ..] | selectors @ [] => {
+                    return (std::str::from_utf8(bucket).unwrap_or_default(), key, selectors);
+                }
+                [byte, rest @ ..] => (key.push(*byte), rest).1,
+            };
+        }
+    }
+}
+
+impl std::hash::Hash for EntryId {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u64(self.hash);
+    }
+}
+
+/// For logs: the bucket and the key, with control characters escaped.
+impl std::fmt::Display for EntryId {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let (bucket, key, _) = self.parts();
+        write!(f, "{bucket}/{}", String::from_utf8_lossy(&key).escape_debug())
+    }
+}
+
+/// A stretch of ids: all the entries of one key, or of all keys with a prefix.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scope(Vec<u8>);
+
+impl Scope {
+    pub fn key(bucket: &str, key: &[u8]) -> Self {
+        Self(EntryId::new(bucket, key).bytes.to_vec())
+    }
+
+    pub fn prefix(bucket: &str, prefix: &[u8]) -> Self {
+        Self(start(bucket, prefix).to_vec())
+    }
+
+    pub fn everything() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn contains(&self, id: &[u8]) -> bool {
+        id.starts_with(&self.0)
+    }
+
+    /// No id in the scope sorts before this.
+    pub fn first(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+fn start(bucket: &str, key: &[u8]) -> SmallVec<[u8; 80]> {
+    let mut bytes = SmallVec::from_slice(bucket.as_bytes());
+    bytes.push(0);
+    if key.contains(&0) {
+        bytes.extend(key.split(|&byte| byte == 0).collect::<Vec<_>>().join(&ESCAPED_ZERO[..]));
+    } else {
+        bytes.extend_from_slice(key);
+    }
+    bytes
+}
+
+pub(super) fn hash(id: &[u8]) -> u64 {
+    static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
+    SEED.hash_one(id)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn key() -> impl Strategy<Value = Vec<u8>> {
+        prop::collection::vec(prop::sample::select(vec![0u8, 1, 2, b'a', 0xFF]), 0..5)
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn ids_sort_and_nest_as_their_keys_do(a in key(), b in key(), selector: [u8; 16]) {
+            let (selected, plain) = (EntryId::new("b", &a).select(&selector), EntryId::new("b", &b));
+            prop_assert_eq!(selected.parts(), ("b", a.clone(), &selector[..]));
+            prop_assert_eq!(selected.bytes() < plain.bytes(), a < b);
+            prop_assert_eq!(Scope::prefix("b", &b).contains(selected.bytes()), a.starts_with(&b));
+            prop_assert_eq!(Scope::key("b", &b).contains(selected.bytes()), a == b);
+        }
+    }
+}

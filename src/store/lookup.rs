@@ -1,0 +1,157 @@
+//! Finding an entry: in memory, among the pending writes, then on disk.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::codec::{self, Class, Place};
+use super::directory::Slot;
+use super::disk::Disk;
+use super::{Content, Entry, EntryId, Meta, Store, off_worker};
+use crate::telemetry::{METRICS, Tier};
+
+#[derive(Clone)]
+pub struct Held {
+    pub entry: Arc<Entry>,
+    /// Where its bytes come from.
+    pub tier: Tier,
+}
+
+/// An upload cannot be read. A mirrored copy in the same state is merely a miss.
+#[derive(Debug)]
+pub struct Damaged;
+
+impl Held {
+    fn in_memory(entry: Arc<Entry>) -> Self {
+        let tier = if entry.blob().is_some_and(|blob| blob.is_on_disk()) { Tier::Disk } else { Tier::Memory };
+        Self { entry, tier }
+    }
+}
+
+impl Store {
+    pub async fn get(&self, id: &EntryId) -> Result<Option<Held>, Damaged> {
+        if let Some(entry) = self.tiers.memory.established(id) {
+            return Ok(Some(Held::in_memory(entry)));
+        }
+        // Read before the directory, so that an entry loaded in between is not taken for absent.
+        let loaded = self.disk.as_ref().is_none_or(|disk| disk.is_loaded());
+        let (slot, epoch) = {
+            let shard = self.tiers.directory.lock(id.hash());
+            if let Some(entry) = self.tiers.memory.hit(id) {
+                return Ok(Some(Held::in_memory(entry)));
+            }
+            if let Some(pending) = shard.pending.get(&id.hash()) {
+                return Ok(pending.entry.clone().filter(|entry| entry.id == *id).map(Held::in_memory));
+            }
+            (shard.slots.get(&id.hash()).copied(), shard.epoch)
+        };
+        let Some(disk) = self.disk.as_ref().filter(|_| slot.is_some() || !loaded) else { return Ok(None) };
+        let entry = match slot.and_then(|slot| read_cached_record(disk, id, slot)) {
+            Some(entry) => Some(entry),
+            // Boxed, so that its state does not weigh on every hit.
+            None => Box::pin(self.read_slowly(disk, id)).await?,
+        };
+        Ok(entry.map(|entry| {
+            self.promote(&entry, epoch);
+            Held { entry, tier: Tier::Disk }
+        }))
+    }
+
+    /// Once memory is full, one disk hit in eight applies for a place there: a hot entry soon succeeds,
+    /// and the long tail is spared the cost of entering and leaving.
+    fn promote(&self, entry: &Arc<Entry>, epoch: u64) {
+        thread_local!(static DRAW: std::cell::Cell<u64> = const { std::cell::Cell::new(1) });
+        let lucky = || {
+            DRAW.set(DRAW.get().wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+            DRAW.get() >> 61 == 0
+        };
+        if entry.blob().is_some() || !self.tiers.memory.is_full() || lucky() {
+            let shard = self.tiers.directory.lock(entry.id.hash());
+            if shard.epoch == epoch {
+                self.tiers.memory.insert(entry.clone());
+            }
+        }
+    }
+
+    async fn read_slowly(&self, disk: &Arc<Disk>, id: &EntryId) -> Result<Option<Arc<Entry>>, Damaged> {
+        loop {
+            let (slot, epoch) = {
+                let shard = self.tiers.directory.lock(id.hash());
+                if let Some(pending) = shard.pending.get(&id.hash()) {
+                    return Ok(pending.entry.clone().filter(|entry| entry.id == *id));
+                }
+                (shard.slots.get(&id.hash()).copied(), shard.epoch)
+            };
+            if slot.is_none() && disk.is_loaded() {
+                return Ok(None);
+            }
+            let (reader, wanted) = (disk.clone(), id.clone());
+            let (pinned, error) = match off_worker(move || Ok(read(&reader, &wanted, slot))).await {
+                Ok(Ok(entry)) => return Ok(entry),
+                Ok(Err(failure)) => failure,
+                Err(error) => (slot.is_some_and(Slot::is_pinned), error),
+            };
+            let mut shard = self.tiers.directory.lock(id.hash());
+            let place = |slot: Option<Slot>| slot.map(Slot::place);
+            // It was not damaged if it was moved or replaced while we read.
+            if shard.pending.contains_key(&id.hash())
+                || place(shard.slots.get(&id.hash()).copied()) != place(slot)
+            {
+                continue;
+            }
+            tracing::warn!("cannot read {id} from disk: {error}");
+            let damage = [io::ErrorKind::InvalidData, io::ErrorKind::UnexpectedEof, io::ErrorKind::NotFound];
+            if damage.contains(&error.kind()) {
+                METRICS.disk_checksum_failures.increment(1);
+                if !pinned && shard.epoch == epoch {
+                    disk.queue(&mut shard, id, None);
+                }
+            }
+            return if pinned { Err(Damaged) } else { Ok(None) };
+        }
+    }
+}
+
+/// Succeeds only if the record is intact and in the page cache.
+fn read_cached_record(disk: &Disk, id: &EntryId, slot: Slot) -> Option<Arc<Entry>> {
+    let place = Some(slot.place()).filter(|place| !place.is_blob())?;
+    let record = disk.files.opened(place.unit)?.read_cached(place.span())?;
+    decode(id, record, slot.is_expired()).ok()?
+}
+
+/// Blocks. A failure says whether the entry is pinned.
+fn read(disk: &Arc<Disk>, id: &EntryId, slot: Option<Slot>) -> Result<Option<Arc<Entry>>, (bool, io::Error)> {
+    let record =
+        |place: Place, expired| decode(id, disk.files.open(place.unit, false)?.read(place.span())?, expired);
+    let pinned = slot.is_some_and(Slot::is_pinned);
+    if let Some(slot) = slot.filter(|slot| !slot.place().is_blob())
+        && let Some(entry) = record(slot.place(), slot.is_expired()).map_err(|error| (pinned, error))?
+    {
+        return Ok(Some(entry));
+    }
+    // A blob, a directory that is still loading, or another id with the same hash.
+    let Some(row) = disk.index.row(id.bytes()).map_err(|error| (pinned, error))? else { return Ok(None) };
+    let expired = row.expired || slot.is_some_and(Slot::is_expired);
+    let found = if row.place.is_blob() {
+        let meta = codec::get_meta(&mut row.meta.clone()).ok_or_else(|| io::ErrorKind::InvalidData.into());
+        meta.map(|meta| Some(entry(id, meta, Content::Blocks(disk.blob(&row)), expired)))
+    } else {
+        record(row.place, expired)
+    };
+    found.map_err(|error| (row.class == Class::Pinned, error))
+}
+
+/// `None` if the record is another id's.
+fn decode(id: &EntryId, record: Bytes, expired: bool) -> io::Result<Option<Arc<Entry>>> {
+    let damaged = || io::Error::new(io::ErrorKind::InvalidData, "wrong checksum");
+    let (stored_id, meta, body) = codec::read_record(record).ok_or_else(damaged)?;
+    Ok((stored_id == id.bytes()).then(|| entry(id, meta, Content::Inline(body), expired)))
+}
+
+fn entry(id: &EntryId, mut meta: Meta, content: Content, expired: bool) -> Arc<Entry> {
+    if expired {
+        meta.terms = meta.terms.expired();
+    }
+    Entry::new(id.clone(), meta, content)
+}

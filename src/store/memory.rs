@@ -1,0 +1,182 @@
+//! The memory tier.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use moka::notification::RemovalCause;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+
+use super::{Entry, EntryId, SMALL, Scope};
+use crate::telemetry::METRICS;
+
+/// Two LRU caches. While the main one has room, everything goes there. After that a newcomer waits in the
+/// window, and only a hit there moves it on, so one pass over cold objects displaces nothing that is hot.
+/// (moka's own admission cannot promise that: it counts no hits until it is half full.)
+pub struct Memory {
+    main: Part,
+    window: Part,
+    /// Hashes of entries that were too large for the window. They may enter when they come again.
+    turned_away: [AtomicU64; 256],
+    strays: Arc<Strays>,
+}
+
+struct Part {
+    entries: Cache<u64, Arc<Entry>, foldhash::fast::RandomState>,
+    capacity: u64,
+    /// Bytes inserted since moka last enforced its capacity.
+    unsettled: AtomicU64,
+}
+
+/// The ids of entries that the disk's index does not list, in order, each with its number of instances.
+type Strays = Mutex<BTreeMap<Box<[u8]>, u32>>;
+
+/// Keeps an id among the strays for as long as its entry lives.
+pub struct Stray {
+    strays: Arc<Strays>,
+    id: Box<[u8]>,
+}
+
+impl Part {
+    fn new(capacity: u64) -> Self {
+        let entries = Cache::builder()
+            .max_capacity(capacity)
+            .eviction_policy(EvictionPolicy::lru())
+            .weigher(|_, entry: &Arc<Entry>| entry.weight().try_into().unwrap_or(u32::MAX))
+            .eviction_listener(|_, _, cause| {
+                METRICS.memory_evictions.increment((cause == RemovalCause::Size).into())
+            })
+            .build_with_hasher(Default::default());
+        Self { entries, capacity, unsettled: AtomicU64::new(0) }
+    }
+
+    fn get(&self, id: &EntryId) -> Option<Arc<Entry>> {
+        self.entries.get(&id.hash()).filter(|entry| entry.id == *id)
+    }
+
+    fn has_room_for(&self, weight: u64) -> bool {
+        self.entries.weighted_size() + self.unsettled.load(Relaxed) + weight <= self.capacity
+    }
+
+    fn insert(&self, entry: Arc<Entry>, weight: u64) {
+        self.entries.insert(entry.id.hash(), entry);
+        // Left alone, moka counts insertions rather than bytes before it evicts.
+        if self.unsettled.fetch_add(weight, Relaxed) + weight > self.capacity / 16 {
+            self.settle();
+        }
+    }
+
+    fn remove(&self, hash: u64) {
+        if self.entries.contains_key(&hash) {
+            self.entries.invalidate(&hash);
+        }
+    }
+
+    fn settle(&self) {
+        self.unsettled.store(0, Relaxed);
+        self.entries.run_pending_tasks();
+    }
+}
+
+/// Whoever changes an entry holds its directory shard's lock.
+impl Memory {
+    pub fn new(capacity: u64) -> Self {
+        let (main, window) = (Part::new(capacity - capacity / 5), Part::new(capacity / 5));
+        Self { main, window, turned_away: [const { AtomicU64::new(0) }; _], strays: Arc::default() }
+    }
+
+    pub fn get(&self, id: &EntryId) -> Option<Arc<Entry>> {
+        self.established(id).or_else(|| self.window.get(id))
+    }
+
+    pub fn established(&self, id: &EntryId) -> Option<Arc<Entry>> {
+        self.main.get(id)
+    }
+
+    /// As [`Memory::get`], but a hit in the window establishes the entry.
+    pub fn hit(&self, id: &EntryId) -> Option<Arc<Entry>> {
+        if !self.window.entries.contains_key(&id.hash()) {
+            return self.main.entries.contains_key(&id.hash()).then(|| self.main.get(id))?;
+        }
+        let entry = self.window.get(id)?;
+        self.main.insert(entry.clone(), entry.weight());
+        self.window.remove(id.hash());
+        Some(entry)
+    }
+
+    pub fn insert(&self, entry: Arc<Entry>) {
+        let (hash, weight) = (entry.id.hash(), entry.weight());
+        // A large entry may have grown since it was let in, so it applies anew.
+        let large = weight > 2 * SMALL;
+        if large {
+            self.remove(hash);
+            self.main.settle();
+        }
+        let turned_away = &self.turned_away[hash as usize % self.turned_away.len()];
+        if weight > self.main.capacity.min(u32::MAX.into()) {
+            self.remove(hash);
+        } else if self.main.has_room_for(weight) || self.main.entries.contains_key(&hash) {
+            self.main.insert(entry, weight);
+            self.window.remove(hash);
+        } else if weight <= self.window.capacity {
+            self.window.insert(entry, weight);
+        } else {
+            self.window.remove(hash);
+            if turned_away.swap(hash, Relaxed) == hash {
+                self.main.insert(entry, weight);
+            }
+        }
+    }
+
+    pub fn remove(&self, hash: u64) {
+        self.main.remove(hash);
+        self.window.remove(hash);
+    }
+
+    pub fn settle(&self) {
+        self.main.settle();
+        self.window.settle();
+    }
+
+    /// Makes an entry that has no row on disk findable by key and prefix.
+    pub fn adopt(&self, entry: &Entry) {
+        entry.stray.get_or_init(|| {
+            *self.strays.lock().entry(entry.id.bytes().into()).or_default() += 1;
+            Stray { strays: self.strays.clone(), id: entry.id.bytes().into() }
+        });
+    }
+
+    /// Up to `limit` strays of `scope`, from `from` on. Some may have been evicted since.
+    pub fn strays(&self, scope: &Scope, from: &[u8], limit: usize) -> Vec<EntryId> {
+        let strays = self.strays.lock();
+        let ids = strays
+            .range::<[u8], _>((Bound::Included(from.max(scope.first())), Bound::Unbounded))
+            .map(|(id, _)| id);
+        ids.take_while(|id| scope.contains(id)).take(limit).map(|id| EntryId::from_bytes(id)).collect()
+    }
+
+    pub fn is_full(&self) -> bool {
+        !self.main.has_room_for(self.main.capacity / 16)
+    }
+
+    /// Bytes and entries.
+    pub fn usage(&self) -> (u64, u64) {
+        self.settle();
+        let (main, window) = (&self.main.entries, &self.window.entries);
+        (main.weighted_size() + window.weighted_size(), main.entry_count() + window.entry_count())
+    }
+}
+
+impl Drop for Stray {
+    fn drop(&mut self) {
+        let mut strays = self.strays.lock();
+        match strays.get_mut(&self.id) {
+            Some(instances @ 2..) => *instances -= 1,
+            _ => drop(strays.remove(&self.id)),
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! Entries in memory and on disk, both within their bounds.
+
+mod blob;
+mod budget;
+pub mod codec;
+mod directory;
+mod disk;
+mod entry;
+mod id;
+mod lookup;
+mod memory;
+mod open_blob;
+mod spool;
+mod tiers;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+pub use blob::{BLOCK, Blob};
+pub use budget::Charge;
+pub use entry::{Content, Entry, Kind, Lineage, Meta, SMALL};
+pub use id::{EntryId, Scope};
+pub use lookup::{Damaged, Held};
+pub use open_blob::OpenBlob;
+pub use spool::Spool;
+
+use self::blob::Medium;
+use self::budget::Budget;
+use self::codec::Class;
+use self::directory::Shard;
+use self::disk::{Disk, Job};
+use self::tiers::Tiers;
+use crate::protocol::Millis;
+
+#[derive(Clone, PartialEq)]
+pub struct Settings {
+    pub data_dir: PathBuf,
+    pub memory_size: u64,
+    pub disk_size: u64,
+    pub scrub_interval: Duration,
+}
+
+pub struct Store {
+    tiers: Arc<Tiers>,
+    disk: Option<Arc<Disk>>,
+    /// For bodies on their way in.
+    in_flight: Arc<Budget>,
+    /// Without a disk: for large objects, whether held, arriving, or evicted and still being read.
+    memory_blobs: Arc<Budget>,
+    next_memory_blob: AtomicU64,
+}
+
+pub struct Usage {
+    pub memory_bytes: u64,
+    pub memory_objects: u64,
+    pub in_flight_bytes: u64,
+    pub disk_bytes: u64,
+    pub disk_objects: u64,
+}
+
+/// Runs blocking file work on the pool meant for it.
+async fn off_worker<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+impl Store {
+    /// An error is one line for the operator.
+    pub fn open(settings: &Settings) -> Result<Self, String> {
+        // Of `memorySize`, three quarters hold entries, an eighth bodies that are arriving, and an eighth
+        // those that wait for the disk. The floor keeps a node with next to no memory working.
+        let eighth = (settings.memory_size / 8).max(2 << 20);
+        let capacity = settings.memory_size / 4 * 3;
+        let tiers = Arc::new(Tiers::new(capacity));
+        let disk =
+            (settings.disk_size > 0).then(|| Disk::open(settings, tiers.clone(), eighth)).transpose()?;
+        Ok(Self {
+            tiers,
+            disk,
+            in_flight: Budget::new(eighth),
+            memory_blobs: Budget::new(settings.memory_size / 8 * 7),
+            next_memory_blob: AtomicU64::new(1),
+        })
+    }
+
+    /// Counts a hit towards keeping the entry on disk, at most once a second.
+    pub fn touch(&self, entry: &Entry, now: Millis) {
+        let second = (now / 1000) as u32;
+        if self.disk.is_some() && entry.touched.load(Relaxed) != second {
+            entry.touched.store(second, Relaxed);
+            let hash = entry.id.hash();
+            self.tiers
+                .directory
+                .lock(hash)
+                .slots
+                .entry(hash)
+                .and_modify(|slot| *slot = slot.with_heat(slot.heat() + 1));
+        }
+    }
+
+    /// Holds a mirrored entry from now on, in place of any other but an upload. It reaches the disk soon after.
+    pub fn put(&self, entry: Arc<Entry>) {
+        let to_disk = self.disk.as_ref().is_some_and(|disk| disk.has_queue_room());
+        self.replace(entry, to_disk);
+    }
+
+    /// As [`Store::put`], for what lives too briefly to be worth the disk.
+    pub fn put_in_memory(&self, entry: Arc<Entry>) {
+        self.replace(entry, false);
+    }
+
+    fn replace(&self, entry: Arc<Entry>, to_disk: bool) {
+        // A file is no use without its row.
+        let to_disk = to_disk || entry.blob().is_some_and(|blob| blob.is_on_disk());
+        let mut shard = self.tiers.directory.lock(entry.id.hash());
+        if shard.slots.get(&entry.id.hash()).is_some_and(|slot| slot.is_pinned()) {
+            return;
+        }
+        if !to_disk {
+            self.tiers.memory.adopt(&entry);
+        }
+        self.tiers.memory.insert(entry.clone());
+        self.queue(&mut shard, &entry.id, to_disk.then(|| entry.clone()));
+    }
+
+    /// Drops a mirrored entry. Returns whether the disk has to hear of it.
+    pub fn remove(&self, id: &EntryId) -> bool {
+        let mut shard = self.tiers.directory.lock(id.hash());
+        self.tiers.memory.remove(id.hash());
+        self.queue(&mut shard, id, None)
+    }
+
+    /// Drops the entry under `id` if its bytes are `blob`, which has proved damaged or out of date.
+    pub fn remove_blob(&self, id: &EntryId, blob: &Blob) {
+        blob.discarded.store(true, Relaxed);
+        let mut shard = self.tiers.directory.lock(id.hash());
+        let holds_it = |entry: &Arc<Entry>| entry.blob().is_some_and(|held| held.id == blob.id);
+        let current = match (shard.pending.get(&id.hash()), shard.slots.get(&id.hash())) {
+            (Some(pending), _) => pending.entry.as_ref().is_some_and(holds_it),
+            (None, Some(slot)) => slot.place().unit == blob.id,
+            (None, None) => self.tiers.memory.get(id).as_ref().is_none_or(holds_it),
+        };
+        if current {
+            self.tiers.memory.remove(id.hash());
+            self.queue(&mut shard, id, None);
+        }
+    }
+
+    fn queue(&self, shard: &mut Shard, id: &EntryId, entry: Option<Arc<Entry>>) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.queue(shard, id, entry))
+    }
+
+    /// Records the blocks that `blob` has gained, if it is still the content of `id`.
+    pub fn checkpoint(&self, id: &EntryId, blob: &Arc<Blob>) {
+        match &self.disk {
+            Some(disk) => disk.send(Job::Checkpoint(id.clone(), blob.clone())),
+            None => {
+                let _order = self.tiers.directory.lock(id.hash());
+                let current =
+                    self.tiers.memory.get(id).filter(|entry| entry.blob().is_some_and(|b| b.id == blob.id));
+                // Inserting it again is what makes moka weigh it again.
+                current.into_iter().for_each(|entry| self.tiers.memory.insert(entry));
+            }
+        }
+    }
+
+    /// Removes the mirrored entries of `scope`, or with `soft` marks them stale, durably. Returns how many.
+    pub async fn purge(&self, scope: Scope, soft: bool) -> io::Result<u64> {
+        let on_disk = match &self.disk {
+            Some(disk) => disk.ask(|done| Job::Purge(scope.clone(), soft, done)).await,
+            None => Ok(0),
+        };
+        let tiers = self.tiers.clone();
+        Ok(off_worker(move || Ok(tiers.purge_strays(&scope, soft))).await? + on_disk?)
+    }
+
+    /// Waits until every change so far is in the index, on stable storage.
+    pub async fn flush(&self) -> io::Result<()> {
+        match &self.disk {
+            Some(disk) => disk.ask(Job::Flush).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Waits, briefly, while the disk is too far behind to take another entry.
+    pub async fn keep_pace(&self) {
+        if let Some(disk) = &self.disk {
+            disk.keep_pace().await;
+        }
+    }
+
+    /// Memory for a body in flight, if there is any left.
+    pub fn charge(&self, bytes: u64) -> Option<Charge> {
+        self.in_flight.charge(bytes)
+    }
+
+    /// Whether it is worth starting to store that many bytes.
+    pub fn could_keep(&self, bytes: u64) -> bool {
+        bytes <= SMALL
+            || match &self.disk {
+                Some(disk) => bytes <= disk.largest_object(),
+                None => bytes <= (self.memory_blobs.limit() / 2).min(1 << 31),
+            }
+    }
+
+    /// An empty blob, which becomes permanent when an entry with it is put.
+    pub async fn create_blob(&self, length: Option<u64>) -> io::Result<OpenBlob> {
+        match self.disk.clone() {
+            Some(disk) => off_worker(move || disk.create_blob(length, Class::Probation)).await,
+            None => {
+                self.tiers.memory.settle();
+                let medium = Medium::Memory(self.memory_blobs.clone(), Default::default());
+                let blob = Blob::new(self.next_memory_blob.fetch_add(1, Relaxed), length, medium, &[]);
+                Ok(OpenBlob { blob, file: None })
+            }
+        }
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (memory_bytes, memory_objects) = self.tiers.memory.usage();
+        Usage {
+            memory_bytes,
+            memory_objects,
+            in_flight_bytes: self.in_flight.used(),
+            disk_bytes: self.disk.as_ref().map_or(0, |disk| disk.used()),
+            disk_objects: self.tiers.directory.len(),
+        }
+    }
+
+    /// Writes out what is pending and closes the index.
+    pub async fn close(&self) -> io::Result<()> {
+        match &self.disk {
+            Some(disk) => disk.ask(Job::Close).await.map(drop),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Reading a blob, without blocking a worker and never unverified.
+
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::blob::{BLOCK, Blob, Medium};
+use super::disk::DataFile;
+use super::{codec, off_worker};
+use crate::telemetry::METRICS;
+
+/// The most that one read copies into memory.
+const COPIED: u64 = 256 << 10;
+/// The most that one read hands over as a view of the file.
+const VIEWED: u64 = 8 * BLOCK;
+/// For this many seconds after a block was in the page cache, it is taken to be there still.
+const STAYS_CACHED: u32 = 10;
+
+/// Keeps a blob's file open, and so readable even after the entry is replaced or purged.
+#[derive(Clone)]
+pub struct OpenBlob {
+    pub(super) blob: Arc<Blob>,
+    pub(super) file: Option<Arc<DataFile>>,
+}
+
+/// Seconds since start-up.
+pub(super) fn uptime() -> u32 {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_secs() as u32
+}
+
+impl OpenBlob {
+    pub async fn open(blob: &Arc<Blob>) -> io::Result<Self> {
+        let file = match &blob.medium {
+            Medium::Memory(..) => None,
+            Medium::File(disk) => Some(match disk.files.opened(blob.id) {
+                Some(file) => file,
+                None => {
+                    let (disk, unit) = (disk.clone(), blob.id);
+                    off_worker(move || disk.files.open(unit, true)).await?
+                }
+            }),
+        };
+        Ok(Self { blob: blob.clone(), file })
+    }
+
+    pub fn blob(&self) -> &Arc<Blob> {
+        &self.blob
+    }
+
+    /// The start of `range`, which must begin in a block that is held. With `view`, the bytes may be a
+    /// mapping of the file, good only for a plaintext socket.
+    pub async fn read(&self, range: Range<u64>, view: bool) -> io::Result<Bytes> {
+        let end = range.end.min(range.start + if view { VIEWED } else { COPIED });
+        let end = self.blob.first_gap(range.start..end).map_or(end, |gap| gap.start);
+        self.prepare(range.start..end, view).await?;
+        self.read_written(range.start..end, view).await
+    }
+
+    /// The start of `range`, which this process wrote a moment ago: its blocks need not be complete.
+    pub async fn read_written(&self, range: Range<u64>, view: bool) -> io::Result<Bytes> {
+        let Some(file) = &self.file else {
+            return self.piece(range).ok_or_else(|| io::Error::other("block not held"));
+        };
+        let up_to = |most: u64| range.start..range.end.min(range.start + most);
+        match self.blob.len().filter(|_| view).and_then(|length| file.view(length, up_to(VIEWED))) {
+            Some(bytes) => Ok(bytes),
+            None => file.read_async(up_to(COPIED)).await,
+        }
+    }
+
+    fn piece(&self, range: Range<u64>) -> Option<Bytes> {
+        let Medium::Memory(_, pieces) = &self.blob.medium else { return None };
+        let pieces = pieces.lock();
+        let mut earlier = pieces.range(..=range.start).rev();
+        let (start, piece) = earlier.find(|(start, piece)| **start + piece.len() as u64 > range.start)?;
+        Some(piece.slice((range.start - start) as usize..piece.len().min((range.end - start) as usize)))
+    }
+
+    /// Checks the held blocks of `range` that have not been checked since start-up.
+    pub async fn verify(&self, range: Range<u64>) -> io::Result<()> {
+        self.prepare(range, false).await
+    }
+
+    /// With `page_in`, also brings the blocks into the page cache, so that `sendfile` will not wait for the disk.
+    async fn prepare(&self, range: Range<u64>, page_in: bool) -> io::Result<()> {
+        let Some(file) = self.file.as_ref().filter(|_| !range.is_empty()) else { return Ok(()) };
+        let now = uptime();
+        let due: Vec<_> = (self.blob.blocks.lock().range(range.start / BLOCK..range.end.div_ceil(BLOCK)))
+            .filter(|(_, block)| block.checked.is_none_or(|then| page_in && now > then + STAYS_CACHED))
+            .map(|(&number, &block)| (number, block))
+            .collect();
+        if due.is_empty() {
+            return Ok(());
+        }
+        let (blob, file) = (self.blob.clone(), file.clone());
+        off_worker(move || {
+            for (number, block) in due {
+                match block.checked {
+                    None => verify_block(&file, blob.span(number), block.checksum)?,
+                    Some(_) => file.page_in(blob.span(number))?,
+                }
+                blob.blocks.lock().entry(number).and_modify(|block| block.checked = Some(uptime()));
+            }
+            Ok(())
+        })
+        .await
+    }
+}
+
+pub(super) fn verify_block(file: &DataFile, span: Range<u64>, checksum: u32) -> io::Result<()> {
+    let mut sum = codec::running_checksum();
+    let read = span
+        .clone()
+        .step_by(COPIED as usize)
+        .try_for_each(|start| file.read(start..span.end.min(start + COPIED)).map(|bytes| sum.update(&bytes)));
+    let intact = || (sum.finalize() as u32 == checksum).then_some(());
+    read.and_then(|()| {
+        intact().ok_or_else(|| io::Error::other(format!("wrong checksum at byte {}", span.start)))
+    })
+    .inspect_err(|_| METRICS.disk_checksum_failures.increment(1))
+}

@@ -1,0 +1,118 @@
+//! Writing a stretch of a blob, front to back.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::blob::{BLOCK, Block, Medium};
+use super::budget::Charge;
+use super::open_blob::uptime;
+use super::{OpenBlob, codec, off_worker};
+
+pub struct Spool {
+    open: OpenBlob,
+    position: u64,
+    /// Over the current block so far. `None` if the spool began inside the block, which then stays missing.
+    checksum: Option<crc_fast::Digest>,
+}
+
+struct Piece(Vec<u8>, #[expect(dead_code, reason = "held for its drop")] Charge);
+
+impl AsRef<[u8]> for Piece {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Spool {
+    pub fn new(open: OpenBlob, position: u64) -> Box<Self> {
+        Box::new(Self { open, position, checksum: None })
+    }
+
+    pub fn open(&self) -> &OpenBlob {
+        &self.open
+    }
+
+    /// Everything before this is readable.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Appends `chunks`. Each block counts as held once its last byte is written.
+    pub async fn write(mut self: Box<Self>, chunks: Vec<Bytes>) -> io::Result<Box<Self>> {
+        let on_disk = self.open.file.is_some();
+        let write = move || self.write_blocks(chunks).map(|()| self);
+        if on_disk { off_worker(write).await } else { write() }
+    }
+
+    /// Ends a body whose length was not stated.
+    pub fn finish(&mut self) {
+        self.open.blob.length.get_or_init(|| self.position);
+        self.complete_block();
+    }
+
+    fn write_blocks(&mut self, chunks: Vec<Bytes>) -> io::Result<()> {
+        let (mut batch, mut end) = (Vec::new(), self.position);
+        for mut chunk in chunks {
+            while !chunk.is_empty() {
+                let part = chunk.split_to(chunk.len().min((BLOCK - end % BLOCK) as usize));
+                end += part.len() as u64;
+                batch.push(part);
+                if end.is_multiple_of(BLOCK) {
+                    self.write_within_block(&std::mem::take(&mut batch))?;
+                }
+            }
+        }
+        if batch.is_empty() { Ok(()) } else { self.write_within_block(&batch) }
+    }
+
+    fn write_within_block(&mut self, parts: &[Bytes]) -> io::Result<()> {
+        let blob = self.open.blob.clone();
+        if blob.is_discarded() {
+            return Err(io::Error::other("the object was removed"));
+        }
+        let parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
+        let size: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        if self.position.is_multiple_of(BLOCK) {
+            self.checksum = Some(codec::running_checksum());
+        }
+        if blob.holds(self.position) {
+            // Another fetch got here first, and its bytes may already be on their way to a client.
+            self.checksum = None;
+        } else {
+            self.store(&parts, size)?;
+        }
+        self.checksum.iter_mut().for_each(|sum| parts.iter().for_each(|part| sum.update(part)));
+        self.position += size;
+        if self.position.is_multiple_of(BLOCK) || Some(self.position) == blob.len() {
+            self.complete_block();
+        }
+        Ok(())
+    }
+
+    fn store(&self, parts: &[&[u8]], size: u64) -> io::Result<()> {
+        match (&self.open.blob.medium, &self.open.file) {
+            (Medium::File(disk), Some(file)) => {
+                disk.reserve(self.open.blob.id, size)?;
+                file.write(self.position, parts).inspect_err(|error| disk.note_failure(error))
+            }
+            (Medium::Memory(budget, pieces), _) => {
+                let charge = Arc::clone(budget).charge(size + 100).ok_or(io::ErrorKind::OutOfMemory)?;
+                let mut pieces = pieces.lock();
+                if pieces.get(&self.position).is_none_or(|piece| (piece.len() as u64) < size) {
+                    pieces.insert(self.position, Bytes::from_owner(Piece(parts.concat(), charge)));
+                }
+                Ok(())
+            }
+            (Medium::File(_), None) => Err(io::Error::other("the file is not open")),
+        }
+    }
+
+    fn complete_block(&mut self) {
+        if let Some(sum) = self.checksum.take() {
+            let block = Block { checksum: sum.finalize() as u32, checked: Some(uptime()) };
+            self.open.blob.blocks.lock().entry((self.position - 1) / BLOCK).or_insert(block);
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! The state that requests and the disk's writer both change.
+
+use super::Scope;
+use super::directory::{Directory, Slot};
+use super::memory::Memory;
+
+pub struct Tiers {
+    pub memory: Memory,
+    pub directory: Directory,
+}
+
+impl Tiers {
+    pub fn new(memory_capacity: u64) -> Self {
+        Self { memory: Memory::new(memory_capacity), directory: Directory::new() }
+    }
+
+    /// Takes an entry out of memory, and gives it `slot` on disk. A change that is still pending is newer
+    /// than anything the disk knows, so its copy in memory stays.
+    pub fn displace(&self, hash: u64, slot: Option<Slot>) {
+        let mut shard = self.directory.lock(hash);
+        shard.set(hash, slot);
+        if !shard.pending.contains_key(&hash) {
+            self.memory.remove(hash);
+        }
+    }
+
+    pub fn purge_strays(&self, scope: &Scope, soft: bool) -> u64 {
+        let (mut from, mut purged) = (Vec::new(), 0);
+        loop {
+            let ids = self.memory.strays(scope, &from, 1000);
+            let Some(last) = ids.last() else { return purged };
+            from = [last.bytes(), &[0]].concat();
+            for id in ids {
+                let _order = self.directory.lock(id.hash());
+                let Some(entry) = self.memory.get(&id).filter(|entry| entry.stray.get().is_some()) else {
+                    continue;
+                };
+                purged += u64::from(entry.meta.kind != super::Kind::Variants);
+                if soft {
+                    let expired = entry.expired();
+                    self.memory.adopt(&expired);
+                    self.memory.insert(expired);
+                } else {
+                    self.memory.remove(id.hash());
+                }
+            }
+        }
+    }
+}

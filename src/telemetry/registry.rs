@@ -1,0 +1,131 @@
+//! The metrics that exist, and their text for Prometheus.
+
+use std::fmt::Write;
+use std::sync::LazyLock;
+
+use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+const SECONDS: &[f64] =
+    &[0.0001, 0.0005, 0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0];
+const METADATA: Metadata = Metadata::new("backsource", Level::INFO, None);
+
+static RECORDER: LazyLock<PrometheusRecorder> =
+    LazyLock::new(|| PrometheusBuilder::new().set_buckets(SECONDS).unwrap_or_default().build_recorder());
+
+/// Handles for the metrics whose labels are known in advance.
+pub struct Metrics {
+    pub response_seconds: Histogram,
+    pub first_byte_seconds: Histogram,
+    pub fetched_bytes: Counter,
+    pub failovers: Counter,
+    pub hedges: Counter,
+    pub resumes: Counter,
+    pub memory_evictions: Counter,
+    pub disk_evictions: Counter,
+    pub disk_checksum_failures: Counter,
+    pub origin_checksum_failures: Counter,
+    pub disk_errors: Counter,
+    pub scrub_passes: Counter,
+    pub purged: Counter,
+    pub broken_responses: Counter,
+    pub timed_out_connections: Counter,
+    pub shed_connections: Counter,
+    pub dropped_log_lines: Counter,
+    pub good_reloads: Counter,
+    pub bad_reloads: Counter,
+}
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
+    let plain = |name, help| counter(name, help, &[]);
+    let evictions = |tier| counter("evictions_total", "Entries evicted for room.", &[("tier", tier)]);
+    let checksums = |source| counter("checksum_failures_total", "Damaged data found.", &[("source", source)]);
+    let closed = |reason| {
+        counter("connections_closed_total", "Client connections that we ended.", &[("reason", reason)])
+    };
+    let reloads = |result| counter("reloads_total", "Reloads of the configuration.", &[("result", result)]);
+    Metrics {
+        response_seconds: histogram(
+            "response_seconds",
+            "From a request to the last byte handed to the socket.",
+        ),
+        first_byte_seconds: histogram("first_byte_seconds", "From a request to its response's headers."),
+        fetched_bytes: plain("fetched_bytes_total", "Body bytes received from origins."),
+        failovers: plain("failovers_total", "Times that a request went on to another origin."),
+        hedges: plain("hedges_total", "Requests also sent to a second origin because the first was late."),
+        resumes: plain("resumes_total", "Bodies continued by range after their origin broke off."),
+        memory_evictions: evictions("memory"),
+        disk_evictions: evictions("disk"),
+        disk_checksum_failures: checksums("disk"),
+        origin_checksum_failures: checksums("origin"),
+        disk_errors: plain("disk_errors_total", "Failed writes to the data directory."),
+        scrub_passes: plain("scrub_passes_total", "Completed checks of everything on disk."),
+        purged: plain("purged_objects_total", "Entries removed or marked stale by a purge."),
+        broken_responses: plain(
+            "broken_responses_total",
+            "Responses cut short because their bytes could not be had.",
+        ),
+        timed_out_connections: closed("timeout"),
+        shed_connections: closed("limit"),
+        dropped_log_lines: plain(
+            "access_log_dropped_total",
+            "Access log lines dropped because the log was too slow.",
+        ),
+        good_reloads: reloads("ok"),
+        bad_reloads: reloads("error"),
+    }
+});
+
+/// Too slow for a request: resolve the handle once and keep it.
+pub fn counter(name: &str, help: &'static str, labels: &[(&'static str, &str)]) -> Counter {
+    let name = format!("backsource_{name}");
+    let labels: Vec<_> = labels.iter().map(|&(label, value)| Label::new(label, value.to_owned())).collect();
+    RECORDER.describe_counter(name.clone().into(), None, help.into());
+    RECORDER.register_counter(&Key::from_parts(name, labels), &METADATA)
+}
+
+fn histogram(name: &str, help: &'static str) -> Histogram {
+    let name = format!("backsource_{name}");
+    RECORDER.describe_histogram(name.clone().into(), None, help.into());
+    RECORDER.register_histogram(&Key::from_name(name), &METADATA)
+}
+
+/// Folds the histograms' samples into their buckets. Until this runs, they pile up.
+pub fn run_upkeep() {
+    RECORDER.handle().run_upkeep();
+}
+
+/// The text of one scrape. Gauges are read as it is made, so that none outlives what it describes.
+pub struct Scrape {
+    text: String,
+    described: &'static str,
+}
+
+impl Scrape {
+    pub fn new() -> Self {
+        LazyLock::force(&METRICS);
+        let mut scrape = Self { text: RECORDER.handle().render(), described: "" };
+        let version = [("version", env!("CARGO_PKG_VERSION"))];
+        scrape.gauge("backsource_build_info", "The release that is running.", &version, 1.0);
+        super::Meter::describe(&mut scrape);
+        super::process::describe(&mut scrape);
+        scrape
+    }
+
+    /// The samples of one name must follow each other. A name that ends in `_total` makes a counter.
+    pub fn gauge(&mut self, name: &'static str, help: &str, labels: &[(&str, &str)], value: f64) {
+        if std::mem::replace(&mut self.described, name) != name {
+            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+            let _ = writeln!(self.text, "# HELP {name} {help}\n# TYPE {name} {kind}");
+        }
+        let escape = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let labels: Vec<_> =
+            labels.iter().map(|(label, value)| format!("{label}=\"{}\"", escape(value))).collect();
+        let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        let _ = writeln!(self.text, "{name}{labels} {value}");
+    }
+
+    pub fn finish(self) -> String {
+        self.text
+    }
+}

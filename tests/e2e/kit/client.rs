@@ -1,0 +1,163 @@
+//! A client that reads as much of a response as a test tells it to.
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::message::{Framing, Headers};
+use super::{PATIENCE, Value};
+
+pub struct Client {
+    stream: BufReader<TcpStream>,
+    bodiless: bool,
+    reading: Option<(Response, Framing)>,
+}
+
+#[derive(Default)]
+pub struct Response {
+    /// Zero if no head came.
+    pub status: u16,
+    pub headers: Headers,
+    pub body: Vec<u8>,
+    /// It ended as its framing said it would.
+    pub complete: bool,
+}
+
+impl Client {
+    pub fn connect(address: SocketAddr) -> io::Result<Self> {
+        let stream = TcpStream::connect(address)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_nodelay(true)?;
+        Ok(Self { stream: BufReader::with_capacity(16 << 10, stream), bodiless: false, reading: None })
+    }
+
+    /// `line` is a method and a target.
+    pub fn send(mut self, line: &str, headers: &[&str], body: &[u8]) -> Self {
+        let has = |name: &str| headers.iter().any(|header| header.to_ascii_lowercase().starts_with(name));
+        let mut head = format!("{line} HTTP/1.1\r\n");
+        head.extend(headers.iter().map(|header| format!("{header}\r\n")));
+        head.extend((!has("host:")).then_some("host: localhost\r\n"));
+        let needs_length = !body.is_empty() || line.starts_with("PUT");
+        if needs_length && !has("transfer-encoding:") && !has("content-length:") {
+            head.push_str(&format!("content-length: {}\r\n", body.len()));
+        }
+        (self.bodiless, self.reading) = (line.starts_with("HEAD"), None);
+        self.raw(&[head.as_bytes(), b"\r\n", body].concat())
+    }
+
+    /// The proxy may answer and close before it has read everything; the response says so.
+    pub fn raw(mut self, bytes: &[u8]) -> Self {
+        let _ = self.stream.get_mut().write_all(bytes);
+        self
+    }
+
+    fn fill(&mut self, wanted: usize) -> io::Result<&Response> {
+        if self.reading.is_none() {
+            let (line, headers) = Headers::read(&mut self.stream)?;
+            let status = line.split(' ').nth(1).unwrap().parse().unwrap();
+            let empty = self.bodiless || matches!(status, 100 | 204 | 304);
+            let framing =
+                if empty { Framing::Length(0) } else { Framing::of(&headers).unwrap_or(Framing::UntilClose) };
+            self.reading = Some((Response { status, headers, ..Response::default() }, framing));
+        }
+        let (response, framing) = self.reading.as_mut().unwrap();
+        framing.read(&mut self.stream, &mut response.body, wanted)?;
+        Ok(response)
+    }
+
+    /// Waits for the head and the first `bytes` of the body.
+    #[track_caller]
+    pub fn read(&mut self, bytes: usize) -> &Response {
+        self.fill(bytes).expect("the response broke off")
+    }
+
+    /// Reads to the end of the response, or to where it breaks off. The connection can then be used again.
+    #[track_caller]
+    pub fn response(&mut self) -> Response {
+        let error = self.fill(usize::MAX).err();
+        assert!(
+            error.as_ref().is_none_or(|error| error.kind() != io::ErrorKind::WouldBlock),
+            "the response never ended"
+        );
+        Response {
+            complete: error.is_none(),
+            ..self.reading.take().map(|(response, _)| response).unwrap_or_default()
+        }
+    }
+
+    #[track_caller]
+    pub fn finish(mut self) -> Response {
+        self.response()
+    }
+
+    /// Waits for the proxy to close the connection, and returns what came before that.
+    #[track_caller]
+    pub fn closed(mut self) -> Vec<u8> {
+        let mut rest = Vec::new();
+        let error = self.stream.read_to_end(&mut rest).err();
+        assert!(
+            error.is_none_or(|error| error.kind() != io::ErrorKind::WouldBlock),
+            "the connection stayed open"
+        );
+        rest
+    }
+}
+
+impl Response {
+    #[track_caller]
+    pub fn is(&self, status: u16, body: impl AsRef<[u8]>) -> &Self {
+        self.status(status);
+        let (got, wanted) = (&self.body, body.as_ref());
+        let shown = |bytes: &[u8]| {
+            format!("{} bytes, {:?}", bytes.len(), String::from_utf8_lossy(&bytes[..bytes.len().min(200)]))
+        };
+        assert!(got == wanted, "the body is {}; expected {}", shown(got), shown(wanted));
+        self
+    }
+
+    #[track_caller]
+    pub fn status(&self, status: u16) -> &Self {
+        assert_eq!(self.status, status, "{:?} {:.600}", self.headers, self.text());
+        assert!(self.complete, "the response broke off after {} bytes", self.body.len());
+        self
+    }
+
+    /// An S3 error.
+    #[track_caller]
+    pub fn fails(&self, status: u16, code: &str) -> &Self {
+        assert!(self.status(status).text().contains(&format!("<Code>{code}</Code>")), "{}", self.text());
+        self
+    }
+
+    #[track_caller]
+    pub fn is_broken(&self) {
+        assert!(!self.complete, "a {} with {} bytes ended normally", self.status, self.body.len());
+    }
+
+    #[track_caller]
+    pub fn cached(&self, status: &str) -> &Self {
+        self.having(&[&format!("cache-status: backsource; {status}")])
+    }
+
+    pub fn is_hit(&self) -> bool {
+        self.header("cache-status").is_some_and(|status| status.contains("; hit"))
+    }
+
+    #[track_caller]
+    pub fn having(&self, headers: &[&str]) -> &Self {
+        self.headers.assert(headers);
+        self
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into()
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+}

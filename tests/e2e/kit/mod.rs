@@ -1,0 +1,83 @@
+//! A scenario reads as a script:
+//!
+//! ```text
+//! let (origin, proxy) = mirror(json!({}));
+//! let client = proxy.ask("GET /a", &[]);
+//! origin.expect("GET /a").reply(ok("hello"));
+//! client.finish().is(200, "hello").cached("fwd=uri-miss; stored");
+//! ```
+//!
+//! Every wait is for an event, and fails after [`PATIENCE`].
+
+mod client;
+mod message;
+mod origin;
+mod proxy;
+mod tls;
+
+use std::time::{Duration, Instant};
+
+pub use client::{Client, Response};
+pub use message::{Reply, Request, ok, status};
+pub use origin::Origin;
+pub use proxy::{Proxy, run};
+pub use serde_json::{Value, json};
+pub use tls::{Authority, speak_http2};
+
+pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const MIB: usize = 1 << 20;
+
+/// A rule for every key with these masters, overlaid with `extra`.
+pub fn rule(masters: &[&Origin], extra: Value) -> Value {
+    let masters: Vec<_> = masters.iter().map(|origin| origin.url()).collect();
+    overlay(
+        json!({"id": "all", "redirect": {"publicSource": {"sourceEndpoint": {"master": masters}}}}),
+        extra,
+    )
+}
+
+/// One origin, and a proxy with one rule for it.
+pub fn mirror(extra: Value) -> (Origin, Proxy) {
+    mirror_with(extra, json!({}))
+}
+
+pub fn mirror_with(extra: Value, config: Value) -> (Origin, Proxy) {
+    let origin = Origin::start();
+    let proxy = Proxy::start(overlay(json!({"rules": [rule(&[&origin], extra)]}), config));
+    (origin, proxy)
+}
+
+pub fn overlay(base: Value, extra: Value) -> Value {
+    match (base, extra) {
+        (Value::Object(mut base), Value::Object(extra)) => {
+            for (key, value) in extra {
+                let merged = overlay(base.remove(&key).unwrap_or_default(), value);
+                base.insert(key, merged);
+            }
+            base.into()
+        }
+        (_, extra) => extra,
+    }
+}
+
+/// Bytes that differ by seed and by position.
+pub fn data(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Polls for a state that announces itself by no event.
+#[track_caller]
+pub fn until(what: &str, mut reached: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !reached() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A number from the environment, for running a test longer or on another seed.
+pub fn knob(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}

@@ -1,0 +1,261 @@
+//! An origin that does what a test tells it to.
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::ops::Deref;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread;
+
+use super::message::{Framing, Headers};
+use super::{Authority, PATIENCE, Reply, Request};
+
+pub trait Duplex: Read + Write + Send {}
+impl<T: Read + Write + Send> Duplex for T {}
+
+type Stream = BufReader<Box<dyn Duplex>>;
+type Handler = Arc<dyn Fn(Exchange) + Send + Sync>;
+
+pub struct Origin {
+    pub address: SocketAddr,
+    shared: Arc<Shared>,
+    inbox: Mutex<mpsc::Receiver<Exchange>>,
+}
+
+struct Shared {
+    tls: Option<Arc<rustls::ServerConfig>>,
+    /// Without one, requests wait for [`Origin::expect`].
+    handler: Mutex<Option<Handler>>,
+    outbox: mpsc::Sender<Exchange>,
+    seen: Mutex<Vec<Request>>,
+    /// `None` while it is stopped.
+    sockets: Mutex<Option<(TcpListener, Vec<TcpStream>)>>,
+}
+
+/// A request that awaits its answer. Dropping it closes the connection.
+pub struct Exchange {
+    pub request: Request,
+    stream: Stream,
+    shared: Arc<Shared>,
+    socket: Hangup,
+    /// The reply that has been begun, and how much of its body is out.
+    sending: Option<(Reply, usize)>,
+}
+
+struct Hangup(TcpStream);
+
+impl Origin {
+    pub fn start() -> Self {
+        Self::listen(None)
+    }
+
+    /// With a certificate from `authority` for `name`, or for its own address.
+    pub fn start_tls(authority: &Authority, name: Option<&str>) -> Self {
+        let address = own_address();
+        Self::listen(Some((address, authority.server(&name.map_or(address.to_string(), Into::into), &[]))))
+    }
+
+    fn listen(tls: Option<(Ipv4Addr, Arc<rustls::ServerConfig>)>) -> Self {
+        let (address, tls) = tls.map_or_else(|| (own_address(), None), |(address, tls)| (address, Some(tls)));
+        let (listener, (outbox, inbox)) = (TcpListener::bind((address, 0)).unwrap(), mpsc::channel());
+        let shared = Arc::new(Shared {
+            tls,
+            handler: Mutex::default(),
+            outbox,
+            seen: Mutex::default(),
+            sockets: Mutex::default(),
+        });
+        let origin = Self { address: listener.local_addr().unwrap(), shared, inbox: inbox.into() };
+        origin.accept(listener);
+        origin
+    }
+
+    fn accept(&self, listener: TcpListener) {
+        rustix::net::listen(&listener, 4096).unwrap();
+        *self.shared.sockets.lock().unwrap() = Some((listener.try_clone().unwrap(), Vec::new()));
+        let shared = self.shared.clone();
+        thread::spawn(move || {
+            for (number, socket) in listener.incoming().map_while(Result::ok).enumerate() {
+                let Some((_, open)) = &mut *shared.sockets.lock().unwrap() else { break };
+                socket.set_nodelay(true).unwrap();
+                open.retain(|open| open.peer_addr().is_ok());
+                open.push(socket.try_clone().unwrap());
+                let plain = socket.try_clone().unwrap();
+                let stream: Box<dyn Duplex> = match &shared.tls {
+                    Some(tls) => Box::new(rustls::StreamOwned::new(
+                        rustls::ServerConnection::new(tls.clone()).unwrap(),
+                        plain,
+                    )),
+                    None => Box::new(plain),
+                };
+                await_request(shared.clone(), BufReader::new(stream), Hangup(socket), number);
+            }
+        });
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.shared.tls.is_some() { "https" } else { "http" }, self.address)
+    }
+
+    /// Answers every request from now on.
+    pub fn serve(&self, answer: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> &Self {
+        self.handle(move |exchange| {
+            let reply = answer(&exchange);
+            exchange.reply(reply);
+        })
+    }
+
+    pub fn handle(&self, handler: impl Fn(Exchange) + Send + Sync + 'static) -> &Self {
+        *self.shared.handler.lock().unwrap() = Some(Arc::new(handler));
+        self
+    }
+
+    /// Goes back to waiting for [`Origin::expect`].
+    pub fn script(&self) {
+        *self.shared.handler.lock().unwrap() = None;
+    }
+
+    /// Waits for the next request, whose method and target must be these.
+    #[track_caller]
+    pub fn expect(&self, line: &str) -> Exchange {
+        let exchange = self.inbox.lock().unwrap().recv_timeout(PATIENCE);
+        let Ok(exchange) = exchange else { panic!("the origin was never asked {line}") };
+        assert_eq!(format!("{} {}", exchange.method, exchange.target), line);
+        exchange
+    }
+
+    pub fn requests(&self) -> Vec<Request> {
+        self.shared.seen.lock().unwrap().clone()
+    }
+
+    pub fn count(&self) -> usize {
+        self.shared.seen.lock().unwrap().len()
+    }
+
+    pub fn last(&self) -> Request {
+        self.shared.seen.lock().unwrap().last().expect("the origin was never asked").clone()
+    }
+
+    /// Breaks its connections and refuses new ones, as a killed process does.
+    pub fn stop(&self) {
+        if let Some((listener, open)) = self.shared.sockets.lock().unwrap().take() {
+            let _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Both);
+            open.into_iter().for_each(|socket| drop(Hangup(socket)));
+        }
+    }
+
+    pub fn restart(&self) {
+        self.accept(TcpListener::bind(self.address).unwrap());
+    }
+}
+
+/// Each origin has a loopback address to itself, so that nobody takes its port while it is stopped.
+fn own_address() -> Ipv4Addr {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    let count = COUNT.fetch_add(1, Relaxed);
+    Ipv4Addr::new(127, (std::process::id() % 250) as u8 + 1, (count / 250) as u8, (count % 250) as u8 + 1)
+}
+
+fn await_request(shared: Arc<Shared>, mut stream: Stream, socket: Hangup, connection: usize) {
+    thread::spawn(move || -> io::Result<()> {
+        let ((line, headers), mut body) = (Headers::read(&mut stream)?, Vec::new());
+        Framing::of(&headers)
+            .map_or(Ok(()), |mut framing| framing.read(&mut stream, &mut body, usize::MAX))?;
+        let mut words = line.split(' ').map(str::to_owned);
+        let request = Request {
+            method: words.next().unwrap(),
+            target: words.next().unwrap(),
+            headers,
+            body,
+            connection,
+        };
+        shared.seen.lock().unwrap().push(request.clone());
+        let handler = shared.handler.lock().unwrap().clone();
+        let exchange = Exchange { request, stream, shared: shared.clone(), socket, sending: None };
+        match handler {
+            Some(handler) => handler(exchange),
+            None => drop(shared.outbox.send(exchange)),
+        }
+        Ok(())
+    });
+}
+
+impl Exchange {
+    #[track_caller]
+    pub fn having(self, headers: &[&str]) -> Self {
+        self.headers.assert(headers);
+        self
+    }
+
+    pub fn reply(self, reply: Reply) {
+        self.begin(reply, 0).end();
+    }
+
+    /// Answers as a correct file server does.
+    pub fn object(self, content: &[u8], tag: &str) {
+        let reply = self.request.object(content, tag);
+        self.reply(reply);
+    }
+
+    /// Sends the head, and the body up to `upto`.
+    pub fn begin(mut self, reply: Reply, upto: usize) -> Self {
+        self.write(reply.head().as_bytes());
+        self.sending = Some((reply, 0));
+        self.more(upto)
+    }
+
+    /// Sends the body up to `upto`.
+    pub fn more(mut self, upto: usize) -> Self {
+        let (reply, sent) = self.sending.take().unwrap();
+        if self.method != "HEAD" {
+            self.write(&reply.part(sent..upto));
+        }
+        Self { sending: Some((reply, upto)), ..self }
+    }
+
+    /// Sends the rest, and keeps the connection for the next request.
+    pub fn end(self) {
+        let (reply, _) = self.sending.as_ref().unwrap();
+        let (cut, length, ending) = (reply.cut, reply.len(), reply.ending());
+        let mut this = self.more(cut.unwrap_or(length));
+        if cut.is_none() {
+            this.write(ending);
+            await_request(this.shared, this.stream, this.socket, this.request.connection);
+        }
+    }
+
+    /// A proxy that has hung up is not the script's concern.
+    pub fn write(&mut self, bytes: &[u8]) {
+        let _ = self.stream.get_mut().write_all(bytes).and_then(|()| self.stream.get_mut().flush());
+    }
+
+    /// Acts as a forward proxy's tunnel to `target`.
+    pub fn tunnel(mut self, target: SocketAddr) {
+        self.write(b"HTTP/1.1 200 Connected\r\n\r\n");
+        let (mut near, mut far) = (self.socket.0.try_clone().unwrap(), TcpStream::connect(target).unwrap());
+        let mut back = far.try_clone().unwrap();
+        thread::spawn(move || io::copy(&mut back, &mut near));
+        thread::spawn(move || (io::copy(&mut self.stream, &mut far).is_ok(), drop(self)));
+    }
+}
+
+impl Deref for Exchange {
+    type Target = Request;
+
+    fn deref(&self) -> &Request {
+        &self.request
+    }
+}
+
+impl Drop for Hangup {
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
+}
+
+impl Drop for Origin {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

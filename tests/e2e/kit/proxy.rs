@@ -1,0 +1,268 @@
+//! The binary under test, in a directory of its own.
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Condvar, Mutex};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Client, PATIENCE, Response, Value, json, overlay, until};
+
+pub struct Proxy {
+    pub address: SocketAddr,
+    pub admin_address: SocketAddr,
+    dir: tempfile::TempDir,
+    environment: Vec<(String, String)>,
+    child: Option<Child>,
+    log: Arc<(Mutex<String>, Condvar)>,
+}
+
+fn command(dir: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_backsource"));
+    command.current_dir(dir).env_clear().stdin(Stdio::null());
+    command
+}
+
+/// Runs a command to its end: its exit status, standard output and standard error.
+pub fn run(dir: &Path, arguments: &[&str]) -> (i32, String, String) {
+    let output = command(dir).args(arguments).output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
+impl Proxy {
+    pub fn start(config: Value) -> Self {
+        let mut proxy = Self::prepare(&[]);
+        proxy.configure(config).launch();
+        proxy
+    }
+
+    /// Not yet running, so that files can be put beside its config.
+    pub fn prepare(environment: &[(&str, &str)]) -> Self {
+        let (dir, address) = (tempfile::tempdir().unwrap(), ([127, 0, 0, 1], 0).into());
+        let environment = environment.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+        Self { address, admin_address: address, dir, environment, child: None, log: Arc::default() }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path("next"), content).unwrap();
+        std::fs::rename(self.path("next"), self.path(name)).unwrap();
+    }
+
+    pub fn configure(&mut self, config: Value) -> &mut Self {
+        let base = json!({"listen": "127.0.0.1:0", "admin": {"listen": "127.0.0.1:0"}, "dataDir": "data", "accessLog": "off"});
+        self.write("config.json", overlay(base, config).to_string());
+        self
+    }
+
+    /// The config as it is, overlaid with `extra`.
+    pub fn amend(&mut self, extra: Value) -> &mut Self {
+        let current = serde_json::from_slice(&std::fs::read(self.path("config.json")).unwrap()).unwrap();
+        self.configure(overlay(current, extra))
+    }
+
+    pub fn launch(&mut self) {
+        self.launch_with(&["serve", "--config", "config.json"]);
+    }
+
+    pub fn launch_with(&mut self, arguments: &[&str]) {
+        let stdout = std::fs::File::create(self.path("stdout")).unwrap();
+        let mut command = command(self.dir.path());
+        let mut child = command
+            .args(arguments)
+            .envs(self.environment.clone())
+            .stdout(stdout)
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        self.log = Arc::default();
+        let (stderr, log) = (child.stderr.take().unwrap(), self.log.clone());
+        std::thread::spawn(move || {
+            for line in BufReader::new(stderr).lines().map_while(Result::ok) {
+                log.0.lock().unwrap().push_str(&format!("{line}\n"));
+                log.1.notify_all();
+            }
+        });
+        self.child = Some(child);
+        self.logs("curl -i");
+        (self.address, self.admin_address) = (self.announced("listening on"), self.announced("admin on"));
+    }
+
+    /// The address on the line of the start-up banner that has `label`.
+    pub fn announced(&self, label: &str) -> SocketAddr {
+        self.log()
+            .lines()
+            .find(|line| line.contains(label))
+            .unwrap()
+            .split("://")
+            .nth(1)
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        self.log.0.lock().unwrap().clone()
+    }
+
+    /// Waits until standard error has `text`.
+    #[track_caller]
+    pub fn logs(&self, text: &str) {
+        let waited = self
+            .log
+            .1
+            .wait_timeout_while(self.log.0.lock().unwrap(), PATIENCE, |log| !log.contains(text))
+            .unwrap()
+            .1;
+        assert!(!waited.timed_out(), "never logged {text:?}");
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.as_ref().unwrap().id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.child.as_ref().unwrap()), signal).unwrap();
+    }
+
+    pub fn exit_status(&mut self) -> ExitStatus {
+        let mut status = None;
+        until("the proxy exits", || {
+            (status = self.child.as_mut().unwrap().try_wait().unwrap(), status.is_some()).1
+        });
+        self.child = None;
+        status.unwrap()
+    }
+
+    pub fn stop(&mut self) -> &mut Self {
+        self.signal(Signal::TERM);
+        assert!(self.exit_status().success());
+        self
+    }
+
+    pub fn kill(&mut self) -> &mut Self {
+        self.signal(Signal::KILL);
+        self.exit_status();
+        self
+    }
+
+    pub fn restart(&mut self) {
+        self.stop().launch();
+    }
+
+    pub fn reload(&self) {
+        self.admin("POST /api/reload", json!({})).status(200);
+    }
+
+    pub fn connect(&self) -> Client {
+        Client::connect(self.address).unwrap()
+    }
+
+    /// Sends a request, and leaves its response to be read.
+    pub fn ask(&self, line: &str, headers: &[&str]) -> Client {
+        self.connect().send(line, headers, b"")
+    }
+
+    #[track_caller]
+    pub fn get(&self, target: &str) -> Response {
+        self.get_with(target, &[])
+    }
+
+    #[track_caller]
+    pub fn get_with(&self, target: &str, headers: &[&str]) -> Response {
+        self.ask(&format!("GET {target}"), headers).finish()
+    }
+
+    #[track_caller]
+    pub fn range(&self, target: &str, range: std::ops::Range<usize>) -> Response {
+        self.get_with(target, &[&format!("range: bytes={}-{}", range.start, range.end - 1)])
+    }
+
+    #[track_caller]
+    pub fn admin(&self, line: &str, body: Value) -> Response {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        Client::connect(self.admin_address).unwrap().send(line, &[], body.as_bytes()).finish()
+    }
+
+    /// Returns how many entries there were.
+    #[track_caller]
+    pub fn purge(&self, request: Value) -> u64 {
+        self.admin("POST /api/purge", request).status(200).json()["purged"].as_u64().unwrap()
+    }
+
+    pub fn status(&self) -> Value {
+        self.admin("GET /api/status", Value::Null).status(200).json()
+    }
+
+    /// The sum of the series whose lines begin with `backsource_` and `name`, and hold `labels`.
+    pub fn metric(&self, name: &str, labels: &str) -> f64 {
+        let (text, name) = (self.admin("GET /metrics", Value::Null).text(), format!("backsource_{name}"));
+        let series =
+            text.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name) && line.contains(labels));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    /// Waits until that many clients are attached to fills.
+    #[track_caller]
+    pub fn await_readers(&self, count: usize) {
+        let readers = || {
+            self.status()["fills"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|fill| fill["readers"].as_u64().unwrap())
+                .sum::<u64>()
+        };
+        until("the clients wait for the fill", || readers() == count as u64);
+    }
+
+    #[track_caller]
+    pub fn await_fills(&self) {
+        until("the fills have ended", || self.status()["fillCount"] == 0);
+    }
+
+    /// Waits until all that was fetched is in the index: a purge is answered only after a commit.
+    pub fn settle(&self) {
+        self.await_fills();
+        self.purge(json!({"bucket": self.status()["buckets"][0]["name"], "key": "no such key"}));
+    }
+
+    /// The files in a folder of the data directory.
+    pub fn files(&self, folder: &str) -> Vec<PathBuf> {
+        let mut files: Vec<_> = std::fs::read_dir(self.path("data").join(folder))
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+            .collect();
+        files.sort();
+        files
+    }
+
+    /// What `du` would say of the data directory. Files that are deleted meanwhile do not count.
+    pub fn disk_usage(&self) -> u64 {
+        let files = ["", "segments", "blobs"].map(|folder| self.files(folder)).concat();
+        let open: Vec<_> =
+            files.iter().filter_map(|path| path.metadata().ok().map(|metadata| (path, metadata))).collect();
+        open.iter().filter(|(path, _)| path.exists()).map(|(_, metadata)| metadata.blocks() * 512).sum()
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            let _ = (child.kill(), child.wait());
+        }
+        let log = self.log();
+        if std::thread::panicking() {
+            eprintln!("--- the proxy's log\n{log}");
+        } else {
+            assert!(!log.contains("panicked at src/"), "{log}");
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Certificates made on the spot, and HTTP/2 on both sides.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty, Full};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+#[allow(deprecated, reason = "the provider that the product uses")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
+pub fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+impl Authority {
+    pub fn new() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, "test authority");
+        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    pub fn pem(&self) -> String {
+        self.0.pem()
+    }
+
+    /// A certificate and its key, as PEM.
+    pub fn issue(&self, name: &str) -> (String, String) {
+        let key = KeyPair::generate().unwrap();
+        (
+            CertificateParams::new([name.into()]).unwrap().signed_by(&key, &self.0).unwrap().pem(),
+            key.serialize_pem(),
+        )
+    }
+
+    pub fn server(&self, name: &str, protocols: &[&str]) -> Arc<rustls::ServerConfig> {
+        let (certificate, key) = self.issue(name);
+        let chain = vec![CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap()];
+        let builder = rustls::ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        let mut config = builder
+            .with_no_client_auth()
+            .with_single_cert(chain, PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap())
+            .unwrap();
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+        config.into()
+    }
+
+    /// Starts an origin that speaks HTTP/2 alone. It answers with the connection's number and the URL asked for.
+    pub fn http2_origin(&self) -> SocketAddr {
+        let (acceptor, runtime) =
+            (tokio_rustls::TlsAcceptor::from(self.server("127.0.0.1", &["h2"])), runtime());
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let address = listener.local_addr().unwrap();
+        let serve = async move {
+            for number in 0..100 {
+                let stream = acceptor.accept(listener.accept().await.unwrap().0).await.unwrap();
+                let answer = service_fn(move |request: http::Request<_>| async move {
+                    http::Response::builder()
+                        .body(Full::new(Bytes::from(format!("{number} {}", request.uri()))))
+                });
+                tokio::spawn(
+                    hyper::server::conn::http2::Builder::new(TokioExecutor::new())
+                        .serve_connection(TokioIo::new(stream), answer),
+                );
+            }
+        };
+        std::thread::spawn(move || runtime.block_on(serve));
+        address
+    }
+}
+
+/// GETs all of `paths` at once over one HTTP/2 connection, by prior knowledge.
+pub fn speak_http2(address: SocketAddr, paths: &[&str]) -> Vec<(u16, Vec<u8>)> {
+    runtime()
+        .block_on(async { multiplex(tokio::net::TcpStream::connect(address).await.unwrap(), paths).await })
+}
+
+async fn multiplex(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    paths: &[&str],
+) -> Vec<(u16, Vec<u8>)> {
+    let (sender, connection) =
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.unwrap();
+    tokio::spawn(connection);
+    let get = async |path: &&str| {
+        let request =
+            http::Request::get(format!("http://localhost{path}")).body(Empty::<Bytes>::new()).unwrap();
+        let response = sender.clone().send_request(request).await.unwrap();
+        (response.status().as_u16(), response.into_body().collect().await.unwrap().to_bytes().to_vec())
+    };
+    tokio::time::timeout(super::PATIENCE, futures_util::future::join_all(paths.iter().map(get)))
+        .await
+        .unwrap()
+}

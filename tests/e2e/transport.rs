@@ -1,0 +1,103 @@
+//! TLS, HTTP/2, forward proxies and VPC endpoints.
+
+use crate::kit::*;
+
+/// A proxy that trusts `authority`, with one rule for `url`.
+fn trusting(
+    authority: &Authority,
+    url: &str,
+    redirect: Value,
+    config: Value,
+    environment: &[(&str, &str)],
+) -> Proxy {
+    let redirect = overlay(json!({"publicSource": {"sourceEndpoint": {"master": [url]}}}), redirect);
+    let mut proxy = Proxy::prepare(environment);
+    proxy.write("ca.pem", authority.pem());
+    proxy
+        .configure(overlay(
+            json!({"rules": [{"id": "a", "redirect": redirect, "origin": {"caFile": "ca.pem"}}]}),
+            config,
+        ))
+        .launch();
+    proxy
+}
+
+#[test]
+fn a_tls_origin_is_verified_and_pooled() {
+    let (authority, body) = (Authority::new(), data(1, 3 * MIB));
+    let origin = Origin::start_tls(&authority, None);
+    let proxy = trusting(&authority, &origin.url(), json!({}), json!({}), &[]);
+    origin.serve(|_| ok(data(1, 3 * MIB)));
+    proxy.get("/a").is(200, &body);
+    proxy.get("/b").is(200, &body);
+    assert_eq!(origin.last().connection, 0);
+}
+
+#[test]
+fn a_bad_certificate_is_refused() {
+    let authority = Authority::new();
+    for origin in
+        [Origin::start_tls(&Authority::new(), None), Origin::start_tls(&authority, Some("other.example.com"))]
+    {
+        let proxy = trusting(&authority, &origin.url(), json!({}), json!({}), &[]);
+        proxy.get("/a").fails(502, "BadGateway");
+        proxy.logs("invalid peer certificate");
+        assert_eq!(origin.count(), 0);
+    }
+}
+
+#[test]
+fn http2_is_used_where_the_origin_offers_it() {
+    let authority = Authority::new();
+    let set = json!({"mirrorHttpHeader": {"set": [{"key": "host", "value": "example.com"}]}});
+    let proxy = trusting(&authority, &format!("https://{}", authority.http2_origin()), set, json!({}), &[]);
+    proxy.get("/a%2f").is(200, "0 https://example.com/a%2f");
+    proxy.get("/b").is(200, "0 https://example.com/b");
+}
+
+#[test]
+fn clients_may_speak_http2_by_prior_knowledge() {
+    let (origin, proxy) = mirror(json!({}));
+    origin.serve(|request| request.object(&data(1, request.target[1..].parse().unwrap()), "1"));
+    for _miss_then_hit in 0..2 {
+        let answers = speak_http2(proxy.address, &["/10", "/3000000", "/0"]);
+        assert!(answers == [10, 3_000_000, 0].map(|length| (200, data(1, length))));
+    }
+}
+
+#[test]
+fn a_vpc_endpoint_is_connected_to_under_the_origins_name() {
+    let authority = Authority::new();
+    let origin = Origin::start_tls(&authority, Some("origin.example.com"));
+    origin.serve(|request| ok(request.header("host").unwrap()));
+    let config = json!({"vpcEndpoints": {"urn": origin.address}});
+    let proxy =
+        trusting(&authority, "https://origin.example.com", json!({"vpcEndpointURN": "urn"}), config, &[]);
+    proxy.get("/a").is(200, "origin.example.com");
+}
+
+#[test]
+fn forward_proxies_are_honoured_but_not_for_loopback() {
+    let (authority, forward, direct) = (Authority::new(), Origin::start(), Origin::start());
+    let url = format!("http://user:pass@{}", forward.address);
+    let start = |origin: &str| {
+        trusting(&authority, origin, json!({}), json!({}), &[("HTTP_PROXY", &url), ("HTTPS_PROXY", &url)])
+    };
+    let credentials = ["proxy-authorization: Basic dXNlcjpwYXNz"];
+
+    let proxy = start("http://origin.example.com");
+    let client = proxy.ask("GET /a", &[]);
+    forward.expect("GET http://origin.example.com/a").having(&credentials).reply(ok("plain"));
+    client.finish().is(200, "plain");
+
+    let (proxy, secure) =
+        (start("https://origin.example.com"), Origin::start_tls(&authority, Some("origin.example.com")));
+    let client = proxy.ask("GET /a", &[]);
+    forward.expect("CONNECT origin.example.com:443").having(&credentials).tunnel(secure.address);
+    secure.expect("GET /a").having(&["!proxy-authorization"]).reply(ok("tunnelled"));
+    client.finish().is(200, "tunnelled");
+
+    direct.serve(|_| ok("direct"));
+    start(&direct.url()).get("/a").is(200, "direct");
+    assert_eq!(forward.count(), 2);
+}

@@ -1,0 +1,24 @@
+# shellcheck shell=bash
+# Installers for the scripts that need tools. Expects $root, the repository; sets $tools.
+tools="${CARGO_TARGET_DIR:-${root:?}/target}/tools"
+
+# Installs those of the Debian packages that are missing.
+install_packages() {
+  local package missing=() sudo=()
+  for package in "$@"; do
+    dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  ((EUID == 0)) || sudo=(sudo)
+  "${sudo[@]}" apt-get update -qq
+  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+install_python_tools() {
+  local wanted="$root/tests/interop/requirements.txt"
+  cmp -s "$wanted" "$tools/venv/installed.txt" && return
+  python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+  python3 -m venv "$tools/venv"
+  "$tools/venv/bin/pip" install -q -r "$wanted"
+  cp "$wanted" "$tools/venv/installed.txt"
+}

@@ -1,0 +1,82 @@
+"""Bounds that only real sizes show: a huge object, a full file system, a master killed under load."""
+
+import hashlib
+import os
+import re
+import subprocess
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from kit import MIB, Nginx, rule, until
+
+
+def stream(url, proxy):
+    """The body's hash, and the most anonymous memory that the proxy had meanwhile."""
+    digest, peak = hashlib.sha256(), 0
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
+        while chunk := response.read(4 * MIB):
+            digest.update(chunk)
+            peak = max(peak, proxy.anonymous_memory())
+    return digest.hexdigest(), peak
+
+
+@pytest.mark.parametrize("disk", ["10GiB", "0"])
+def test_4_gib_stream_through_in_bounded_memory(nginx, proxy, disk):
+    # Sparse, with a mark in every block so that a misplaced one shows.
+    with open(nginx.root / "huge", "w+b") as file:
+        file.truncate(4096 * MIB)
+        for block in range(4096):
+            os.pwrite(file.fileno(), os.urandom(16), block * MIB + block)
+        expected = hashlib.file_digest(file, "sha256").hexdigest()
+    proxy.configure(memorySize="64MiB", diskSize=disk, rules=[rule(nginx.start().url)]).start()
+    for _miss_then_hit in range(1 if disk == "0" else 2):
+        digest, peak = stream(f"{proxy.url}/huge", proxy)
+        print(f"peak anonymous memory: {peak / MIB:.0f} MiB")
+        assert digest == expected and peak < 150 * MIB
+    assert len(nginx.requests()) == 1
+
+
+def test_a_full_file_system_fails_no_read(nginx, proxy):
+    objects = {f"/{number}": os.urandom([500, 100_000, 3 * MIB][number % 3]) for number in range(90)}
+    for key, content in objects.items():
+        (nginx.root / key[1:]).write_bytes(content)
+    (proxy.folder / "small").mkdir()
+    proxy.configure(dataDir="small/data", memorySize="1MiB", rules=[rule(nginx.start().url)])
+    proxy.start("unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=12m tmpfs small && exec "$@"', "-")
+    small = Path(f"/proc/{proxy.process.pid}/root{proxy.folder}/small")
+
+    def read_all():
+        with ThreadPoolExecutor(16) as pool:
+            assert all(pool.map(lambda key: proxy.get(key).body == objects[key], objects))
+
+    read_all()
+    for round_number in range(3):
+        # Someone else takes whatever room is left.
+        with (
+            pytest.raises(OSError, match="No space"),
+            open(small / f"filler{round_number}", "wb", buffering=0) as filler,
+        ):
+            for _ in range(4096):
+                filler.write(bytes(4096))
+        read_all()
+    for filler in small.glob("filler*"):
+        filler.unlink()
+    until("it keeps objects again", lambda: "detail=disk" in proxy.get("/2").getheader("cache-status"))
+
+
+def test_a_master_is_killed_and_restarted_under_load(daemon, proxy):
+    masters = [daemon(Nginx), daemon(Nginx)]
+    for master in masters:
+        (master.root / "a").write_text("content")
+        master.start("add_header cache-control no-store;")
+    proxy.configure(rules=[rule(*[master.url for master in masters])]).start()
+    with subprocess.Popen(["wrk", "-t1", "-c16", "-d8s", f"{proxy.url}/a"], stdout=subprocess.PIPE, text=True) as load:
+        until("both serve", lambda: all(len(master.requests()) > 500 for master in masters))
+        masters[0].kill()
+        until("it is left out", lambda: proxy.metric("origin_up", masters[0].url) == 0)
+        before = len(masters[0].start("add_header cache-control no-store;").requests())
+        report = load.communicate()[0]
+    assert not re.search("Non-2xx|Socket errors", report), report
+    assert len(masters[0].requests()) > before + 500
