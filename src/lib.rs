@@ -11,6 +11,9 @@ mod clock;
 mod config;
 mod document;
 mod freshness;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod mapping;
 mod origin;
 mod protocol;

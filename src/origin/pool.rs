@@ -93,6 +93,12 @@ impl Pool {
                 return Err(Fault::new(FaultKind::Timeout, detail).after_sending());
             };
             let mut error = match result {
+                // hyper undoes `chunked` alone, and clients would take the still compressed bytes for the object.
+                Ok(response) if is_transfer_compressed(&response) => {
+                    return Err(
+                        Fault::new(FaultKind::Unreachable, "a compressing Transfer-Encoding").after_sending()
+                    );
+                }
                 Ok(response) => {
                     let public = connection.route.public;
                     return Ok(Reply::new(
@@ -214,6 +220,15 @@ impl Pool {
         *self.idle.lock() = vec![connection(Sender::Two(sender.clone()))];
         Ok(connection(Sender::Two(sender)))
     }
+}
+
+fn is_transfer_compressed(response: &Response<Incoming>) -> bool {
+    let compresses = |coding: &[u8]| {
+        ["gzip", "x-gzip", "deflate", "compress", "x-compress"]
+            .iter()
+            .any(|name| coding.eq_ignore_ascii_case(name.as_bytes()))
+    };
+    fields::list(response.headers(), header::TRANSFER_ENCODING).any(compresses)
 }
 
 /// Closes connections that have grown too old while idle.

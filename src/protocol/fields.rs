@@ -1,6 +1,6 @@
 //! Reading and tidying header fields.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
@@ -44,9 +44,19 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
 }
 
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Millis> {
-    let since_epoch =
-        httpdate::parse_http_date(text(headers, name)?).ok()?.duration_since(UNIX_EPOCH).ok()?;
-    Some(since_epoch.as_secs() * 1000)
+    let text = text(headers, name)?;
+    let time = httpdate::parse_http_date(text).ok().or_else(|| sloppy_date(text))?;
+    Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs() * 1000)
+}
+
+/// RFC 9111 asks a cache to ignore a date's case, and its weekday adds nothing.
+fn sloppy_date(text: &str) -> Option<SystemTime> {
+    let (_, rest) = text.split_at_checked(3)?;
+    let mut rest = rest.to_ascii_lowercase().replace("gmt", "GMT");
+    let month = rest.find(|c: char| c.is_ascii_lowercase())?;
+    rest[month..=month].make_ascii_uppercase();
+    let weekdays = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
+    weekdays.iter().find_map(|weekday| httpdate::parse_http_date(&format!("{weekday}{rest}")).ok())
 }
 
 pub fn date_value(time: Millis) -> HeaderValue {
@@ -112,6 +122,17 @@ mod tests {
     fn connection_names_further_hop_by_hop_headers() {
         let headers = from_lines(&["connection: A, close", "a: 1", "b: 2", "keep-alive: 5"]);
         assert_eq!(end_to_end(&headers, |_| true), from_lines(&["b: 2"]));
+    }
+
+    #[test]
+    fn dates_in_any_case_and_with_any_weekday() {
+        let read = |text: &str| date(&from_lines(&[&format!("date: {text}")]), "date");
+        for text in
+            ["Sunday, 06-Nov-94 08:49:37 GMT", "Sun Nov  6 08:49:37 1994", "MON, 06 NOV 1994 08:49:37 gmt"]
+        {
+            assert_eq!(read(text), Some(784_111_777_000), "{text}");
+        }
+        assert_eq!((read("0"), read("Sun, 06 Nov 1994 08:49:37 UTC")), (None, None));
     }
 
     proptest! {

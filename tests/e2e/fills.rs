@@ -111,6 +111,13 @@ fn a_body_that_breaks_off_for_good_fails_visibly_and_is_not_served_as_whole() {
 }
 
 #[test]
+fn a_transfer_coding_that_we_cannot_undo_is_refused() {
+    let (origin, proxy) = mirror(json!({}));
+    origin.serve(|_| ok("compressed").with("transfer-encoding: gzip").chunked());
+    proxy.get("/a").fails(502, "BadGateway");
+}
+
+#[test]
 fn an_http_1_0_client_can_tell_a_broken_body_too() {
     let (origin, proxy) = mirror(json!({}));
     origin.serve(|_| ok("hello").chunked().cut_after(3));

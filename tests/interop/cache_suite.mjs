@@ -18,7 +18,9 @@ await load('server/server.mjs')
 
 const groups = (await load('tests/index.mjs')).default
 const { runTests, getResults } = await load('client/runner.mjs')
-await runTests(groups, createRequire(`${modules}/http-cache-tests/`)('node-fetch'), false, base)
+const fetch = createRequire(`${modules}/http-cache-tests/`)('node-fetch')
+// This fetch would wait for ever on a body that breaks off.
+await runTests(groups, (url, init) => fetch(url, { ...init, timeout: 9000 }), false, base)
 const results = getResults()
 const tests = groups.flatMap((group) => group.tests).filter((test) => test.id in results)
 const report = tests.map((test) => [test.id, { kind: test.kind ?? 'required', needs: test.depends_on ?? [], result: results[test.id] }])

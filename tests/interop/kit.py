@@ -42,7 +42,7 @@ def environment(**extra):
     return kept | {"AWS_EC2_METADATA_DISABLED": "true"} | {name: str(value) for name, value in extra.items()}
 
 
-def run(*command, cwd=None, stdin=None, timeout=300, **variables):
+def run(*command, cwd=None, stdin=None, timeout=120, **variables):
     words = [str(word) for word in command]
     done = subprocess.run(
         words,

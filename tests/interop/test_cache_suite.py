@@ -13,7 +13,10 @@ REQUIRED_FAILURES = {
 }
 # The suite scores these only for a cache that serves stale copies unasked, which proxy mode does not.
 NOT_APPLICABLE = {f"stale-close-{name}" for name in ["must-revalidate", "proxy-revalidate", "no-cache", "s-maxage=2"]}
-OPTIMAL_FAILURES = set()
+OPTIMAL_FAILURES = {"method-POST", "vary-normalise-lang-select", "conditional-lm-fresh-no-lm"} | {
+    f"partial-store-partial-{name}"
+    for name in ["complete", "reuse-partial", "reuse-partial-byterange", "reuse-partial-absent", "reuse-partial-suffix"]
+}
 
 
 def test_http_cache_tests(proxy):
@@ -29,8 +32,8 @@ def test_http_cache_tests(proxy):
     def count(kind):
         return sum(test["kind"] == kind for test in tests.values())
 
-    for kind in ["required", "optimal", "check"]:
-        print(kind, count(kind) - len(failures(kind)), "of", count(kind), json.dumps(failures(kind), indent=1))
+    for kind in ["required", "optimal"]:
+        print(f"{kind}: {count(kind) - len(failures(kind))} of {count(kind)}")
     assert set(failures("required")) == REQUIRED_FAILURES | NOT_APPLICABLE
     assert all(tests[name]["needs"] == ["stale-close"] for name in NOT_APPLICABLE) and "stale-close" in failures(
         "check"

@@ -117,7 +117,7 @@ def test_apt(nginx, proxy, twice, tmp_path):
         ]:
             (root / folder).mkdir(parents=True)
         (root / "var/lib/dpkg/status").touch()
-        (root / "etc/apt/sources.list").write_text(f"deb [signed-by={tmp_path}/key.gpg] {proxy.url}/ ./\n")
+        (root / "etc/apt/sources.list").write_text(f"deb [signed-by={tmp_path}/key.gpg] {proxy.url} /\n")
         (root / "apt.conf").write_text(f"""
             Dir "{root}"; APT::Sandbox::User "root"; APT::Update::Error-Mode "any";
             DPkg::Options {{ "--root={root}"; "--force-not-root"; "--log=/dev/null"; }};""")

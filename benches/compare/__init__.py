@@ -1,0 +1,1 @@
+"""The benchmark: backsource beside nginx, Varnish, Traffic Server and HAProxy."""

@@ -1,0 +1,128 @@
+//! Entry points for the benches and the fuzz targets, which cannot see private modules. Not a stable interface.
+
+use std::net::Ipv4Addr;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use crate::document::{self, Node, Report, Shape};
+use crate::freshness::{Directives, Mode, Policy, Timing, vary};
+use crate::protocol::key::{self, Key};
+use crate::protocol::range::{self, ContentRange};
+use crate::protocol::{conditional, digest, fields, url};
+use crate::rules::{self, Caller, RuleSet};
+use crate::store::codec::{self, Row};
+
+pub struct Rules(RuleSet);
+
+impl Rules {
+    pub fn parse(document: &[u8]) -> Option<Self> {
+        let (value, report) = (document::parse_json(document).ok()?, Report::default());
+        let context = rules::Context {
+            max_rules: usize::MAX,
+            nested_prefixes: true,
+            vpc_endpoints: &Default::default(),
+            read_certificates: &|_| Vec::new(),
+        };
+        let rules = rules::parse(
+            &Node::root(&value, Shape::Object(&[rules::shape::RULES]), &report).get("rules"),
+            &context,
+        );
+        report.conclude(Self(rules)).ok().map(|(rules, _)| rules)
+    }
+
+    pub fn position(&self, key: &str) -> Option<usize> {
+        self.0.position(key.as_bytes())
+    }
+
+    pub fn target(&self, path: &str, query: Option<&str>) -> Option<String> {
+        let key = Key::parse(path)?;
+        self.0.rules()[self.0.position(key.bytes())?].target(&key, query)
+    }
+
+    /// Under the first rule.
+    pub fn outgoing(&self, headers: &HeaderMap) -> HeaderMap {
+        let caller = Caller {
+            headers,
+            host: "example.com",
+            address: Ipv4Addr::LOCALHOST.into(),
+            tls: false,
+            node: "backsource-0",
+        };
+        self.0.rules()[0].headers.outgoing(&caller)
+    }
+}
+
+/// Each line is the value of the header that its first byte picks.
+pub fn fuzz_headers(input: &[u8]) {
+    let names = [
+        "cache-control",
+        "cdn-cache-control",
+        "age",
+        "date",
+        "expires",
+        "last-modified",
+        "etag",
+        "vary",
+        "connection",
+        "content-length",
+        "content-md5",
+        "content-digest",
+        "if-match",
+        "if-none-match",
+        "if-modified-since",
+        "if-range",
+    ];
+    let header = |line: &[u8]| {
+        let (pick, value) = line.split_first()?;
+        Some((
+            HeaderName::from_static(names[usize::from(*pick) % names.len()]),
+            HeaderValue::from_bytes(value).ok()?,
+        ))
+    };
+    let headers: HeaderMap = input.split(|&byte| byte == b'\n').filter_map(header).collect();
+    let now = 1_700_000_000_000;
+    let timing = Timing::of(&headers, now - 5, now);
+    for mode in [Mode::Mirror, Mode::Proxy] {
+        if let Some(terms) = Policy::of(mode).terms(b"key", StatusCode::OK, &headers, timing) {
+            assert!(terms.fresh_until <= terms.on_error_until && !Directives::of_response(&headers).private);
+            terms.standing_for(&Directives::general(&headers), timing.age(now), now);
+            vary::selector(&vary::names(&headers, &headers), &headers);
+        }
+    }
+    let _ = (conditional::evaluate(&headers, &headers), conditional::range_applies(&headers, &headers));
+    let _ = (digest::Check::of(&headers), fields::content_length(&headers));
+    assert!(!fields::end_to_end(&headers, |_| true).contains_key("connection"));
+}
+
+pub fn fuzz_ranges(text: &str, length: u64) {
+    let mut ranges = range::resolve(&range::parse(text).unwrap_or_default(), length);
+    ranges.sort_by_key(|range| range.start);
+    assert!(ranges.iter().all(|range| range.start < range.end && range.end <= length));
+    assert!(ranges.windows(2).all(|pair| pair[0].end <= pair[1].start));
+    if let Some(part) = ContentRange::parse(text) {
+        assert_eq!(ContentRange::parse(&part.to_string()), Some(part));
+    }
+    if let Some(parsed) = Key::parse(text) {
+        assert_eq!(key::decode(parsed.spelled_from(0)), parsed.bytes());
+        let _ = (
+            parsed.escaped_reserved().count(),
+            parsed.spelled_from(length as usize % 99),
+            key::has_dot_segment(text),
+        );
+    }
+    let _ = url::resolve("http://example.com/a/b?c", text.as_bytes());
+}
+
+/// The input gets a right checksum, or nothing would reach the parsers behind it.
+pub fn fuzz_disk(input: &[u8]) {
+    let sealed = Bytes::from([&codec::checksum(input).to_le_bytes(), input].concat());
+    if let Some(row) = Row::decode(&sealed) {
+        assert_eq!(Row::decode(&row.encode()), Some(row));
+    }
+    if let Some((id, meta, body)) = codec::read_record(sealed) {
+        let again = [codec::record_head(&id, &meta, &body), body.to_vec()].concat();
+        assert_eq!(codec::read_record(again.into()), Some((id, meta, body)));
+    }
+    let _ = crate::store::EntryId::from_bytes(input).to_string();
+}
