@@ -34,8 +34,8 @@ impl Mapping {
     pub fn slice(&self, range: Range<usize>) -> &[u8] {
         assert!(range.start <= range.end && range.end <= self.length);
         let start = std::ptr::with_exposed_provenance(self.address + range.start);
-        // SAFETY: the range lies inside the mapping, which lives as long as `self`. The data directory is
-        // locked, and the store neither changes a byte that it has written nor truncates a file.
+        // SAFETY: the range lies inside the mapping, which lives as long as `self`. The file is anonymous
+        // or in the locked data directory, and the store neither changes a written byte nor truncates.
         unsafe { std::slice::from_raw_parts(start, range.len()) }
     }
 }

@@ -23,11 +23,12 @@ BY_NAME = {scenario.__name__.replace("_", "-"): scenario for scenario in scenari
 def setting(bench: Bench) -> str:
     def version(peer: str) -> str:
         said = subprocess.run(PEERS[peer][0], capture_output=True, text=True, check=False)
-        return f"{peer} " + re.findall(r"\d+\.\d+\.\d+", said.stdout + said.stderr)[0]
+        return " ".join([peer, *re.findall(r"\d+\.\d+\.\d+", said.stdout + said.stderr)[:1]])
 
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["an unnamed processor"]
     versions = ", ".join(map(version, bench.peers))
-    return f"{len(CORES)} cores of {processor[0]}; {versions}. Medians of {bench.rounds} rounds; wrk runs {bench.seconds} s."
+    method = f"Medians of {bench.rounds} rounds; wrk runs for {bench.seconds} s."
+    return f"{len(CORES)} cores of {processor[0]}; {versions}. {method}"
 
 
 def publish(results: dict[str, Any], docs: Path) -> None:

@@ -24,7 +24,8 @@ def keyed(prefix: str, key: str) -> str:
     """A wrk script that asks for `prefix` followed by a Lua expression, in which `n` counts the requests."""
     return f"""
 local n, before, after = 0
-function init() math.randomseed({time.time_ns() % 10**9}); before, after = wrk.format(nil, "{prefix}@"):match("(.*)@(.*)") end
+math.randomseed({time.time_ns() % 10**9})
+function init() before, after = wrk.format(nil, "{prefix}@"):match("(.*)@(.*)") end
 function request() n = n + 1; return before .. ({key}) .. after end
 """
 

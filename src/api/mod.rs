@@ -1,6 +1,7 @@
 //! The main port: which bucket a request means, whether it may be made, and its answer.
 
 mod error;
+mod quick;
 mod xml;
 
 use std::net::IpAddr;
@@ -10,6 +11,7 @@ use http::request::Parts;
 use http::{Method, Response, StatusCode, Version, header};
 
 use self::error::ApiError;
+pub use self::quick::{PlainGet, quick_hit};
 use crate::bucket::{Node, Snapshot};
 use crate::cache::Ask;
 use crate::protocol::Body;
@@ -58,12 +60,13 @@ pub fn host(head: &Parts) -> Option<&str> {
         (None, Some(host), _) => host.to_str().ok()?,
         (None, None, _) => return (head.version == Version::HTTP_10).then_some(""),
     };
-    host.bytes()
-        .all(|byte| {
-            byte.is_ascii_alphanumeric()
-                || matches!(byte, b'.' | b':' | b'-' | b'_' | b'[' | b']' | b'~' | b'%')
-        })
-        .then_some(host)
+    is_host(host).then_some(host)
+}
+
+fn is_host(host: &str) -> bool {
+    host.bytes().all(|byte| {
+        byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b':' | b'-' | b'_' | b'[' | b']' | b'~' | b'%')
+    })
 }
 
 async fn route(

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 
 use super::{Ask, Error};
@@ -85,8 +85,8 @@ impl Plan {
                 (StatusCode::PARTIAL_CONTENT, headers, pieces)
             }
         };
-        if let Some(now) = now.filter(|_| meta.kind == Kind::Mirrored) {
-            headers.insert(header::AGE, age(meta.timing.age(now) / 1000));
+        if let Some(age) = now.and_then(|now| age(meta, now)) {
+            headers.insert(header::AGE, age.into());
         }
         let mut response = Response::new(Body::Empty);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
@@ -100,8 +100,9 @@ pub fn spans(ask: &Ask) -> Result<Vec<range::Span>, Error> {
     if spans.len() > ask.max_ranges { Err(Error::TooManyRanges(ask.max_ranges)) } else { Ok(spans) }
 }
 
-fn age(seconds: u64) -> HeaderValue {
-    seconds.min(1 << 31).into()
+/// In seconds. An upload is at its origin here, and has none.
+pub fn age(meta: &Meta, now: Millis) -> Option<u64> {
+    (meta.kind == Kind::Mirrored).then(|| (meta.timing.age(now) / 1000).min(1 << 31))
 }
 
 /// Turns the whole object's headers into those of `parts`.

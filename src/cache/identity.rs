@@ -31,6 +31,10 @@ impl Identity {
         let bare = EntryId::new(ask.bucket, ask.key.bytes());
         let rule = ask.upstream.map(|upstream| &*upstream.rule);
         let client = ask.caller.headers;
+        let by_key_alone = rule.is_none_or(|rule| !rule.keys_on_headers && !rule.is_proxy());
+        if by_key_alone && ask.query.is_none() && ask.key.escaped_reserved().next().is_none() {
+            return Self { bare, selected: None, private: None };
+        }
         let header = |name: &http::HeaderName| {
             let values = client.get_all(name).iter().map(|value| [value.as_bytes(), b"\n"].concat());
             [name.as_str().as_bytes(), b":", &values.collect::<Vec<_>>().concat()].concat()
@@ -61,13 +65,21 @@ impl Identity {
         );
         let select = |parts: &[Vec<u8>]| Box::new(bare.select(&digest::fingerprint(parts)));
         let selected = (!parts.is_empty()).then(|| select(&parts));
-        let credentials = rule.map(|rule| rule.headers.credentials(client)).filter(|names| !names.is_empty());
+        let credentials = rule
+            .filter(|rule| rule.keys_on_headers && !rule.is_proxy())
+            .map(|rule| rule.headers.credentials(client))
+            .filter(|names| !names.is_empty());
         let private = credentials.map(|names| {
             parts.push(b"private".into());
             parts.extend(names.into_iter().map(header));
             select(&parts)
         });
         Self { bare, selected, private }
+    }
+
+    /// The key's own id, if that is not where this request's answers go.
+    pub fn upload(&self) -> Option<&EntryId> {
+        (self.selected.is_some() || self.private.is_some()).then_some(&self.bare)
     }
 
     /// Where an answer goes that is for anyone.
@@ -94,8 +106,8 @@ impl Cache {
         sent: impl Fn() -> HeaderMap,
     ) -> Result<Found, Damaged> {
         let mut found = Found { held: None, variant: None };
-        if identity.own() != &identity.bare {
-            found.held = self.store.get(&identity.bare).await?.filter(|held| held.entry.is_upload());
+        if let Some(bare) = identity.upload() {
+            found.held = self.store.get(bare).await?.filter(|held| held.entry.is_upload());
         }
         let private = identity.private.as_deref();
         for id in private.into_iter().chain([identity.shared()]) {

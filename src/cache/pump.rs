@@ -15,7 +15,7 @@ use crate::origin::{Fault, FaultKind};
 use crate::store::{BLOCK, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL, Spool};
 
 /// Written to a blob at a time, when memory allows.
-const BATCH: u64 = 512 << 10;
+const BATCH: u64 = BLOCK;
 /// How far a reader may fall behind the fastest one of an unkept run, when memory allows.
 const WINDOW: u64 = 2 << 20;
 /// What is still fetched of a range whose clients have all left.
@@ -112,7 +112,7 @@ impl Pump {
             Ok(()) => self.run.end(Phase::Done),
             Err(broken) => {
                 if matches!(self.keep, Keep::Blocks { .. }) {
-                    self.write().await;
+                    self.write(true).await;
                 }
                 self.fail(broken);
             }
@@ -136,8 +136,10 @@ impl Pump {
                 Sink::Gather if self.weight > SMALL + SMALL / 8 => {
                     self.spill(Some(self.feed.rest().end).filter(|&end| end != u64::MAX)).await;
                 }
-                Sink::Spool(_) if ends_block || self.weight >= BATCH || self.allowance.is_none() => {
-                    self.write().await;
+                Sink::Spool(_)
+                    if ends_block || self.weight >= BATCH + BATCH / 8 || self.allowance.is_none() =>
+                {
+                    self.write(false).await;
                     if ends_block && self.has_done_its_part() {
                         return Ok(());
                     }
@@ -188,16 +190,25 @@ impl Pump {
         match self.cache.store.create_blob(length).await {
             Ok(blob) => {
                 self.spool_to(Spool::new(blob, 0));
-                self.write().await;
+                self.write(true).await;
             }
             Err(_) => self.stop_keeping(),
         }
     }
 
-    async fn write(&mut self) {
+    async fn write(&mut self, all: bool) {
         let Sink::Spool(spool) = std::mem::replace(&mut self.sink, Sink::Window) else { return };
-        self.weight = 0;
-        let Ok(spool) = spool.write(std::mem::take(&mut self.unwritten)).await else {
+        let mut chunks = std::mem::take(&mut self.unwritten);
+        // What reaches into the next block waits for the rest of it: whole blocks make the cheapest pages.
+        let overhang = ((spool.position() + chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>())
+            % BLOCK) as usize;
+        if let Some(last) =
+            chunks.last_mut().filter(|last| !all && self.allowance.is_some() && overhang < last.len())
+        {
+            self.unwritten.push(last.split_off(last.len() - overhang));
+        }
+        self.weight = self.unwritten.iter().map(|chunk| chunk.len() as u64).sum();
+        let Ok(spool) = spool.write(chunks).await else {
             return self.stop_keeping();
         };
         // The end is shown only once the entry is in place, so that a client who has it all finds a hit.
@@ -241,7 +252,7 @@ impl Pump {
             self.file(Content::Inline(body.clone()), body.len() as u64);
             return self.run.gathered(body);
         }
-        self.write().await;
+        self.write(true).await;
         let Sink::Spool(mut spool) = std::mem::replace(&mut self.sink, Sink::Window) else {
             return last.into_iter().for_each(|chunk| self.run.publish(chunk));
         };

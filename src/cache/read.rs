@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use http::{Method, header};
+use http::{Method, StatusCode, header};
 
 use super::identity::{self, Found, Identity};
 use super::miss::Attempt;
-use super::{Answer, Ask, Cache, Error};
+use super::{Answer, Ask, Cache, Error, answer};
 use crate::clock;
 use crate::freshness::{Directives, Standing, Terms};
 use crate::origin::{Fault, FaultKind, Upstream};
 use crate::protocol::Millis;
-use crate::store::{Content, Damaged, Held};
+use crate::store::{Content, Damaged, Held, Kind};
 use crate::telemetry::{Forward, Outcome};
 
 /// A request starts over when it loses a race, such as with an eviction; this is far more than that takes.
@@ -42,6 +42,26 @@ impl Cache {
         }
         // Boxed, so that its state does not weigh on every hit.
         Box::pin(self.read_on(ask, upstream, &identity, found)).await
+    }
+
+    /// A fresh 200 in one piece, with its age in seconds, if that can be had without waiting.
+    pub fn fresh_inline(&self, ask: &Ask) -> Option<(Held, Option<u64>)> {
+        let (identity, now) = (Identity::of(ask), clock::now());
+        let upload = match identity.upload() {
+            Some(bare) => self.store.get_now(bare)?.filter(|held| held.entry.is_upload()),
+            None => None,
+        };
+        let held = upload.or_else(|| self.store.get_now(identity.own())?)?;
+        let (entry, meta) = (&held.entry, &held.entry.meta);
+        let fresh =
+            |upstream: &Arc<Upstream>| matches!(weigh(ask, upstream, &held, now), Some((_, Standing::Fresh)));
+        let usable = meta.kind != Kind::Variants && meta.status == StatusCode::OK && entry.blob().is_none();
+        if !usable || !ask.upstream.is_none_or(fresh) {
+            return None;
+        }
+        self.store.touch(entry, now);
+        let age = answer::age(meta, now);
+        Some((held, age))
     }
 
     async fn read_on(

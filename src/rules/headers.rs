@@ -148,11 +148,13 @@ impl HeaderPolicy {
         }
     }
 
+    /// In proxy mode it is for the origin to say what an answer depends on.
+    pub(super) fn may_pass_credentials(&self) -> bool {
+        self.mode == Mode::Mirror && (self.pass_all || self.pass.iter().any(looks_like_credential))
+    }
+
     /// The client's headers that are forwarded and look like credentials, by name.
     pub fn credentials<'a>(&self, client: &'a HeaderMap) -> Vec<&'a HeaderName> {
-        if self.mode == Mode::Proxy || (!self.pass_all && self.pass.is_empty()) {
-            return Vec::new();
-        }
         let forwarded = client.keys().filter(|name| self.fate(name, client).is_forwarded());
         let mut names: Vec<_> = forwarded.filter(|name| looks_like_credential(name)).collect();
         names.sort_by_key(|name| name.as_str());

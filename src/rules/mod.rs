@@ -33,6 +33,8 @@ pub struct Rule {
     pub send_referer: bool,
     pub allow_head: bool,
     pub headers: HeaderPolicy,
+    /// Some client headers may be part of the cache key.
+    pub keys_on_headers: bool,
     pub rewrite: Rewrite,
     pub cache: Policy,
     pub link: Link,

@@ -79,6 +79,8 @@ fn rule(node: &Node, context: &Context) -> Rule {
     if redirect.raw().is_some_and(|value| value.is_object()) && !source.is_present() {
         source.expected("an object with sourceEndpoint.master");
     }
+    let (headers, cache) =
+        (parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode), policy(&node.get("cache"), mode));
     Rule {
         id: node.get("id").text().unwrap_or_default(),
         masters: urls(&source.get("sourceEndpoint").get("master")),
@@ -89,9 +91,10 @@ fn rule(node: &Node, context: &Context) -> Rule {
         send_referer: !redirect.get("redirectWithoutReferer").is_true(),
         allow_head: mode == Mode::Proxy
             || redirect.get("mirrorAllowHttpMethod").texts().contains(&"HEAD".into()),
-        headers: parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode),
+        keys_on_headers: headers.may_pass_credentials() || !cache.key_headers.is_empty(),
+        headers,
         rewrite: rewrite(&redirect, &prefix),
-        cache: policy(&node.get("cache"), mode),
+        cache,
         link: link(&origin, &redirect.get("vpcEndpointURN"), context),
         hedge_after: origin.get("hedgeAfter").duration(),
         allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),

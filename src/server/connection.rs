@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Poll, ready};
 
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::accept::Port;
 use super::exchange::{self, Client};
+use super::lane::{Lane, Shared};
 use super::socket::Socket;
 use super::watch::{Verdict, Watched};
 use crate::api::Peer;
@@ -44,25 +45,32 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .max_header_list_size(head_size as u32)
         .max_concurrent_streams(128)
         .max_send_buf_size(256 << 10);
+    let lane = Lane::new(stream, client.clone());
     let service = service_fn(move |request| exchange::answer(client.clone(), request));
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(Shared(lane.clone())), service));
     let (mut registered, mut draining) = (false, false);
     poll_fn(|cx| {
         // A task's waker stays the same.
         if !std::mem::replace(&mut registered, true) {
             activity.waker.register(cx.waker());
         }
-        match activity.verdict() {
-            Verdict::Carry => {}
-            Verdict::Drain => {
-                activity.waker.register(cx.waker());
-                if !std::mem::replace(&mut draining, true) {
-                    connection.as_mut().graceful_shutdown();
-                }
-            }
+        let closing = match activity.verdict() {
+            Verdict::Carry => false,
+            Verdict::Drain => (activity.waker.register(cx.waker()), true).1,
             Verdict::Close | Verdict::HeadTooSlow => return Poll::Ready(()),
+        };
+        loop {
+            if ready!(lane.lock().poll_serve(cx, closing)).is_err() {
+                return Poll::Ready(());
+            }
+            if closing && !std::mem::replace(&mut draining, true) {
+                connection.as_mut().graceful_shutdown();
+            }
+            let polled = connection.as_mut().poll(cx);
+            if polled.is_ready() || !lane.lock().take_back() {
+                return polled.map(drop);
+            }
         }
-        connection.as_mut().poll(cx).map(drop)
     })
     .await;
 }

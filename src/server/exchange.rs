@@ -99,11 +99,12 @@ pub async fn answer(
         METRICS.first_byte_seconds.record(took);
         match answer.body().size_hint().exact().or((head.method == Method::HEAD).then_some(0)) {
             Some(size) => {
+                activity.expect_views(size);
                 let sent = if head.method == Method::HEAD { 0 } else { size };
                 record(&Ended { head: &head, status, tally: &tally, sent, took, complete: true }, *peer, log);
             }
             None => {
-                activity.views.store(true, Relaxed);
+                activity.expect_views(u64::MAX);
                 let length = fields::content_length(answer.headers());
                 account = Some(Box::new(Account {
                     head,

@@ -3,6 +3,8 @@
 mod accept;
 mod connection;
 mod exchange;
+mod glance;
+mod lane;
 mod socket;
 mod watch;
 mod workers;
@@ -20,7 +22,6 @@ use self::watch::Watchdog;
 use self::workers::Workers;
 use crate::bucket::Node;
 use crate::config::Fixed;
-use crate::telemetry;
 
 pub struct Server {
     listeners: Vec<(Port, std::net::TcpListener)>,
@@ -75,7 +76,6 @@ impl Server {
                     closing.clone(),
                 ));
             }
-            tokio::spawn(keep_metrics());
             ready();
             loop {
                 tokio::select! {
@@ -96,13 +96,6 @@ impl Server {
         });
         runtime.shutdown_background();
         result
-    }
-}
-
-async fn keep_metrics() {
-    loop {
-        tokio::time::sleep(Duration::from_millis(500)).await;
-        telemetry::run_upkeep();
     }
 }
 

@@ -62,7 +62,7 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+        self.note(self.poll_send(cx, || rustix::net::send(&self.stream, bytes, SendFlags::NOSIGNAL)))
     }
 
     fn poll_write_vectored(

@@ -56,6 +56,13 @@ impl Activity {
             [usize::from(self.verdict.load(Relaxed) & 3)]
     }
 
+    /// Notes the size of a body that is about to be sent. Small ones are never views.
+    pub fn expect_views(&self, size: u64) {
+        if size >= crate::store::WORTH_PAGING {
+            self.views.store(true, Relaxed);
+        }
+    }
+
     /// Returns whether that is news.
     fn rule(&self, verdict: Verdict) -> bool {
         let news = self.verdict.fetch_max(verdict as u8, Relaxed) < verdict as u8;

@@ -22,6 +22,12 @@ pub struct Held {
 #[derive(Debug)]
 pub struct Damaged;
 
+enum Location {
+    Known(Option<Held>),
+    /// With the shard's epoch. Without a slot, the directory is still loading and only the index can tell.
+    Disk(Option<Slot>, u64),
+}
+
 impl Held {
     fn in_memory(entry: Arc<Entry>) -> Self {
         let tier = if entry.blob().is_some_and(|blob| blob.is_on_disk()) { Tier::Disk } else { Tier::Memory };
@@ -31,36 +37,46 @@ impl Held {
 
 impl Store {
     pub async fn get(&self, id: &EntryId) -> Result<Option<Held>, Damaged> {
-        if let Some(entry) = self.tiers.memory.established(id) {
-            return Ok(Some(Held::in_memory(entry)));
+        match (self.get_now(id), &self.disk) {
+            // Boxed, so that its state does not weigh on every hit.
+            (None, Some(disk)) => Box::pin(self.get_slowly(disk, id)).await,
+            (known, _) => Ok(known.flatten()),
         }
+    }
+
+    /// `None` if finding out would mean waiting for the disk.
+    pub fn get_now(&self, id: &EntryId) -> Option<Option<Held>> {
+        if let Some(entry) = self.tiers.memory.established(id) {
+            return Some(Some(Held::in_memory(entry)));
+        }
+        let (slot, epoch) = match self.locate(id) {
+            Location::Known(held) => return Some(held),
+            Location::Disk(slot, epoch) => (slot?, epoch),
+        };
+        Some(Some(self.promote(read_cached_record(self.disk.as_ref()?, id, slot)?, epoch)))
+    }
+
+    fn locate(&self, id: &EntryId) -> Location {
         // Read before the directory, so that an entry loaded in between is not taken for absent.
         let loaded = self.disk.as_ref().is_none_or(|disk| disk.is_loaded());
-        let (slot, epoch) = {
-            let shard = self.tiers.directory.lock(id.hash());
-            if let Some(entry) = self.tiers.memory.hit(id) {
-                return Ok(Some(Held::in_memory(entry)));
-            }
-            if let Some(pending) = shard.pending.get(&id.hash()) {
-                return Ok(pending.entry.clone().filter(|entry| entry.id == *id).map(Held::in_memory));
-            }
-            (shard.slots.get(&id.hash()).copied(), shard.epoch)
-        };
-        let Some(disk) = self.disk.as_ref().filter(|_| slot.is_some() || !loaded) else { return Ok(None) };
-        let entry = match slot.and_then(|slot| read_cached_record(disk, id, slot)) {
-            Some(entry) => Some(entry),
-            // Boxed, so that its state does not weigh on every hit.
-            None => Box::pin(self.read_slowly(disk, id)).await?,
-        };
-        Ok(entry.map(|entry| {
-            self.promote(&entry, epoch);
-            Held { entry, tier: Tier::Disk }
-        }))
+        let shard = self.tiers.directory.lock(id.hash());
+        if let Some(entry) = self.tiers.memory.hit(id) {
+            return Location::Known(Some(Held::in_memory(entry)));
+        }
+        if let Some(pending) = shard.pending.get(&id.hash()) {
+            return Location::Known(
+                pending.entry.clone().filter(|entry| entry.id == *id).map(Held::in_memory),
+            );
+        }
+        match shard.slots.get(&id.hash()) {
+            None if loaded => Location::Known(None),
+            slot => Location::Disk(slot.copied(), shard.epoch),
+        }
     }
 
     /// Once memory is full, one disk hit in eight applies for a place there: a hot entry soon succeeds,
     /// and the long tail is spared the cost of entering and leaving.
-    fn promote(&self, entry: &Arc<Entry>, epoch: u64) {
+    fn promote(&self, entry: Arc<Entry>, epoch: u64) -> Held {
         thread_local!(static DRAW: std::cell::Cell<u64> = const { std::cell::Cell::new(1) });
         let lucky = || {
             DRAW.set(DRAW.get().wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
@@ -72,23 +88,18 @@ impl Store {
                 self.tiers.memory.insert(entry.clone());
             }
         }
+        Held { entry, tier: Tier::Disk }
     }
 
-    async fn read_slowly(&self, disk: &Arc<Disk>, id: &EntryId) -> Result<Option<Arc<Entry>>, Damaged> {
+    async fn get_slowly(&self, disk: &Arc<Disk>, id: &EntryId) -> Result<Option<Held>, Damaged> {
         loop {
-            let (slot, epoch) = {
-                let shard = self.tiers.directory.lock(id.hash());
-                if let Some(pending) = shard.pending.get(&id.hash()) {
-                    return Ok(pending.entry.clone().filter(|entry| entry.id == *id));
-                }
-                (shard.slots.get(&id.hash()).copied(), shard.epoch)
+            let (slot, epoch) = match self.locate(id) {
+                Location::Known(held) => return Ok(held),
+                Location::Disk(slot, epoch) => (slot, epoch),
             };
-            if slot.is_none() && disk.is_loaded() {
-                return Ok(None);
-            }
             let (reader, wanted) = (disk.clone(), id.clone());
             let (pinned, error) = match off_worker(move || Ok(read(&reader, &wanted, slot))).await {
-                Ok(Ok(entry)) => return Ok(entry),
+                Ok(Ok(entry)) => return Ok(entry.map(|entry| self.promote(entry, epoch))),
                 Ok(Err(failure)) => failure,
                 Err(error) => (slot.is_some_and(Slot::is_pinned), error),
             };

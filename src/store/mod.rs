@@ -10,6 +10,7 @@ mod id;
 mod lookup;
 mod memory;
 mod open_blob;
+mod paged;
 mod spool;
 mod tiers;
 
@@ -26,6 +27,7 @@ pub use entry::{Content, Entry, Kind, Lineage, Meta, SMALL};
 pub use id::{EntryId, Scope};
 pub use lookup::{Damaged, Held};
 pub use open_blob::OpenBlob;
+pub use paged::WORTH_PAGING;
 pub use spool::Spool;
 
 use self::blob::Medium;
@@ -52,6 +54,8 @@ pub struct Store {
     /// Without a disk: for large objects, whether held, arriving, or evicted and still being read.
     memory_blobs: Arc<Budget>,
     next_memory_blob: AtomicU64,
+    /// Descriptors for hot bodies.
+    paged_files: Arc<Budget>,
 }
 
 pub struct Usage {
@@ -60,6 +64,10 @@ pub struct Usage {
     pub in_flight_bytes: u64,
     pub disk_bytes: u64,
     pub disk_objects: u64,
+}
+
+fn descriptor_limit() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// Runs blocking file work on the pool meant for it.
@@ -85,21 +93,26 @@ impl Store {
             in_flight: Budget::new(eighth),
             memory_blobs: Budget::new(settings.memory_size / 8 * 7),
             next_memory_blob: AtomicU64::new(1),
+            paged_files: Budget::new((descriptor_limit() / 16).min(4096)),
         })
     }
 
-    /// Counts a hit towards keeping the entry on disk, at most once a second.
+    /// Notes a hit, at most once a second: it counts towards keeping the entry on disk.
     pub fn touch(&self, entry: &Entry, now: Millis) {
-        let second = (now / 1000) as u32;
-        if self.disk.is_some() && entry.touched.load(Relaxed) != second {
-            entry.touched.store(second, Relaxed);
-            let hash = entry.id.hash();
-            self.tiers
-                .directory
-                .lock(hash)
-                .slots
-                .entry(hash)
-                .and_modify(|slot| *slot = slot.with_heat(slot.heat() + 1));
+        let (second, hash) = ((now / 1000) as u32, entry.id.hash());
+        let before = entry.touched.load(Relaxed);
+        if before == second {
+            return;
+        }
+        entry.touched.store(second, Relaxed);
+        self.tiers
+            .directory
+            .lock(hash)
+            .slots
+            .entry(hash)
+            .and_modify(|slot| *slot = slot.with_heat(slot.heat() + 1));
+        if before == second - 1 {
+            self.page(entry);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Metrics, the access log, and the process's own log.
 
 mod access_log;
+mod histogram;
 mod meter;
 mod outcome;
 mod process;
@@ -10,9 +11,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use access_log::{AccessLog, Destination, Line};
+use histogram::Histogram;
 pub use meter::Meter;
 pub use outcome::{Forward, Outcome, Tier};
-pub use registry::{METRICS, Scrape, counter, run_upkeep};
+pub use registry::{METRICS, Scrape, counter};
 
 /// Sends the process's log to standard error, at the level of `BACKSOURCE_LOG`.
 pub fn start_logging() {

@@ -3,15 +3,14 @@
 use std::fmt::Write;
 use std::sync::LazyLock;
 
-use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
+use metrics::{Counter, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-const SECONDS: &[f64] =
-    &[0.0001, 0.0005, 0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0];
+use super::Histogram;
+
 const METADATA: Metadata = Metadata::new("backsource", Level::INFO, None);
 
-static RECORDER: LazyLock<PrometheusRecorder> =
-    LazyLock::new(|| PrometheusBuilder::new().set_buckets(SECONDS).unwrap_or_default().build_recorder());
+static RECORDER: LazyLock<PrometheusRecorder> = LazyLock::new(|| PrometheusBuilder::new().build_recorder());
 
 /// Handles for the metrics whose labels are known in advance.
 pub struct Metrics {
@@ -45,11 +44,8 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     };
     let reloads = |result| counter("reloads_total", "Reloads of the configuration.", &[("result", result)]);
     Metrics {
-        response_seconds: histogram(
-            "response_seconds",
-            "From a request to the last byte handed to the socket.",
-        ),
-        first_byte_seconds: histogram("first_byte_seconds", "From a request to its response's headers."),
+        response_seconds: Histogram::default(),
+        first_byte_seconds: Histogram::default(),
         fetched_bytes: plain("fetched_bytes_total", "Body bytes received from origins."),
         failovers: plain("failovers_total", "Times that a request went on to another origin."),
         hedges: plain("hedges_total", "Requests also sent to a second origin because the first was late."),
@@ -84,17 +80,6 @@ pub fn counter(name: &str, help: &'static str, labels: &[(&'static str, &str)]) 
     RECORDER.register_counter(&Key::from_parts(name, labels), &METADATA)
 }
 
-fn histogram(name: &str, help: &'static str) -> Histogram {
-    let name = format!("backsource_{name}");
-    RECORDER.describe_histogram(name.clone().into(), None, help.into());
-    RECORDER.register_histogram(&Key::from_name(name), &METADATA)
-}
-
-/// Folds the histograms' samples into their buckets. Until this runs, they pile up.
-pub fn run_upkeep() {
-    RECORDER.handle().run_upkeep();
-}
-
 /// The text of one scrape. Gauges are read as it is made, so that none outlives what it describes.
 pub struct Scrape {
     text: String,
@@ -107,6 +92,16 @@ impl Scrape {
         let mut scrape = Self { text: RECORDER.handle().render(), described: "" };
         let version = [("version", env!("CARGO_PKG_VERSION"))];
         scrape.gauge("backsource_build_info", "The release that is running.", &version, 1.0);
+        METRICS.first_byte_seconds.describe(
+            &mut scrape,
+            "backsource_first_byte_seconds",
+            "From a request to its response's headers.",
+        );
+        METRICS.response_seconds.describe(
+            &mut scrape,
+            "backsource_response_seconds",
+            "From a request to the last byte handed to the socket.",
+        );
         super::Meter::describe(&mut scrape);
         super::process::describe(&mut scrape);
         scrape
@@ -114,10 +109,17 @@ impl Scrape {
 
     /// The samples of one name must follow each other. A name that ends in `_total` makes a counter.
     pub fn gauge(&mut self, name: &'static str, help: &str, labels: &[(&str, &str)], value: f64) {
+        self.declare(name, help, if name.ends_with("_total") { "counter" } else { "gauge" });
+        self.sample(name, labels, value);
+    }
+
+    pub(super) fn declare(&mut self, name: &'static str, help: &str, kind: &str) {
         if std::mem::replace(&mut self.described, name) != name {
-            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
             let _ = writeln!(self.text, "# HELP {name} {help}\n# TYPE {name} {kind}");
         }
+    }
+
+    pub(super) fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: f64) {
         let escape = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
         let labels: Vec<_> =
             labels.iter().map(|(label, value)| format!("{label}=\"{}\"", escape(value))).collect();

@@ -8,6 +8,7 @@ mod crash;
 mod failover;
 mod fills;
 mod freshness;
+mod lane;
 mod limits;
 mod mirror;
 mod model;

@@ -1,4 +1,4 @@
-"""The public HTTP cache test suite (http-cache-tests), against a proxy-mode rule. docs/cache.md explains each exception."""
+"""http-cache-tests against a proxy-mode rule. docs/cache.md explains each exception."""
 
 import json
 

@@ -34,8 +34,7 @@ struct View(Arc<DataFile>, Range<usize>);
 impl Files {
     pub fn new(root: &Path) -> io::Result<Self> {
         FOLDERS.iter().try_for_each(|folder| fs::create_dir_all(root.join(folder)))?;
-        let descriptors =
-            rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+        let descriptors = crate::store::descriptor_limit();
         Ok(Self {
             root: root.into(),
             open: RwLock::default(),

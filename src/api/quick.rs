@@ -1,0 +1,72 @@
+//! The answer to a plain, anonymous GET, where it is a small fresh object and can be given without waiting.
+//! It must equal what [`super::handle`] would say; whatever is in doubt is left to that.
+
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use http::{HeaderMap, Method};
+
+use super::{Peer, Tally, is_host};
+use crate::bucket::{Node, Snapshot};
+use crate::cache::Ask;
+use crate::protocol::key::Key;
+use crate::rules::Caller;
+use crate::store::Content;
+use crate::telemetry::Outcome;
+
+pub struct PlainGet<'a> {
+    pub host: &'a str,
+    pub path: &'a str,
+    pub query: Option<&'a str>,
+    /// It has a `Cache-Control`.
+    pub directed: bool,
+}
+
+/// Writes the HTTP/1.1 head to `head`, and returns the body.
+pub fn quick_hit(
+    node: &Node,
+    snapshot: &Snapshot,
+    peer: Peer,
+    request: &PlainGet,
+    head: &mut Vec<u8>,
+) -> Option<(Bytes, Tally)> {
+    static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
+    let address = snapshot.address(request.host, request.path.strip_prefix('/')?);
+    let (bucket, key) = (address.bucket.filter(|bucket| bucket.public_read)?, Key::parse(address.key)?);
+    let route = bucket.route(key.bytes());
+    let rule = route.map(|route| &route.upstream.rule);
+    let heeds_headers =
+        rule.is_some_and(|rule| rule.keys_on_headers || (request.directed && rule.is_proxy()));
+    if heeds_headers || !is_host(request.host) || key.bytes().len() > snapshot.config.limits.max_key_length {
+        return None;
+    }
+    let (held, age) = node.cache.fresh_inline(&Ask {
+        bucket: &bucket.name,
+        key: &key,
+        query: request.query,
+        method: &Method::GET,
+        caller: Caller {
+            headers: &NO_HEADERS,
+            host: request.host,
+            address: peer.address,
+            tls: peer.tls,
+            node: &node.name,
+        },
+        upstream: route.map(|route| &route.upstream),
+        may_view: false,
+        max_ranges: 0,
+        max_variants: 0,
+    })?;
+    let (Content::Inline(body), outcome) = (&held.entry.content, Outcome::Hit(held.tier)) else {
+        return None;
+    };
+    head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+    let mut field = |name: &[u8], value: &[u8]| {
+        [name, b": ", value, b"\r\n"].iter().for_each(|part| head.extend_from_slice(part))
+    };
+    held.entry.meta.headers.iter().for_each(|(name, value)| field(name.as_ref(), value.as_bytes()));
+    age.inspect(|&age| field(b"age", itoa::Buffer::new().format(age).as_bytes()));
+    field(b"cache-status", outcome.cache_status()?.as_bytes());
+    head.extend_from_slice(b"\r\n");
+    Some((body.clone(), Tally { meter: route.map_or(bucket.meter, |route| route.meter), outcome }))
+}

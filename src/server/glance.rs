@@ -1,0 +1,50 @@
+//! Sorts what one read brought, for the fast lane. In doubt, it is hyper's.
+
+use std::mem::MaybeUninit;
+
+use crate::api::PlainGet;
+
+pub enum Glance<'a> {
+    /// A GET with no header that could change the answer to it.
+    Plain(PlainGet<'a>),
+    /// Exactly one request, without a body.
+    Whole,
+    Other,
+}
+
+pub fn at(bytes: &[u8]) -> Glance<'_> {
+    let (mut fields, mut request) = ([const { MaybeUninit::uninit() }; 48], httparse::Request::new(&mut []));
+    let whole =
+        request.parse_with_uninit_headers(bytes, &mut fields) == Ok(httparse::Status::Complete(bytes.len()));
+    let (true, Some(method @ ("GET" | "HEAD")), Some(target), Some(1)) =
+        (whole, request.method, request.path, request.version)
+    else {
+        return Glance::Other;
+    };
+    let (mut plain, mut host, mut directed) = (method == "GET" && !target.contains('#'), None, false);
+    for field in request.headers.iter() {
+        let is = |name: &str| field.name.eq_ignore_ascii_case(name);
+        let begins =
+            |start: &str| field.name.get(..start.len()).is_some_and(|name| name.eq_ignore_ascii_case(start));
+        if is("host") {
+            plain &= host.replace(field.value).is_none();
+        } else if is("content-length") || is("transfer-encoding") || is("upgrade") || is("expect") {
+            return Glance::Other;
+        } else if is("connection") {
+            plain &= field.value.eq_ignore_ascii_case(b"keep-alive");
+        } else {
+            directed |= is("cache-control");
+            plain &= !(is("range")
+                || begins("if-")
+                || is("via")
+                || is("authorization")
+                || begins("x-obs-")
+                || begins("x-amz-"));
+        }
+    }
+    let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+    match host.filter(|_| plain).and_then(|host| std::str::from_utf8(host).ok()) {
+        Some(host) => Glance::Plain(PlainGet { host, path, query, directed }),
+        None => Glance::Whole,
+    }
+}

@@ -1,0 +1,222 @@
+//! A fast lane before hyper, for plain GETs of small fresh objects. A hit through hyper costs a third more
+//! CPU, and none of what hyper offers is needed for one.
+//!
+//! The lane takes a request only if one read brought exactly that request, whole and without a body. If it
+//! cannot answer, it lends hyper those same bytes. After anything else the connection is hyper's for good,
+//! so the two never disagree about where a request ends.
+
+use std::cell::RefCell;
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::exchange::Client;
+use super::glance::{self, Glance};
+use crate::api;
+use crate::telemetry::{Line, METRICS};
+
+/// A body up to this size is copied behind its head, which is cheaper than a vectored write.
+const COPIED: usize = 4 << 10;
+
+pub struct Lane<S> {
+    stream: S,
+    client: Arc<Client>,
+    mode: Mode,
+    /// Read here, and owed to hyper.
+    unread: Bytes,
+    /// What the socket has not yet taken of our last response.
+    unsent: [Bytes; 2],
+    unflushed: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Ours,
+    /// hyper has one request. With the count of requests before it.
+    Lent(u32),
+    Hypers,
+}
+
+/// hyper's handle on the connection.
+pub struct Shared<S>(pub Arc<Mutex<Lane<S>>>);
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
+    pub fn new(stream: S, client: Arc<Client>) -> Arc<Mutex<Self>> {
+        let mode = if client.admin { Mode::Hypers } else { Mode::Ours };
+        Arc::new(Mutex::new(Self {
+            stream,
+            client,
+            mode,
+            unread: Bytes::new(),
+            unsent: Default::default(),
+            unflushed: false,
+        }))
+    }
+
+    /// Serves requests until there is something for hyper to do. An error ends the connection.
+    pub fn poll_serve(&mut self, cx: &mut Context, closing: bool) -> Poll<io::Result<()>> {
+        while self.mode == Mode::Ours {
+            ready!(self.poll_send(cx))?;
+            if closing {
+                break;
+            }
+            let mut space = [MaybeUninit::uninit(); 8 << 10];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
+            self.mode = match glance::at(buffer.filled()) {
+                Glance::Plain(request) if self.answer(cx, &request)? => continue,
+                Glance::Plain(_) | Glance::Whole => Mode::Lent(self.client.activity.requests.load(Relaxed)),
+                Glance::Other => Mode::Hypers,
+            };
+            self.unread = Bytes::copy_from_slice(buffer.filled());
+        }
+        if closing {
+            self.mode = Mode::Hypers;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn is_answered(&self) -> bool {
+        let activity = &self.client.activity;
+        matches!(self.mode, Mode::Lent(before) if activity.requests.load(Relaxed) != before)
+            && activity.open.load(Relaxed) == 0
+    }
+
+    /// For when hyper has just paused. Takes the connection back if its response has left in full.
+    pub fn take_back(&mut self) -> bool {
+        let done = self.is_answered() && !self.unflushed;
+        if done {
+            self.mode = Mode::Ours;
+        }
+        done
+    }
+
+    /// Returns whether there was a hit to answer with.
+    fn answer(&mut self, cx: &mut Context, request: &api::PlainGet) -> io::Result<bool> {
+        thread_local!(static HEAD: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        let (started, Client { node, peer, activity, .. }) = (Instant::now(), &*self.client);
+        let snapshot = node.snapshot.load();
+        HEAD.with_borrow_mut(|head| {
+            head.clear();
+            let Some((body, api::Tally { meter, outcome })) =
+                api::quick_hit(node, &snapshot, *peer, request, head)
+            else {
+                return Ok(false);
+            };
+            activity.requests.store(activity.requests.load(Relaxed).wrapping_add(1), Relaxed);
+            activity.in_head.store(false, Relaxed);
+            let (bytes, duration) = (body.len() as u64, started.elapsed());
+            meter.record(outcome, bytes);
+            METRICS.first_byte_seconds.record(duration);
+            METRICS.response_seconds.record(duration);
+            if let Some(log) = &snapshot.access_log {
+                let (client, host, path) = (peer.address, request.host, request.path);
+                log.write(&Line {
+                    client,
+                    method: "GET",
+                    host,
+                    path,
+                    status: 200,
+                    bytes,
+                    duration,
+                    meter,
+                    outcome,
+                    complete: true,
+                });
+            }
+            self.unflushed = true;
+            if body.len() > COPIED {
+                activity.expect_views(body.len() as u64);
+                self.unsent = [Bytes::copy_from_slice(head), body];
+                return Ok(true);
+            }
+            head.extend_from_slice(&body);
+            let sent = match Pin::new(&mut self.stream).poll_write(cx, head) {
+                Poll::Ready(sent) => sent?,
+                Poll::Pending => 0,
+            };
+            if sent < head.len() {
+                self.unsent[1] = Bytes::copy_from_slice(&head[sent..]);
+            }
+            Ok(true)
+        })
+    }
+
+    fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        while let [head, body] = &mut self.unsent
+            && !body.is_empty()
+        {
+            let sent = ready!(
+                Pin::new(&mut self.stream).poll_write_vectored(cx, &[IoSlice::new(head), IoSlice::new(body)])
+            )?;
+            if sent == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            let of_head = sent.min(head.len());
+            head.advance(of_head);
+            body.advance(sent - of_head);
+            if body.is_empty() {
+                self.unsent = Default::default();
+            }
+        }
+        if self.unflushed { self.poll_flush(cx) } else { Poll::Ready(Ok(())) }
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx).map_ok(|()| self.unflushed = false)
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Shared<S> {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        let lane = &mut *self.0.lock();
+        if !lane.unread.is_empty() {
+            buffer.put_slice(&lane.unread.split_to(lane.unread.len().min(buffer.remaining())));
+            return Poll::Ready(Ok(()));
+        }
+        // The next request is the lane's to read, once it has taken the connection back.
+        if lane.is_answered() {
+            return Poll::Pending;
+        }
+        Pin::new(&mut lane.stream).poll_read(cx, buffer).map_ok(|()| lane.mode = Mode::Hypers)
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Shared<S> {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let lane = &mut *self.0.lock();
+        // hyper flushes only once it has written all that it has.
+        lane.unflushed = true;
+        Pin::new(&mut lane.stream).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        self.0.lock().poll_flush(cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        let lane = &mut *self.0.lock();
+        lane.mode = Mode::Hypers;
+        Pin::new(&mut lane.stream).poll_shutdown(cx)
+    }
+}

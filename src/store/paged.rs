@@ -1,0 +1,56 @@
+//! Moves the body of a hot, middling object into an anonymous file. It is as much in memory as before, but
+//! `sendfile` can now hand its pages to a socket, where a write would copy them.
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rustix::fs::{MemfdFlags, memfd_create};
+
+use super::budget::Charge;
+use super::{Content, Entry, Store};
+use crate::mapping::{self, Mapping};
+
+/// Below this, the copy costs less than the further system call.
+pub const WORTH_PAGING: u64 = 32 << 10;
+
+struct Paged {
+    mapping: Mapping,
+    length: usize,
+    _descriptor: Charge,
+}
+
+impl AsRef<[u8]> for Paged {
+    fn as_ref(&self) -> &[u8] {
+        self.mapping.slice(0..self.length)
+    }
+}
+
+impl Store {
+    pub(super) fn page(&self, entry: &Entry) -> Option<()> {
+        let Content::Inline(body) = &entry.content else { return None };
+        if (body.len() as u64) < WORTH_PAGING || mapping::locate(body).is_some() {
+            return None;
+        }
+        let _order = self.tiers.directory.lock(entry.id.hash());
+        self.tiers.memory.established(&entry.id).filter(|current| std::ptr::eq(&**current, entry))?;
+        let descriptor = self.paged_files.charge(1)?;
+        let mut file = File::from(memfd_create("object", MemfdFlags::CLOEXEC).ok()?);
+        file.write_all(body).ok()?;
+        let mapping = Mapping::new(&Arc::new(file), body.len()).ok()?;
+        let content = Content::Inline(Bytes::from_owner(Paged {
+            mapping,
+            length: body.len(),
+            _descriptor: descriptor,
+        }));
+        // Headers that were read from disk are views of the old body's record.
+        let headers = crate::protocol::fields::end_to_end(&entry.meta.headers, |_| true);
+        let paged = Entry::new(entry.id.clone(), super::Meta { headers, ..entry.meta.clone() }, content);
+        if entry.stray.get().is_some() {
+            self.tiers.memory.adopt(&paged);
+        }
+        self.tiers.memory.insert(paged);
+        Some(())
+    }
+}

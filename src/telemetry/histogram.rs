@@ -1,0 +1,55 @@
+//! Durations in fixed buckets. The exporter's own histogram keeps every sample until its upkeep runs, which
+//! costs a hit more than its lookup does.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Scrape;
+
+const MICROS: [u64; 16] = [
+    100,
+    500,
+    1_000,
+    5_000,
+    10_000,
+    25_000,
+    50_000,
+    100_000,
+    250_000,
+    500_000,
+    1_000_000,
+    2_500_000,
+    5_000_000,
+    10_000_000,
+    30_000_000,
+    120_000_000,
+];
+
+#[derive(Default)]
+pub struct Histogram {
+    nanos: AtomicU64,
+    /// Samples above the bound before, up to this one; the last has no bound.
+    counts: [AtomicU64; MICROS.len() + 1],
+}
+
+impl Histogram {
+    pub fn record(&self, duration: Duration) {
+        let nanos = duration.as_nanos() as u64;
+        self.counts[MICROS.iter().take_while(|&&bound| nanos > bound * 1000).count()].fetch_add(1, Relaxed);
+        self.nanos.fetch_add(nanos, Relaxed);
+    }
+
+    pub(super) fn describe(&self, scrape: &mut Scrape, name: &'static str, help: &str) {
+        scrape.declare(name, help, "histogram");
+        let mut total = 0;
+        for (position, count) in self.counts.iter().enumerate() {
+            total += count.load(Relaxed);
+            let bound =
+                MICROS.get(position).map_or("+Inf".into(), |&micros| (micros as f64 / 1e6).to_string());
+            scrape.sample(&format!("{name}_bucket"), &[("le", &bound)], total as f64);
+        }
+        scrape.sample(&format!("{name}_sum"), &[], self.nanos.load(Relaxed) as f64 / 1e9);
+        scrape.sample(&format!("{name}_count"), &[], total as f64);
+    }
+}

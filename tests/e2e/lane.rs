@@ -1,0 +1,81 @@
+//! Plain hits take a lane of their own. It must answer as the general path does, and share a connection with it.
+
+use crate::kit::*;
+use crate::storage::{content, generating};
+
+#[test]
+fn a_plain_hit_equals_one_through_the_general_path() {
+    for mode in ["mirror", "proxy"] {
+        let (origin, proxy) = mirror(json!({"mode": mode, "redirect": {"passQueryString": true}}));
+        origin.serve(|_| {
+            ok("hello")
+                .with("cache-control: max-age=999")
+                .with("link: a")
+                .with("link: b")
+                .with("cache-status: other; hit")
+        });
+        proxy.get("/a%2f?q").status(200);
+        let comparable = |response: Response| {
+            let mut headers = response.is(200, "hello").headers.0.clone();
+            headers
+                .iter_mut()
+                .filter(|(name, _)| name == "age" || name.ends_with("request-id"))
+                .for_each(|(_, value)| value.clear());
+            headers.sort_by_key(|(name, _)| name.clone());
+            headers
+        };
+        assert_eq!(
+            comparable(proxy.get("/a%2f?q")),
+            comparable(proxy.get_with("/a%2f?q", &["via: 1.1 other"]))
+        );
+        assert_eq!(origin.count(), 1);
+    }
+}
+
+#[test]
+fn one_connection_carries_every_kind_of_request_in_any_order() {
+    let (_origin, proxy) = generating(json!({}));
+    let mut random = fastrand::Rng::with_seed(knob("SEED", 1));
+    for _ in 0..20 {
+        let mut client = proxy.connect();
+        for _ in 0..25 {
+            let key = format!("/{}/{}", random.u8(..3), [10, 9000, 200_000, 2_000_000][random.usize(..4)]);
+            let (line, body) = (format!("GET {key}"), content(&key));
+            // A body that reads like a request must never be answered as one.
+            let disguised = b"GET /0/10 HTTP/1.1\r\nhost: localhost\r\n\r\n";
+            let (headers, sent, status, expected): (&[&str], &[u8], _, _) = match random.u8(..20) {
+                0..4 => (&["range: bytes=1-2"], b"", 206, &body[1..3]),
+                4 => (&[], disguised, 200, &body),
+                _ => (&[], b"", 200, &body),
+            };
+            client = client.send(&line, headers, sent);
+            if random.u8(..20) == 0 {
+                client = client.send("GET /7/77", &[], b"");
+                client.response().is(status, expected);
+                client.response().is(200, content("/7/77"));
+            } else {
+                client.response().is(status, expected);
+            }
+        }
+    }
+}
+
+#[test]
+fn hits_arrive_whole_for_a_client_that_reads_late_and_once_they_are_hot() {
+    let (_origin, proxy) = generating(json!({}));
+    let (key, paged) = ("/1/250000", || {
+        std::fs::read_to_string(format!("/proc/{}/maps", proxy.pid())).unwrap().contains("memfd:object")
+    });
+    let body = content(key);
+    until("its body has moved into pages", || proxy.get(key).is(200, &body).complete && paged());
+    let mut client = proxy.connect();
+    // One at a time, and far more than the socket holds.
+    for _ in 0..40 {
+        client = client.send(&format!("GET {key}"), &[], b"");
+        proxy.range(key, 5..99_999).is(206, &body[5..99_999]);
+    }
+    (0..40).for_each(|_| _ = client.response().is(200, &body));
+    assert!(speak_http2(proxy.address, &[key]) == [(200, body)]);
+    assert_eq!(proxy.purge(json!({"prefix": ""})), 1);
+    assert!(!proxy.get(key).is_hit());
+}
