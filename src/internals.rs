@@ -18,12 +18,7 @@ pub struct Rules(RuleSet);
 impl Rules {
     pub fn parse(document: &[u8]) -> Option<Self> {
         let (value, report) = (document::parse_json(document).ok()?, Report::default());
-        let context = rules::Context {
-            max_rules: usize::MAX,
-            nested_prefixes: true,
-            vpc_endpoints: &Default::default(),
-            read_certificates: &|_| Vec::new(),
-        };
+        let context = rules::Context::bare();
         let rules = rules::parse(
             &Node::root(&value, Shape::Object(&[rules::shape::RULES]), &report).get("rules"),
             &context,

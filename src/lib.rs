@@ -17,10 +17,13 @@ pub mod internals;
 mod mapping;
 mod origin;
 mod protocol;
+mod replication;
 mod rules;
 mod server;
+mod signature;
 mod store;
 mod telemetry;
+mod website;
 
 /// Runs a command line, whose first item is the program's name.
 ///

@@ -1,21 +1,24 @@
-//! The admin port: metrics, probes and the admin API.
+//! The admin port: metrics, probes, the status page and the admin API.
 
 mod guard;
+mod objects;
 mod purge;
 mod scrape;
 mod status;
+mod warm;
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde_json::{Value, json};
 
-use crate::bucket::Node;
+use crate::api::Service;
+use crate::bucket;
 use crate::document::{self, Report, Shape};
 use crate::protocol::Body;
+use crate::protocol::query::Query;
 
 const LARGEST_REQUEST: usize = 4 << 20;
 
@@ -32,8 +35,8 @@ impl Refusal {
     }
 }
 
-pub async fn handle(node: &Arc<Node>, client: IpAddr, head: &Parts, body: Body) -> Response<Body> {
-    let mut response = route(node, client, head, body).await.unwrap_or_else(|Refusal(status, reason)| {
+pub async fn handle(service: &Service, client: IpAddr, head: &Parts, body: Body) -> Response<Body> {
+    let mut response = route(service, client, head, body).await.unwrap_or_else(|Refusal(status, reason)| {
         let mut response = respond(status, "application/json", json!({"error": reason}).to_string());
         if status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
@@ -42,49 +45,58 @@ pub async fn handle(node: &Arc<Node>, client: IpAddr, head: &Parts, body: Body) 
     });
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // The page needs nothing but its own three files, so nothing else may run even if a key became markup.
+    let policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src 'self'; frame-ancestors 'none'";
+    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
     response
 }
 
 async fn route(
-    node: &Arc<Node>,
+    service: &Service,
     client: IpAddr,
     head: &Parts,
     body: Body,
 ) -> Result<Response<Body>, Refusal> {
-    let path = head.uri.path();
+    let (node, path, query) = (&service.node, head.uri.path(), Query::parse(head.uri.query()));
     if path.starts_with("/api/") {
         guard::admit(node.snapshot.load().config.admin_token.as_ref(), client, head)?;
     }
-    let expect = |method: Method| {
-        let fits = head.method == method || (method == Method::GET && head.method == Method::HEAD);
-        fits.then_some(())
-            .ok_or_else(|| Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("{path} takes {method}")))
-    };
-    let text = |status, text: &'static str| {
-        expect(Method::GET).map(|()| respond(status, "text/plain; charset=utf-8", text))
-    };
+    let method =
+        if matches!(path, "/api/purge" | "/api/warm" | "/api/reload") { Method::POST } else { Method::GET };
+    if head.method != method && (&head.method, &method) != (&Method::HEAD, &Method::GET) {
+        return Err(Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("this takes {method}")));
+    }
+    let text = |kind, text: &'static str| Ok(respond(StatusCode::OK, kind, text));
     let value = match path {
-        "/healthz" => return text(StatusCode::OK, "ok\n"),
+        "/" => return text("text/html; charset=utf-8", include_str!("page/index.html")),
+        "/page.css" => return text("text/css", include_str!("page/page.css")),
+        "/page.js" => return text("text/javascript", include_str!("page/page.js")),
+        "/chart.js" => return text("text/javascript", include_str!("page/chart.js")),
         "/readyz" if node.draining.load(Relaxed) => {
-            return text(StatusCode::SERVICE_UNAVAILABLE, "draining\n");
+            return Ok(respond(StatusCode::SERVICE_UNAVAILABLE, "text/plain", "draining\n"));
         }
-        "/readyz" => return text(StatusCode::OK, "ready\n"),
+        "/healthz" | "/readyz" => return text("text/plain", "ok\n"),
         "/metrics" => {
-            expect(Method::GET)?;
-            let text = off_worker(node, scrape::render).await?;
-            return Ok(respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text));
+            return Ok(respond(
+                StatusCode::OK,
+                "text/plain; version=0.0.4; charset=utf-8",
+                off_worker(service, scrape::render).await?,
+            ));
         }
-        "/api/status" => {
-            expect(Method::GET)?;
-            off_worker(node, status::status).await?
+        "/api/status" => off_worker(service, status::status).await?,
+        "/api/objects" => objects::page(node, &query).await?,
+        "/api/explain" => {
+            let url = query.text("url").ok_or_else(|| Refusal::bad("give a url"))?;
+            bucket::explain(&node.snapshot.load(), url, &Default::default()).map_err(Refusal::bad)?
         }
-        "/api/purge" => {
-            expect(Method::POST)?;
-            purge::purge(node, body).await?
-        }
+        "/api/purge" => purge::purge(node, body).await?,
+        "/api/warm" => warm::warm(node, body).await?,
         "/api/reload" => {
-            expect(Method::POST)?;
-            json!({"warnings": node.reload().await.map_err(|errors| Refusal::bad(errors.join("\n")))?})
+            let node = node.clone();
+            // A task of its own, so that a caller who hangs up does not stop it halfway.
+            let reloaded =
+                tokio::spawn(async move { node.reload().await }).await.map_err(Refusal::internal)?;
+            json!({"warnings": reloaded.map_err(|errors| Refusal::bad(errors.join("\n")))?})
         }
         _ => return Err(Refusal(StatusCode::NOT_FOUND, "there is no such route".into())),
     };
@@ -98,13 +110,9 @@ fn respond(status: StatusCode, kind: &'static str, body: impl Into<bytes::Bytes>
     response
 }
 
-/// For work that grows with the configuration or the cache, and would hold up a worker's requests.
-async fn off_worker<T: Send + 'static>(
-    node: &Arc<Node>,
-    work: impl FnOnce(&Node) -> T + Send + 'static,
-) -> Result<T, Refusal> {
-    let node = node.clone();
-    tokio::task::spawn_blocking(move || work(&node)).await.map_err(Refusal::internal)
+async fn off_worker<T: Send + 'static>(service: &Service, work: fn(&Service) -> T) -> Result<T, Refusal> {
+    let owned = service.clone();
+    service.node.off_worker(move |_| Ok(work(&owned))).await.map_err(Refusal::internal)
 }
 
 /// Reads a request's JSON body, which must have `shape`.

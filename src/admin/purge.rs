@@ -14,19 +14,36 @@ const REQUEST: Shape = Object(&[
     Field::new("key", Text(0, 16_384), "One key, with every variant and query."),
     Field::new("prefix", Text(0, 16_384), "Every key that begins with it."),
     Field::new("soft", Bool, "Only mark them stale."),
+    Field::new("backing", Bool, "Also remove the mirrored copies in the backing bucket."),
 ]);
 
 pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
-    let ([bucket, key, prefix], soft) = read_json(body, REQUEST, |body| {
-        (["bucket", "key", "prefix"].map(|name| body.get(name).text()), body.get("soft").is_true())
-    })
-    .await?;
+    let read = |body: &crate::document::Node| {
+        (
+            ["bucket", "key", "prefix"].map(|name| body.get(name).text()),
+            ["soft", "backing"].map(|name| body.get(name).is_true()),
+        )
+    };
+    let ([bucket, key, prefix], [soft, backing]) = read_json(body, REQUEST, read).await?;
     let snapshot = node.snapshot.load_full();
     let bucket = snapshot.bucket_or_only(bucket.as_deref()).map_err(Refusal::bad)?;
-    let scope = match (key, prefix) {
-        (Some(key), None) => Scope::key(&bucket.name, key.as_bytes()),
-        (None, Some(prefix)) => Scope::prefix(&bucket.name, prefix.as_bytes()),
+    let (scope, name) = match (&key, &prefix) {
+        (Some(key), None) => (Scope::key(&bucket.name, key.as_bytes()), key),
+        (None, Some(prefix)) => (Scope::prefix(&bucket.name, prefix.as_bytes()), prefix),
         _ => return Err(Refusal::bad("give either \"key\" or \"prefix\"")),
     };
-    Ok(json!({"purged": node.cache.purge(scope, soft).await.map_err(Refusal::internal)?}))
+    if backing && (soft || bucket.backing.is_none()) {
+        return Err(Refusal::bad(
+            "\"backing\" needs a bucket that has a backing one, and cannot be \"soft\"",
+        ));
+    }
+    let purge = async || node.cache.purge(scope.clone(), soft).await.map_err(Refusal::internal);
+    let purged = purge().await?;
+    if !backing {
+        return Ok(json!({"purged": purged}));
+    }
+    // The first purge has stopped the fills that would queue a copy; the second drops what came back meanwhile.
+    let removed = node.purge_backing(bucket, name.as_bytes(), prefix.is_some()).await;
+    let removed = removed.map_err(|error| Refusal(http::StatusCode::BAD_GATEWAY, error.to_string()))?;
+    Ok(json!({"purged": purged + purge().await?, "purgedFromBacking": removed}))
 }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::bucket::Node;
+use crate::api::Service;
+use crate::replication::Backlog;
 use crate::telemetry::Scrape;
 
-pub fn render(node: &Node) -> String {
+pub fn render(Service { node, replicator }: &Service) -> String {
     let usage = node.cache.store.usage();
     let mut scrape = Scrape::new();
     for (name, help, memory, disk) in [
@@ -28,6 +29,18 @@ pub fn render(node: &Node) -> String {
     ] {
         scrape.gauge(name, help, &[], value);
     }
+    let backlogs = replicator.backlogs(node);
+    let mut by_queue = |name, help, value: fn(&Backlog) -> f64| {
+        backlogs.iter().for_each(|it| {
+            scrape.gauge(name, help, &[("bucket", &it.bucket), ("target", it.target.label())], value(it))
+        });
+    };
+    by_queue("backsource_replication_backlog", "Changes that wait to be copied to another store.", |it| {
+        it.count as f64
+    });
+    by_queue("backsource_replication_lag_seconds", "How long the oldest of them has waited.", |it| {
+        it.lag.as_secs_f64()
+    });
     // Rules with different timeouts judge the same origin separately.
     let mut origins = BTreeMap::new();
     for endpoint in node.origins.endpoints() {

@@ -1,19 +1,22 @@
 //! `GET /api/status`
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Value, json};
 
-use crate::bucket::{Bucket, Node, Route};
+use crate::api::Service;
+use crate::bucket::{Bucket, Route};
+use crate::config::DocumentKind;
 use crate::origin::Endpoint;
+use crate::replication::Backlog;
 use crate::telemetry::{Meter, Outcome};
 
 /// Of fills and of each bucket's rules. The counts beside them are whole.
 const LISTED: usize = 200;
 
-pub fn status(node: &Node) -> Value {
+pub fn status(Service { node, replicator }: &Service) -> Value {
+    let queue = |backlog: &Backlog| json!({"bucket": backlog.bucket, "target": backlog.target.label(), "backlog": backlog.count, "lagSeconds": backlog.lag.as_secs_f64(), "error": backlog.error});
     let (snapshot, usage) = (node.snapshot.load(), node.cache.store.usage());
     let mut fills = node.cache.fills();
     fills.sort_by_key(|fill| fill.started);
@@ -38,6 +41,7 @@ pub fn status(node: &Node) -> Value {
         "memory": {"bytes": usage.memory_bytes + usage.in_flight_bytes, "capacity": node.fixed.memory_size, "objects": usage.memory_objects},
         "disk": {"bytes": usage.disk_bytes, "capacity": node.fixed.disk_size, "objects": usage.disk_objects},
         "buckets": snapshot.buckets.values().map(|bucket| describe(bucket)).collect::<Value>(),
+        "replication": replicator.backlogs(node).iter().map(queue).collect::<Value>(),
         "fillCount": fills.len(),
         "fills": listed.collect::<Value>(),
     })
@@ -63,23 +67,30 @@ fn traffic(meters: &[&Meter]) -> Value {
 }
 
 fn describe(bucket: &Bucket) -> Value {
+    let source = |kind| {
+        bucket.documents.text(kind).map(|_| if bucket.from_api[kind as usize] { "api" } else { "file" })
+    };
     json!({
         "name": bucket.name,
-        "publicRead": bucket.public_read,
+        "publicRead": bucket.config.public_read,
+    "backing": bucket.backing.as_ref().map(|backing| origin("backing", &backing.bucket.endpoint)),
+    "documents": DocumentKind::ALL.into_iter().map(|kind| (kind.name(), source(kind))).collect::<Value>(),
         "ruleCount": bucket.routes.len(),
         "rules": bucket.routes.iter().take(LISTED).map(rule).collect::<Value>(),
     })
 }
 
+fn origin(role: &str, endpoint: &Endpoint) -> Value {
+    let latency = endpoint.latency().map(|latency| latency.as_secs_f64());
+    json!({"url": endpoint.url.to_string(), "role": role, "up": endpoint.is_up(), "latencySeconds": latency})
+}
+
 fn rule(Route { upstream, meter }: &Route) -> Value {
-    let origin = |role: &'static str| {
-        move |endpoint: &Arc<Endpoint>| {
-            let latency = endpoint.latency().map(|latency| latency.as_secs_f64());
-            json!({"url": endpoint.url.to_string(), "role": role, "up": endpoint.is_up(), "latencySeconds": latency})
-        }
-    };
-    let origins =
-        upstream.masters.iter().map(origin("master")).chain(upstream.slaves.iter().map(origin("slave")));
+    let origins = upstream
+        .masters
+        .iter()
+        .map(|it| origin("master", it))
+        .chain(upstream.slaves.iter().map(|it| origin("slave", it)));
     json!({
         "id": upstream.rule.id,
         "prefix": upstream.rule.prefix,

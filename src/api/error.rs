@@ -1,15 +1,23 @@
 //! Errors as S3 reports them.
 
 use std::borrow::Cow;
+use std::fmt::Display;
+use std::io;
 
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+use serde_json::json;
 
-use super::xml::Xml;
+use super::call;
+use crate::bucket::WriteError;
 use crate::cache;
-use crate::origin::FaultKind;
+use crate::document::xml::Element;
+use crate::origin::{FaultKind, RemoteError};
 use crate::protocol::key::Key;
+use crate::protocol::query::Query;
 use crate::protocol::{Body, fields};
+use crate::signature::Reject;
+use crate::telemetry::Throttle;
 
 /// Boxed, so that the results on the hit path stay small.
 pub struct ApiError(Box<Inner>);
@@ -41,6 +49,72 @@ impl ApiError {
         Self::new(StatusCode::FORBIDDEN, "AccessDenied", message)
     }
 
+    pub fn invalid(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::bad("InvalidArgument", message)
+    }
+
+    pub fn malformed_xml(reason: impl Display) -> Self {
+        Self::bad("MalformedXML", reason.to_string())
+    }
+
+    pub fn unimplemented(what: impl Display) -> Self {
+        Self::new(StatusCode::NOT_IMPLEMENTED, "NotImplemented", format!("{what} is not implemented."))
+    }
+
+    pub fn no_such_version() -> Self {
+        Self::invalid("The bucket is unversioned, so the only version id is null.")
+    }
+
+    pub fn precondition_failed() -> Self {
+        WriteError::PreconditionFailed.into()
+    }
+
+    pub fn incomplete() -> Self {
+        Self::bad("IncompleteBody", "The body is not as long as was stated.")
+    }
+
+    pub fn of_body(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::TimedOut {
+            Self::bad("RequestTimeout", "The body stopped coming.")
+        } else {
+            Self::incomplete()
+        }
+    }
+
+    /// The cause is for the log.
+    pub fn internal(cause: impl Display) -> Self {
+        static COMPLAINTS: Throttle = Throttle::new();
+        if COMPLAINTS.allows() {
+            tracing::error!("a request failed: {cause}");
+        }
+        Self::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "InternalError",
+            "The request could not be carried out; the node's log says why.",
+        )
+    }
+
+    /// What the store says about the request is passed on. Its being down, or refusing us, is our failure.
+    fn of_backing(error: &RemoteError) -> Self {
+        static COMPLAINTS: Throttle = Throttle::new();
+        const RELAYED: &str = "NoSuchKey NoSuchUpload InvalidPart InvalidPartOrder EntityTooSmall EntityTooLarge PreconditionFailed \
+            ConditionalRequestConflict InvalidArgument InvalidStorageClass InvalidObjectName MetadataTooLarge";
+        if let RemoteError::Refused(status, stated) = error
+            && let Some(code) =
+                RELAYED.split_whitespace().find(|code| code == stated && status.is_client_error())
+        {
+            return Self::new(*status, code, "The backing bucket refused the request.");
+        }
+        if COMPLAINTS.allows() {
+            tracing::warn!("the backing bucket failed: {error}");
+        }
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "ServiceUnavailable",
+            "The backing bucket is down, or refuses this node.",
+        )
+    }
+
     pub fn invalid_uri() -> Self {
         Self::bad(
             "InvalidURI",
@@ -59,7 +133,7 @@ impl ApiError {
             "MethodNotAllowed",
             "This method does not apply to this resource.",
         )
-        .header(header::ALLOW, HeaderValue::from_static("GET, HEAD"))
+        .header(header::ALLOW, HeaderValue::from_static("GET, HEAD, PUT, POST, DELETE"))
     }
 
     pub fn detail(mut self, name: &'static str, value: impl Into<String>) -> Self {
@@ -92,6 +166,7 @@ impl ApiError {
                     "BadGateway",
                     "The origin's redirect could not be followed.",
                 ),
+                FaultKind::Upload => Self::incomplete(),
                 FaultKind::Unreachable => {
                     Self::new(StatusCode::BAD_GATEWAY, "BadGateway", "No origin gave a usable answer.")
                 }
@@ -108,11 +183,7 @@ impl ApiError {
                 error.0.headers = *headers;
                 error
             }
-            cache::Error::PreconditionFailed => Self::new(
-                StatusCode::PRECONDITION_FAILED,
-                "PreconditionFailed",
-                "A precondition does not hold.",
-            ),
+            cache::Error::PreconditionFailed => Self::precondition_failed(),
             cache::Error::Unsatisfiable(length) => length.into_iter().fold(
                 unsatisfiable("No range lies within the object.".into()),
                 |error, length| {
@@ -133,15 +204,86 @@ impl ApiError {
         }
     }
 
-    pub fn into_response(self, head: &Parts) -> Response<Body> {
-        let Inner { status, code, message, details, headers } = *self.0;
-        let mut response = Xml::document("Error", |xml| {
-            xml.text("Code", code).text("Message", message);
-            details.iter().for_each(|(name, value)| _ = xml.text(name, value));
-            xml.text("Resource", head.uri.path());
-        });
-        *response.status_mut() = status;
-        response.headers_mut().extend(headers);
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
+    pub fn describe<'e>(&self, element: &'e mut Element) -> &'e mut Element {
+        element.add("Code", self.0.code).add("Message", &self.0.message)
+    }
+
+    pub fn into_response(self, head: &Parts, request_id: &str) -> Response<Body> {
+        let mut response = if Query::parse(head.uri.query()).has("mirrorBackToSource") {
+            call::typed(
+                "application/json",
+                json!({"code": self.0.code, "message": self.0.message, "request_id": request_id}).to_string(),
+            )
+        } else {
+            let mut error = Element::new("Error");
+            self.0
+                .details
+                .iter()
+                .fold(self.describe(&mut error), |error, (name, value)| error.add(name, value));
+            call::xml(error.add("Resource", head.uri.path()).add("RequestId", request_id), None)
+        };
+        *response.status_mut() = self.0.status;
+        response.headers_mut().extend(self.0.headers);
         response
+    }
+}
+
+impl From<Reject> for ApiError {
+    fn from(reject: Reject) -> Self {
+        let forbidden = |code, message| Self::new(StatusCode::FORBIDDEN, code, message);
+        match reject {
+            Reject::Malformed(message) => Self::bad("AuthorizationHeaderMalformed", message),
+            Reject::Unsigned(message) => Self::denied(message),
+            Reject::Mismatch => forbidden(
+                "SignatureDoesNotMatch",
+                "The signature does not match the request and the key's secret.",
+            ),
+            Reject::Skewed => {
+                forbidden("RequestTimeTooSkewed", "The request's time is more than 15 minutes from ours.")
+            }
+            Reject::Expired => Self::denied("Request has expired."),
+        }
+    }
+}
+
+impl From<WriteError> for ApiError {
+    fn from(error: WriteError) -> Self {
+        let (status, code) = match &error {
+            WriteError::Disk(error)
+                if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) =>
+            {
+                let message = "There is no room for this in the data directory (diskSize).";
+                return Self::new(StatusCode::INSUFFICIENT_STORAGE, "InsufficientStorage", message);
+            }
+            WriteError::Disk(error) => return Self::internal(error),
+            WriteError::Backing(error) => return Self::of_backing(error),
+            WriteError::Invalid(problems) => {
+                let errors: Vec<_> = problems
+                    .iter()
+                    .filter(|problem| problem.fatal)
+                    .take(100)
+                    .map(ToString::to_string)
+                    .collect();
+                return Self::invalid(errors.join("\n"));
+            }
+            WriteError::NoSuchBucket => (StatusCode::NOT_FOUND, "NoSuchBucket"),
+            WriteError::NoSuchKey => (StatusCode::NOT_FOUND, "NoSuchKey"),
+            WriteError::NoSuchUpload => (StatusCode::NOT_FOUND, "NoSuchUpload"),
+            WriteError::BucketExists => (StatusCode::CONFLICT, "BucketAlreadyOwnedByYou"),
+            WriteError::BucketNotEmpty => (StatusCode::CONFLICT, "BucketNotEmpty"),
+            WriteError::BucketConfigured => (StatusCode::CONFLICT, "InvalidBucketState"),
+            WriteError::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "PreconditionFailed"),
+            WriteError::UnusableKey => (StatusCode::BAD_REQUEST, "InvalidURI"),
+            WriteError::InvalidPart(_) => (StatusCode::BAD_REQUEST, "InvalidPart"),
+            WriteError::PartTooSmall(_) => (StatusCode::BAD_REQUEST, "EntityTooSmall"),
+            WriteError::BadChecksum => (StatusCode::BAD_REQUEST, "BadDigest"),
+        };
+        let mut sentence = format!("{error}.");
+        sentence[..1].make_ascii_uppercase();
+        Self::new(status, code, sentence)
     }
 }

@@ -1,23 +1,47 @@
-//! The main port: which bucket a request means, whether it may be made, and its answer.
+//! The main port: which bucket a request means, who is calling, and the OBS/S3 operations.
 
+mod auth;
+mod buckets;
+mod call;
+mod chunked;
+mod copy;
+mod documents;
 mod error;
+mod list;
+mod metadata;
+mod multipart;
+mod objects;
+mod operation;
+mod payload;
 mod quick;
-mod xml;
+mod website;
 
 use std::net::IpAddr;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
+use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
-use http::{Method, Response, StatusCode, Version, header};
+use http::{Method, Response, StatusCode, Version};
 
+use self::call::Call;
 use self::error::ApiError;
+use self::operation::Operation;
 pub use self::quick::{PlainGet, quick_hit};
 use crate::bucket::{Node, Snapshot};
-use crate::cache::Ask;
-use crate::protocol::Body;
 use crate::protocol::key::Key;
-use crate::rules::{self, Caller};
+use crate::protocol::query::Query;
+use crate::protocol::{Body, digest};
+use crate::replication::Replicator;
+use crate::rules;
+use crate::signature::{Claim, Dialect};
 use crate::telemetry::{Meter, Outcome};
+
+/// What both ports serve from.
+#[derive(Clone)]
+pub struct Service {
+    pub node: Arc<Node>,
+    pub replicator: Arc<Replicator>,
+}
 
 /// The other end of a connection.
 #[derive(Clone, Copy)]
@@ -32,23 +56,47 @@ pub struct Tally {
     pub outcome: Outcome,
 }
 
-const CACHE_STATUS: header::HeaderName = header::HeaderName::from_static("cache-status");
+/// What has been found out about a request by the time it is answered, well or badly.
+struct Record {
+    tally: Tally,
+    /// `None` for an application's own traffic, which gets none of our headers but `Cache-Status`.
+    dialect: Option<Dialect>,
+}
+
+type Reply = Result<Response<Body>, ApiError>;
 
 pub async fn handle(
-    node: &Node,
+    service: &Service,
     snapshot: &Snapshot,
     peer: Peer,
     head: &Parts,
     body: Body,
 ) -> (Response<Body>, Tally) {
     static NO_BUCKET: LazyLock<&Meter> = LazyLock::new(|| Meter::of("", ""));
-    let mut tally = Tally { meter: *NO_BUCKET, outcome: Outcome::Local };
-    let result = route(node, snapshot, peer, head, body, &mut tally).await;
-    let mut response = result.unwrap_or_else(|error| error.into_response(head));
-    if let Some(status) = tally.outcome.cache_status() {
-        response.headers_mut().append(CACHE_STATUS, status);
+    let speaks_obs = head.headers.keys().any(|name| name.as_str().starts_with("x-obs-"));
+    let dialect = Some(if speaks_obs { Dialect::Obs } else { Dialect::Amz });
+    let mut record = Record { tally: Tally { meter: *NO_BUCKET, outcome: Outcome::Local }, dialect };
+    let result = route(service, snapshot, peer, head, body, &mut record).await;
+    let id = request_id();
+    let mut response =
+        result.unwrap_or_else(|error| error.into_response(head, &String::from_utf8_lossy(&id)));
+    let headers = response.headers_mut();
+    if let (Some(dialect), Ok(id)) = (record.dialect, HeaderValue::from_bytes(&id)) {
+        headers.insert(const { HeaderName::from_static("x-amz-request-id") }, id);
+        if dialect == Dialect::Obs {
+            crate::protocol::metadata::rename(headers, Dialect::Amz.prefix(), Dialect::Obs.prefix());
+        }
     }
-    (response, tally)
+    if let Some(status) = record.tally.outcome.cache_status() {
+        headers.append(const { HeaderName::from_static("cache-status") }, status);
+    }
+    (response, record.tally)
+}
+
+fn request_id() -> [u8; 16] {
+    thread_local!(static NEXT: std::cell::Cell<u64> = digest::random().into());
+    let id = NEXT.replace(NEXT.get().wrapping_add(1));
+    std::array::from_fn(|position| b"0123456789ABCDEF"[(id >> (60 - 4 * position) & 15) as usize])
 }
 
 /// `None` if it is missing where it is required, repeated, or not a host.
@@ -69,14 +117,14 @@ fn is_host(host: &str) -> bool {
     })
 }
 
-async fn route(
-    node: &Node,
-    snapshot: &Snapshot,
+/// Refuses what is malformed or beyond a limit, and finds the bucket and the key.
+fn parse<'a>(
+    service: &'a Service,
+    snapshot: &'a Snapshot,
     peer: Peer,
-    head: &Parts,
-    body: Body,
-    tally: &mut Tally,
-) -> Result<Response<Body>, ApiError> {
+    head: &'a Parts,
+    query: &'a Query,
+) -> Result<Call<'a>, ApiError> {
     let limits = &snapshot.config.limits;
     // hyper's own limit is only as exact as the size of its buffer.
     let fields: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
@@ -90,54 +138,97 @@ async fn route(
     }
     let host = host(head)
         .ok_or_else(|| ApiError::bad("InvalidRequest", "The request needs exactly one valid Host header."))?;
-    let path = head.uri.path().strip_prefix('/').ok_or_else(ApiError::invalid_uri)?;
-    let address = snapshot.address(host, path);
-    let bucket = address.bucket.ok_or_else(|| ApiError::no_such_bucket(address.name))?;
-    tally.meter = bucket.meter;
+    let address =
+        snapshot.address(host, head.uri.path().strip_prefix('/').ok_or_else(ApiError::invalid_uri)?);
     let key = Key::parse(address.key).ok_or_else(ApiError::invalid_uri)?;
-    if key.bytes().len() > limits.max_key_length {
-        return Err(ApiError::bad(
-            "KeyTooLongError",
-            format!("A key has at most {} bytes.", limits.max_key_length),
-        ));
-    }
-    if rules::has_looped(&head.headers, &node.name) {
+    if rules::has_looped(&head.headers, &service.node.name) {
         return Err(ApiError::new(
             StatusCode::LOOP_DETECTED,
             "LoopDetected",
             "The request has come back to this node.",
         ));
     }
-    if !bucket.public_read {
-        return Err(ApiError::denied("The bucket is private."));
+    Ok(Call { service, snapshot, peer, head, host, query, address, key, signer: None, dialect: Dialect::Amz })
+}
+
+async fn route(
+    service: &Service,
+    snapshot: &Snapshot,
+    peer: Peer,
+    head: &Parts,
+    mut body: Body,
+    record: &mut Record,
+) -> Reply {
+    let query = Query::parse(head.uri.query());
+    let mut call = parse(service, snapshot, peer, head, &query)?;
+    let (bucket, claim) = (call.address.bucket, Claim::of(&head.headers, &query));
+    let route = bucket.and_then(|bucket| bucket.route(call.key.bytes()));
+    record.tally.meter =
+        route.map(|route| route.meter).or(bucket.map(|bucket| bucket.meter)).unwrap_or(record.tally.meter);
+    call.check_key(call.key.bytes())?;
+    let is_ours =
+        matches!(&claim, Some(Ok(claim)) if snapshot.config.access_keys.contains_key(claim.key_id()));
+    let application =
+        route.map(|route| &route.upstream).filter(|upstream| upstream.rule.is_proxy() && !is_ours);
+    if let Some((upstream, bucket)) = application.zip(bucket.filter(|bucket| bucket.config.public_read)) {
+        record.dialect = None;
+        let ask = call.ask(bucket, &call.key, &head.headers, head.uri.query());
+        let answer = match (&head.method, &body) {
+            (&Method::GET | &Method::HEAD, Body::Empty) => service.node.cache.read(&ask).await,
+            _ => Box::pin(service.node.cache.forward(&ask, upstream, body)).await,
+        };
+        record.tally.outcome = answer.outcome;
+        return answer.result.map_err(|error| ApiError::of_read(error, &call.key));
     }
-    let route = bucket.route(key.bytes());
-    tally.meter = route.map_or(bucket.meter, |route| route.meter);
-    let ask = Ask {
-        bucket: &bucket.name,
-        key: &key,
-        query: head.uri.query(),
-        method: &head.method,
-        caller: Caller {
-            headers: &head.headers,
-            host,
-            address: peer.address,
-            tls: peer.tls,
-            node: &node.name,
-        },
-        upstream: route.map(|route| &route.upstream),
-        may_view: !peer.tls && head.version < Version::HTTP_2,
-        max_ranges: limits.max_ranges,
-        max_variants: limits.max_variants,
-    };
-    let reads = matches!(head.method, Method::GET | Method::HEAD);
-    let answer = match ask.upstream.filter(|upstream| upstream.rule.is_proxy()) {
-        Some(upstream) if !reads || !matches!(body, Body::Empty) => {
-            Box::pin(node.cache.forward(&ask, upstream, body)).await
+    if head.method == Method::HEAD && call.key.bytes().is_empty() && query.has("apiversion") {
+        record.dialect = Some(Dialect::Obs);
+        return Ok(call::respond(StatusCode::OK, [(HeaderName::from_static("x-obs-api"), "3.0".into())]));
+    }
+    let mut chain = None;
+    if let Some(claim) = claim {
+        record.dialect = claim.as_ref().map(Claim::dialect).ok().or(record.dialect);
+        if !snapshot.config.access_keys.is_empty() {
+            chain = Box::pin(auth::authenticate(&mut call, claim?, &mut body)).await?;
         }
-        _ if reads => node.cache.read(&ask).await,
-        _ => return Err(ApiError::method_not_allowed()),
-    };
-    tally.outcome = answer.outcome;
-    answer.result.map_err(|error| ApiError::of_read(error, &key))
+    }
+    call.dialect = record.dialect.unwrap_or(Dialect::Amz);
+    let operation = Operation::of(&call);
+    auth::authorize(&call, &operation)?;
+    match operation {
+        Operation::GetObject if call.signer.is_none() && call.bucket()?.documents.website.is_some() => {
+            Box::pin(website::visit(&call, &mut record.tally.outcome)).await
+        }
+        Operation::GetObject if call.signer.is_none() => {
+            call.read(&call.key, &head.headers, head.uri.query(), &mut record.tally.outcome).await
+        }
+        operation => {
+            Box::pin(dispatch(&call, operation, payload::Raw { body, chain }, &mut record.tally.outcome))
+                .await
+        }
+    }
+}
+
+async fn dispatch(call: &Call<'_>, operation: Operation, body: payload::Raw, outcome: &mut Outcome) -> Reply {
+    match operation {
+        Operation::ListBuckets => Ok(buckets::list(call)),
+        Operation::CreateBucket => buckets::create(call, body).await,
+        Operation::HeadBucket => buckets::head(call),
+        Operation::Location => buckets::location(call),
+        Operation::DeleteBucket => buckets::delete(call).await,
+        Operation::Document(kind) => documents::handle(call, kind, body).await,
+        Operation::ListObjects => list::objects(call).await,
+        Operation::GetObject => objects::get(call, outcome).await,
+        Operation::GetTags => objects::tags(call).await,
+        Operation::PutObject => objects::put(call, body).await,
+        Operation::CopyObject => copy::object(call).await,
+        Operation::DeleteObject => objects::delete(call).await,
+        Operation::DeleteObjects => objects::delete_many(call, body).await,
+        Operation::BeginUpload => multipart::begin(call).await,
+        Operation::PutPart => multipart::put_part(call, body).await,
+        Operation::CompleteUpload => multipart::complete(call, body).await,
+        Operation::AbortUpload => multipart::abort(call).await,
+        Operation::ListParts => multipart::parts(call).await,
+        Operation::ListUploads => list::uploads(call).await,
+        Operation::Refused(error) => Err(error),
+    }
 }

@@ -4,13 +4,15 @@
 use std::sync::LazyLock;
 
 use bytes::Bytes;
-use http::{HeaderMap, Method};
+use http::HeaderMap;
 
-use super::{Peer, Tally, is_host};
+use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
 use crate::cache::Ask;
 use crate::protocol::key::Key;
+use crate::protocol::query::Query;
 use crate::rules::Caller;
+use crate::signature::Claim;
 use crate::store::Content;
 use crate::telemetry::Outcome;
 
@@ -32,31 +34,27 @@ pub fn quick_hit(
 ) -> Option<(Bytes, Tally)> {
     static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
     let address = snapshot.address(request.host, request.path.strip_prefix('/')?);
-    let (bucket, key) = (address.bucket.filter(|bucket| bucket.public_read)?, Key::parse(address.key)?);
+    let (bucket, key) = (
+        address.bucket.filter(|bucket| bucket.config.public_read && bucket.documents.website.is_none())?,
+        Key::parse(address.key)?,
+    );
     let route = bucket.route(key.bytes());
     let rule = route.map(|route| &route.upstream.rule);
     let heeds_headers =
         rule.is_some_and(|rule| rule.keys_on_headers || (request.directed && rule.is_proxy()));
+    let query = Query::parse(request.query);
+    if !query.all().is_empty()
+        && (Claim::of(&NO_HEADERS, &query).is_some()
+            || !operation::is_plain_read(&query, key.bytes().is_empty(), false))
+    {
+        return None;
+    }
     if heeds_headers || !is_host(request.host) || key.bytes().len() > snapshot.config.limits.max_key_length {
         return None;
     }
-    let (held, age) = node.cache.fresh_inline(&Ask {
-        bucket: &bucket.name,
-        key: &key,
-        query: request.query,
-        method: &Method::GET,
-        caller: Caller {
-            headers: &NO_HEADERS,
-            host: request.host,
-            address: peer.address,
-            tls: peer.tls,
-            node: &node.name,
-        },
-        upstream: route.map(|route| &route.upstream),
-        may_view: false,
-        max_ranges: 0,
-        max_variants: 0,
-    })?;
+    let own = bucket.ask_by(route, node, &key, &NO_HEADERS);
+    let caller = Caller { host: request.host, address: peer.address, tls: peer.tls, ..own.caller };
+    let (held, age) = node.cache.fresh_inline(&Ask { query: request.query, caller, ..own })?;
     let (Content::Inline(body), outcome) = (&held.entry.content, Outcome::Hit(held.tier)) else {
         return None;
     };
@@ -66,6 +64,9 @@ pub fn quick_hit(
     };
     held.entry.meta.headers.iter().for_each(|(name, value)| field(name.as_ref(), value.as_bytes()));
     age.inspect(|&age| field(b"age", itoa::Buffer::new().format(age).as_bytes()));
+    if !rule.is_some_and(|rule| rule.is_proxy()) {
+        field(b"x-amz-request-id", &request_id());
+    }
     field(b"cache-status", outcome.cache_status()?.as_bytes());
     head.extend_from_slice(b"\r\n");
     Some((body.clone(), Tally { meter: route.map_or(bucket.meter, |route| route.meter), outcome }))

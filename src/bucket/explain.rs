@@ -31,8 +31,11 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
                 .into();
         return Ok(report);
     };
-    let Some(rule) = bucket.route(key.bytes()).map(|route| &*route.upstream.rule) else {
-        report["result"] = "404 NoSuchKey, unless the key is held: no rule matches it".into();
+    report["backing"] = bucket.backing.as_ref().map(|backing| backing.bucket.endpoint.url.to_string()).into();
+    let Some(rule) =
+        bucket.route(key.bytes()).map(|route| &*route.upstream.rule).filter(|rule| rule.has_origins())
+    else {
+        report["result"] = "404 NoSuchKey, unless the key is held or backed: no rule matches it".into();
         return Ok(report);
     };
     report["rule"] = rule.id.clone().into();
@@ -42,7 +45,7 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
     report["result"] = match &target {
         _ if key.bytes().len() > longest => format!("400: the key is longer than {longest} bytes"),
         None => "400: a . or .. segment is never sent to an origin".into(),
-        Some(_) if bucket.public_read => "served from the cache, or else fetched".into(),
+        Some(_) if bucket.config.public_read => "served from the cache, or else fetched".into(),
         Some(_) => "403 unless signed; then served from the cache, or else fetched".into(),
     }
     .into();

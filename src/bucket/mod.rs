@@ -1,26 +1,54 @@
-//! The buckets as they are configured right now, and the node that holds them.
+//! The buckets as they are configured right now, and reading and writing their objects.
 
+mod documents;
+mod error;
 mod explain;
+mod lifecycle;
+pub mod list;
+mod locks;
+pub mod multipart;
 mod node;
+pub mod objects;
+mod shared;
 mod snapshot;
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+pub use error::WriteError;
 pub use explain::explain;
+use http::{HeaderMap, Method};
 pub use node::Node;
-pub use snapshot::{Snapshot, without_port};
+pub use shared::is_reserved;
+pub use snapshot::{Address, Snapshot, Style, without_port};
 
-use crate::config::BucketConfig;
-use crate::origin::{Origins, Upstream};
-use crate::rules::{Rule, RuleSet};
+use crate::cache::{Ask, Copies};
+use crate::config::{BucketConfig, Config, Documents};
+use crate::origin::{Backing, Origins, RemoteBucket, Upstream};
+use crate::protocol::Millis;
+use crate::protocol::key::Key;
+use crate::rules::{Caller, Rule};
 use crate::telemetry::Meter;
 
 pub struct Bucket {
     pub name: String,
-    pub public_read: bool,
-    rules: RuleSet,
+    /// As the config file has it, or the request that created it.
+    pub config: BucketConfig,
+    /// When the API created it; `None` for one from the config file.
+    pub created: Option<Millis>,
+    /// When this state of it came into force.
+    pub built: Millis,
+    /// Those in force.
+    pub documents: Documents,
+    /// By kind: whether the API's is in force, rather than the file's.
+    pub from_api: [bool; 3],
     /// In the order of the rules.
     pub routes: Vec<Route>,
+    /// With a backing bucket, for the keys under no rule.
+    unruled: Option<Route>,
+    pub backing: Option<Arc<Backing>>,
+    pub destination: Option<Arc<RemoteBucket>>,
+    pub copies: Option<Arc<Copies>>,
     /// For requests under no rule.
     pub meter: &'static Meter,
 }
@@ -31,22 +59,105 @@ pub struct Route {
     pub meter: &'static Meter,
 }
 
-impl Bucket {
-    fn new(name: &str, config: &BucketConfig, origins: &Arc<Origins>) -> Self {
-        let route = |rule: &Arc<Rule>| Route {
-            upstream: Upstream::new(origins, rule.clone()),
-            meter: Meter::of(name, &rule.id),
-        };
+/// What a [`Bucket`] is made from.
+pub struct Blueprint {
+    name: String,
+    config: BucketConfig,
+    created: Option<Millis>,
+    documents: Documents,
+    from_api: [bool; 3],
+}
+
+impl Blueprint {
+    pub fn new(name: &str, config: &BucketConfig, created: Option<Millis>) -> Self {
         Self {
             name: name.into(),
-            public_read: config.public_read,
-            rules: config.rules.clone(),
-            routes: config.rules.rules().iter().map(route).collect(),
-            meter: Meter::of(name, ""),
+            config: config.clone(),
+            created,
+            documents: config.documents.clone(),
+            from_api: [false; 3],
         }
     }
 
+    pub fn build(self, node_config: &Config, origins: &Arc<Origins>) -> Arc<Bucket> {
+        let Self { name, config, created, documents, from_api } = self;
+        let backing = config.backing.as_ref().map(|it| {
+            Arc::new(Backing { bucket: RemoteBucket::new(origins, &it.agency, &it.bucket), ttl: it.ttl })
+        });
+        let route = |rule: &Arc<Rule>| Route {
+            upstream: Upstream::new(origins, rule.clone(), &node_config.agencies, backing.clone()),
+            meter: Meter::of(&name, &rule.id),
+        };
+        let replication = documents.replication.clone();
+        let destination = replication.as_ref().and_then(|it| {
+            Some(RemoteBucket::new(origins, node_config.agencies.get(&it.agency)?, &it.destination))
+        });
+        let copies = (backing.is_some() || replication.is_some())
+            .then(|| Arc::new(Copies { bucket: name.clone(), replication, backing: backing.is_some() }));
+        Arc::new(Bucket {
+            routes: documents.rules.rules().iter().map(route).collect(),
+            unruled: backing.is_some().then(|| route(&Rule::without_origins().into())),
+            meter: Meter::of(&name, ""),
+            built: crate::clock::now(),
+            name,
+            config,
+            created,
+            documents,
+            from_api,
+            backing,
+            destination,
+            copies,
+        })
+    }
+}
+
+impl Bucket {
     pub fn route(&self, key: &[u8]) -> Option<&Route> {
-        self.routes.get(self.rules.position(key)?)
+        self.documents
+            .rules
+            .position(key)
+            .and_then(|position| self.routes.get(position))
+            .or(self.unruled.as_ref())
+    }
+
+    fn blueprint(&self) -> Blueprint {
+        Blueprint {
+            documents: self.documents.clone(),
+            from_api: self.from_api,
+            ..Blueprint::new(&self.name, &self.config, self.created)
+        }
+    }
+
+    /// A GET that the node makes for itself.
+    pub fn ask<'a>(&'a self, node: &'a Node, key: &'a Key, headers: &'a HeaderMap) -> Ask<'a> {
+        self.ask_by(self.route(key.bytes()), node, key, headers)
+    }
+
+    /// For one who has the key's route already.
+    pub fn ask_by<'a>(
+        &'a self,
+        route: Option<&'a Route>,
+        node: &'a Node,
+        key: &'a Key,
+        headers: &'a HeaderMap,
+    ) -> Ask<'a> {
+        Ask {
+            bucket: &self.name,
+            key,
+            query: None,
+            method: &Method::GET,
+            caller: Caller {
+                headers,
+                host: "",
+                address: Ipv4Addr::LOCALHOST.into(),
+                tls: false,
+                node: &node.name,
+            },
+            upstream: route.map(|route| &route.upstream),
+            copies: self.copies.as_ref(),
+            may_view: false,
+            max_ranges: 1,
+            max_variants: usize::MAX,
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::Bucket;
+use super::{Blueprint, Bucket};
 use crate::config::Config;
 use crate::origin::Origins;
 use crate::telemetry::AccessLog;
@@ -27,28 +27,63 @@ pub struct Address<'a> {
     pub bucket: Option<&'a Arc<Bucket>>,
     /// As spelled.
     pub key: &'a str,
+    pub style: Style,
+}
+
+/// How a request names its bucket.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    OwnHost,
+    Subdomain,
+    AnyHost,
+    Path,
 }
 
 impl Snapshot {
-    pub fn new(config: Arc<Config>, origins: &Arc<Origins>, access_log: Option<Arc<AccessLog>>) -> Self {
-        let (mut buckets, mut by_host) = (BTreeMap::new(), HashMap::default());
-        for (name, settings) in &config.buckets {
-            let bucket = Arc::new(Bucket::new(name, settings, origins));
-            by_host.extend(settings.hosts.iter().map(|host| (host.clone(), bucket.clone())));
-            buckets.insert(name.clone(), bucket);
-        }
-        Self { catch_all: by_host.remove("*"), config, buckets, access_log, by_host }
+    pub fn new(
+        config: Arc<Config>,
+        buckets: Vec<Arc<Bucket>>,
+        access_log: Option<Arc<AccessLog>>,
+    ) -> Arc<Self> {
+        let hosts = buckets
+            .iter()
+            .flat_map(|bucket| bucket.config.hosts.iter().map(|host| (host.clone(), bucket.clone())));
+        let mut by_host: HashMap<_, _> = hosts.collect();
+        let buckets = buckets.into_iter().map(|bucket| (bucket.name.clone(), bucket)).collect();
+        Arc::new(Self { catch_all: by_host.remove("*"), config, buckets, access_log, by_host })
+    }
+
+    /// Of the config file alone, without what the API has changed.
+    pub fn offline(config: Config) -> Arc<Self> {
+        let origins = Origins::new();
+        let buckets = config
+            .buckets
+            .iter()
+            .map(|(name, bucket)| Blueprint::new(name, bucket, None).build(&config, &origins))
+            .collect();
+        Self::new(Arc::new(config), buckets, None)
+    }
+
+    /// The same, but for one bucket.
+    pub(super) fn with(&self, name: &str, bucket: Option<Arc<Bucket>>) -> Arc<Self> {
+        let others = self.buckets.values().filter(|other| other.name != name).cloned();
+        Self::new(self.config.clone(), others.chain(bucket).collect(), self.access_log.clone())
     }
 
     /// By a bucket's hosts, then `<bucket>.<domain>`, then `*`, then the path's first segment.
     /// `path` is without its leading slash.
     pub fn address<'a>(&'a self, host: &'a str, path: &'a str) -> Address<'a> {
-        let whole = |bucket: &'a Arc<Bucket>| Address { name: &bucket.name, bucket: Some(bucket), key: path };
+        let whole = |bucket: &'a Arc<Bucket>, style| Address {
+            style,
+            name: &bucket.name,
+            bucket: Some(bucket),
+            key: path,
+        };
         if !self.by_host.is_empty() || self.config.domain.is_some() {
             let lower = host.to_ascii_lowercase();
             let name = without_port(&lower).trim_end_matches('.');
             if let Some(bucket) = self.by_host.get(&lower).or_else(|| self.by_host.get(name)) {
-                return whole(bucket);
+                return whole(bucket, Style::OwnHost);
             }
             let label = self
                 .config
@@ -56,16 +91,21 @@ impl Snapshot {
                 .as_ref()
                 .and_then(|domain| name.strip_suffix(without_port(domain))?.strip_suffix('.'));
             match label.map(|label| (label, self.buckets.get(label))) {
-                Some((_, Some(bucket))) => return whole(bucket),
+                Some((_, Some(bucket))) => return whole(bucket, Style::Subdomain),
                 Some((label, None)) if self.catch_all.is_none() => {
-                    return Address { name: &host[..label.len()], bucket: None, key: path };
+                    return Address {
+                        name: &host[..label.len()],
+                        bucket: None,
+                        key: path,
+                        style: Style::Subdomain,
+                    };
                 }
                 _ => {}
             }
         }
-        self.catch_all.as_ref().map(whole).unwrap_or_else(|| {
+        self.catch_all.as_ref().map(|bucket| whole(bucket, Style::AnyHost)).unwrap_or_else(|| {
             let (name, key) = path.split_once('/').unwrap_or((path, ""));
-            Address { name, bucket: self.buckets.get(name), key }
+            Address { name, bucket: self.buckets.get(name), key, style: Style::Path }
         })
     }
 

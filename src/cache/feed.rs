@@ -90,6 +90,10 @@ impl Feed {
         Self { source: Some((body, self.rest.clone())), check, ..self }
     }
 
+    pub fn order(&self) -> &Order {
+        &self.order
+    }
+
     pub fn rest(&self) -> Range<u64> {
         self.rest.clone()
     }

@@ -10,7 +10,7 @@ use super::flights::{Arrival, Audience, Flight, Landing};
 use super::order::{Described, Order};
 use super::pump::{Keep, Pump};
 use super::run::{Broken, Phase};
-use super::{Cache, Error, identity};
+use super::{Cache, Error, Target, identity};
 use crate::clock;
 use crate::freshness::{Standing, Timing, vary};
 use crate::origin::{Fault, FaultKind, Reply, is_outage};
@@ -138,14 +138,17 @@ impl Fill {
 
     fn confirm(&self, held: &Held, reply: &Reply, timing: Timing) -> Landing {
         let (old, order, store) = (&held.entry, self.order(), &self.cache.store);
-        let described = order.refresh(&old.meta, &reply.headers, timing);
+        let described = order.refresh(&old.meta, reply, timing);
         let mut audience = self.audience(&described, &reply.headers);
         // Were it now for other requests than before, it would be under the wrong id.
         let same_audience = described.meta.public == old.meta.public
             && audience.varies_on == Some(vary::names(&old.meta.headers, &order.request.headers));
         let entry = Entry::new(old.id.clone(), described.meta, old.content.clone());
         if same_audience {
-            self.flight.unless_cancelled(|| store.put(entry.clone()));
+            self.flight.unless_cancelled(|| {
+                order.queue(store, &entry.id, &entry.meta, &[Target::Backing]);
+                store.put(entry.clone());
+            });
         } else if !order.authorized && !order.no_store {
             self.flight.unless_cancelled(|| _ = store.remove(&old.id));
         }
@@ -171,7 +174,7 @@ impl Fill {
             _ => (0..stated.unwrap_or(u64::MAX), stated),
         };
         let whole = range.start == 0 && length.is_none_or(|length| length == range.end);
-        let mut described = order.describe(reply.status, &reply.headers, length, timing, whole);
+        let mut described = order.describe(&reply, length, timing, whole);
         described.storable &= !order.is_head();
         let version = Version::of(described.meta.status, &described.meta.headers, length);
         let keepable = described.storable && length.is_none_or(|_| store.could_keep(range.end - range.start));
@@ -286,7 +289,10 @@ impl Fill {
         let Ok(blob) = self.cache.store.create_blob(arrival.length).await else { return Keep::Nothing };
         self.cache.runs.offer(blob.blob().id(), &self.flight.run);
         let entry = Entry::new(id.clone(), arrival.meta.clone(), Content::Blocks(blob.blob().clone()));
-        self.flight.unless_cancelled(|| self.cache.store.put(entry));
+        self.flight.unless_cancelled(|| {
+            self.order().queue(&self.cache.store, &id, &entry.meta, &[Target::Backing]);
+            self.cache.store.put(entry);
+        });
         arrival.blocks = Some((id.clone(), blob.clone()));
         Keep::Blocks { id, blob, lasting }
     }

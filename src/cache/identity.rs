@@ -4,6 +4,7 @@ use http::HeaderMap;
 
 use super::{Ask, Cache, variants};
 use crate::freshness::Terms;
+use crate::protocol::key::Key;
 use crate::protocol::{digest, fields};
 use crate::rules::{self, Rule};
 use crate::store::{Damaged, Entry, EntryId, Held, Kind};
@@ -39,7 +40,12 @@ impl Identity {
             let values = client.get_all(name).iter().map(|value| [value.as_bytes(), b"\n"].concat());
             [name.as_str().as_bytes(), b":", &values.collect::<Vec<_>>().concat()].concat()
         };
-        let mut parts: Vec<Vec<u8>> = ask.key.escaped_reserved().map(|at| format!("%{at}").into()).collect();
+        // A store knows its keys decoded, so there the spelling makes no difference.
+        let spelled = ask
+            .key
+            .escaped_reserved()
+            .filter(|_| rule.is_none_or(|rule| rule.private.is_none() && rule.has_origins()));
+        let mut parts: Vec<Vec<u8>> = spelled.map(|at| format!("%{at}").into()).collect();
         let query = match rule {
             Some(rule) if rule.cache.ignore_query => None,
             Some(rule) => rule.forwarded_query(ask.query),
@@ -130,30 +136,37 @@ impl Cache {
 
     /// What a rule that no longer exists left under the key, whichever way it was keyed.
     pub(super) async fn find_orphan(&self, ask: &Ask<'_>) -> Result<Option<Held>, Damaged> {
-        for ask in [*ask, Ask { query: None, ..*ask }] {
+        let plain = Key::plain(ask.key.bytes());
+        let respelled =
+            (ask.key.escaped_reserved().next().is_some()).then_some(Ask { key: &plain, query: None, ..*ask });
+        for ask in
+            [Some(*ask), ask.query.map(|_| Ask { query: None, ..*ask }), respelled].into_iter().flatten()
+        {
             let identity = Identity::of(&ask);
             for sent in [fields::end_to_end(ask.caller.headers, |_| true), HeaderMap::new()] {
                 let found = self.find(&identity, || sent.clone()).await?;
-                let usable =
-                    |held: &Held| held.entry.meta.status == http::StatusCode::OK && held.entry.is_complete();
+                let usable = |held: &Held| serves_without_rule(&held.entry, crate::clock::now());
                 match found.held.filter(usable) {
                     Some(held) => return Ok(Some(held)),
                     None if found.variant.is_none() => break,
                     None => {}
                 }
             }
-            if ask.query.is_none() {
-                break;
-            }
         }
         Ok(None)
     }
 }
 
+/// A deleted rule's copies do for as long as they are held; a replica of another node's copy expires.
+pub fn serves_without_rule(entry: &Entry, now: crate::protocol::Millis) -> bool {
+    entry.is_object()
+        && (entry.is_upload() || entry.meta.lineage.rule != 0 || now < entry.meta.terms.fresh_until)
+}
+
 /// An entry's terms under today's `rule`, or `None` if the key now leads elsewhere than it came from.
 pub fn terms(entry: &Entry, rule: &Rule, key: &[u8]) -> Option<Terms> {
     let (meta, lineage) = (&entry.meta, &entry.meta.lineage);
-    if lineage.rule == rule.fingerprint {
+    if lineage.rule == rule.fingerprint || lineage.rule == 0 || !rule.has_origins() {
         return Some(meta.terms);
     }
     let same_source = lineage.origin_key == rule.rewrite.fingerprint(key)

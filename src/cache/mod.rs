@@ -10,6 +10,7 @@ mod identity;
 mod miss;
 mod order;
 mod pump;
+mod queue;
 mod read;
 mod reader;
 mod run;
@@ -22,6 +23,7 @@ use std::time::Duration;
 
 pub use error::Error;
 use http::{Method, Response};
+pub use queue::{Change, Copies, Queued, Target};
 
 use self::flights::Flights;
 use self::run::Runs;
@@ -29,7 +31,7 @@ use crate::origin::Upstream;
 use crate::protocol::Body;
 use crate::protocol::key::Key;
 use crate::rules::Caller;
-use crate::store::{Scope, Store};
+use crate::store::{Edit, Scope, Store};
 use crate::telemetry::{METRICS, Outcome};
 
 /// How long a key whose answer could not be kept goes to the origin without waiting for other clients.
@@ -55,6 +57,7 @@ pub struct Ask<'a> {
     pub caller: Caller<'a>,
     /// `None` if no rule matches.
     pub upstream: Option<&'a Arc<Upstream>>,
+    pub copies: Option<&'a Arc<Copies>>,
     /// The body goes to a plaintext HTTP/1 socket, so it may be a view of a file.
     pub may_view: bool,
     pub max_ranges: usize,
@@ -96,6 +99,13 @@ impl Cache {
             cache.store.purge(scope, soft).await
         });
         purge.await?.inspect(|&count| METRICS.purged.increment(count))
+    }
+
+    /// Applies an upload or a delete, which beats any fill in its scopes that began before it ends.
+    /// The caller must see it through.
+    pub async fn apply(&self, edit: Edit) -> io::Result<()> {
+        let _bars: Vec<_> = edit.deletes.iter().map(|scope| self.flights.bar(scope.clone())).collect();
+        self.store.apply(edit).await
     }
 
     /// Fetches that are under way.

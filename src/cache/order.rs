@@ -6,12 +6,13 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode};
 
 use super::identity::Identity;
-use super::{Ask, Error};
-use crate::freshness::{Directives, Timing};
-use crate::origin::{Outgoing, Upstream};
-use crate::protocol::{digest, fields};
+use super::{Ask, Copies, Error, Target};
+use crate::freshness::{Directives, Terms, Timing};
+use crate::origin::{Lookup, Outgoing, RemoteBucket, Reply, Upstream};
+use crate::protocol::metadata::{self, Expiry};
+use crate::protocol::{Millis, digest, fields};
 use crate::rules::Rule;
-use crate::store::{Kind, Lineage, Meta};
+use crate::store::{EntryId, Kind, Lineage, Meta, Store};
 
 /// Outlives the client, as a fill does.
 pub struct Order {
@@ -25,6 +26,7 @@ pub struct Order {
     /// In proxy mode, the client said `no-store`.
     pub no_store: bool,
     pub max_variants: usize,
+    copies: Option<Arc<Copies>>,
 }
 
 /// An answer's metadata, and whether it may be kept and shown to other clients.
@@ -37,16 +39,26 @@ impl Order {
     pub fn new(ask: &Ask, upstream: &Arc<Upstream>) -> Result<Arc<Self>, Error> {
         let (rule, client) = (&upstream.rule, ask.caller.headers);
         let target = rule.target(ask.key, ask.query).ok_or(Error::DotSegment)?;
+        let (key, identity) = (ask.key.bytes().to_vec(), Identity::of(ask));
+        let lookup = (upstream.backing.is_some() && RemoteBucket::can_hold(&key))
+            .then(|| Lookup { key: key.clone(), plain: identity.upload().is_none() });
+        // To a store, an empty key would be the bucket, and the answer its listing.
+        if (rule.private.is_some() && target.bytes().all(|byte| byte == b'/'))
+            || (!rule.has_origins() && lookup.is_none())
+        {
+            return Err(Error::NotFound);
+        }
         let headers = rule.headers.outgoing(&ask.caller);
         Ok(Arc::new(Self {
             upstream: upstream.clone(),
-            key: ask.key.bytes().to_vec(),
-            identity: Identity::of(ask),
+            key,
+            identity,
+            copies: ask.copies.cloned(),
             authorized: headers.contains_key(header::AUTHORIZATION)
                 && !rule.headers.sets(&header::AUTHORIZATION),
             no_store: rule.is_proxy() && Directives::general(client).no_store,
             max_variants: ask.max_variants,
-            request: Outgoing { method: ask.method.clone(), target, headers },
+            request: Outgoing { method: ask.method.clone(), target, headers, lookup },
         }))
     }
 
@@ -58,15 +70,34 @@ impl Order {
         self.request.method == Method::HEAD
     }
 
+    /// Queues the entry `id` to be copied, if it is the key's plain 200 from an origin and the bucket wants that.
+    pub fn queue(&self, store: &Store, id: &EntryId, meta: &Meta, targets: &[Target]) {
+        if let Some(copies) = self
+            .copies
+            .as_ref()
+            .filter(|_| meta.status == StatusCode::OK && meta.lineage.rule != 0 && id.parts().2.is_empty())
+        {
+            store.note(targets.iter().filter_map(|&target| copies.after_fill(&self.key, target)).collect());
+        }
+    }
+
+    /// For an entry whose last block has just come.
+    pub fn queue_completed(&self, store: &Store, id: &EntryId) {
+        let copies = self.copies.as_ref().filter(|_| id.parts().2.is_empty());
+        store.note(
+            copies.and_then(|copies| copies.after_fill(&self.key, Target::Replica)).into_iter().collect(),
+        );
+    }
+
     /// Whether clients other than the one who asked may ever see this header.
     fn is_shared(&self, name: &HeaderName) -> bool {
         // In a mirror, these speak of the origin's host or of one exchange with it.
         let origins_own =
             matches!(name.as_str(), "alt-svc" | "strict-transport-security" | "clear-site-data")
-                || matches!(
-                    name.as_str(),
-                    "x-amz-request-id" | "x-amz-id-2" | "x-obs-request-id" | "x-obs-id-2"
-                );
+                || (name.as_str().starts_with("x-amz-")
+                    && !metadata::is_user_metadata(name)
+                    && name != metadata::REDIRECT_LOCATION)
+                || metadata::is_ours(name);
         name != header::SET_COOKIE && name != header::AGE && (self.rule().is_proxy() || !origins_own)
     }
 
@@ -80,14 +111,8 @@ impl Order {
     }
 
     /// Describes the object of which an answer carries all or, if it is a 206, a part.
-    pub fn describe(
-        &self,
-        status: StatusCode,
-        answer: &HeaderMap,
-        length: Option<u64>,
-        timing: Timing,
-        whole: bool,
-    ) -> Described {
+    pub fn describe(&self, reply: &Reply, length: Option<u64>, timing: Timing, whole: bool) -> Described {
+        let (status, answer) = (reply.status, &reply.headers);
         let partial = status == StatusCode::PARTIAL_CONTENT;
         let of_the_part = |name: &HeaderName| {
             name == header::CONTENT_LENGTH
@@ -104,32 +129,59 @@ impl Order {
         if status == StatusCode::OK && !self.rule().is_proxy() {
             headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
         }
-        self.judge(status, headers, timing)
+        if reply.backed.is_some() && answer.contains_key(metadata::REPLICA) {
+            headers.insert(metadata::REPLICATION_STATUS, HeaderValue::from_static("REPLICA"));
+        }
+        self.judge(status, headers, timing, reply.backed)
     }
 
     /// Describes a held object anew after a 304. What identifies or frames its bytes stays as it is.
-    pub fn refresh(&self, held: &Meta, answer: &HeaderMap, timing: Timing) -> Described {
+    pub fn refresh(&self, held: &Meta, reply: &Reply, timing: Timing) -> Described {
         let fixed = |name: &HeaderName| {
             matches!(name.as_str(), "content-length" | "content-encoding" | "content-range" | "accept-ranges")
                 || matches!(name.as_str(), "etag" | "last-modified")
                 || digest::HEADERS.contains(&name.as_str())
         };
         let mut headers = fields::end_to_end(&held.headers, |name| name != header::DATE);
-        headers.extend(fields::end_to_end(answer, |name| self.is_shared(name) && !fixed(name)));
-        self.judge(held.status, headers, timing)
+        headers.extend(fields::end_to_end(&reply.headers, |name| self.is_shared(name) && !fixed(name)));
+        self.judge(held.status, headers, timing, reply.backed)
     }
 
-    fn judge(&self, status: StatusCode, mut headers: HeaderMap, timing: Timing) -> Described {
+    fn judge(
+        &self,
+        status: StatusCode,
+        mut headers: HeaderMap,
+        timing: Timing,
+        backed: Option<Expiry>,
+    ) -> Described {
         let rule = self.rule();
         headers.entry(header::DATE).or_insert_with(|| fields::date_value(timing.received));
         let said = Directives::of_response(&headers);
         let permitted = !self.no_store && (!self.authorized || said.allows_sharing());
-        let terms = rule.cache.terms(&self.key, status, &headers, timing).filter(|_| permitted);
-        let lineage = Lineage {
-            rule: rule.fingerprint,
-            origin_key: rule.rewrite.fingerprint(&self.key),
-            origins: rule.origins().map(|origin| origin.fingerprint).collect(),
+        let (mut terms, lineage) = match backed {
+            Some(Expiry { fresh_until, on_error_until }) => (
+                Some(Terms {
+                    fresh_until,
+                    while_revalidating_until: fresh_until,
+                    on_error_until,
+                    never_stale: false,
+                }),
+                if fresh_until == Millis::MAX { Lineage::BACKED_UPLOAD } else { Lineage::default() },
+            ),
+            None => (
+                rule.cache.terms(&self.key, status, &headers, timing).filter(|_| permitted),
+                Lineage {
+                    rule: rule.fingerprint,
+                    origin_key: rule.rewrite.fingerprint(&self.key),
+                    origins: rule.origins().map(|origin| origin.fingerprint).collect(),
+                },
+            ),
         };
+        // Another node may upload to the key, or delete it, at any time.
+        if let Some((terms, backing)) = terms.as_mut().zip(self.upstream.backing.as_ref()) {
+            terms.fresh_until = terms.fresh_until.min(timing.received + backing.ttl.as_millis() as Millis);
+            terms.while_revalidating_until = terms.fresh_until;
+        }
         let (kind, public) = (Kind::Mirrored, said.public);
         let meta = Meta { kind, status, headers, timing, terms: terms.unwrap_or_default(), lineage, public };
         Described { meta, storable: terms.is_some() }

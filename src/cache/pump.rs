@@ -10,7 +10,7 @@ use http::{StatusCode, header};
 use super::feed::Feed;
 use super::flights::Flight;
 use super::run::{Broken, Phase, Run};
-use super::{Cache, Error};
+use super::{Cache, Error, Target};
 use crate::origin::{Fault, FaultKind};
 use crate::store::{BLOCK, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL, Spool};
 
@@ -238,7 +238,17 @@ impl Pump {
         }
     }
 
+    fn queue_if_complete(&self) {
+        if let Keep::Blocks { id, blob, .. } = &self.keep
+            && blob.blob().is_complete()
+            && !blob.blob().is_discarded()
+        {
+            self.feed.order().queue_completed(&self.cache.store, id);
+        }
+    }
+
     fn let_go(&mut self) {
+        self.queue_if_complete();
         self.checkpoint();
         if let Keep::Blocks { blob, .. } = std::mem::replace(&mut self.keep, Keep::Nothing) {
             self.cache.runs.withdraw(blob.blob().id(), &self.run);
@@ -260,7 +270,7 @@ impl Pump {
             spool.finish();
             self.file(Content::Blocks(spool.open().blob().clone()), spool.position());
         }
-        self.checkpoint();
+        self.let_go();
         self.run.spooled(spool.open(), spool.position());
     }
 
@@ -271,7 +281,10 @@ impl Pump {
         if meta.status != StatusCode::NO_CONTENT {
             meta.headers.entry(header::CONTENT_LENGTH).or_insert_with(|| length.into());
         }
-        flight.unless_cancelled(|| self.cache.store.put(Entry::new(id, *meta, content)));
+        flight.unless_cancelled(|| {
+            flight.order.queue(&self.cache.store, &id, &meta, &[Target::Replica, Target::Backing]);
+            self.cache.store.put(Entry::new(id, *meta, content));
+        });
     }
 
     fn fail(&mut self, broken: Broken) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{Method, StatusCode, header};
+use http::{Method, Response, StatusCode, header};
 
 use super::identity::{self, Found, Identity};
 use super::miss::Attempt;
@@ -10,8 +10,8 @@ use super::{Answer, Ask, Cache, Error, answer};
 use crate::clock;
 use crate::freshness::{Directives, Standing, Terms};
 use crate::origin::{Fault, FaultKind, Upstream};
-use crate::protocol::Millis;
-use crate::store::{Content, Damaged, Held, Kind};
+use crate::protocol::{Body, Millis};
+use crate::store::{Content, Damaged, Entry, Held, Kind};
 use crate::telemetry::{Forward, Outcome};
 
 /// A request starts over when it loses a race, such as with an eviction; this is far more than that takes.
@@ -56,7 +56,7 @@ impl Cache {
         let fresh =
             |upstream: &Arc<Upstream>| matches!(weigh(ask, upstream, &held, now), Some((_, Standing::Fresh)));
         let usable = meta.kind != Kind::Variants && meta.status == StatusCode::OK && entry.blob().is_none();
-        if !usable || !ask.upstream.is_none_or(fresh) {
+        if !usable || !ask.upstream.map_or_else(|| identity::serves_without_rule(entry, now), fresh) {
             return None;
         }
         self.store.touch(entry, now);
@@ -82,7 +82,8 @@ impl Cache {
             let candidate = found.held.take().and_then(|held| {
                 weigh(ask, upstream, &held, now).map(|(terms, standing)| Candidate { held, terms, standing })
             });
-            let may_fetch = ask.method != Method::HEAD || upstream.rule.allow_head;
+            let may_fetch =
+                ask.method != Method::HEAD || upstream.rule.allow_head || upstream.backing.is_some();
             let answer = match &candidate {
                 Some(Candidate { held, standing, .. })
                     if matches!(standing, Standing::Fresh | Standing::Aging) || !may_fetch =>
@@ -120,6 +121,18 @@ impl Cache {
         }
         let fault = Fault::new(FaultKind::Unreachable, "the object keeps changing");
         Answer { result: Err(Error::Origin(fault)), outcome: Outcome::Failed(Forward::UriMiss) }
+    }
+
+    /// Answers from this very entry, fresh or not. `None` if it has turned out to be gone.
+    pub async fn read_entry(
+        self: &Arc<Self>,
+        ask: &Ask<'_>,
+        entry: &Entry,
+    ) -> Option<Result<Response<Body>, Error>> {
+        // Completing it is part of copying it, and must not queue it again.
+        Some(
+            self.serve(&Ask { copies: None, ..*ask }, entry, Outcome::Local, clock::now()).await.ok()?.result,
+        )
     }
 
     /// Uploads, and the copies of a deleted rule, which there is nothing to revalidate against.

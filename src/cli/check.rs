@@ -24,7 +24,7 @@ pub fn run(Arguments { config: path, json }: Arguments) -> Result<(), Failure> {
     let source = Source { document: Document::File(path.clone()), overrides: Overrides::default() };
     if !json {
         let config = load(&source)?;
-        let rules: usize = config.buckets.values().map(|bucket| bucket.rules.rules().len()).sum();
+        let rules: usize = config.buckets.values().map(|bucket| bucket.documents.rules.rules().len()).sum();
         let count = |number, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
         say(format_args!(
             "{} is valid: {}, {}",

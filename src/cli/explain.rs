@@ -1,15 +1,13 @@
 //! `backsource explain`
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::Value;
 
-use super::{Failure, load, printable, say};
+use super::{Failure, load, say, text};
 use crate::bucket::{self, Snapshot};
 use crate::config::{Document, Overrides, Source};
-use crate::origin::Origins;
 
 const EXAMPLES: &str = "Examples:
   backsource explain --config config.json /video/intro.mp4
@@ -36,7 +34,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
         load(&Source { document: Document::File(arguments.config), overrides: Overrides::default() })?;
     let headers: Option<HeaderMap> = arguments.headers.iter().map(|line| header(line)).collect();
     let headers = headers.ok_or_else(|| Failure::input("-H takes a header as \"NAME: VALUE\""))?;
-    let snapshot = Snapshot::new(Arc::new(config), &Origins::new(), None);
+    let snapshot = Snapshot::offline(config);
     let report = bucket::explain(&snapshot, &arguments.url, &headers).map_err(Failure::input)?;
     if arguments.json {
         say(format_args!("{report:#}"));
@@ -52,7 +50,6 @@ fn header(line: &str) -> Option<(HeaderName, HeaderValue)> {
 }
 
 fn print(report: &Value) {
-    let text = |value: &Value| printable(value.as_str().unwrap_or("none"));
     let row = |label: &str, text: String| say(format_args!("{label:<9}{text}"));
     let items = |name: &str| report[name].as_array().into_iter().flatten();
     row("bucket", text(&report["bucket"]));
@@ -64,6 +61,7 @@ fn print(report: &Value) {
         None => row("rule", "none".into()),
     }
     row("result", text(&report["result"]));
+    report["backing"].as_str().inspect(|url| row("backing", format!("{url}, asked first")));
     items("origins").for_each(|origin| row(&text(&origin["role"]), text(&origin["url"])));
     for header in items("headers") {
         let (name, reason) = (text(&header["name"]), text(&header["reason"]));

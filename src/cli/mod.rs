@@ -1,15 +1,20 @@
 //! The command line.
 
+mod admin;
 mod check;
 mod explain;
+mod ls;
+mod purge;
 mod serve;
+mod status;
+mod warm;
 
 use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{self, Config, Source};
 
@@ -33,6 +38,19 @@ enum Command {
     Check(check::Arguments),
     /// Show what would happen to a URL, without asking any origin
     Explain(explain::Arguments),
+    /// Show a running node's traffic, tiers, origins and queues
+    Status(status::Arguments),
+    /// List the objects that a running node holds
+    Ls(ls::Arguments),
+    /// Remove mirrored copies, by key or by prefix
+    Purge(purge::Arguments),
+    /// Fetch a list of keys or URLs into the cache
+    Warm(warm::Arguments),
+    /// Print a shell's completions
+    #[command(
+        after_help = "Example:\n  backsource completions bash > ~/.local/share/bash-completion/completions/backsource"
+    )]
+    Completions { shell: clap_complete::Shell },
     /// Print the config file's JSON Schema
     #[command(after_help = "Example:\n  backsource schema > config.schema.json")]
     Schema,
@@ -62,6 +80,11 @@ pub fn run(arguments: Vec<OsString>) -> ExitCode {
             Command::Serve(arguments) => serve::run(arguments),
             Command::Check(arguments) => check::run(arguments),
             Command::Explain(arguments) => explain::run(arguments),
+            Command::Status(arguments) => status::run(arguments),
+            Command::Ls(arguments) => ls::run(arguments),
+            Command::Purge(arguments) => purge::run(arguments),
+            Command::Warm(arguments) => warm::run(arguments),
+            Command::Completions { shell } => completions(shell),
             Command::Schema => schema(),
         },
         Err(error) => {
@@ -76,6 +99,13 @@ pub fn run(arguments: Vec<OsString>) -> ExitCode {
     };
     lines.iter().for_each(note);
     ExitCode::from(status)
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<(), Failure> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "backsource", &mut script);
+    say(String::from_utf8_lossy(&script).trim_end());
+    Ok(())
 }
 
 fn schema() -> Result<(), Failure> {
@@ -108,4 +138,9 @@ fn note(line: impl Display) {
 /// Text from outside, with the characters that could drive a terminal escaped.
 fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+}
+
+/// A string of a report, fit for a terminal.
+fn text(value: &serde_json::Value) -> String {
+    printable(value.as_str().unwrap_or("none"))
 }

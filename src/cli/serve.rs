@@ -7,7 +7,7 @@ use super::{Failure, load, note};
 use crate::bucket::Node;
 use crate::config::{self, Config, Document, Overrides, Source};
 use crate::protocol::key;
-use crate::server::Server;
+use crate::server::{Port, Server};
 use crate::{document, telemetry};
 
 const EXAMPLES: &str = "Examples:
@@ -66,8 +66,9 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
 
 fn banner(server: &Server, config: &Config) -> String {
     let mut lines = vec![format!("backsource {}", env!("CARGO_PKG_VERSION"))];
-    lines.extend(server.main_address().map(|address| format!("  listening on http://{address}")));
-    lines.extend(server.admin_address().map(|address| format!("  admin on     http://{address}")));
+    lines.extend(server.address(Port::Plain).map(|address| format!("  listening on http://{address}")));
+    lines.extend(server.address(Port::Tls).map(|address| format!("  with TLS on  https://{address}")));
+    lines.extend(server.address(Port::Admin).map(|address| format!("  admin on     http://{address}")));
     let size = |bytes| bytesize::ByteSize(bytes).display().iec();
     let memory = size(config.fixed.memory_size);
     lines.push(match config.fixed.disk_size {
@@ -78,7 +79,9 @@ fn banner(server: &Server, config: &Config) -> String {
             config.fixed.data_dir.display()
         ),
     });
-    lines.extend(server.main_address().map(|address| format!("  try          {}", example(address, config))));
+    lines.extend(
+        server.address(Port::Plain).map(|address| format!("  try          {}", example(address, config))),
+    );
     lines.join("\n")
 }
 
@@ -88,12 +91,17 @@ fn example(mut address: SocketAddr, config: &Config) -> String {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
     let Some((name, bucket)) =
-        config.buckets.iter().min_by_key(|(_, bucket)| bucket.rules.rules().is_empty())
+        config.buckets.iter().min_by_key(|(_, bucket)| bucket.documents.rules.rules().is_empty())
     else {
         return format!("curl -i http://{address}/");
     };
-    let prefix =
-        bucket.rules.rules().first().map(|rule| key::encode_path(rule.prefix.as_bytes())).unwrap_or_default();
+    let prefix = bucket
+        .documents
+        .rules
+        .rules()
+        .first()
+        .map(|rule| key::encode_path(rule.prefix.as_bytes()))
+        .unwrap_or_default();
     match (bucket.hosts.first(), &config.domain) {
         _ if bucket.hosts.iter().any(|host| host == "*") => format!("curl -i http://{address}/{prefix}"),
         (Some(host), _) => format!("curl -i -H 'Host: {host}' http://{address}/{prefix}"),

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{BucketConfig, DEFAULT_BUCKET, shape};
-use crate::document::Node;
+use super::documents::NEEDS_PUBLIC_READ;
+use super::{BackingConfig, BucketConfig, DEFAULT_BUCKET, DocumentKind, Documents, Setting, files, shape};
+use crate::document::{Node, Report};
 use crate::rules;
 
-pub fn parse(root: &Node, context: &rules::Context) -> BTreeMap<String, BucketConfig> {
+pub fn parse(root: &Node, context: &Setting) -> BTreeMap<String, BucketConfig> {
     let named = root.get("buckets");
     let mut top_level = shape::BUCKET.iter().map(|field| root.get(field.name)).filter(Node::is_present);
     if !named.is_present() {
@@ -20,14 +21,8 @@ pub fn parse(root: &Node, context: &rules::Context) -> BTreeMap<String, BucketCo
     top_level.for_each(|key| key.error("stands beside \"buckets\"; move it into a bucket"));
     let (mut buckets, mut owners) = (BTreeMap::new(), HashMap::new());
     for (name, node) in named.entries() {
-        let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-        if name.len() > 63
-            || !name.bytes().all(plain)
-            || !name.starts_with(|c: char| c.is_ascii_alphanumeric())
-        {
-            node.error(
-                "expected a bucket name: 1 to 63 of A-Z a-z 0-9 . _ -, beginning with a letter or a digit",
-            );
+        if !rules::is_bucket_name(name) {
+            node.error(format!("expected {}", rules::BUCKET_NAME));
         }
         let bucket = bucket(&node, context);
         for host in &bucket.hosts {
@@ -41,13 +36,59 @@ pub fn parse(root: &Node, context: &rules::Context) -> BTreeMap<String, BucketCo
     buckets
 }
 
-fn bucket(node: &Node, context: &rules::Context) -> BucketConfig {
+fn bucket(node: &Node, shared: &Setting) -> BucketConfig {
     let host_or_any = |item: &Node| item.text().filter(|text| text == "*").or_else(|| host(item));
+    let agency = |node: Node| {
+        let name = node.text()?;
+        shared.agency(&name).map_err(|reason| node.error(reason)).ok().map(|agency| (name, agency.clone()))
+    };
+    let (default_agency, backing) =
+        (agency(node.get("defaultAgency")).map(|(name, _)| name), node.get("backing"));
+    let states_public_read = node.get("publicRead").is_present();
+    if backing.is_present() && !states_public_read {
+        backing.error(NEEDS_PUBLIC_READ);
+    }
+    let setting = Setting { default_agency: default_agency.as_deref(), states_public_read, ..*shared };
+    let mut documents = Documents::default();
+    documents.read_rules(&node.get("rules"), &setting);
+    read_file(&mut documents, DocumentKind::Website, &node.get("website"), &setting);
+    read_file(&mut documents, DocumentKind::Replication, &node.get("replication"), &setting);
+    if backing.get("bucket").text().is_some_and(|name| !rules::is_bucket_name(&name)) {
+        backing.get("bucket").expected(rules::BUCKET_NAME);
+    }
     BucketConfig {
         hosts: node.get("hosts").items().iter().filter_map(host_or_any).collect(),
         public_read: node.get("publicRead").is_true(),
-        rules: rules::parse(&node.get("rules"), context),
+        backing: agency(backing.get("agency")).zip(backing.get("bucket").text()).map(
+            |((_, agency), bucket)| BackingConfig {
+                agency,
+                bucket,
+                ttl: backing.get("ttl").duration().unwrap_or_default(),
+            },
+        ),
+        states_public_read,
+        documents,
+        default_agency,
     }
+}
+
+fn read_file(documents: &mut Documents, kind: DocumentKind, node: &Node, setting: &Setting) {
+    let (Some(path), Some(folder)) = (node.text(), setting.folder) else { return };
+    let report = Report::default();
+    match files::read(&folder.join(&path)) {
+        Ok(bytes) => documents.read(kind, &bytes, setting, &report),
+        Err(reason) => report.error("", reason),
+    }
+    // Measured without its layout, which the API's limit was not made for.
+    if let Some(text) = documents.text(kind).filter(|text| text.len() > kind.largest()) {
+        report.error("", format!("is {} bytes long; expected at most {}", text.len(), kind.largest()));
+    }
+    report
+        .conclude(())
+        .err()
+        .into_iter()
+        .flatten()
+        .for_each(|problem| node.error(format!("{path}: {problem}")));
 }
 
 pub fn host(node: &Node) -> Option<String> {

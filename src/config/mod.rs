@@ -1,6 +1,9 @@
 //! The config file, as validated types.
 
+mod access;
 mod buckets;
+mod certificate;
+mod documents;
 mod files;
 mod parse;
 #[cfg(test)]
@@ -8,15 +11,18 @@ mod reference;
 pub mod shape;
 mod source;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
+pub use access::{Access, AccessKey, Agency};
+pub use certificate::Certificate;
+pub use documents::{DocumentKind, Documents, Setting};
 pub use files::Secret;
 pub use parse::parse_address;
 pub use source::{Document, Overrides, Source};
 
-use crate::rules::RuleSet;
 use crate::telemetry::Destination;
 
 /// The bucket that top-level keys describe.
@@ -24,10 +30,14 @@ pub const DEFAULT_BUCKET: &str = "default";
 
 pub struct Config {
     pub fixed: Fixed,
+    pub certificate: Option<Arc<Certificate>>,
     pub admin_token: Option<Secret>,
     pub access_log: Destination,
     pub limits: Limits,
     pub domain: Option<String>,
+    pub access_keys: HashMap<String, AccessKey>,
+    pub agencies: BTreeMap<String, Arc<Agency>>,
+    pub vpc_endpoints: BTreeMap<String, String>,
     pub buckets: BTreeMap<String, BucketConfig>,
 }
 
@@ -35,6 +45,7 @@ pub struct Config {
 #[derive(Clone)]
 pub struct Fixed {
     pub listen: SocketAddr,
+    pub tls_listen: Option<SocketAddr>,
     pub admin_listen: SocketAddr,
     pub workers: usize,
     pub data_dir: std::path::PathBuf,
@@ -53,16 +64,56 @@ pub struct Limits {
     pub send_timeout: Duration,
     pub keep_alive_timeout: Duration,
     pub drain_timeout: Duration,
+    pub multipart_expiry: Duration,
     pub max_ranges: usize,
     pub max_variants: usize,
     pub max_connections: Option<usize>,
 }
 
+#[derive(Clone, Default)]
 pub struct BucketConfig {
     /// In lower case.
     pub hosts: Vec<String>,
     pub public_read: bool,
-    pub rules: RuleSet,
+    pub states_public_read: bool,
+    pub documents: Documents,
+    pub default_agency: Option<String>,
+    pub backing: Option<BackingConfig>,
+}
+
+#[derive(Clone)]
+pub struct BackingConfig {
+    pub agency: Arc<Agency>,
+    pub bucket: String,
+    pub ttl: Duration,
+}
+
+impl Config {
+    /// For a document of `bucket` that comes through the API.
+    pub fn setting<'a>(&'a self, bucket: &'a BucketConfig, limited_to: Option<&'a str>) -> Setting<'a> {
+        Setting {
+            limits: &self.limits,
+            vpc_endpoints: &self.vpc_endpoints,
+            agencies: &self.agencies,
+            default_agency: bucket.default_agency.as_deref(),
+            states_public_read: bucket.states_public_read,
+            folder: None,
+            limited_to,
+        }
+    }
+
+    /// Blocks. Reads again the certificate, and the secrets that are in files.
+    pub fn refresh_secrets(&self) {
+        let of_agencies = self
+            .agencies
+            .values()
+            .flat_map(|agency| [&agency.key_id, &agency.secret].into_iter().chain(&agency.session_token));
+        of_agencies
+            .chain(self.access_keys.values().map(|key| &key.secret))
+            .chain(&self.admin_token)
+            .for_each(Secret::refresh);
+        self.certificate.iter().for_each(|certificate| certificate.refresh());
+    }
 }
 
 impl Fixed {
@@ -70,6 +121,7 @@ impl Fixed {
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
         let keys = [
             ("listen", self.listen != other.listen),
+            ("tls.listen", self.tls_listen != other.tls_listen),
             ("admin.listen", self.admin_listen != other.admin_listen),
             ("workers", self.workers != other.workers),
             ("dataDir", self.data_dir != other.data_dir),

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
-use super::{Config, Fixed, Limits, Overrides, Secret, buckets, files};
+use super::{Certificate, Config, Fixed, Limits, Overrides, Secret, Setting, access, buckets};
 use crate::document::Node;
-use crate::rules;
 use crate::telemetry::Destination;
 
 /// Below this, the index alone would fill it.
@@ -14,14 +13,28 @@ const SMALLEST_DISK: u64 = 1 << 20;
 
 pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
     let limits = limits(&root.get("limits"));
-    let context = rules::Context {
-        max_rules: limits.max_rules,
-        nested_prefixes: limits.nested_prefixes,
-        vpc_endpoints: &vpc_endpoints(&root.get("vpcEndpoints")),
-        read_certificates: &|node| files::authorities(node, folder),
+    let (vpc_endpoints, agencies) =
+        (vpc_endpoints(&root.get("vpcEndpoints")), access::agencies(&root.get("agencies"), folder));
+    let setting = Setting {
+        limits: &limits,
+        vpc_endpoints: &vpc_endpoints,
+        agencies: &agencies,
+        default_agency: None,
+        states_public_read: false,
+        folder: Some(folder),
+        limited_to: None,
     };
+    let (fixed, buckets) = (fixed(root, folder, overrides), buckets::parse(root, &setting));
+    if fixed.disk_size == 0
+        && buckets.values().any(|bucket| bucket.backing.is_some() || bucket.documents.replication.is_some())
+    {
+        root.get("diskSize")
+            .warn("is 0, so the queue of mirrored objects to copy does not outlive the process");
+    }
     Config {
-        fixed: fixed(root, folder, overrides),
+        fixed,
+        access_keys: access::keys(&root.get("accessKeys"), folder),
+        certificate: Certificate::read(&root.get("tls"), folder),
         admin_token: Secret::read(&root.get("admin").get("token"), folder),
         access_log: match root.get("accessLog").text().as_deref() {
             None | Some("off") => Destination::Off,
@@ -29,7 +42,9 @@ pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
             Some(path) => Destination::File(folder.join(path)),
         },
         domain: buckets::host(&root.get("domain")),
-        buckets: buckets::parse(root, &context),
+        buckets,
+        agencies,
+        vpc_endpoints,
         limits,
     }
 }
@@ -39,6 +54,7 @@ fn fixed(root: &Node, folder: &Path, overrides: &Overrides) -> Fixed {
     let size = |name| root.get(name).size().unwrap_or_default();
     let fixed = Fixed {
         listen: overrides.listen.unwrap_or(address(&root.get("listen"))),
+        tls_listen: root.get("tls").is_present().then(|| address(&root.get("tls").get("listen"))),
         admin_listen: overrides.admin_listen.unwrap_or(address(&root.get("admin").get("listen"))),
         workers: root.get("workers").count().unwrap_or(cores),
         data_dir: overrides
@@ -93,6 +109,7 @@ fn limits(node: &Node) -> Limits {
         send_timeout: duration("sendTimeout"),
         keep_alive_timeout: duration("keepAliveTimeout"),
         drain_timeout: duration("drainTimeout"),
+        multipart_expiry: duration("multipartExpiry"),
         max_ranges: count("maxRanges").unwrap_or_default(),
         max_variants: count("maxVariants").unwrap_or_default(),
         max_connections: count("maxConnections"),

@@ -11,6 +11,7 @@ pub const CONFIG: Shape = Object(&[
     Field::new("$schema", Text(0, 4096), "For editors; not used."),
     Field::new("listen", ADDRESS, "Where HTTP/1.1, and HTTP/2 by prior knowledge, are served.")
         .or("127.0.0.1:8080"),
+    Field::new("tls", TLS, "A second listener, for HTTP/1.1 and HTTP/2 over TLS."),
     Field::new("admin", ADMIN, "The admin port."),
     Field::new("workers", Integer(1, 1024), "Threads that serve requests: as many as there are cores."),
     Field::new("dataDir", PATH, "The disk tier's directory.").or("backsource-data"),
@@ -25,6 +26,12 @@ pub const CONFIG: Shape = Object(&[
         Map(&ADDRESS),
         "`host:port` by the name that a rule's `vpcEndpointURN` gives.",
     ),
+    Field::new("accessKeys", List(&ACCESS_KEY, 0, usize::MAX), "Who may sign requests to us."),
+    Field::new(
+        "agencies",
+        Map(&AGENCY),
+        "Accounts at S3 or OBS stores, for private sources, replication and backing buckets.",
+    ),
     Field::new("domain", Text(1, 253), "Makes `<bucket>.<domain>` a name of each bucket."),
     Field::new(
         "buckets",
@@ -34,16 +41,74 @@ pub const CONFIG: Shape = Object(&[
     HOSTS,
     PUBLIC_READ,
     RULES,
+    WEBSITE,
+    REPLICATION,
+    DEFAULT_AGENCY,
+    BACKING,
 ]);
 
-pub const BUCKET: &[Field] = &[HOSTS, PUBLIC_READ, RULES];
+pub const BUCKET: &[Field] = &[HOSTS, PUBLIC_READ, RULES, WEBSITE, REPLICATION, DEFAULT_AGENCY, BACKING];
 
 const HOSTS: Field = Field::new(
     "hosts",
     List(&ADDRESS, 0, usize::MAX),
     "The Host names that mean this bucket. `*` takes every other one.",
 );
-const PUBLIC_READ: Field = Field::new("publicRead", Bool, "Anyone may GET and HEAD its objects.").or("true");
+const PUBLIC_READ: Field = Field::new(
+    "publicRead",
+    Bool,
+    "Anyone may GET and HEAD its objects. Must be stated with a `privateSource` or `backing`.",
+)
+.or("true");
+
+const WEBSITE: Field = Field::new("website", PATH, "An XML file with a `WebsiteConfiguration`.");
+const REPLICATION: Field = Field::new("replication", PATH, "An XML file with a `ReplicationConfiguration`.");
+const DEFAULT_AGENCY: Field =
+    Field::new("defaultAgency", Text(1, 256), "For a replication document that names none.");
+const BACKING: Field =
+    Field::new("backing", BACKING_BUCKET, "An S3 bucket that is the home of this one's objects.");
+
+const BACKING_BUCKET: Shape = Object(&[
+    Field::new("agency", Text(1, 256), "The account and the store.").required(),
+    Field::new("bucket", Text(1, 63), "Its name there.").required(),
+    Field::new("ttl", Duration, "After this, a copy of one of its objects is revalidated.").or("1m"),
+]);
+
+const BUCKET_NAMES: Shape = List(&Text(1, 63), 0, usize::MAX);
+
+const ACCESS_KEY: Shape = Object(&[
+    Field::new("id", Text(1, 128), "The access key id.").required(),
+    Field::new("secret", Secret, "Its secret.").required(),
+    Field::new(
+        "access",
+        Choice(&["read", "write", "admin"]),
+        "`write` adds objects, `admin` buckets and their documents.",
+    )
+    .or("read"),
+    Field::new("buckets", BUCKET_NAMES, "The buckets that it is for: all."),
+]);
+
+const AGENCY: Shape = Object(&[
+    Field::new("endpoint", Text(10, 255), "The store's URL.").required(),
+    Field::new("region", Name(1, 64), "For SigV4.").or("us-east-1"),
+    Field::new("signature", Choice(&["v4", "obs"]), "How requests are signed.").or("v4"),
+    Field::new("pathStyle", Bool, "The bucket is in the path, not in the host name.").or("true"),
+    Field::new("accessKeyId", Secret, "The account's key id.").required(),
+    Field::new("secretAccessKey", Secret, "Its secret.").required(),
+    Field::new("sessionToken", Secret, "For temporary credentials."),
+    Field::new("buckets", BUCKET_NAMES, "Our buckets whose limited keys may name this agency in a document."),
+]);
+
+const TLS: Shape = Object(&[
+    Field::new("listen", ADDRESS, "Its address.").required(),
+    Field::new(
+        "certFile",
+        PATH,
+        "The certificate and its chain, as PEM. A renewed one is picked up within seconds.",
+    )
+    .required(),
+    Field::new("keyFile", PATH, "Its private key, as PEM.").required(),
+]);
 
 const ADMIN: Shape = Object(&[
     Field::new("listen", ADDRESS, "Where metrics, probes, the status page and the admin API are served.")
@@ -71,6 +136,8 @@ const LIMITS: Shape = Object(&[
     .or("60s"),
     Field::new("keepAliveTimeout", Timeout, "How long a connection may be idle between requests.").or("60s"),
     Field::new("drainTimeout", Duration, "How long SIGTERM waits for responses to finish.").or("30s"),
+    Field::new("multipartExpiry", Timeout, "A multipart upload that gets no part for this long is aborted.")
+        .or("7d"),
     Field::new("maxRanges", Integer(1, 1024), "Ranges in a request; beyond it, 416.").or("16"),
     Field::new(
         "maxVariants",

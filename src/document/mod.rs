@@ -7,6 +7,7 @@ mod schema;
 mod shape;
 mod text;
 mod units;
+pub mod xml;
 
 pub use node::Node;
 pub use report::{Problem, Report};

@@ -54,6 +54,9 @@ impl Endpoint {
 
     /// Takes note of how a request went. `ailing` says that its status is one to fail over on.
     pub(super) fn record(&self, result: &Result<Reply, Fault>, ailing: bool, took: Duration) {
+        if result.as_ref().is_err_and(|fault| fault.kind == FaultKind::Upload) {
+            return;
+        }
         let (position, failure) = match result {
             Ok(reply) => {
                 let (took, before) = (took.as_micros() as u64, self.latency.load(Relaxed));
@@ -72,7 +75,13 @@ impl Endpoint {
         };
         if result.as_ref().err().is_none_or(Fault::is_origins) && self.health.lock().failed(Instant::now()) {
             tracing::warn!("origin {} is left out until it recovers: {failure}", self.url);
-        } else if self.complaints.allows() {
+        } else {
+            self.complain(failure);
+        }
+    }
+
+    pub(super) fn complain(&self, failure: impl std::fmt::Display) {
+        if self.complaints.allows() {
             tracing::warn!("origin {} failed: {failure}", self.url);
         }
     }

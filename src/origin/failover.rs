@@ -1,6 +1,6 @@
 //! A rule's origins, and the order in which they are asked.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
@@ -9,10 +9,12 @@ use std::time::Instant;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{Method, StatusCode, header};
 
-use super::{Endpoint, Fault, FaultKind, Origins, Outgoing, Reply, redirect};
+use super::sign::Signer;
+use super::{Backing, Endpoint, Fault, FaultKind, Origins, Outgoing, Reply, redirect};
+use crate::config::Agency;
 use crate::protocol::range::Span;
-use crate::protocol::{Body, conditional};
-use crate::rules::{OriginUrl, Rule};
+use crate::protocol::{Body, conditional, metadata};
+use crate::rules::{OriginUrl, PrivateSource, Rule};
 use crate::telemetry::METRICS;
 
 /// A request earns one credit, and a hedge costs this many.
@@ -22,6 +24,8 @@ pub struct Upstream {
     pub rule: Arc<Rule>,
     pub masters: Vec<Arc<Endpoint>>,
     pub slaves: Vec<Arc<Endpoint>>,
+    pub backing: Option<Arc<Backing>>,
+    signer: Option<Signer>,
     origins: Arc<Origins>,
     master_turn: AtomicUsize,
     slave_turn: AtomicUsize,
@@ -57,12 +61,22 @@ struct Round<'a> {
 }
 
 impl Upstream {
-    pub fn new(origins: &Arc<Origins>, rule: Arc<Rule>) -> Arc<Self> {
+    pub fn new(
+        origins: &Arc<Origins>,
+        rule: Arc<Rule>,
+        agencies: &BTreeMap<String, Arc<Agency>>,
+        backing: Option<Arc<Backing>>,
+    ) -> Arc<Self> {
+        let signer = |source: &PrivateSource| {
+            Some(Signer { agency: agencies.get(&source.agency)?.clone(), bucket: source.bucket.clone() })
+        };
         let endpoints =
             |urls: &[OriginUrl]| urls.iter().map(|url| origins.endpoint(url, &rule.link)).collect();
         Arc::new(Self {
             masters: endpoints(&rule.masters),
             slaves: endpoints(&rule.slaves),
+            backing: backing.filter(|_| !rule.is_proxy()),
+            signer: rule.private.as_ref().and_then(signer),
             origins: origins.clone(),
             master_turn: AtomicUsize::new(0),
             slave_turn: AtomicUsize::new(0),
@@ -71,8 +85,16 @@ impl Upstream {
         })
     }
 
-    /// Asks until an origin gives a final answer. For a safe request without a body.
+    /// For a safe request without a body.
     pub async fn fetch(self: &Arc<Self>, request: &Outgoing) -> Result<Reply, Fault> {
+        match self.backing.as_ref().zip(request.lookup.as_ref()) {
+            Some((backing, lookup)) => Box::pin(backing.fetch(self, lookup, request)).await,
+            None => self.fetch_from_origins(request).await,
+        }
+    }
+
+    /// Asks until an origin gives a final answer.
+    pub(super) async fn fetch_from_origins(self: &Arc<Self>, request: &Outgoing) -> Result<Reply, Fault> {
         self.probe_benched(request);
         let mut hedge_after = self.rule.hedge_after;
         if hedge_after.is_some() {
@@ -120,6 +142,16 @@ impl Upstream {
         mut accept: impl FnMut(Reply) -> Option<T>,
     ) -> Result<T, Option<Fault>> {
         let (mut round, mut last) = (Round::new(self), None);
+        if let Some((backing, lookup)) = self.backing.as_ref().zip(request.lookup.as_ref()) {
+            match backing
+                .read(lookup, Method::GET, request)
+                .await
+                .map(|found| found.and_then(|(reply, _)| accept(reply)))
+            {
+                Ok(Some(accepted)) => return Ok(accepted),
+                result => last = result.err(),
+            }
+        }
         while let Some(candidate) = round.next() {
             match self.ask(candidate.endpoint, request, &mut Body::Empty).await.map(&mut accept) {
                 Ok(Some(accepted)) => return Ok(accepted),
@@ -134,7 +166,7 @@ impl Upstream {
     pub async fn send_once(self: &Arc<Self>, request: &Outgoing, mut body: Body) -> Result<Reply, Fault> {
         let mut headers = request.headers.clone();
         headers.remove(header::CONTENT_LENGTH);
-        self.probe_benched(&Outgoing { method: Method::HEAD, target: "/".into(), headers });
+        self.probe_benched(&Outgoing { method: Method::HEAD, target: "/".into(), headers, lookup: None });
         let mut round = Round::new(self);
         while let Some(candidate) = round.next() {
             match self.ask(candidate.endpoint, request, &mut body).await {
@@ -148,12 +180,23 @@ impl Upstream {
     async fn ask(&self, endpoint: &Endpoint, request: &Outgoing, body: &mut Body) -> Result<Reply, Fault> {
         let follows = self.rule.follow_redirects && request.method.is_safe() && matches!(body, Body::Empty);
         let started = Instant::now();
-        let mut result =
-            endpoint.pool.send(request, &format!("{}{}", endpoint.url.base, request.target), body).await;
+        // A redirect is followed with the unsigned request.
+        let signed = self.signer.as_ref().map(|signer| signer.sign(&endpoint.url, request));
+        let mut result = endpoint
+            .pool
+            .send(
+                signed.as_ref().unwrap_or(request),
+                &format!("{}{}", endpoint.url.base, request.target),
+                body,
+            )
+            .await;
         let (took, redirected) =
             (started.elapsed(), follows && result.as_ref().is_ok_and(redirect::is_redirect));
         if redirected && let Ok(reply) = result {
             result = Box::pin(redirect::follow(&self.origins, &self.rule, endpoint, request, reply)).await;
+        }
+        if !self.rule.is_proxy() {
+            result.iter_mut().for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
         }
         let ailing =
             |reply: &Reply| !redirected && is_outage(reply.status) && self.rule.retries(reply.status);

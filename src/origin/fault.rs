@@ -11,6 +11,8 @@ pub enum FaultKind {
     Busy,
     /// It answered, with a redirect that could not be followed.
     Redirect,
+    /// The body that we were sending broke off.
+    Upload,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]

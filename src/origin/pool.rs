@@ -111,6 +111,13 @@ impl Pool {
             };
             let unsent = error.take_message().map(|message| *body = message.into_body()).is_some();
             let error = error.into_error();
+            if error.is_user() {
+                return Err(Fault {
+                    kind: FaultKind::Upload,
+                    sent: true,
+                    ..Fault::unreachable("sending the body", &error)
+                });
+            }
             // Closing an idle connection just as we reuse it is the origin's right, not a failure.
             if !(reused && (unsent || (repeatable && !error.is_parse()))) {
                 return Err(Fault { sent: !unsent, ..Fault::unreachable("reading the answer", &error) });

@@ -11,6 +11,7 @@ use hyper::body::{Body as _, Incoming};
 use super::Fault;
 use super::pool::Lease;
 use crate::protocol::Body;
+use crate::protocol::metadata::Expiry;
 use crate::telemetry::METRICS;
 
 /// An unwanted body up to this size is read all the same, to keep its connection.
@@ -20,6 +21,8 @@ pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: ReplyBody,
+    /// It came from the backing bucket, and is good for this long.
+    pub backed: Option<Expiry>,
     /// It came from the open Internet.
     pub(super) public: bool,
 }
@@ -30,7 +33,17 @@ pub struct ReplyBody(Option<(Incoming, Lease)>);
 impl Reply {
     pub(super) fn new(response: Response<Incoming>, lease: Lease, public: bool) -> Self {
         let (head, incoming) = response.into_parts();
-        Self { status: head.status, headers: head.headers, body: ReplyBody(Some((incoming, lease))), public }
+        Self {
+            status: head.status,
+            headers: head.headers,
+            body: ReplyBody(Some((incoming, lease))),
+            backed: None,
+            public,
+        }
+    }
+
+    pub(super) fn bare(status: StatusCode, headers: HeaderMap) -> Self {
+        Self { status, headers, body: ReplyBody(None), backed: None, public: false }
     }
 }
 

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::HeaderMap;
-use md5::Digest;
+use md5::Digest as _;
 use ring::digest;
 
 use super::fields;
@@ -15,6 +15,8 @@ pub const HEADERS: [&str; 2] = ["content-md5", "content-digest"];
 pub enum Hasher {
     Md5(md5::Md5),
     Sha(digest::Context),
+    /// With its size in bytes.
+    Crc(crc_fast::Digest, usize),
 }
 
 impl Hasher {
@@ -26,10 +28,27 @@ impl Hasher {
         Self::Sha(digest::Context::new(algorithm))
     }
 
+    /// By what follows `x-amz-checksum-`.
+    pub fn named(name: &str) -> Option<Self> {
+        use crc_fast::CrcAlgorithm::{Crc32Iscsi, Crc32IsoHdlc, Crc64Nvme};
+        let crc = |algorithm, size| Self::Crc(crc_fast::Digest::new(algorithm), size);
+        Some(match name {
+            "crc32" => crc(Crc32IsoHdlc, 4),
+            "crc32c" => crc(Crc32Iscsi, 4),
+            "crc64nvme" => crc(Crc64Nvme, 8),
+            "md5" => Self::md5(),
+            "sha1" => Self::sha(&digest::SHA1_FOR_LEGACY_USE_ONLY),
+            "sha256" => Self::sha(&digest::SHA256),
+            "sha512" => Self::sha(&digest::SHA512),
+            _ => return None,
+        })
+    }
+
     pub fn update(&mut self, bytes: &[u8]) {
         match self {
             Self::Md5(state) => state.update(bytes),
             Self::Sha(state) => state.update(bytes),
+            Self::Crc(state, _) => state.update(bytes),
         }
     }
 
@@ -37,6 +56,7 @@ impl Hasher {
         match self {
             Self::Md5(state) => state.finalize().to_vec(),
             Self::Sha(state) => state.finish().as_ref().to_vec(),
+            Self::Crc(state, size) => state.finalize().to_be_bytes()[8 - size..].to_vec(),
         }
     }
 }
@@ -96,4 +116,24 @@ pub fn random() -> u64 {
 /// Takes the same time wherever the two differ.
 pub fn same_secret(a: &[u8], b: &[u8]) -> bool {
     subtle::ConstantTimeEq::ct_eq(a, b).into()
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)]))
+        .collect()
+}
+
+pub fn unhex(text: &str) -> Option<Vec<u8>> {
+    let digits: Vec<_> = text.chars().map(|c| c.to_digit(16)).collect::<Option<_>>()?;
+    digits
+        .len()
+        .is_multiple_of(2)
+        .then(|| digits.chunks(2).map(|pair| (pair[0] << 4 | pair[1]) as u8).collect())
+}
+
+pub fn sha256_hex(bytes: &[u8]) -> String {
+    hex(digest::digest(&digest::SHA256, bytes).as_ref())
 }

@@ -44,7 +44,10 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
 }
 
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Millis> {
-    let text = text(headers, name)?;
+    parse_date(text(headers, name)?)
+}
+
+pub fn parse_date(text: &str) -> Option<Millis> {
     let time = httpdate::parse_http_date(text).ok().or_else(|| sloppy_date(text))?;
     Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs() * 1000)
 }

@@ -7,6 +7,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encod
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/');
 
+/// RFC 3986's, but for `?` and `#`, which a path can only have escaped.
+const RESERVED: &[u8] = b":/[]@!$&'()*+,;=";
+
 /// A request's path without its leading slash: as the client spelled it, and decoded once.
 #[derive(Clone, Debug)]
 pub struct Key<'a> {
@@ -24,6 +27,14 @@ impl<'a> Key<'a> {
             |rest: &str| rest.as_bytes().get(..2).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
         let well_formed = spelled.split('%').skip(1).all(escape);
         well_formed.then(|| Self { spelled: spelled.into(), decoded: decode(spelled) })
+    }
+
+    /// In the spelling with no reserved character escaped, which is the one that a key's plain copy is under.
+    pub fn plain(bytes: &'a [u8]) -> Self {
+        let spell = |&byte: &u8| {
+            if RESERVED.contains(&byte) { char::from(byte).into() } else { encode_path(&[byte]) }
+        };
+        Self { spelled: bytes.iter().map(spell).collect::<String>().into(), decoded: bytes.into() }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -49,7 +60,7 @@ impl<'a> Key<'a> {
         escaped.iter().enumerate().filter_map(move |(index, byte)| {
             let was_escaped = self.spelled.as_bytes().get(at) == Some(&b'%');
             at += if was_escaped { 3 } else { 1 };
-            (was_escaped && b":/[]@!$&'()*+,;=".contains(byte)).then_some(index)
+            (was_escaped && RESERVED.contains(byte)).then_some(index)
         })
     }
 }
@@ -61,6 +72,10 @@ pub fn decode(text: &str) -> Cow<'_, [u8]> {
 /// Escapes all but unreserved characters and slashes.
 pub fn encode_path(key: &[u8]) -> String {
     percent_encode(key, PATH).to_string()
+}
+
+pub fn encode_component(text: &[u8]) -> String {
+    percent_encode(text, COMPONENT).to_string()
 }
 
 /// Whether a server could read a `.` or `..` segment in `path`, even one that decodes more than once,

@@ -5,6 +5,8 @@ pub mod conditional;
 pub mod digest;
 pub mod fields;
 pub mod key;
+pub mod metadata;
+pub mod query;
 pub mod range;
 pub mod tls;
 pub mod url;

@@ -5,8 +5,10 @@ mod headers;
 mod origin_url;
 mod parse;
 mod parse_headers;
+pub mod replication;
 mod rewrite;
 pub mod shape;
+mod source;
 mod standard;
 
 use std::sync::Arc;
@@ -18,6 +20,7 @@ pub use origin_url::OriginUrl;
 pub use parse::{Context, parse};
 use patricia_tree::PatriciaMap;
 pub use rewrite::{Rewrite, without_signature};
+pub use source::{PrivateSource, origin_url};
 
 use crate::freshness::{Mode, Policy};
 
@@ -26,6 +29,8 @@ pub struct Rule {
     pub prefix: String,
     pub masters: Vec<OriginUrl>,
     pub slaves: Vec<OriginUrl>,
+    /// The origins are an S3 or OBS bucket, and requests to them are signed.
+    pub private: Option<PrivateSource>,
     /// Statuses, and classes as 4 and 5.
     retry_on: Vec<u16>,
     pub pass_query: bool,
@@ -58,7 +63,24 @@ pub struct Link {
     pub connect_to: Option<String>,
 }
 
+pub const BUCKET_NAME: &str =
+    "a bucket name: 1 to 63 of A-Z a-z 0-9 . _ -, beginning with a letter or a digit";
+
+pub fn is_bucket_name(name: &str) -> bool {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    name.len() <= 63 && name.bytes().all(plain) && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+}
+
 impl Rule {
+    /// Stands in for a rule where none matches but a backing bucket is still to be asked. It has no origin.
+    pub fn without_origins() -> Self {
+        parse::blank()
+    }
+
+    pub fn has_origins(&self) -> bool {
+        !self.masters.is_empty()
+    }
+
     pub fn is_proxy(&self) -> bool {
         self.cache.mode == Mode::Proxy
     }

@@ -47,6 +47,17 @@ impl OriginUrl {
         Self { scheme, authority, base, fingerprint }
     }
 
+    /// Where `bucket` is at this store.
+    pub fn of_bucket(&self, bucket: &str, path_style: bool) -> Option<Self> {
+        let Self { scheme, authority, base, .. } = self;
+        Self::parse(&if path_style {
+            format!("{self}/{bucket}")
+        } else {
+            format!("{scheme}://{bucket}.{authority}{base}")
+        })
+        .ok()
+    }
+
     pub fn is_same_site(&self, other: &Self) -> bool {
         self.scheme == other.scheme && self.authority == other.authority
     }

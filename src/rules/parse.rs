@@ -5,18 +5,46 @@ use std::sync::Arc;
 
 use globset::{GlobBuilder, GlobMatcher};
 
-use super::{Link, OriginUrl, Rewrite, Rule, RuleSet, parse_headers};
+use super::{Link, OriginUrl, Rewrite, Rule, RuleSet, parse_headers, source};
 use crate::document::Node;
 use crate::freshness::{Mode, Policy};
 use crate::protocol::digest;
+
+/// An endpoint, and whether it uses path style.
+type Store = (OriginUrl, bool);
 
 /// What the rest of the configuration means for rules.
 pub struct Context<'a> {
     pub max_rules: usize,
     pub nested_prefixes: bool,
     pub vpc_endpoints: &'a BTreeMap<String, String>,
+    /// The document came through the API, which is not trusted with the machine's files or with credentials' routes.
+    pub from_api: bool,
+    /// An agency's store, or why it cannot be used.
+    pub locate_agency: &'a dyn Fn(&str) -> Result<Store, String>,
     /// Reads the certificates that a `caFile` names, and reports what is wrong with it.
     pub read_certificates: &'a dyn Fn(&Node) -> Vec<Vec<u8>>,
+}
+
+impl Context<'static> {
+    /// With no agency, file or endpoint to name.
+    pub fn bare() -> Self {
+        static NONE: BTreeMap<String, String> = BTreeMap::new();
+        Self {
+            max_rules: usize::MAX,
+            nested_prefixes: false,
+            vpc_endpoints: &NONE,
+            from_api: false,
+            locate_agency: &|name| Err(format!("there is no agency {name:?}")),
+            read_certificates: &|_| Vec::new(),
+        }
+    }
+}
+
+/// A rule with every default and no origin.
+pub fn blank() -> Rule {
+    let (empty, unread) = (serde_json::json!({}), crate::document::Report::default());
+    Rule { allow_head: true, ..rule(&Node::root(&empty, super::shape::RULE, &unread), &Context::bare()) }
 }
 
 /// Reads a `rules` list. What is wrong with it goes to the node's report.
@@ -75,18 +103,19 @@ fn rule(node: &Node, context: &Context) -> Rule {
         code.expected("404");
     }
     let prefix = condition.get("objectKeyPrefixEquals").text().unwrap_or_default();
-    let source = redirect.get("publicSource");
-    if redirect.raw().is_some_and(|value| value.is_object()) && !source.is_present() {
-        source.expected("an object with sourceEndpoint.master");
+    let source::Source { masters, slaves, private } = source::parse(&redirect, mode, context);
+    if context.from_api && origin.get("caFile").is_present() {
+        origin.get("caFile").error("is accepted from the config file only");
     }
     let (headers, cache) =
         (parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode), policy(&node.get("cache"), mode));
     Rule {
         id: node.get("id").text().unwrap_or_default(),
-        masters: urls(&source.get("sourceEndpoint").get("master")),
-        slaves: urls(&source.get("sourceEndpoint").get("slave")),
+        masters,
+        slaves,
         retry_on: retry_conditions(&redirect.get("retryConditions")),
-        pass_query: redirect.get("passQueryString").flag().unwrap_or(mode == Mode::Proxy),
+        pass_query: private.is_none()
+            && redirect.get("passQueryString").flag().unwrap_or(mode == Mode::Proxy),
         follow_redirects: redirect.get("mirrorFollowRedirect").is_true(),
         send_referer: !redirect.get("redirectWithoutReferer").is_true(),
         allow_head: mode == Mode::Proxy
@@ -100,13 +129,8 @@ fn rule(node: &Node, context: &Context) -> Rule {
         allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),
         fingerprint: digest::short_fingerprint(node.raw().map(ToString::to_string)),
         prefix,
+        private,
     }
-}
-
-fn urls(list: &Node) -> Vec<OriginUrl> {
-    let url =
-        |item: &Node| OriginUrl::parse(item.text()?.trim()).map_err(|wanted| item.expected(wanted)).ok();
-    list.items().iter().filter_map(url).collect()
 }
 
 fn retry_conditions(list: &Node) -> Vec<u16> {

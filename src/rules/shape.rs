@@ -48,7 +48,11 @@ const REDIRECT: Shape = OpenObject(&[
         Object(&[Field::new("sourceEndpoint", ENDPOINTS, "The origins.").required()]),
         "Origins that need no signature.",
     ),
-    Field::new("privateSource", Object(&[]), "Empty in exported rules."),
+    Field::new(
+        "privateSource",
+        PRIVATE,
+        "In place of `publicSource`: a private S3 or OBS bucket. `{}` means none.",
+    ),
     Field::new("retryConditions", List(&Code, 0, 20), "Statuses that fail over: `4XX`, `5XX`, 400 to 599."),
     Field::new("passQueryString", Bool, "Forward the query. False when absent; true in proxy mode."),
     Field::new("mirrorFollowRedirect", Bool, "Follow the origin's redirects.").or("false"),
@@ -70,6 +74,16 @@ const REDIRECT: Shape = OpenObject(&[
         "Takes the place of the matched prefix. Empty strips it.",
     ),
     Field::new("vpcEndpointURN", Text(0, 127), "An entry of `vpcEndpoints` to connect through."),
+]);
+
+const PRIVATE: Shape = Object(&[
+    Field::new("bucket", Text(1, 63), "Its name at the store."),
+    Field::new("agency", Text(1, 256), "The account to sign as: the rule's `agency`."),
+    Field::new(
+        "sourceEndpoint",
+        ENDPOINTS,
+        "The store's endpoints: the agency's. From the config file only.",
+    ),
 ]);
 
 const HEADERS: Shape = OpenObject(&[
@@ -128,7 +142,11 @@ const ORIGIN: Shape = Object(&[
         "An older connection is not reused, so a changed address is noticed.",
     )
     .or("60s"),
-    Field::new("caFile", Text(1, 4096), "PEM certificates to trust beside the system's."),
+    Field::new(
+        "caFile",
+        Text(1, 4096),
+        "PEM certificates to trust beside the system's. From the config file only.",
+    ),
     Field::new(
         "hedgeAfter",
         Timeout,

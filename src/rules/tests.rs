@@ -7,12 +7,7 @@ use crate::protocol::key::{self, Key};
 
 fn read(rules: Value, nested_prefixes: bool) -> Result<(RuleSet, Vec<Problem>), Vec<Problem>> {
     let (document, report) = (json!({"rules": rules}), Report::default());
-    let context = Context {
-        max_rules: 10,
-        nested_prefixes,
-        vpc_endpoints: &Default::default(),
-        read_certificates: &|_| Vec::new(),
-    };
+    let context = Context { max_rules: 10, nested_prefixes, ..Context::bare() };
     let rules = parse(&Node::root(&document, Shape::Object(&[shape::RULES]), &report).get("rules"), &context);
     report.conclude(rules)
 }

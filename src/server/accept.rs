@@ -12,9 +12,10 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 
 use super::connection;
+use super::exchange::Client;
 use super::watch::Watchdog;
 use super::workers::Workers;
-use crate::bucket::Node;
+use crate::api::{Peer, Service};
 use crate::telemetry::{METRICS, Throttle};
 
 /// On top of the clients' limit, so that probes and scrapes get through when it is reached.
@@ -23,6 +24,7 @@ const ADMIN_CONNECTIONS: usize = 64;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Port {
     Plain,
+    Tls,
     Admin,
 }
 
@@ -30,6 +32,7 @@ impl Port {
     pub fn setting(self) -> &'static str {
         match self {
             Self::Plain => "--listen",
+            Self::Tls => "tls.listen",
             Self::Admin => "--admin-listen",
         }
     }
@@ -56,7 +59,8 @@ pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
 }
 
 pub struct Acceptor {
-    pub node: Arc<Node>,
+    pub service: Service,
+    pub tls: Option<tokio_rustls::TlsAcceptor>,
     pub watchdog: Arc<Watchdog>,
     pub workers: Workers,
 }
@@ -98,22 +102,31 @@ impl Acceptor {
         let full = match port {
             Port::Admin => self.watchdog.admin_connections() >= ADMIN_CONNECTIONS,
             _ => {
-                let limit = self.node.snapshot.load().config.limits.max_connections;
-                self.node.connections.load(Relaxed) >= limit.unwrap_or(by_descriptors)
+                let limit = self.service.node.snapshot.load().config.limits.max_connections;
+                self.service.node.connections.load(Relaxed) >= limit.unwrap_or(by_descriptors)
             }
         };
         if full && !self.watchdog.shed(port) {
             METRICS.shed_connections.increment(1);
+            if port == Port::Tls {
+                return;
+            }
             // Unread bytes would turn the close into a reset, and the answer could be lost.
             let _ = stream.read(&mut [0; 4096]);
             let _ = stream.write(b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
             return;
         }
         let (worker, watched) = (self.workers.least_loaded(), self.watchdog.watch(port));
-        let serving = connection::serve(self.node.clone(), port, stream, peer.ip(), watched);
+        let tls = self.tls.clone().filter(|_| port == Port::Tls);
+        let client = Client {
+            service: self.service.clone(),
+            peer: Peer { address: peer.ip(), tls: tls.is_some() },
+            admin: port == Port::Admin,
+            activity: watched.activity.clone(),
+        };
         worker.clone().spawn(async move {
-            serving.await;
-            drop(worker);
+            connection::serve(stream, tls, client.into()).await;
+            drop((watched, worker));
         });
     }
 }

@@ -1,42 +1,46 @@
 //! One client connection, from its first byte to its last.
 
 use std::future::poll_fn;
-use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
+use futures_util::FutureExt;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::accept::Port;
 use super::exchange::{self, Client};
 use super::lane::{Lane, Shared};
 use super::socket::Socket;
-use super::watch::{Verdict, Watched};
-use crate::api::Peer;
-use crate::bucket::Node;
+use super::watch::Verdict;
 
-pub async fn serve(
-    node: Arc<Node>,
-    port: Port,
-    stream: std::net::TcpStream,
-    address: IpAddr,
-    watched: Watched,
-) {
+pub async fn serve(stream: std::net::TcpStream, tls: Option<tokio_rustls::TlsAcceptor>, client: Arc<Client>) {
     let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
-    let activity = watched.activity.clone();
-    let socket = Socket::new(stream, activity.clone());
-    let client =
-        Arc::new(Client { node, peer: Peer { address, tls: false }, admin: port == Port::Admin, activity });
-    speak_http(socket, client).await;
+    let socket = Socket::new(stream, client.activity.clone(), tls.is_none());
+    let Some(tls) = tls else { return speak_http(socket, client).await };
+    // Boxed, so that plain connections do not carry its state.
+    Box::pin(async move {
+        let mut handshake = tls.accept(socket);
+        let finished = poll_fn(|cx| {
+            client.activity.waker.register(cx.waker());
+            if client.activity.verdict() == Verdict::Carry {
+                handshake.poll_unpin(cx).map(Result::ok)
+            } else {
+                Poll::Ready(None)
+            }
+        });
+        if let Some(stream) = finished.await {
+            speak_http(stream, client).await;
+        }
+    })
+    .await;
 }
 
 async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, client: Arc<Client>) {
     let (activity, head_size) =
-        (client.activity.clone(), client.node.snapshot.load().config.limits.max_head_size);
+        (client.activity.clone(), client.service.node.snapshot.load().config.limits.max_head_size);
     let mut builder = Builder::new(TokioExecutor::new());
     // Without vectored writes hyper would copy each body, and a view of a file must reach the socket as it is.
     builder.http1().writev(true).max_buf_size(head_size).header_read_timeout(None);

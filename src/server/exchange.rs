@@ -9,20 +9,17 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::stream;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version};
-use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 
 use super::watch::Activity;
-use crate::api::{self, Peer, Tally};
-use crate::bucket::Node;
+use crate::api::{self, Peer, Service, Tally};
 use crate::protocol::{Body, fields};
 use crate::telemetry::{AccessLog, Line, METRICS};
 
 pub struct Client {
-    pub node: Arc<Node>,
+    pub service: Service,
     pub peer: Peer,
     pub admin: bool,
     pub activity: Arc<Activity>,
@@ -87,14 +84,14 @@ pub async fn answer(
 ) -> Result<Response<Outgoing>, Infallible> {
     let (started, (head, incoming)) = (Instant::now(), request.into_parts());
     let mut open = Open::new(client, head.version);
-    let Client { node, peer, admin, activity } = &*open.client;
-    let snapshot = node.snapshot.load();
-    let body = request_body(incoming, snapshot.config.limits.send_timeout);
+    let Client { service, peer, admin, activity } = &*open.client;
+    let snapshot = service.node.snapshot.load();
+    let body = super::upload::body(&head, incoming, snapshot.config.limits.send_timeout);
     let mut account = None;
     let response = if *admin {
-        Box::pin(crate::admin::handle(node, peer.address, &head, body)).await
+        Box::pin(crate::admin::handle(service, peer.address, &head, body)).await
     } else {
-        let (answer, tally) = api::handle(node, &snapshot, *peer, &head, body).await;
+        let (answer, tally) = api::handle(service, &snapshot, *peer, &head, body).await;
         let (status, took, log) = (answer.status(), started.elapsed(), snapshot.access_log.as_ref());
         METRICS.first_byte_seconds.record(took);
         match answer.body().size_hint().exact().or((head.method == Method::HEAD).then_some(0)) {
@@ -122,22 +119,6 @@ pub async fn answer(
     drop(snapshot);
     open.set_working(false);
     Ok(response.map(|body| Outgoing { body, open, account, failure: None }))
-}
-
-fn request_body(incoming: Incoming, patience: Duration) -> Body {
-    if incoming.is_end_stream() {
-        return Body::Empty;
-    }
-    Body::stream(stream::try_unfold(incoming, move |mut incoming| async move {
-        while let Some(frame) = tokio::time::timeout(patience, incoming.frame()).await? {
-            if let Ok(chunk) =
-                frame.map_err(|error| io::Error::new(io::ErrorKind::UnexpectedEof, error))?.into_data()
-            {
-                return Ok(Some((chunk, incoming)));
-            }
-        }
-        Ok(None)
-    }))
 }
 
 struct Ended<'a> {

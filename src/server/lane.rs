@@ -102,7 +102,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
     /// Returns whether there was a hit to answer with.
     fn answer(&mut self, cx: &mut Context, request: &api::PlainGet) -> io::Result<bool> {
         thread_local!(static HEAD: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let (started, Client { node, peer, activity, .. }) = (Instant::now(), &*self.client);
+        let (started, Client { service: api::Service { node, .. }, peer, activity, .. }) =
+            (Instant::now(), &*self.client);
         let snapshot = node.snapshot.load();
         HEAD.with_borrow_mut(|head| {
             head.clear();

@@ -6,6 +6,8 @@ mod exchange;
 mod glance;
 mod lane;
 mod socket;
+mod tls;
+mod upload;
 mod watch;
 mod workers;
 
@@ -17,11 +19,14 @@ use std::time::{Duration, Instant};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch as flag;
 
-use self::accept::{Acceptor, Port};
+use self::accept::Acceptor;
+pub use self::accept::Port;
 use self::watch::Watchdog;
 use self::workers::Workers;
+use crate::api::Service;
 use crate::bucket::Node;
 use crate::config::Fixed;
+use crate::replication::Replicator;
 
 pub struct Server {
     listeners: Vec<(Port, std::net::TcpListener)>,
@@ -32,7 +37,9 @@ impl Server {
     /// An error is one line for the operator.
     pub fn bind(fixed: &Fixed) -> Result<Self, String> {
         accept::raise_descriptor_limit();
-        let wanted = [(Port::Plain, fixed.listen), (Port::Admin, fixed.admin_listen)];
+        let wanted = [(Port::Plain, fixed.listen), (Port::Admin, fixed.admin_listen)]
+            .into_iter()
+            .chain(fixed.tls_listen.map(|address| (Port::Tls, address)));
         let bind = |(port, address): (Port, SocketAddr)| match accept::bind(address) {
             Ok(listener) => Ok((port, listener)),
             Err(error) => Err(format!(
@@ -40,22 +47,11 @@ impl Server {
                 port.setting()
             )),
         };
-        Ok(Self {
-            listeners: wanted.into_iter().map(bind).collect::<Result<_, _>>()?,
-            workers: fixed.workers,
-        })
+        Ok(Self { listeners: wanted.map(bind).collect::<Result<_, _>>()?, workers: fixed.workers })
     }
 
-    fn address(&self, wanted: Port) -> Option<SocketAddr> {
+    pub fn address(&self, wanted: Port) -> Option<SocketAddr> {
         self.listeners.iter().find(|(port, _)| *port == wanted)?.1.local_addr().ok()
-    }
-
-    pub fn main_address(&self) -> Option<SocketAddr> {
-        self.address(Port::Plain)
-    }
-
-    pub fn admin_address(&self) -> Option<SocketAddr> {
-        self.address(Port::Admin)
     }
 
     /// Serves until SIGTERM or SIGINT, then drains. `ready` runs once signals are handled.
@@ -68,7 +64,10 @@ impl Server {
             // Handled, so that a file size limit fails the write instead of ending the process.
             let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
             let (watchdog, (close, closing)) = (Watchdog::start(node.clone()), flag::channel(false));
-            let acceptor = Arc::new(Acceptor { node: node.clone(), watchdog: watchdog.clone(), workers });
+            node.start_chores().await;
+            let service = Service { node: node.clone(), replicator: Replicator::start(node.clone()) };
+            let tls = tls::acceptor(&node).map_err(std::io::Error::other)?;
+            let acceptor = Arc::new(Acceptor { service, tls, watchdog: watchdog.clone(), workers });
             for (port, listener) in self.listeners {
                 tokio::spawn(acceptor.clone().run(
                     port,

@@ -17,11 +17,13 @@ use crate::mapping;
 pub struct Socket {
     stream: TcpStream,
     activity: Arc<Activity>,
+    /// No TLS lies above it.
+    plain: bool,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, activity: Arc<Activity>) -> Self {
-        Self { stream, activity }
+    pub fn new(stream: TcpStream, activity: Arc<Activity>, plain: bool) -> Self {
+        Self { stream, activity, plain }
     }
 
     fn note<T>(&self, result: Poll<T>) -> Poll<T> {
@@ -71,8 +73,9 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
         let locate = |(position, slice): (usize, &IoSlice)| Some((position, mapping::locate(slice)?));
-        let view =
-            self.activity.views.load(Relaxed).then(|| slices.iter().enumerate().find_map(locate)).flatten();
+        let view = (self.plain && self.activity.views.load(Relaxed))
+            .then(|| slices.iter().enumerate().find_map(locate))
+            .flatten();
         let message = |slices, flags| {
             rustix::net::sendmsg(
                 &self.stream,
@@ -109,7 +112,8 @@ impl AsyncWrite for Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         let activity = &self.activity;
-        if activity.verdict() == Verdict::HeadTooSlow
+        if self.plain
+            && activity.verdict() == Verdict::HeadTooSlow
             && activity.in_head.load(Relaxed)
             && !activity.framed.load(Relaxed)
         {

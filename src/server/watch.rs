@@ -31,7 +31,7 @@ pub struct Activity {
     pub blocked: AtomicBool,
     /// Part of a request's head has come.
     pub in_head: AtomicBool,
-    /// Its bytes are not those of HTTP/1: it is HTTP/2, or TLS.
+    /// It is HTTP/2, where bytes between requests are not the start of a head.
     pub framed: AtomicBool,
     /// A response may hold views of files.
     pub views: AtomicBool,

@@ -4,12 +4,14 @@ use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use futures_util::{TryStreamExt, stream};
 use http::{HeaderMap, StatusCode};
 use smallvec::SmallVec;
 
 use super::memory::Stray;
-use super::{Blob, EntryId};
+use super::{Blob, EntryId, OpenBlob};
 use crate::freshness::{Terms, Timing};
+use crate::protocol::Body;
 
 /// Up to this size an object is one piece in memory and one record in a segment.
 pub const SMALL: u64 = 256 << 10;
@@ -62,16 +64,44 @@ pub struct Lineage {
     pub origins: SmallVec<[u64; 2]>,
 }
 
+impl Lineage {
+    /// An upload's copy from the backing bucket. With no rule's fingerprint, like a replica or a mirrored
+    /// copy from there, it keeps the terms that it came with under any rule.
+    pub const BACKED_UPLOAD: Self = Self { rule: 0, origin_key: 1, origins: SmallVec::new_const() };
+}
+
+impl Content {
+    pub fn len(&self) -> u64 {
+        match self {
+            Self::Inline(bytes) => bytes.len() as u64,
+            Self::Blocks(blob) => blob.len().unwrap_or_default(),
+        }
+    }
+
+    /// All of it, verified; it must be complete.
+    pub fn into_body(self) -> Body {
+        let (length, blob) = match (self.len(), self) {
+            (_, Self::Inline(bytes)) => return Body::full(bytes),
+            (length, Self::Blocks(blob)) => (length, blob),
+        };
+        let read = move |(open, offset): (OpenBlob, u64)| async move {
+            let bytes = if offset < length { Some(open.read(offset..length, false).await?) } else { None };
+            Ok(bytes
+                .map(|bytes| (offset + bytes.len() as u64, bytes))
+                .map(|(next, bytes)| (bytes, (open, next))))
+        };
+        let opened = stream::once(async move { OpenBlob::open(&blob).await });
+        Body::stream(opened.map_ok(move |open| stream::try_unfold((open, 0), read)).try_flatten())
+    }
+}
+
 impl Entry {
     pub fn new(id: EntryId, meta: Meta, content: Content) -> Arc<Self> {
         Arc::new(Self { id, meta, content, touched: AtomicU32::new(0), stray: OnceLock::new() })
     }
 
     pub fn len(&self) -> u64 {
-        match &self.content {
-            Content::Inline(bytes) => bytes.len() as u64,
-            Content::Blocks(blob) => blob.len().unwrap_or_default(),
-        }
+        self.content.len()
     }
 
     pub fn blob(&self) -> Option<&Arc<Blob>> {
@@ -83,6 +113,11 @@ impl Entry {
 
     pub fn is_complete(&self) -> bool {
         self.blob().is_none_or(|blob| blob.is_complete())
+    }
+
+    /// Whether it is a whole object, rather than part of one, a remembered error or a list of variants.
+    pub fn is_object(&self) -> bool {
+        self.meta.kind != Kind::Variants && self.meta.status == StatusCode::OK && self.is_complete()
     }
 
     pub fn is_upload(&self) -> bool {

@@ -87,6 +87,24 @@ impl Scope {
         Self(start(bucket, prefix).to_vec())
     }
 
+    /// One entry, with those that are selected under it.
+    pub fn entry(id: &EntryId) -> Self {
+        Self(id.bytes.to_vec())
+    }
+
+    /// All buckets whose names begin so.
+    pub fn buckets(start: &str) -> Self {
+        Self(start.into())
+    }
+
+    /// Every id in the scope sorts before this, and every later one from it on.
+    pub fn beyond(&self) -> Vec<u8> {
+        let mut bytes = self.0.clone();
+        while bytes.pop_if(|last| *last == 0xFF).is_some() {}
+        bytes.last_mut().into_iter().for_each(|last| *last += 1);
+        bytes
+    }
+
     pub fn everything() -> Self {
         Self(Vec::new())
     }

@@ -7,12 +7,15 @@ mod directory;
 mod disk;
 mod entry;
 mod id;
+mod intake;
 mod lookup;
 mod memory;
+mod notes;
 mod open_blob;
 mod paged;
 mod spool;
 mod tiers;
+mod walk;
 
 use std::io;
 use std::path::PathBuf;
@@ -26,9 +29,11 @@ pub use budget::Charge;
 pub use entry::{Content, Entry, Kind, Lineage, Meta, SMALL};
 pub use id::{EntryId, Scope};
 pub use lookup::{Damaged, Held};
+pub use notes::{Edit, NoteEdit};
 pub use open_blob::OpenBlob;
 pub use paged::WORTH_PAGING;
 pub use spool::Spool;
+pub use walk::Listed;
 
 use self::blob::Medium;
 use self::budget::Budget;
@@ -54,6 +59,7 @@ pub struct Store {
     /// Without a disk: for large objects, whether held, arriving, or evicted and still being read.
     memory_blobs: Arc<Budget>,
     next_memory_blob: AtomicU64,
+    memory_notes: notes::MemoryNotes,
     /// Descriptors for hot bodies.
     paged_files: Arc<Budget>,
 }
@@ -93,6 +99,7 @@ impl Store {
             in_flight: Budget::new(eighth),
             memory_blobs: Budget::new(settings.memory_size / 8 * 7),
             next_memory_blob: AtomicU64::new(1),
+            memory_notes: Default::default(),
             paged_files: Budget::new((descriptor_limit() / 16).min(4096)),
         })
     }

@@ -7,11 +7,16 @@ use super::memory::Memory;
 pub struct Tiers {
     pub memory: Memory,
     pub directory: Directory,
+    pub notes_changed: tokio::sync::watch::Sender<()>,
 }
 
 impl Tiers {
     pub fn new(memory_capacity: u64) -> Self {
-        Self { memory: Memory::new(memory_capacity), directory: Directory::new() }
+        Self {
+            memory: Memory::new(memory_capacity),
+            directory: Directory::new(),
+            notes_changed: Default::default(),
+        }
     }
 
     /// Takes an entry out of memory, and gives it `slot` on disk. A change that is still pending is newer

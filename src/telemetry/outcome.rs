@@ -59,6 +59,11 @@ impl Outcome {
         }
     }
 
+    /// Whether the answer is in the store afterwards, or on its way there.
+    pub fn is_kept(self) -> bool {
+        !matches!(self, Self::Passed(_) | Self::Failed(_) | Self::Local)
+    }
+
     pub fn label(self) -> &'static str {
         Self::LABELS[self.position()]
     }

@@ -1,5 +1,6 @@
 //! `kill -9` at random moments under write load. `CRASH_ROUNDS` and `SEED` choose how many and which.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,14 +16,8 @@ fn load(address: SocketAddr, seed: u64, answered: &AtomicUsize) {
         let key = format!("/{number}/{}", [700, 40_000, 250_000, 600_000, 2_500_000][number % 5]);
         let body = content(&key);
         let start = if random.bool() { 0 } else { random.usize(..body.len()) };
-        let range = format!("range: bytes={start}-");
-        let response = client
-            .send(
-                &format!("GET {key}"),
-                &[&range][..usize::from(start > 0)].iter().map(|h| h.as_str()).collect::<Vec<_>>(),
-                b"",
-            )
-            .finish();
+        let range = if start > 0 { format!("range: bytes={start}-") } else { "accept: */*".into() };
+        let response = client.send(&format!("GET {key}"), &["host: mirror", &range], b"").finish();
         assert!(
             matches!(response.status, 0 | 200 | 206) && body[start..].starts_with(&response.body),
             "wrong bytes for {key} from {start}"
@@ -35,14 +30,42 @@ fn load(address: SocketAddr, seed: u64, answered: &AtomicUsize) {
     }
 }
 
+/// Changes one thing after another until the proxy is gone. `states` has, by target, what may be there:
+/// what was last acknowledged, and what was asked for since.
+fn write(signer: Signer, seed: u64, origin: &str, states: &mut BTreeMap<String, Vec<Option<Vec<u8>>>>) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    loop {
+        let source = json!({"agency": "a", "publicSource": {"sourceEndpoint": {"master": [origin]}}});
+        let rules = json!({"rules": [{"id": random.u64(..).to_string(), "condition": {"objectKeyPrefixEquals": "m/"}, "redirect": source}]});
+        let (target, body) = match random.u8(..8) {
+            0 => ("/other?mirrorBackToSource".into(), rules.to_string().into_bytes()),
+            key => (format!("/other/{key}"), data(random.u64(..), [10, 100_000, 700_000][random.usize(..3)])),
+        };
+        let (body, possible) =
+            (Some(body).filter(|_| random.u8(..4) > 0), states.entry(target.clone()).or_insert(vec![None]));
+        let line = format!("{} {target}", if body.is_some() { "PUT" } else { "DELETE" });
+        possible.push(body.clone());
+        match signer.try_send(&line, &[], &body.unwrap_or_default()).map_or(0, |response| response.status) {
+            0 => return,
+            200..=204 => drop(possible.drain(..possible.len() - 1)),
+            status => panic!("{line}: {status}"),
+        }
+    }
+}
+
 #[test]
-fn a_crash_loop_serves_no_wrong_byte_and_leaks_no_space() {
-    let (bound, (_origin, mut proxy)) =
-        (24 * MIB as u64, generating(json!({"diskSize": "24MiB", "memorySize": "2MiB"})));
-    let mut random = fastrand::Rng::with_seed(knob("SEED", 1));
+fn a_crash_loop_serves_no_wrong_byte_loses_no_write_and_leaks_no_space() {
+    let (origin, bound) = (Origin::start(), 32 * MIB as u64);
+    origin.serve(|request| request.object(&content(&request.target), "1"));
+    let mirror = json!({"publicRead": true, "hosts": ["mirror"], "rules": [rule(&[&origin], json!({}))]});
+    let mut proxy = store(json!({"diskSize": bound, "memorySize": "2MiB", "buckets": {"bkt": mirror}}));
+    let (mut random, mut states) = (fastrand::Rng::with_seed(knob("SEED", 1)), BTreeMap::new());
     for _ in 0..knob("CRASH_ROUNDS", 5) {
         let (answered, address, enough) = (AtomicUsize::new(0), proxy.address, random.usize(1..250));
         std::thread::scope(|scope| {
+            let (signer, seed, states, url) =
+                (proxy.signer("admin"), random.u64(..), &mut states, origin.url());
+            scope.spawn(move || write(signer, seed, &url, states));
             for seed in [(); 3].map(|()| random.u64(..)) {
                 let answered = &answered;
                 scope.spawn(move || load(address, seed, answered));
@@ -52,8 +75,18 @@ fn a_crash_loop_serves_no_wrong_byte_and_leaks_no_space() {
         });
         assert!(proxy.disk_usage() <= bound + bound / 20, "{}", proxy.disk_usage());
         proxy.launch();
+        for (target, possible) in &mut states {
+            let response = proxy.s3(&format!("GET {target}"), &[], "");
+            possible.retain(|state| {
+                state
+                    .as_ref()
+                    .map_or(response.status == 404, |body| response.status == 200 && response.body == *body)
+            });
+            assert!(!possible.is_empty(), "{target} is a {} that nobody wrote", response.status);
+        }
     }
-    proxy.purge(json!({"prefix": ""}));
+    proxy.purge(json!({"bucket": "bkt", "prefix": ""}));
+    states.keys().for_each(|target| _ = proxy.s3(&format!("DELETE {target}"), &[], "").status(204));
     assert!(proxy.files("blobs").is_empty() && proxy.files("segments").is_empty());
 }
 

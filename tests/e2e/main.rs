@@ -2,9 +2,12 @@
 
 mod kit;
 
+mod access;
 mod admin;
+mod backing;
 mod cli;
 mod crash;
+mod documents;
 mod failover;
 mod fills;
 mod freshness;
@@ -12,8 +15,12 @@ mod lane;
 mod limits;
 mod mirror;
 mod model;
+mod objects;
+mod operate;
 mod proxy_mode;
 mod ranges;
 mod redirects;
+mod replication;
 mod storage;
 mod transport;
+mod website;

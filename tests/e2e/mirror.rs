@@ -220,10 +220,7 @@ fn head_first_then_get() {
 fn other_methods_never_reach_the_origin() {
     let (origin, proxy) = mirror(json!({}));
     for method in ["PUT", "POST", "DELETE", "PATCH", "OPTIONS"] {
-        assert!(
-            matches!(proxy.connect().send(&format!("{method} /a"), &[], b"x").finish().status, 403 | 405),
-            "{method}"
-        );
+        assert!(proxy.connect().send(&format!("{method} /a"), &[], b"x").finish().status == 403, "{method}");
     }
     assert_eq!(origin.count(), 0);
 }

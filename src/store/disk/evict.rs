@@ -56,7 +56,7 @@ impl Writer {
     }
 
     /// The entries that are current in `unit`.
-    pub(super) fn residents(&self, tables: &Tables, unit: u64) -> io::Result<Vec<(EntryId, Slot)>> {
+    fn residents(&self, tables: &Tables, unit: u64) -> io::Result<Vec<(EntryId, Slot)>> {
         let resident = |(offset, id): (u32, Vec<u8>)| {
             let id = EntryId::from_bytes(&id);
             let slot = *self.disk.tiers.directory.lock(id.hash()).slots.get(&id.hash())?;
@@ -77,7 +77,7 @@ impl Writer {
             return self.promote_in_place(tables, id, &hot);
         }
         for (entry, slot) in &hot {
-            if !self.carry(tables, entry, *slot, Class::Protected)? {
+            if !self.carry(tables, entry, slot.heat() - 1, Class::Protected)? {
                 self.evict(tables, entry)?;
             }
         }
@@ -113,7 +113,7 @@ impl Writer {
         &mut self,
         tables: &mut Tables,
         id: &EntryId,
-        slot: Slot,
+        heat: u64,
         class: Class,
     ) -> io::Result<bool> {
         let Some(row) = tables.row(id.bytes())? else { return Ok(false) };
@@ -124,7 +124,7 @@ impl Writer {
         };
         let row = Row { place, class, ..row };
         // The slot moves first, because the old segment goes with its last row.
-        let moved = row.slot().with_heat(slot.heat().saturating_sub(1));
+        let moved = row.slot().with_heat(heat);
         self.disk.tiers.directory.lock(id.hash()).set(id.hash(), Some(moved));
         self.replace_row(tables, id, Some(&row)).map(|_| true)
     }

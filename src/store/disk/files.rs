@@ -120,6 +120,11 @@ impl Files {
             .sum()
     }
 
+    /// Makes the names of new files durable.
+    pub fn sync_folder(&self, blob: bool) -> io::Result<()> {
+        File::open(self.root.join(FOLDERS[usize::from(blob)]))?.sync_all()
+    }
+
     /// Free bytes on the file system.
     pub fn free_space(&self) -> u64 {
         let stats = rustix::fs::statvfs(&self.root).ok().filter(|stats| stats.f_blocks > 0);
@@ -141,6 +146,10 @@ impl DataFile {
             offset += written as u64;
         }
         Ok(())
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
     }
 
     pub fn read(&self, range: Range<u64>) -> io::Result<Bytes> {

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
 
-use crate::store::Scope;
-use crate::store::codec::Row;
+use crate::store::codec::{self, Row};
+use crate::store::{EntryId, NoteEdit, Scope};
 
 type Key = &'static [u8];
 
@@ -17,6 +17,9 @@ type Key = &'static [u8];
 const ENTRIES: TableDefinition<Key, Key> = TableDefinition::new("entries");
 /// Entry ids by unit and offset, for emptying a unit. A replaced entry's old place stays until then.
 const PLACES: TableDefinition<u128, Key> = TableDefinition::new("places");
+
+/// What others keep here: buckets, documents and the replication queue. Each value begins with its checksum.
+const NOTES: TableDefinition<Key, Key> = TableDefinition::new("notes");
 
 const CACHE: usize = 12 << 20;
 
@@ -30,6 +33,7 @@ pub struct Index {
 pub struct Tables<'t> {
     entries: Table<'t, Key, Key>,
     places: Table<'t, u128, Key>,
+    notes: Table<'t, Key, Key>,
 }
 
 /// Keeps the kind of an I/O error; damage becomes `InvalidData`.
@@ -110,6 +114,23 @@ impl Index {
         })
     }
 
+    pub fn scan_notes(&self, from: &[u8], mut visit: impl FnMut(&[u8], &[u8]) -> bool) -> io::Result<()> {
+        self.read(NOTES, |notes| {
+            for item in notes.range(from..).map_err(failure)? {
+                let (key, sealed) = item.map_err(failure)?;
+                if !codec::is_intact(sealed.value()) {
+                    tracing::error!(
+                        "the record {:?} in the index is damaged",
+                        String::from_utf8_lossy(key.value())
+                    );
+                } else if !visit(key.value(), &sealed.value()[4..]) {
+                    break;
+                }
+            }
+            Ok(())
+        })
+    }
+
     /// As of the last commit.
     pub fn row(&self, id: &[u8]) -> io::Result<Option<Row>> {
         self.read(ENTRIES, |entries| row(&entries, id))
@@ -158,6 +179,7 @@ impl<'t> Tables<'t> {
         Ok(Self {
             entries: transaction.open_table(ENTRIES).map_err(failure)?,
             places: transaction.open_table(PLACES).map_err(failure)?,
+            notes: transaction.open_table(NOTES).map_err(failure)?,
         })
     }
 
@@ -174,6 +196,45 @@ impl<'t> Tables<'t> {
             rows.len() < limit
         })?;
         Ok(rows)
+    }
+
+    /// As [`Self::rows`], damaged ones included.
+    pub fn ids(&self, scope: &Scope, from: &[u8], limit: usize) -> io::Result<Vec<EntryId>> {
+        let mut ids = Vec::new();
+        scan(&self.entries, scope, from, |id, _| (ids.push(EntryId::from_bytes(id)), ids.len() < limit).1)?;
+        Ok(ids)
+    }
+
+    /// Returns whether that changed anything.
+    pub fn edit_note(&mut self, edit: NoteEdit) -> io::Result<bool> {
+        let sealed = |value: &[u8]| [&codec::checksum(value).to_le_bytes(), value].concat();
+        let keys = match edit {
+            NoteEdit::Set(key, value) => {
+                return self.notes.insert(&key[..], &sealed(&value)[..]).map(|_| true).map_err(failure);
+            }
+            NoteEdit::Remove(key) => vec![key],
+            NoteEdit::RemoveIf(key, value) => {
+                let same = self
+                    .notes
+                    .get(&key[..])
+                    .map_err(failure)?
+                    .is_some_and(|current| current.value() == sealed(&value));
+                Vec::from_iter(same.then_some(key))
+            }
+            NoteEdit::RemovePrefix(prefix) => {
+                let keys = self
+                    .notes
+                    .range(&prefix[..]..)
+                    .map_err(failure)?
+                    .map(|item| item.map(|(key, _)| key.value().to_vec()));
+                keys.take_while(|key| key.as_ref().map_or(true, |key| key.starts_with(&prefix)))
+                    .collect::<Result<_, _>>()
+                    .map_err(failure)?
+            }
+        };
+        keys.iter().try_fold(false, |changed, key| {
+            Ok(self.notes.remove(&key[..]).map_err(failure)?.is_some() || changed)
+        })
     }
 
     /// Returns the row that was there.

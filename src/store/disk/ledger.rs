@@ -73,6 +73,15 @@ impl Ledger {
         self.limit.min(self.ceiling).saturating_sub(self.overhead + self.bytes[Class::Pinned as usize])
     }
 
+    pub fn is_nearly_full_of_uploads(&self) -> bool {
+        self.evictable_room() < self.limit / 16
+    }
+
+    pub fn sparse_pinned_segments(&self) -> Vec<u64> {
+        let is_sparse = |id: &u64| self.get(*id).is_some_and(|unit| !unit.blob && unit.live < unit.bytes / 2);
+        self.queues[Class::Pinned as usize].values().copied().filter(is_sparse).collect()
+    }
+
     pub fn get(&self, id: u64) -> Option<Unit> {
         self.units.get(&id).copied()
     }

@@ -5,6 +5,7 @@ mod files;
 mod index;
 mod layout;
 mod ledger;
+mod pinned;
 mod recover;
 mod scrub;
 mod segments;
@@ -32,7 +33,7 @@ use super::blob::{Blob, Medium};
 use super::codec::{Class, Row};
 use super::directory::{Pending, Shard};
 use super::tiers::Tiers;
-use super::{Entry, EntryId, OpenBlob, Settings};
+use super::{Edit, Entry, EntryId, OpenBlob, Settings};
 use crate::telemetry::{METRICS, Throttle};
 
 /// How long a fill waits for a disk that has fallen behind, before it goes on without it.
@@ -57,6 +58,9 @@ pub struct Disk {
     loaded: AtomicBool,
     size: u64,
     failures: Throttle,
+    /// A file that exists once the directory holds something that cannot be fetched again.
+    irreplaceable: std::path::PathBuf,
+    marked: AtomicBool,
     _lock: File,
 }
 
@@ -87,8 +91,13 @@ impl Disk {
             loaded: AtomicBool::new(false),
             size: settings.disk_size,
             failures: Throttle::new(),
+            irreplaceable: dir.join("ORIGINALS"),
+            marked: dir.join("ORIGINALS").exists().into(),
             _lock: lock,
         });
+        if disk.marked.load(Relaxed) && disk.index.size() == 0 {
+            return Err(failed(disk.refusal_to_forget("it is missing")));
+        }
         disk.index.open().or_else(|error| disk.replace_damaged_index(error)).map_err(failed)?;
         let (writer, scrubbed, interval) =
             (Writer::new(disk.clone(), inbox), disk.clone(), settings.scrub_interval);
@@ -98,14 +107,40 @@ impl Disk {
         Ok(disk)
     }
 
-    /// Copies can be fetched again, so a damaged index is replaced by an empty one.
+    /// Copies can be fetched again, so a damaged index that lists nothing else is replaced by an empty one.
     fn replace_damaged_index(&self, error: io::Error) -> io::Result<()> {
         if error.kind() != io::ErrorKind::InvalidData {
             return Err(error);
         }
         METRICS.disk_checksum_failures.increment(1);
+        if self.marked.load(Relaxed) {
+            return Err(self.refusal_to_forget(error));
+        }
         tracing::error!("the index is damaged ({error}); starting over with an empty cache");
         self.index.reset()
+    }
+
+    fn refusal_to_forget(&self, cause: impl std::fmt::Display) -> io::Error {
+        let advice = format!("restore it, or delete {} to give them up", self.irreplaceable.display());
+        io::Error::other(format!(
+            "index.redb cannot be read ({cause}) and lists uploads or documents; {advice}"
+        ))
+    }
+
+    fn mark_irreplaceable(&self, edit: &Edit) -> io::Result<()> {
+        let adds =
+            edit.upload.is_some() || edit.notes.iter().any(|note| matches!(note, super::NoteEdit::Set(..)));
+        if adds && !self.marked.load(Relaxed) {
+            File::create(&self.irreplaceable)?;
+            self.irreplaceable.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
+            self.marked.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    pub fn room_for_uploads(&self) -> u64 {
+        let ledger = self.ledger.lock();
+        if ledger.is_ready() { ledger.evictable_room() } else { self.size }
     }
 
     pub fn is_loaded(&self) -> bool {

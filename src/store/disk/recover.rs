@@ -1,14 +1,15 @@
 //! Bringing the files, the index and the directory into agreement: at start-up, and after the index failed.
 
 use std::io;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
 use foldhash::HashMap;
 
 use super::index::Tables;
 use super::writer::Writer;
-use crate::store::codec::Class;
+use crate::store::codec::{Class, Place};
+use crate::store::directory::Slot;
 use crate::store::{EntryId, Scope, id};
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -31,8 +32,15 @@ impl Writer {
         let disk = self.disk.clone();
         let mut units: HashMap<u64, (Option<Class>, u64)> =
             found.iter().map(|&(unit, _)| (unit, (None, 0))).collect();
-        let mut dangling = Vec::new();
+        let (mut dangling, mut unreadable, careful) = (Vec::new(), false, disk.marked.load(Relaxed));
         disk.index.scan(&Scope::everything(), &[], |id, row| {
+            // It may be an upload's. A slot that leads nowhere makes reading it an error, not a miss.
+            if row.is_none() && careful {
+                let (hash, nowhere) = (id::hash(id), Place { unit: 0, offset: 0, length: 0 });
+                disk.tiers.directory.lock(hash).slots.insert(hash, Slot::new(nowhere, true, false));
+                unreadable = true;
+                return true;
+            }
             let unit = row.as_ref().and_then(|row| units.get_mut(&row.place.unit));
             // An upload whose file is gone stays, to be reported as damaged rather than as never stored.
             match row.filter(|row| unit.is_some() || row.class == Class::Pinned) {
@@ -50,7 +58,8 @@ impl Writer {
         let mut oldest_first: Vec<_> = units.into_iter().collect();
         oldest_first.sort_unstable();
         for (unit, (class, live)) in oldest_first {
-            let Some(class) = class else {
+            // A file that no row names may be an unreadable row's, and is then not deleted at once.
+            let Some(class) = class.or(unreadable.then_some(Class::Protected)) else {
                 self.delete_file(unit);
                 continue;
             };

@@ -10,6 +10,8 @@ pub struct Segments {
     open: [Option<Open>; 3],
     /// A small share of the disk, since room is reclaimed a segment at a time.
     size: u64,
+    /// Segments with uploads that are not yet on stable storage, and whether one of them is new.
+    unsynced: (Vec<Arc<DataFile>>, bool),
 }
 
 struct Open {
@@ -20,7 +22,11 @@ struct Open {
 
 impl Segments {
     pub fn new(disk_size: u64) -> Self {
-        Self { open: Default::default(), size: (disk_size / 64).clamp(32 << 10, 32 << 20) }
+        Self {
+            open: Default::default(),
+            unsynced: Default::default(),
+            size: (disk_size / 64).clamp(32 << 10, 32 << 20),
+        }
     }
 
     pub fn append(&mut self, disk: &Disk, class: Class, parts: &[&[u8]]) -> io::Result<Place> {
@@ -33,10 +39,23 @@ impl Segments {
         // After a failure the segment is left behind, with whatever part of the record reached it.
         open.file.write(open.length, parts).inspect_err(|error| disk.note_failure(error))?;
         disk.ledger.lock().add_live(open.unit, size as i64);
+        if class == Class::Pinned && self.unsynced.0.last().is_none_or(|last| !Arc::ptr_eq(last, &open.file))
+        {
+            self.unsynced.0.push(open.file.clone());
+            self.unsynced.1 |= open.length == 0;
+        }
         let place = Place { unit: open.unit, offset: open.length as u32, length: size as u32 };
         open.length += size;
         self.open[class as usize] = Some(open);
         Ok(place)
+    }
+
+    /// Must succeed before the index points at the uploads appended since the last call. Copies need none of
+    /// this: if a power cut loses their bytes, the checksum shows it.
+    pub fn sync(&mut self, disk: &Disk) -> io::Result<()> {
+        let (files, any_new) = std::mem::take(&mut self.unsynced);
+        files.iter().try_for_each(|file| file.sync())?;
+        if any_new { disk.files.sync_folder(false) } else { Ok(()) }
     }
 
     pub fn is_open(&self, unit: u64) -> bool {

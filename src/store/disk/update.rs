@@ -59,14 +59,17 @@ impl Writer {
         let old = disk.tiers.directory.lock(hash).slots.get(&hash).copied();
         if old.is_some_and(Slot::is_pinned) {
             // An upload came in between.
-            disk.tiers.directory.lock(hash).settle(hash, change.serial);
-            disk.tiers.displace(hash, old);
+            let mut shard = disk.tiers.directory.lock(hash);
+            if shard.settle(hash, change.serial) {
+                disk.tiers.memory.remove(hash);
+            }
             return Ok(());
         }
         // A new version takes over the standing that the old one had earned.
         let class = old
             .and_then(|old| disk.ledger.lock().get(old.place().unit))
             .map_or(Class::Probation, |u| u.class);
+        let class = class.min(Class::Protected);
         let row = match &change.entry {
             Some(entry) => self.write(tables, entry, class)?.ok(),
             None => None,
@@ -201,12 +204,20 @@ impl Writer {
     }
 
     pub(super) fn delete_unit(&mut self, tables: &mut Tables, unit: u64) -> io::Result<()> {
+        let pinned = self.disk.ledger.lock().get(unit).is_some_and(|unit| unit.class == Class::Pinned);
+        if pinned && !self.uploads_in(tables, unit)?.is_empty() {
+            return Ok(());
+        }
         self.batch.changed = true;
-        self.delete_file(unit);
+        if pinned {
+            self.batch.doomed.push(unit)
+        } else {
+            self.delete_file(unit)
+        }
         tables.forget_places(unit)
     }
 
-    /// This need not wait for the commit: should rows outlive their file in a crash, start-up drops them.
+    /// For copies this need not wait for the commit: should rows outlive their file in a crash, start-up drops them.
     pub(super) fn delete_file(&mut self, id: u64) {
         self.segments.seal(id);
         let blob = self.disk.blobs.lock().get(&id).and_then(|blob| blob.upgrade());

@@ -12,7 +12,7 @@ use super::Disk;
 use super::index::{self, Tables};
 use super::segments::Segments;
 use super::update::Change;
-use crate::store::{Blob, EntryId, Scope};
+use crate::store::{Blob, Edit, EntryId, NoteEdit, Scope};
 
 /// How long a transaction stays open when nobody waits for it, and so how many copies a crash can cost.
 const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
@@ -30,6 +30,8 @@ pub enum Job {
     Delete(u64),
     /// With whether it is soft.
     Purge(Scope, bool, Done),
+    Edit(Edit, Done),
+    Notes(Vec<NoteEdit>),
     MakeRoom,
     Flush(Done),
     Close(Done),
@@ -42,6 +44,7 @@ pub struct Writer {
     pub(super) batch: Batch,
     /// Ids whose rows may be behind what clients have seen, because a commit failed.
     pub(super) suspect: Vec<EntryId>,
+    pub(super) compacted: Instant,
     closing: Option<Done>,
 }
 
@@ -55,13 +58,25 @@ pub struct Batch {
     pub unsettled: Vec<(u64, u64)>,
     /// Blobs whose rows are behind until the commit, and which must not be loaded anew before it.
     pub blobs: Vec<Arc<Blob>>,
+    /// Files of uploads, to be deleted once no committed row needs them.
+    pub doomed: Vec<u64>,
+    /// It changes a note.
+    pub noted: bool,
     pub waiting: Vec<(Done, u64)>,
 }
 
 impl Writer {
     pub fn new(disk: Arc<Disk>, inbox: Receiver<Job>) -> Self {
         let segments = Segments::new(disk.size);
-        Self { disk, inbox, segments, batch: Batch::default(), suspect: Vec::new(), closing: None }
+        Self {
+            disk,
+            inbox,
+            segments,
+            batch: Batch::default(),
+            suspect: Vec::new(),
+            compacted: Instant::now(),
+            closing: None,
+        }
     }
 
     /// `found` are the files that were there at start-up.
@@ -92,6 +107,7 @@ impl Writer {
             let transaction = self.disk.index.begin()?;
             work(self, &mut Tables::open(&transaction)?)?;
             if self.batch.changed {
+                self.segments.sync(&self.disk)?;
                 transaction.commit().map_err(index::failure)
             } else {
                 transaction.abort().map_err(index::failure)
@@ -100,12 +116,17 @@ impl Writer {
         let batch = std::mem::take(&mut self.batch);
         if result.is_err() {
             self.distrust(batch.touched);
+        } else {
+            batch.doomed.into_iter().for_each(|unit| self.delete_file(unit));
         }
         for (hash, serial) in batch.unsettled {
             let mut shard = self.disk.tiers.directory.lock(hash);
             if shard.settle(hash, serial) && result.is_err() {
                 self.disk.tiers.memory.remove(hash);
             }
+        }
+        if batch.noted {
+            self.disk.tiers.notes_changed.send_replace(());
         }
         for (done, count) in batch.waiting.into_iter().filter(|_| result.is_ok()) {
             let _ = done.send(Ok(count));
@@ -115,6 +136,7 @@ impl Writer {
 
     fn work(&mut self, tables: &mut Tables, mut next: Option<Job>) -> io::Result<()> {
         let deadline = Instant::now() + COMMIT_INTERVAL;
+        self.compact(tables)?;
         loop {
             if matches!(next, Some(Job::Set(_))) && self.disk.queued.load(Relaxed) < self.disk.queue_limit / 4
             {
@@ -147,6 +169,8 @@ impl Writer {
                 let count = self.purge(tables, &scope, soft)?;
                 self.batch.waiting.push((done, count));
             }
+            Job::Edit(edit, done) => self.edit(tables, edit, done)?,
+            Job::Notes(edits) => self.note(tables, edits)?,
             Job::MakeRoom => self.evict_ahead(tables)?,
             Job::Flush(done) => self.batch.waiting.push((done, 0)),
             Job::Close(done) => self.closing = Some(done),
@@ -161,7 +185,8 @@ impl Writer {
             Job::Delete(unit) => self.delete_file(unit),
             Job::MakeRoom => self.refuse_room(),
             Job::Close(done) => self.closing = Some(done),
-            Job::Checkpoint(..) | Job::Purge(..) | Job::Flush(_) => {}
+            Job::Edit(_, done) => drop(done.send(Err(io::ErrorKind::StorageFull.into()))),
+            Job::Notes(_) | Job::Checkpoint(..) | Job::Purge(..) | Job::Flush(_) => {}
         }
     }
 

@@ -6,8 +6,9 @@ use std::io::{self, BufRead, Read};
 pub struct Headers(pub Vec<(String, String)>);
 
 impl Headers {
+    /// The last of that name.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.0.iter().rfind(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     /// Reads a head: its first line and its headers.

@@ -13,6 +13,7 @@ mod client;
 mod message;
 mod origin;
 mod proxy;
+mod s3;
 mod tls;
 
 use std::time::{Duration, Instant};
@@ -21,6 +22,7 @@ pub use client::{Client, Response};
 pub use message::{Reply, Request, ok, status};
 pub use origin::Origin;
 pub use proxy::{Proxy, run};
+pub use s3::{SECRET, Signer, agency, store};
 pub use serde_json::{Value, json};
 pub use tls::{Authority, speak_http2};
 

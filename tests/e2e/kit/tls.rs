@@ -58,6 +58,36 @@ impl Authority {
         config.into()
     }
 
+    /// GETs `paths` over one TLS connection to `localhost`. Returns the server's certificate and the answers.
+    pub fn connect(
+        &self,
+        address: SocketAddr,
+        protocol: &str,
+        paths: &[&str],
+    ) -> (Vec<u8>, Vec<(u16, Vec<u8>)>) {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        let builder = rustls::ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+        config.alpn_protocols = vec![protocol.into()];
+        runtime().block_on(async {
+            let tcp = tokio::net::TcpStream::connect(address).await.unwrap();
+            let stream = tokio_rustls::TlsConnector::from(Arc::new(config))
+                .connect("localhost".try_into().unwrap(), tcp)
+                .await
+                .unwrap();
+            let session = stream.get_ref().1;
+            assert_eq!(session.alpn_protocol(), Some(protocol.as_bytes()));
+            let certificate = session.peer_certificates().unwrap()[0].to_vec();
+            (
+                certificate,
+                if protocol == "h2" { multiplex(stream, paths).await } else { in_turn(stream, paths).await },
+            )
+        })
+    }
+
     /// Starts an origin that speaks HTTP/2 alone. It answers with the connection's number and the URL asked for.
     pub fn http2_origin(&self) -> SocketAddr {
         let (acceptor, runtime) =
@@ -98,10 +128,29 @@ async fn multiplex(
     let get = async |path: &&str| {
         let request =
             http::Request::get(format!("http://localhost{path}")).body(Empty::<Bytes>::new()).unwrap();
-        let response = sender.clone().send_request(request).await.unwrap();
-        (response.status().as_u16(), response.into_body().collect().await.unwrap().to_bytes().to_vec())
+        read(sender.clone().send_request(request).await.unwrap()).await
     };
     tokio::time::timeout(super::PATIENCE, futures_util::future::join_all(paths.iter().map(get)))
         .await
         .unwrap()
+}
+
+async fn in_turn(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    paths: &[&str],
+) -> Vec<(u16, Vec<u8>)> {
+    let ((mut sender, connection), mut answers) =
+        (hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.unwrap(), Vec::new());
+    tokio::spawn(connection);
+    for path in paths {
+        sender.ready().await.unwrap();
+        let request =
+            http::Request::get(*path).header("host", "localhost").body(Empty::<Bytes>::new()).unwrap();
+        answers.push(read(sender.send_request(request).await.unwrap()).await);
+    }
+    answers
+}
+
+async fn read(response: http::Response<hyper::body::Incoming>) -> (u16, Vec<u8>) {
+    (response.status().as_u16(), response.into_body().collect().await.unwrap().to_bytes().to_vec())
 }

@@ -1,0 +1,62 @@
+//! `GET /api/objects`: what this node holds, whole or in part.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::Refusal;
+use crate::bucket::Node;
+use crate::protocol::query::Query;
+use crate::protocol::{digest, fields};
+use crate::signature::time;
+use crate::store::{Kind, Listed, Scope};
+
+pub async fn page(node: &Arc<Node>, query: &Query<'_>) -> Result<Value, Refusal> {
+    let bucket = node
+        .snapshot
+        .load()
+        .bucket_or_only(query.text("bucket").filter(|name| !name.is_empty()))
+        .map_err(Refusal::bad)?
+        .name
+        .clone();
+    let limit =
+        query.bytes("limit").map_or(Some(100), fields::digits).filter(|limit| (1..=1000).contains(limit));
+    let limit = limit.ok_or_else(|| Refusal::bad("limit must be from 1 to 1000"))? as usize;
+    let from = digest::unhex(query.text("after").unwrap_or_default())
+        .ok_or_else(|| Refusal::bad("after must be the next of an earlier page"))?;
+    let scope = Scope::prefix(&bucket, query.bytes("prefix").unwrap_or_default());
+    // Should the disk be failing, what it last took is still worth showing.
+    let _ = node.cache.store.flush().await;
+    let list = move |node: &Node| {
+        let (mut objects, mut previous, mut next) = (Vec::<Value>::new(), None, None);
+        node.cache.store.walk(&scope, &from, |listed| {
+            let key = listed.id.parts().1;
+            let full = objects.len() == limit;
+            match objects.last_mut() {
+                _ if listed.summary.kind == Kind::Variants => {}
+                Some(last) if previous.as_ref() == Some(&key) => {
+                    last["entries"] = (last["entries"].as_u64().unwrap_or(0) + 1).into()
+                }
+                _ if full => next = Some(digest::hex(listed.id.bytes())),
+                _ => objects.push(describe(previous.insert(key), &listed)),
+            }
+            next.is_none()
+        })?;
+        Ok(json!({"bucket": bucket, "objects": objects, "next": next}))
+    };
+    node.off_worker(list).await.map_err(Refusal::internal)
+}
+
+/// A key is shown once, by its first entry, with the count of all its variants and queries.
+fn describe(key: &[u8], Listed { summary, held, .. }: &Listed) -> Value {
+    json!({
+        "key": String::from_utf8_lossy(key),
+        "size": summary.size,
+        "held": held,
+        "status": summary.status.as_u16(),
+        "modified": time::extended(summary.modified * 1000),
+        "etag": String::from_utf8_lossy(&summary.etag),
+        "uploaded": summary.kind == Kind::Uploaded,
+        "entries": 1,
+    })
+}

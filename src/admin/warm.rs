@@ -1,0 +1,127 @@
+//! `POST /api/warm`: fetches objects into the cache, and answers when they are there.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use http::{HeaderMap, HeaderValue, Uri, header};
+use serde_json::{Value, json};
+
+use super::{Refusal, read_json};
+use crate::bucket::{self, Bucket, Node, Snapshot};
+use crate::cache::{Ask, Error};
+use crate::document::Field;
+use crate::document::Shape::{self, *};
+use crate::protocol::Body;
+use crate::protocol::key::Key;
+use crate::rules::Caller;
+
+const PARALLEL: usize = 8;
+const TARGET: Shape = Text(0, 16_384);
+const REQUEST: Shape = Object(&[
+    Field::new("bucket", Text(1, 63), "For keys. May be left out when there is one."),
+    Field::new("keys", List(&TARGET, 0, 10_000), "Keys, as they are."),
+    Field::new("urls", List(&TARGET, 0, 10_000), "URLs as clients ask for them."),
+    Field::new("key", TARGET, "One key."),
+    Field::new("url", TARGET, "One URL."),
+]);
+
+pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
+    let read = |body: &crate::document::Node| {
+        let all = |many, one| [body.get(many).texts(), body.get(one).text().into_iter().collect()].concat();
+        (body.get("bucket").text(), all("keys", "key"), all("urls", "url"))
+    };
+    let ((name, keys, urls), snapshot) = (read_json(body, REQUEST, read).await?, node.snapshot.load_full());
+    if keys.is_empty() && urls.is_empty() {
+        return Err(Refusal::bad("give \"keys\" or \"urls\""));
+    }
+    let bucket = (name.is_some() || !keys.is_empty())
+        .then(|| snapshot.bucket_or_only(name.as_deref()))
+        .transpose()
+        .map_err(Refusal::bad)?;
+    let warm_one = async |position: usize| match (keys.get(position), bucket) {
+        (Some(key), Some(bucket)) => fetch(node, &snapshot, bucket, &Key::plain(key.as_bytes()), None).await,
+        _ => fetch_url(node, &snapshot, bucket, &urls[position - keys.len()]).await,
+    };
+    let results: Vec<_> =
+        stream::iter(0..keys.len() + urls.len()).map(warm_one).buffered(PARALLEL).collect().await;
+    let failure = |(target, result): (&String, &Result<u64, String>)| {
+        Some(json!({"target": target, "error": result.as_ref().err()?}))
+    };
+    let failed: Value = keys.iter().chain(&urls).zip(&results).filter_map(failure).collect();
+    Ok(
+        json!({"warmed": results.iter().flatten().count(), "bytes": results.iter().flatten().sum::<u64>(), "failed": failed}),
+    )
+}
+
+/// With `named`, a URL whose host and path lead to no bucket has its whole path taken as a key of that one.
+async fn fetch_url(
+    node: &Node,
+    snapshot: &Snapshot,
+    named: Option<&Arc<Bucket>>,
+    url: &str,
+) -> Result<u64, String> {
+    let uri: Uri = url.replace(' ', "%20").parse().map_err(|error| format!("not a URL: {error}"))?;
+    let path = uri.path().strip_prefix('/').unwrap_or_default();
+    let address = snapshot.address(uri.authority().map_or("", |authority| authority.as_str()), path);
+    let (bucket, spelled) = address
+        .bucket
+        .map(|bucket| (bucket, address.key))
+        .or(named.map(|bucket| (bucket, path)))
+        .ok_or("no bucket has that host or name")?;
+    fetch(
+        node,
+        snapshot,
+        bucket,
+        &Key::parse(spelled).ok_or("not a URL: a % is not followed by two hex digits")?,
+        Some(&uri),
+    )
+    .await
+}
+
+/// Returns the object's size.
+async fn fetch(
+    node: &Node,
+    snapshot: &Snapshot,
+    bucket: &Bucket,
+    key: &Key<'_>,
+    uri: Option<&Uri>,
+) -> Result<u64, String> {
+    let limits = &snapshot.config.limits;
+    if key.bytes().len() > limits.max_key_length
+        || (bucket.backing.is_some() && bucket::is_reserved(key.bytes()))
+    {
+        return Err("no client could ask for that key".into());
+    }
+    // As curl and most libraries ask, in case the origin varies on it.
+    let headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static("*/*"))]);
+    let own = bucket.ask(node, key, &headers);
+    if uri.is_none() && own.upstream.is_some_and(|upstream| upstream.rule.is_proxy()) {
+        return Err("under a proxy-mode rule the host is part of the cache key: give a URL".into());
+    }
+    let host = uri.and_then(Uri::authority).map_or("", |authority| authority.as_str());
+    let caller = Caller { host, tls: uri.and_then(Uri::scheme_str) == Some("https"), ..own.caller };
+    // The bytes are only counted, so views of files will do.
+    let ask = Ask {
+        query: uri.and_then(Uri::query),
+        caller,
+        may_view: true,
+        max_variants: limits.max_variants,
+        ..own
+    };
+    let answer = node.cache.read(&ask).await;
+    let response = answer.result.map_err(|error| match error {
+        Error::NotFound => "no rule matches it".to_owned(),
+        error => error.to_string(),
+    })?;
+    if !response.status().is_success() {
+        return Err(format!("the origin answered {}", response.status()));
+    }
+    if !answer.outcome.is_kept() {
+        return Err("it cannot be kept: the origin forbids that, or it is too large".into());
+    }
+    let (mut body, mut size) = (response.into_body(), 0);
+    while let Some(chunk) = body.next().await {
+        size += chunk.map_err(|error| error.to_string())?.len() as u64;
+    }
+    Ok(size)
+}

@@ -1,0 +1,118 @@
+//! Who is calling, and whether they may.
+
+use super::{ApiError, Call, Operation};
+use crate::bucket::{Bucket, Style, without_port};
+use crate::clock;
+use crate::config::Access;
+use crate::protocol::{Body, digest, fields};
+use crate::signature::{Claim, Message, v4};
+
+/// Of a body whose hash is signed but not stated, and which so has to be read before the signature can be checked.
+const LARGEST_UNSTATED: usize = 1 << 20;
+
+/// Sets the call's signer. Returns what checks the signatures of the body's chunks.
+pub async fn authenticate(
+    call: &mut Call<'_>,
+    claim: Claim<'_>,
+    body: &mut Body,
+) -> Result<Option<v4::Chain>, ApiError> {
+    let unknown =
+        || ApiError::new(http::StatusCode::FORBIDDEN, "InvalidAccessKeyId", "There is no such access key.");
+    let (key, head) = (call.snapshot.config.access_keys.get(claim.key_id()).ok_or_else(unknown)?, call.head);
+    let message = Message {
+        method: &head.method,
+        host: call.host,
+        path: head.uri.path(),
+        query: call.query,
+        headers: &head.headers,
+    };
+    let chain = match claim {
+        Claim::V2(claim) => {
+            claim.verify(&key.secret.expose(), &message, &resources(call), clock::now()).map(|()| None)?
+        }
+        Claim::V4(claim) => {
+            let payload = match fields::text(&head.headers, v4::CONTENT_SHA256) {
+                _ if claim.is_presigned() => v4::UNSIGNED.into(),
+                Some(stated) => stated.into(),
+                // curl before 7.87 does this.
+                None => {
+                    let too_large = || {
+                        ApiError::bad(
+                            "InvalidRequest",
+                            "A body of more than 1 MiB needs x-amz-content-sha256.",
+                        )
+                    };
+                    let bytes = std::mem::take(body)
+                        .collect(LARGEST_UNSTATED)
+                        .await
+                        .map_err(ApiError::of_body)?
+                        .ok_or_else(too_large)?;
+                    (digest::sha256_hex(&bytes), *body = Body::full(bytes)).0
+                }
+            };
+            Some(claim.verify(&key.secret.expose(), &message, &payload, clock::now())?)
+        }
+    };
+    call.signer = Some(key);
+    Ok(chain)
+}
+
+/// The ways in which SigV2 and OBS clients name what a request is for. None of them may be a name of
+/// something in another bucket, or a signature for that would do here.
+fn resources(call: &Call) -> Vec<String> {
+    let (path, address) = (call.head.uri.path(), &call.address);
+    let (by_name, by_host) =
+        (format!("/{}{path}", address.name), format!("/{}{path}", without_port(call.host)));
+    let mut resources = match address.style {
+        Style::Path if address.key.is_empty() && !address.name.is_empty() => {
+            vec![format!("/{}", address.name), format!("/{}/", address.name)]
+        }
+        Style::Path => vec![path.into()],
+        Style::Subdomain => vec![by_name],
+        Style::OwnHost => vec![by_host, by_name],
+        Style::AnyHost => vec![by_host, path.into()],
+    };
+    let is_another = |name: &str| name != address.name && call.snapshot.buckets.contains_key(name);
+    resources.retain(|resource| !resource.split('/').nth(1).is_some_and(is_another));
+    resources
+}
+
+pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {
+    let (name, needs) = (call.address.name, operation.needs(&call.head.method));
+    if matches!(operation, Operation::GetObject) {
+        return may_read(call, call.bucket()?);
+    }
+    let Some(key) = call.signer else {
+        return Err(ApiError::denied(if call.snapshot.config.access_keys.is_empty() {
+            "This needs a signed request, and the node has no access key. Add one to its config file: \
+             \"accessKeys\": [{\"id\": ID, \"secret\": SECRET, \"access\": \"admin\"}]"
+        } else {
+            "This needs a signed request."
+        }));
+    };
+    // Tools make sure of a bucket by creating it, and need only hear that it is there.
+    let needs = if matches!(operation, Operation::CreateBucket) && call.address.bucket.is_some() {
+        Access::Write
+    } else {
+        needs
+    };
+    if !matches!(operation, Operation::ListBuckets) && !key.covers(name) {
+        return Err(ApiError::denied("The access key is not for this bucket."));
+    }
+    if key.access < needs {
+        return Err(ApiError::denied(format!(
+            "This needs a key with {} access.",
+            format!("{needs:?}").to_lowercase()
+        )));
+    }
+    if matches!(operation, Operation::ListBuckets | Operation::CreateBucket) {
+        Ok(())
+    } else {
+        call.bucket().map(drop)
+    }
+}
+
+pub fn may_read(call: &Call, bucket: &Bucket) -> Result<(), ApiError> {
+    let allowed = bucket.config.public_read || call.signer.is_some_and(|key| key.covers(&bucket.name));
+    allowed.then_some(()).ok_or_else(|| ApiError::denied("The bucket is private."))
+}

@@ -1,0 +1,84 @@
+//! The operations on buckets themselves.
+
+use http::{HeaderName, Response, StatusCode, header};
+
+use super::call::respond;
+use super::payload::Raw;
+use super::{ApiError, Call, Reply, list, metadata};
+use crate::document::xml::Element;
+use crate::protocol::Body;
+use crate::signature::{Dialect, time};
+
+/// Any region is accepted in a signature; this is the one that we say.
+const REGION: &str = "us-east-1";
+const MOST_BUCKETS: usize = 10_000;
+
+pub fn list(call: &Call) -> Response<Body> {
+    let prefix = call.query.text("prefix").unwrap_or_default();
+    let visible = call.snapshot.buckets.values().filter(|bucket| {
+        bucket.name.starts_with(prefix) && call.signer.is_some_and(|key| key.covers(&bucket.name))
+    });
+    call.xml("ListAllMyBucketsResult", |result| {
+        list::owner(result, "Owner").nest("Buckets", |list| {
+            visible.fold(list, |list, bucket| {
+                let created = time::extended(bucket.created.unwrap_or(bucket.built));
+                list.nest("Bucket", |entry| entry.add("Name", &bucket.name).add("CreationDate", created))
+            })
+        })
+    })
+}
+
+/// S3's rule, which is narrower than that for the config file.
+fn is_valid_name(name: &str) -> bool {
+    let is_label = |label: &str| {
+        let plain =
+            label.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
+        plain && !label.is_empty() && !label.starts_with('-') && !label.ends_with('-')
+    };
+    (3..=63).contains(&name.len())
+        && name.split('.').all(is_label)
+        && name.parse::<std::net::Ipv4Addr>().is_err()
+}
+
+pub async fn create(call: &Call<'_>, body: Raw) -> Reply {
+    let (name, headers) = (call.address.name, call.headers());
+    let public_read = match metadata::canned_acl(&headers)? {
+        "private" => false,
+        "public-read" => true,
+        _ => return Err(ApiError::unimplemented("An ACL other than private or public-read")),
+    };
+    // It names a region, of which there is only this one.
+    let configuration = body.collect(call, &headers, 64 << 10).await?;
+    if !configuration.is_empty() {
+        Element::parse(&configuration, "CreateBucketConfiguration").map_err(ApiError::malformed_xml)?;
+    }
+    if call.address.bucket.is_none() && !is_valid_name(name) {
+        return Err(ApiError::bad(
+            "InvalidBucketName",
+            "A name has 3 to 63 of a-z, 0-9, - and ., and is not an IP address.",
+        ));
+    }
+    if call.snapshot.buckets.len() >= MOST_BUCKETS {
+        return Err(ApiError::bad("TooManyBuckets", format!("A node has at most {MOST_BUCKETS} buckets.")));
+    }
+    call.node().create_bucket(name, public_read).await?;
+    Ok(respond(StatusCode::OK, [(header::LOCATION, format!("/{name}"))]))
+}
+
+pub fn head(call: &Call) -> Reply {
+    let name = if call.dialect == Dialect::Obs { "x-obs-bucket-location" } else { "x-amz-bucket-region" };
+    Ok(respond(StatusCode::OK, [(HeaderName::from_static(name), REGION.into())]))
+}
+
+pub fn location(call: &Call) -> Reply {
+    Ok(call.document(&match call.dialect {
+        Dialect::Obs => Element { text: REGION.into(), ..Element::new("Location") },
+        // To S3's clients, no constraint means that region.
+        Dialect::Amz => Element::new("LocationConstraint"),
+    }))
+}
+
+pub async fn delete(call: &Call<'_>) -> Reply {
+    call.node().delete_bucket(call.address.name).await?;
+    Ok(respond(StatusCode::NO_CONTENT, []))
+}

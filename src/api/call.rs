@@ -1,0 +1,144 @@
+//! One request, as the operations see it.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version, header};
+
+use super::{ApiError, Peer, Reply, Service};
+use crate::bucket::{self, Address, Bucket, Node, Snapshot};
+use crate::cache::Ask;
+use crate::config::AccessKey;
+use crate::document::xml::Element;
+use crate::protocol::key::Key;
+use crate::protocol::query::Query;
+use crate::protocol::{Body, fields, metadata};
+use crate::rules::Caller;
+use crate::signature::Dialect;
+use crate::telemetry::Outcome;
+
+pub struct Call<'a> {
+    pub service: &'a Service,
+    pub snapshot: &'a Snapshot,
+    pub peer: Peer,
+    pub head: &'a Parts,
+    pub host: &'a str,
+    pub query: &'a Query<'a>,
+    pub address: Address<'a>,
+    pub key: Key<'a>,
+    /// `None` for an anonymous client.
+    pub signer: Option<&'a AccessKey>,
+    pub dialect: Dialect,
+}
+
+impl<'a> Call<'a> {
+    pub fn node(&self) -> &'a Arc<Node> {
+        &self.service.node
+    }
+
+    pub fn bucket(&self) -> Result<&'a Arc<Bucket>, ApiError> {
+        self.address.bucket.ok_or_else(|| ApiError::no_such_bucket(self.address.name))
+    }
+
+    pub fn check_key(&self, key: &[u8]) -> Result<(), ApiError> {
+        self.check_key_in(self.address.bucket, key)
+    }
+
+    pub fn check_key_in(&self, bucket: Option<&Arc<Bucket>>, key: &[u8]) -> Result<(), ApiError> {
+        let longest = self.snapshot.config.limits.max_key_length;
+        if key.len() > longest {
+            return Err(ApiError::bad("KeyTooLongError", format!("A key has at most {longest} bytes.")));
+        }
+        if bucket.is_some_and(|bucket| bucket.backing.is_some()) && bucket::is_reserved(key) {
+            return Err(ApiError::denied("Keys under .backsource/ are the nodes' own."));
+        }
+        Ok(())
+    }
+
+    /// The request's headers in S3's names. Those of the other dialect are left out: its scheme does not sign them.
+    pub fn headers(&self) -> HeaderMap {
+        let foreign = if self.dialect == Dialect::Obs { Dialect::Amz } else { Dialect::Obs };
+        let mut headers =
+            fields::end_to_end(&self.head.headers, |name| !name.as_str().starts_with(foreign.prefix()));
+        metadata::rename(&mut headers, Dialect::Obs.prefix(), Dialect::Amz.prefix());
+        headers
+    }
+
+    pub fn ask<'b>(
+        &'b self,
+        bucket: &'b Bucket,
+        key: &'b Key,
+        headers: &'b HeaderMap,
+        query: Option<&'b str>,
+    ) -> Ask<'b> {
+        let (limits, Peer { address, tls }, own) =
+            (&self.snapshot.config.limits, self.peer, bucket.ask(self.node(), key, headers));
+        Ask {
+            query,
+            method: &self.head.method,
+            caller: Caller { host: self.host, address, tls, ..own.caller },
+            may_view: !tls && self.head.version < Version::HTTP_2,
+            max_ranges: limits.max_ranges,
+            max_variants: limits.max_variants,
+            ..own
+        }
+    }
+
+    pub async fn read(
+        &self,
+        key: &Key<'_>,
+        headers: &HeaderMap,
+        query: Option<&str>,
+        outcome: &mut Outcome,
+    ) -> Reply {
+        let answer = self.node().cache.read(&self.ask(self.bucket()?, key, headers, query)).await;
+        *outcome = answer.outcome;
+        answer.result.map_err(|error| ApiError::of_read(error, key))
+    }
+
+    /// A whole number in the query, or `default`.
+    pub fn number(&self, name: &str, default: u64) -> Result<u64, ApiError> {
+        let invalid = || ApiError::invalid(format!("{name} must be a whole number that is not negative."));
+        self.query.bytes(name).map_or(Ok(default), |text| fields::digits(text).ok_or_else(invalid))
+    }
+
+    /// A 200 with a document in the caller's namespace.
+    pub fn xml(&self, root: &str, fill: impl FnOnce(&mut Element) -> &mut Element) -> Response<Body> {
+        let mut element = Element::new(root);
+        fill(&mut element);
+        self.document(&element)
+    }
+
+    pub fn document(&self, root: &Element) -> Response<Body> {
+        xml(
+            root,
+            Some(if self.dialect == Dialect::Obs {
+                OBS_NAMESPACE
+            } else {
+                "http://s3.amazonaws.com/doc/2006-03-01/"
+            }),
+        )
+    }
+}
+
+pub const OBS_NAMESPACE: &str = "http://obs.myhuaweicloud.com/doc/2015-06-30/";
+
+pub fn xml(root: &Element, namespace: Option<&str>) -> Response<Body> {
+    typed("application/xml", root.document(namespace))
+}
+
+pub fn typed(kind: &'static str, body: String) -> Response<Body> {
+    let mut response = Response::new(Body::full(body));
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+}
+
+pub fn respond(
+    status: StatusCode,
+    headers: impl IntoIterator<Item = (HeaderName, String)>,
+) -> Response<Body> {
+    let mut response = Response::new(Body::Empty);
+    *response.status_mut() = status;
+    response.headers_mut().extend(headers.into_iter().map(|(name, value)| (name, fields::value(value))));
+    response
+}

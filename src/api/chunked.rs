@@ -1,0 +1,151 @@
+//! SigV4's `aws-chunked` framing, with or without a signature on each chunk, and its trailer.
+
+use bytes::{Buf, Bytes};
+use futures_util::StreamExt;
+use ring::digest::{Context, SHA256};
+
+use super::ApiError;
+use crate::protocol::Body;
+use crate::signature::{Reject, v4};
+
+const LONGEST_LINE: usize = 1024;
+const MOST_TRAILER_LINES: usize = 16;
+
+pub struct Decoder {
+    /// If the chunks are signed.
+    chain: Option<v4::Chain>,
+    unread: Bytes,
+    /// The chunk that is being read: what is left of it, its signature, and its hash so far.
+    chunk: Option<(u64, String, Context)>,
+    /// Once the last chunk has been read.
+    trailer: Option<Vec<(String, String)>>,
+}
+
+fn malformed() -> ApiError {
+    ApiError::bad("InvalidRequest", "The body is not in aws-chunked framing.")
+}
+
+impl Decoder {
+    pub fn new(chain: Option<v4::Chain>) -> Self {
+        Self { chain, unread: Bytes::new(), chunk: None, trailer: None }
+    }
+
+    pub fn trailer(&self, name: &str) -> Option<&str> {
+        self.trailer.as_ref()?.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+    }
+
+    /// A chunk's bytes come before its signature has been checked; the end comes only after all have been.
+    pub async fn next(&mut self, body: &mut Body) -> Result<Option<Bytes>, ApiError> {
+        while self.trailer.is_none() {
+            match self.chunk.take() {
+                None => {
+                    let line = self.line(body).await?.ok_or_else(ApiError::incomplete)?;
+                    let (size, signature) = line.split_once(";chunk-signature=").unwrap_or((&line, ""));
+                    match u64::from_str_radix(size, 16).map_err(|_| malformed())? {
+                        0 => self.end(body, signature).await?,
+                        size => self.chunk = Some((size, signature.into(), Context::new(&SHA256))),
+                    }
+                }
+                Some((0, signature, hash)) => {
+                    self.check(hash, &signature)?;
+                    self.line(body).await?.filter(String::is_empty).ok_or_else(malformed)?;
+                }
+                Some((left, signature, mut hash)) => {
+                    self.fill(body).await?.then_some(()).ok_or_else(ApiError::incomplete)?;
+                    let bytes = self.unread.split_to(left.min(self.unread.len() as u64) as usize);
+                    self.chain.iter().for_each(|_| hash.update(&bytes));
+                    self.chunk = Some((left - bytes.len() as u64, signature, hash));
+                    return Ok(Some(bytes));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn check(&mut self, hash: Context, signature: &str) -> Result<(), Reject> {
+        self.chain
+            .as_mut()
+            .is_none_or(|chain| chain.accepts_chunk(hash.finish().as_ref(), signature))
+            .then_some(())
+            .ok_or(Reject::Mismatch)
+    }
+
+    async fn end(&mut self, body: &mut Body, signature: &str) -> Result<(), ApiError> {
+        self.check(Context::new(&SHA256), signature)?;
+        let (mut trailer, mut signature) = (Vec::new(), String::new());
+        for number in 0.. {
+            let Some(line) = self.line(body).await? else { break };
+            match line
+                .split_once(':')
+                .map(|(name, value)| (name.to_ascii_lowercase(), value.trim().to_owned()))
+            {
+                _ if number >= MOST_TRAILER_LINES => return Err(malformed()),
+                Some((name, value)) if name == "x-amz-trailer-signature" => signature = value,
+                Some(field) => trailer.push(field),
+                None => line.is_empty().then_some(()).ok_or_else(malformed)?,
+            }
+        }
+        let text: String = trailer.iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
+        if !trailer.is_empty()
+            && self.chain.as_mut().is_some_and(|chain| !chain.accepts_trailer(text.as_bytes(), &signature))
+        {
+            return Err(Reject::Mismatch.into());
+        }
+        self.trailer = Some(trailer);
+        Ok(())
+    }
+
+    /// Returns whether there is more.
+    async fn fill(&mut self, body: &mut Body) -> Result<bool, ApiError> {
+        while self.unread.is_empty() {
+            let Some(bytes) = body.next().await.transpose().map_err(ApiError::of_body)? else {
+                return Ok(false);
+            };
+            self.unread = bytes;
+        }
+        Ok(true)
+    }
+
+    /// `None` at the end of the body.
+    async fn line(&mut self, body: &mut Body) -> Result<Option<String>, ApiError> {
+        let mut line = Vec::new();
+        while line.last() != Some(&b'\n') && self.fill(body).await? {
+            line.push(self.unread.get_u8());
+            if line.len() > LONGEST_LINE {
+                return Err(malformed());
+            }
+        }
+        Ok((!line.is_empty()).then(|| String::from_utf8_lossy(line.trim_ascii_end()).into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, stream};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn decode(wire: &[u8], piece: usize) -> Option<(Vec<u8>, Option<String>)> {
+        let pieces: Vec<_> = wire.chunks(piece).map(|piece| Ok(Bytes::copy_from_slice(piece))).collect();
+        let (mut body, mut decoder, mut all) =
+            (Body::stream(stream::iter(pieces)), Decoder::new(None), Vec::new());
+        while let Some(bytes) = decoder.next(&mut body).now_or_never().unwrap().ok()? {
+            all.extend(bytes);
+        }
+        Some((all, decoder.trailer("x-amz-checksum-crc32").map(Into::into)))
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn decodes_however_it_is_split_and_fails_if_cut(chunks in vec(vec(any::<u8>(), 1..40), 0..5), piece in 1..50usize, cut: prop::sample::Index) {
+            let data: Vec<u8> = chunks.iter().flat_map(|chunk| [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat()).collect();
+            let wire = [&data[..], b"0\r\nX-Amz-Checksum-Crc32:abc=\r\n\r\n"].concat();
+            prop_assert_eq!(decode(&wire, piece), Some((chunks.concat(), Some("abc=".into()))));
+            prop_assert_eq!(decode(&data[..cut.index(data.len() + 1)], piece), None);
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! PUT, GET and DELETE of `?mirrorBackToSource`, `?website` and `?replication`.
+
+use http::{Method, StatusCode};
+
+use super::call::{self, respond};
+use super::payload::Raw;
+use super::{ApiError, Call, Reply};
+use crate::bucket::WriteError;
+use crate::config::DocumentKind;
+use crate::document::xml::Element;
+
+pub async fn handle(call: &Call<'_>, kind: DocumentKind, body: Raw) -> Reply {
+    let text = match call.head.method {
+        Method::GET => return get(call, kind),
+        Method::PUT => Some(body.collect(call, &call.headers(), kind.largest()).await?),
+        _ => None,
+    };
+    let (puts, limited) = (text.is_some(), call.signer.is_some_and(|key| key.buckets.is_some()));
+    let changed = call.node().put_document(call.address.name, kind, text, limited).await.map_err(
+        |error| match error {
+            // Only what is not XML at all has no place.
+            WriteError::Invalid(problems) if kind != DocumentKind::Mirror && problems[0].path.is_empty() => {
+                ApiError::malformed_xml(&problems[0])
+            }
+            error => error.into(),
+        },
+    )?;
+    let status = match kind {
+        _ if !puts => StatusCode::NO_CONTENT,
+        DocumentKind::Mirror if changed => StatusCode::CREATED,
+        _ => StatusCode::OK,
+    };
+    Ok(respond(status, []))
+}
+
+fn get(call: &Call, kind: DocumentKind) -> Reply {
+    let code = ["NoSuchMirrorConfiguration", "NoSuchWebsiteConfiguration", "NoSuchReplicationConfiguration"]
+        [kind as usize];
+    let absent =
+        || ApiError::new(StatusCode::NOT_FOUND, code, format!("The bucket has no {} document.", kind.name()));
+    let text = call.bucket()?.documents.text(kind).ok_or_else(absent)?;
+    let root = || Element::parse(text.as_bytes(), kind.root()).map_err(ApiError::internal);
+    Ok(match kind {
+        DocumentKind::Mirror => call::typed("application/json", text.into()),
+        DocumentKind::Website => call.document(&root()?),
+        DocumentKind::Replication => call::xml(&root()?, Some(call::OBS_NAMESPACE)),
+    })
+}

@@ -1,0 +1,83 @@
+//! What a write's headers say, and those among them that ask for something we do not have.
+
+use http::header::{self, HeaderMap};
+
+use super::{ApiError, Call};
+use crate::bucket::objects::Write;
+use crate::protocol::{fields, metadata};
+use crate::website;
+
+const MOST_METADATA: usize = 8 << 10;
+/// By what follows `x-amz-`.
+const UNIMPLEMENTED: [&str; 10] = [
+    "server-side-encryption",
+    "copy-source-server-side-encryption",
+    "grant-",
+    "object-lock-",
+    "bucket-object-lock-",
+    "expires",
+    "write-offset-bytes",
+    "fs-file-interface",
+    "if-match-",
+    "callback",
+];
+
+/// The canned ACL that is asked for, if nothing else is that we would have to ignore.
+pub fn canned_acl(headers: &HeaderMap) -> Result<&str, ApiError> {
+    for (name, value) in headers {
+        let rest = name.as_str().strip_prefix("x-amz-").unwrap_or_default();
+        let asks = !value.is_empty() && value != "false";
+        if asks && (rest == "tagging" || UNIMPLEMENTED.iter().any(|start| rest.starts_with(start))) {
+            return Err(ApiError::unimplemented(name));
+        }
+    }
+    Ok(fields::text(headers, "x-amz-acl").unwrap_or("private"))
+}
+
+/// For a write that stores nothing of its own: its key, its conditions, and whether it is replication's.
+pub fn conditions(call: &Call) -> Result<Write, ApiError> {
+    let headers = call.headers();
+    match canned_acl(&headers)? {
+        "private" => {}
+        "public-read" if call.bucket()?.config.public_read => {}
+        _ => return Err(ApiError::unimplemented("An ACL other than private, or than the bucket's,")),
+    }
+    if call.query.text("versionId").is_some_and(|version| version != "null") {
+        return Err(ApiError::no_such_version());
+    }
+    Ok(Write {
+        key: call.key.bytes().into(),
+        headers: fields::end_to_end(&headers, |name| name == metadata::REPLICA),
+        conditions: fields::end_to_end(&headers, |name| {
+            name == header::IF_MATCH || name == header::IF_NONE_MATCH
+        }),
+    })
+}
+
+/// For a write that makes an object.
+pub fn write(call: &Call) -> Result<Write, ApiError> {
+    let (write, sent) = (conditions(call)?, call.headers());
+    let mut headers = metadata::of_object(&sent);
+    let codings = fields::list(&sent, header::CONTENT_ENCODING).filter(|coding| *coding != b"aws-chunked");
+    let codings = String::from_utf8_lossy(&codings.collect::<Vec<_>>().join(&b", "[..])).into_owned();
+    headers.remove(header::CONTENT_ENCODING);
+    headers.extend((!codings.is_empty()).then(|| (header::CONTENT_ENCODING, fields::value(codings))));
+    headers.extend(
+        sent.get(metadata::STORAGE_CLASS)
+            .filter(|class| *class != "STANDARD")
+            .map(|class| (metadata::STORAGE_CLASS, class.clone())),
+    );
+    if headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MOST_METADATA {
+        return Err(ApiError::bad("MetadataTooLarge", "An object's headers have at most 8 KiB."));
+    }
+    if headers
+        .get(metadata::REDIRECT_LOCATION)
+        .is_some_and(|location| !location.to_str().is_ok_and(website::is_redirect_location))
+    {
+        return Err(ApiError::bad(
+            "InvalidRedirectLocation",
+            "A redirect location begins with /, http:// or https://.",
+        ));
+    }
+    Ok(Write { headers, ..write })
+}

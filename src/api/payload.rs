@@ -1,0 +1,263 @@
+//! A request's body, decoded and checked against every digest that came with it. Its last bytes are given
+//! out only once all checks have passed, so nothing that fails one is ever stored whole, here or elsewhere.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::{HeaderMap, HeaderName, StatusCode};
+use parking_lot::Mutex;
+
+use super::chunked::Decoder;
+use super::{ApiError, Call};
+use crate::bucket::WriteError;
+use crate::bucket::objects::Incoming;
+use crate::protocol::digest::{self, Check, Hasher};
+use crate::protocol::{Body, fields};
+use crate::signature::v4;
+
+const LARGEST: u64 = 5 << 40;
+const CHECKSUM: &str = "x-amz-checksum-";
+
+/// As it comes from the socket.
+pub struct Raw {
+    pub body: Body,
+    pub chain: Option<v4::Chain>,
+}
+
+/// How reading a body went.
+#[derive(Clone, Default)]
+pub struct Receipt(Arc<Mutex<Findings>>);
+
+#[derive(Default)]
+struct Findings {
+    error: Option<ApiError>,
+    checksum: Option<(HeaderName, String)>,
+}
+
+impl Receipt {
+    /// A write that failed because of its body is reported for that cause.
+    pub fn explain(&self, error: WriteError) -> ApiError {
+        self.0.lock().error.take().unwrap_or_else(|| error.into())
+    }
+
+    /// The `x-amz-checksum-*` that held, to be repeated in the response.
+    pub fn checksum(&self) -> Option<(HeaderName, String)> {
+        self.0.lock().checksum.take()
+    }
+}
+
+struct Verifier {
+    body: Body,
+    decoder: Option<Decoder>,
+    /// `None` where it need not be stated.
+    left: Option<u64>,
+    md5: (Hasher, Option<Vec<u8>>),
+    sha256: Option<Check>,
+    /// Its expected value is empty while the trailer has yet to bring it.
+    checksum: Option<(HeaderName, Check)>,
+    withheld: Option<Bytes>,
+}
+
+/// The `x-amz-checksum-*` that a request states, or announces as a trailer.
+pub fn stated_checksum(headers: &HeaderMap) -> Result<Option<(HeaderName, Check)>, ApiError> {
+    let announced =
+        fields::text(headers, "x-amz-trailer").and_then(|name| name.trim().parse::<HeaderName>().ok());
+    let is_value = |name: &&HeaderName| {
+        name.as_str()
+            .strip_prefix(CHECKSUM)
+            .is_some_and(|rest| !matches!(rest, "algorithm" | "type" | "mode"))
+    };
+    let mut names = headers.keys().filter(is_value).chain(&announced);
+    let Some(name) = names.next() else { return Ok(None) };
+    if names.next().is_some() {
+        return Err(ApiError::bad("InvalidRequest", "A request has at most one x-amz-checksum- value."));
+    }
+    let hasher = name
+        .as_str()
+        .strip_prefix(CHECKSUM)
+        .and_then(Hasher::named)
+        .ok_or_else(|| ApiError::unimplemented(name))?;
+    let expected = headers.get(name).map_or(Ok(Vec::new()), |value| BASE64_STANDARD.decode(value));
+    let expected = expected.map_err(|_| ApiError::bad("InvalidRequest", format!("{name} is not base64.")))?;
+    Ok(Some((name.clone(), Check { hasher, expected })))
+}
+
+impl Raw {
+    fn verifier(self, call: &Call, headers: &HeaderMap) -> Result<Verifier, ApiError> {
+        let (mut left, mut sha256, mut decoder) = (fields::content_length(&call.head.headers), None, None);
+        match fields::text(headers, v4::CONTENT_SHA256).unwrap_or(v4::UNSIGNED) {
+            v4::UNSIGNED => {}
+            "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => decoder = Some(Decoder::new(None)),
+            "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"
+                if self.chain.is_some() =>
+            {
+                decoder = Some(Decoder::new(self.chain));
+            }
+            stated => {
+                let expected = digest::unhex(stated).filter(|hash| hash.len() == 32);
+                let expected = expected.ok_or_else(|| {
+                    ApiError::invalid("x-amz-content-sha256 is neither a hash nor a known kind of payload.")
+                })?;
+                sha256 = Some(Check { hasher: Hasher::sha(&ring::digest::SHA256), expected });
+            }
+        }
+        if decoder.is_some() {
+            left = headers
+                .get("x-amz-decoded-content-length")
+                .and_then(|length| fields::digits(length.as_bytes()));
+        }
+        let md5 = headers
+            .get("content-md5")
+            .map(|value| BASE64_STANDARD.decode(value).ok().filter(|md5| md5.len() == 16));
+        let md5 = md5
+            .map(|md5| {
+                md5.ok_or_else(|| {
+                    ApiError::bad("InvalidDigest", "Content-MD5 is not the base64 of 16 bytes.")
+                })
+            })
+            .transpose()?;
+        left = left.or(matches!(self.body, Body::Empty).then_some(0));
+        Ok(Verifier {
+            body: self.body,
+            decoder,
+            left,
+            md5: (Hasher::md5(), md5),
+            sha256,
+            checksum: stated_checksum(headers)?,
+            withheld: None,
+        })
+    }
+
+    /// An object's or a part's bytes.
+    pub fn open(self, call: &Call) -> Result<(Incoming, Receipt), ApiError> {
+        let verifier = self.verifier(call, &call.headers())?;
+        let unstated = || {
+            ApiError::new(
+                StatusCode::LENGTH_REQUIRED,
+                "MissingContentLength",
+                "An upload must state its length.",
+            )
+        };
+        let length = verifier.left.ok_or_else(unstated)?;
+        if length > LARGEST {
+            return Err(ApiError::bad("EntityTooLarge", "An object has at most 5 TiB."));
+        }
+        let (md5, receipt) = (Arc::default(), Receipt::default());
+        Ok((Incoming { body: verifier.into_body(Arc::clone(&md5), receipt.clone()), length, md5 }, receipt))
+    }
+
+    /// A document of at most `limit` bytes. `headers` are those of the request's that describe it.
+    pub async fn collect(
+        self,
+        call: &Call<'_>,
+        headers: &HeaderMap,
+        limit: usize,
+    ) -> Result<Vec<u8>, ApiError> {
+        let (verifier, receipt) = (self.verifier(call, headers)?, Receipt::default());
+        let too_large =
+            || ApiError::bad("EntityTooLarge", format!("The document is larger than {limit} bytes."));
+        if verifier.left.is_some_and(|length| length > limit as u64) {
+            return Err(too_large());
+        }
+        let bytes = verifier.into_body(Arc::default(), receipt.clone()).collect(limit).await;
+        bytes.map_err(|error| receipt.explain(error.into()))?.ok_or_else(too_large)
+    }
+}
+
+/// For the bytes of a copy, which need no check but still an MD5.
+pub fn unchecked(body: Body, length: u64) -> Incoming {
+    let verifier = Verifier {
+        body,
+        decoder: None,
+        left: Some(length),
+        md5: (Hasher::md5(), None),
+        sha256: None,
+        checksum: None,
+        withheld: None,
+    };
+    let md5 = Arc::default();
+    Incoming { body: verifier.into_body(Arc::clone(&md5), Receipt::default()), length, md5 }
+}
+
+impl Verifier {
+    fn into_body(self, md5: Arc<OnceLock<Vec<u8>>>, receipt: Receipt) -> Body {
+        Body::stream(stream::try_unfold(Some(self), move |verifier| {
+            let (md5, receipt) = (md5.clone(), receipt.clone());
+            async move {
+                let Some(mut verifier) = verifier else { return Ok(None) };
+                let next = match verifier.next().await {
+                    Ok(Some(chunk)) => Ok(Some((chunk, Some(verifier)))),
+                    Ok(None) => verifier.finish(&md5, &receipt).map(|last| last.map(|last| (last, None))),
+                    Err(error) => Err(error),
+                };
+                next.map_err(|error| {
+                    (receipt.0.lock().error = Some(error), io::Error::other("the body was refused")).1
+                })
+            }
+        }))
+    }
+
+    /// A chunk that is known not to be the last.
+    async fn next(&mut self) -> Result<Option<Bytes>, ApiError> {
+        loop {
+            let chunk = match &mut self.decoder {
+                Some(decoder) => decoder.next(&mut self.body).await?,
+                None => self.body.next().await.transpose().map_err(ApiError::of_body)?,
+            };
+            let Some(chunk) = chunk else { return Ok(None) };
+            self.left = self
+                .left
+                .map(|left| left.checked_sub(chunk.len() as u64).ok_or_else(ApiError::incomplete))
+                .transpose()?;
+            self.md5.0.update(&chunk);
+            self.sha256
+                .iter_mut()
+                .chain(self.checksum.as_mut().map(|(_, check)| check))
+                .for_each(|check| check.hasher.update(&chunk));
+            if !chunk.is_empty()
+                && let Some(earlier) = self.withheld.replace(chunk)
+            {
+                return Ok(Some(earlier));
+            }
+        }
+    }
+
+    /// Returns the last chunk.
+    fn finish(self, md5: &OnceLock<Vec<u8>>, receipt: &Receipt) -> Result<Option<Bytes>, ApiError> {
+        let (actual, stated) = (self.md5.0.finish(), self.md5.1);
+        if self.left.is_some_and(|left| left > 0) {
+            return Err(ApiError::incomplete());
+        }
+        if self.sha256.is_some_and(|check| !check.holds()) {
+            return Err(ApiError::bad(
+                "XAmzContentSHA256Mismatch",
+                "The body does not match x-amz-content-sha256.",
+            ));
+        }
+        if stated.is_some_and(|stated| stated != actual) {
+            return Err(ApiError::bad("BadDigest", "The body does not match Content-MD5."));
+        }
+        if let Some((name, mut check)) = self.checksum {
+            if let Some(value) = self
+                .decoder
+                .as_ref()
+                .and_then(|decoder| decoder.trailer(name.as_str()))
+                .filter(|_| check.expected.is_empty())
+            {
+                check.expected = BASE64_STANDARD.decode(value).unwrap_or_default();
+            }
+            let value = BASE64_STANDARD.encode(&check.expected);
+            check
+                .holds()
+                .then_some(())
+                .ok_or_else(|| ApiError::bad("BadDigest", format!("The body does not match {name}.")))?;
+            receipt.0.lock().checksum = Some((name, value));
+        }
+        md5.get_or_init(|| actual);
+        Ok(self.withheld)
+    }
+}

@@ -1,0 +1,91 @@
+//! An unsigned read of a bucket that has a website.
+
+use http::{HeaderMap, Method, StatusCode, header};
+
+use super::call::respond;
+use super::{Call, Reply};
+use crate::bucket::Style;
+use crate::cache::Ask;
+use crate::protocol::key::{self, Key};
+use crate::protocol::{conditional, fields, metadata};
+use crate::telemetry::Outcome;
+use crate::website::{Redirect, Visit};
+
+fn redirect(Redirect { status, location }: Redirect) -> Reply {
+    Ok(respond(status, [(header::LOCATION, location)]))
+}
+
+pub async fn visit(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
+    let (bucket, query, headers) = (call.bucket()?, call.head.uri.query(), &call.head.headers);
+    let Some(site) = &bucket.documents.website else {
+        return call.read(&call.key, headers, query, outcome).await;
+    };
+    let segment = (call.address.style == Style::Path).then_some(call.address.name);
+    let visit = Visit { tls: call.peer.tls, host: call.host, bucket: segment, key: &call.key, query };
+    if let Some(rule) = site.redirect(&visit, None) {
+        return redirect(rule);
+    }
+    // Without its slash, the root's relative links would lead out of the bucket.
+    if segment.is_some_and(|name| call.head.uri.path()[1..] == *name) {
+        return redirect(visit.redirect_to_folder());
+    }
+    let is_folder = call.key.bytes().last().is_none_or(|&last| last == b'/');
+    let spelled = [
+        call.key.spelled_from(0),
+        if is_folder { "" } else { "/" },
+        &key::encode_path(site.index_suffix.as_bytes()),
+    ]
+    .concat();
+    let index = Key::parse(&spelled).unwrap_or(call.key.clone());
+    let error = match call.read(if is_folder { &index } else { &call.key }, headers, query, outcome).await {
+        Ok(response) => {
+            let elsewhere = fields::text(response.headers(), metadata::REDIRECT_LOCATION)
+                .and_then(|location| visit.redirect_to(location));
+            return elsewhere.map_or(Ok(response), redirect);
+        }
+        Err(error) => error,
+    };
+    let (status, plain) =
+        (error.status(), fields::end_to_end(headers, |name| !conditional::NARROWING.contains(name)));
+    // A store says 403 for a missing key to one who may not list it.
+    if !is_folder && matches!(status.as_u16(), 403 | 404) && fetch(call, &index, &plain).await.is_some() {
+        return redirect(visit.redirect_to_folder());
+    }
+    if let Some(rule) = site.redirect(&visit, Some(status)) {
+        return redirect(rule);
+    }
+    // These two answer the request's own conditions, and their headers matter.
+    let wants_page = status.is_client_error() && !matches!(status.as_u16(), 412 | 416);
+    let Some(page) = site.error_key.as_ref().filter(|_| wants_page) else { return Err(error) };
+    let mut page = fetch(call, &Key::plain(page.as_bytes()), &plain).await.ok_or(error)?;
+    *page.status_mut() = status;
+    // The page's own lifetime and validators must not be taken for those of what is missing.
+    for name in
+        [header::ETAG, header::LAST_MODIFIED, header::ACCEPT_RANGES, header::CACHE_CONTROL, header::EXPIRES]
+    {
+        page.headers_mut().remove(name);
+    }
+    Ok(page)
+}
+
+/// By GET even for a HEAD, which a rule might not let through.
+async fn fetch(
+    call: &Call<'_>,
+    key: &Key<'_>,
+    headers: &HeaderMap,
+) -> Option<http::Response<crate::protocol::Body>> {
+    call.check_key(key.bytes()).ok()?;
+    let ask = Ask { method: &Method::GET, ..call.ask(call.address.bucket?, key, headers, None) };
+    let mut response = call
+        .node()
+        .cache
+        .read(&ask)
+        .await
+        .result
+        .ok()
+        .filter(|response| response.status() == StatusCode::OK)?;
+    if call.head.method == Method::HEAD {
+        *response.body_mut() = Default::default();
+    }
+    Some(response)
+}

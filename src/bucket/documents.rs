@@ -1,0 +1,159 @@
+//! Documents that are put through the API. Each is a note, which also remembers what the config file said at
+//! the time: once the file says something else, that is the later edit, and wins.
+
+use std::io;
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::error::to_the_end;
+use super::{Blueprint, Bucket, Node, WriteError, shared};
+use crate::cache::Target;
+use crate::config::{Config, DocumentKind};
+use crate::document::{Problem, Report};
+use crate::protocol::digest;
+use crate::store::{Edit, NoteEdit, Store};
+
+pub fn prefix(bucket: &str) -> Vec<u8> {
+    format!("d{bucket}\0").into()
+}
+
+fn note_name(bucket: &str, kind: DocumentKind) -> Vec<u8> {
+    [prefix(bucket), kind.name().into()].concat()
+}
+
+/// Blocks. Null if there is none.
+pub fn read_note(store: &Store, bucket: &str, kind: DocumentKind) -> io::Result<Value> {
+    Ok(store
+        .read_note(&note_name(bucket, kind))?
+        .and_then(|bytes| serde_json::from_slice(&bytes).ok())
+        .unwrap_or_default())
+}
+
+impl Blueprint {
+    fn file_fingerprint(&self, kind: DocumentKind) -> String {
+        digest::hex(&digest::fingerprint(self.config.documents.text(kind)))
+    }
+
+    /// Puts a document from the API in force, or with `None` takes it away. Returns its warnings.
+    fn set(
+        &mut self,
+        config: &Config,
+        kind: DocumentKind,
+        text: Option<&[u8]>,
+        limited: bool,
+    ) -> Result<Vec<Problem>, Vec<Problem>> {
+        let (mut documents, report) = (self.documents.clone(), Report::default());
+        match text {
+            Some(text) => documents.read(
+                kind,
+                text,
+                &config.setting(&self.config, limited.then_some(&self.name)),
+                &report,
+            ),
+            None => documents.remove(kind),
+        }
+        let (documents, warnings) = report.conclude(documents)?;
+        (self.documents, self.from_api[kind as usize]) = (documents, true);
+        Ok(warnings)
+    }
+
+    /// Blocks. Applies the stored documents that still stand, and adds to `edits` for those that no longer do.
+    pub(super) fn restore(
+        &mut self,
+        config: &Config,
+        store: &Store,
+        edits: &mut Vec<NoteEdit>,
+    ) -> io::Result<()> {
+        for kind in DocumentKind::ALL {
+            let (mut note, title) =
+                (read_note(store, &self.name, kind)?, format!("bucket {}: {}", self.name, kind.name()));
+            if note.is_null() || note["superseded"] == true {
+                continue;
+            }
+            if note["file"] != self.file_fingerprint(kind) {
+                tracing::info!("{title} has changed in the config file, which is in force again");
+                note["superseded"] = true.into();
+                edits.push(NoteEdit::Set(note_name(&self.name, kind), note.to_string().into()));
+                continue;
+            }
+            match self.set(config, kind, note["text"].as_str().map(str::as_bytes), false) {
+                Ok(_) => tracing::info!("{title} from the API is in force"),
+                Err(problems) => problems.iter().filter(|problem| problem.fatal).for_each(|problem| {
+                    tracing::error!("{title} from the API is kept, but not in force, as it does not fit this configuration: {problem}");
+                }),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Node {
+    /// Replaces a document, or with `None` deletes it. `limited` says that the caller's key is for some
+    /// buckets only. Returns whether it differs from the one that was in force.
+    pub async fn put_document(
+        self: &Arc<Self>,
+        bucket: &str,
+        kind: DocumentKind,
+        text: Option<Vec<u8>>,
+        limited: bool,
+    ) -> Result<bool, WriteError> {
+        let (node, name) = (self.clone(), bucket.to_owned());
+        to_the_end(async move {
+            let _one_at_a_time = node.changing.lock().await;
+            let (old, new) = node.draft(&name, kind, text.as_deref(), limited)?;
+            let as_json = |text: Option<&str>| {
+                text.map(|text| serde_json::from_str(text).unwrap_or_else(|_| Value::from(text)))
+            };
+            let differs = as_json(old.documents.text(kind)) != as_json(new.documents.text(kind));
+            let etag = match &old.backing {
+                Some(backing) => shared::publish(backing, kind, new.documents.text(kind)).await?,
+                None if node.cache.store.is_durable() => String::new(),
+                None => return Err(io::Error::from(io::ErrorKind::StorageFull).into()),
+            };
+            node.enact(new, kind, etag).await.map(|()| differs)
+        })
+        .await
+    }
+
+    /// The bucket as it is, and as it would be with the document.
+    pub(super) fn draft(
+        &self,
+        name: &str,
+        kind: DocumentKind,
+        text: Option<&[u8]>,
+        limited: bool,
+    ) -> Result<(Arc<Bucket>, Blueprint), WriteError> {
+        let snapshot = self.snapshot.load();
+        let old = snapshot.buckets.get(name).ok_or(WriteError::NoSuchBucket)?;
+        let mut new = old.blueprint();
+        for warning in
+            new.set(&snapshot.config, kind, text, limited).map_err(WriteError::Invalid)?.iter().take(20)
+        {
+            tracing::warn!("bucket {name}: {}: {warning}", kind.name());
+        }
+        Ok((old.clone(), new))
+    }
+
+    /// `etag` is that of the document's object in the backing bucket.
+    pub(super) async fn enact(
+        &self,
+        new: Blueprint,
+        kind: DocumentKind,
+        etag: String,
+    ) -> Result<(), WriteError> {
+        let text = new.documents.text(kind);
+        let note = json!({"text": text, "file": new.file_fingerprint(kind), "etag": etag});
+        let mut notes = vec![NoteEdit::Set(note_name(&new.name, kind), note.to_string().into())];
+        if kind == DocumentKind::Replication && text.is_none() {
+            notes.push(NoteEdit::RemovePrefix(Target::Replica.prefix(&new.name)));
+            notes.push(NoteEdit::Remove(Target::history_note(&new.name)));
+        }
+        self.cache.store.apply(Edit { notes, ..Edit::default() }).await?;
+        tracing::info!("bucket {}: {} from the API is in force", new.name, kind.name());
+        let snapshot = self.snapshot.load();
+        self.snapshot
+            .store(snapshot.with(&new.name.clone(), Some(new.build(&snapshot.config, &self.origins))));
+        Ok(())
+    }
+}

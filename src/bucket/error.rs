@@ -1,0 +1,45 @@
+//! Why a change to a bucket was not made.
+
+use std::io;
+
+use crate::document::Problem;
+use crate::origin::RemoteError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum WriteError {
+    #[error(transparent)]
+    Disk(#[from] io::Error),
+    #[error("the backing bucket: {0}")]
+    Backing(#[from] RemoteError),
+    #[error("there is no such bucket")]
+    NoSuchBucket,
+    #[error("the bucket exists")]
+    BucketExists,
+    #[error("the bucket is not empty")]
+    BucketNotEmpty,
+    #[error("the bucket is in the config file")]
+    BucketConfigured,
+    #[error("there is no such key")]
+    NoSuchKey,
+    #[error("the backing bucket cannot hold the key")]
+    UnusableKey,
+    #[error("a precondition does not hold")]
+    PreconditionFailed,
+    #[error("there is no such upload")]
+    NoSuchUpload,
+    #[error("part {0} was not uploaded with that ETag")]
+    InvalidPart(u64),
+    #[error("part {0} is too small")]
+    PartTooSmall(u64),
+    #[error("the object does not match its checksum")]
+    BadChecksum,
+    #[error("the document is invalid")]
+    Invalid(Vec<Problem>),
+}
+
+/// Runs a change as a task of its own, so that a client who hangs up cannot leave it half made.
+pub async fn to_the_end<T: Send + 'static>(
+    change: impl Future<Output = Result<T, WriteError>> + Send + 'static,
+) -> Result<T, WriteError> {
+    tokio::spawn(change).await.map_err(io::Error::from)?
+}

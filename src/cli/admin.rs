@@ -1,0 +1,141 @@
+//! Talking to the admin ports of one node or of a fleet.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Method, Request, header};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioExecutor;
+use serde_json::Value;
+
+use super::{Failure, printable};
+use crate::origin::Fault;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A node's admin port; repeat it for a fleet
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "BACKSOURCE_ADMIN",
+        value_delimiter = ',',
+        default_value = "http://127.0.0.1:9480"
+    )]
+    admin: Vec<String>,
+    /// The admin token; the variable keeps it out of the process list
+    #[arg(long, env = "BACKSOURCE_ADMIN_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// The bucket, if there is more than one
+    #[arg(long, value_name = "NAME")]
+    pub bucket: Option<String>,
+    /// Report as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+pub struct Fleet {
+    /// Without trailing slashes.
+    pub nodes: Vec<String>,
+    token: Option<String>,
+    client: Client<HttpConnector, Full<Bytes>>,
+}
+
+impl Options {
+    pub fn run(&self, work: impl AsyncFnOnce(&Fleet) -> Result<(), Failure>) -> Result<(), Failure> {
+        let url = |text: &String| {
+            if text.contains("://") { text.trim_end_matches('/').into() } else { format!("http://{text}") }
+        };
+        let nodes: Vec<String> = self.admin.iter().map(url).collect();
+        if let Some(wrong) =
+            nodes.iter().find(|url| !url.starts_with("http://") || url.parse::<http::Uri>().is_err())
+        {
+            return Err(Failure::input(format_args!("--admin is {wrong:?}; expected an http:// URL")));
+        }
+        let mut connector = HttpConnector::new();
+        connector.set_connect_timeout(Some(Duration::from_secs(5)));
+        let fleet = Fleet {
+            nodes,
+            token: self.token.clone(),
+            client: Client::builder(TokioExecutor::new()).build(connector),
+        };
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .map_err(Failure::runtime)?
+            .block_on(work(&fleet))
+    }
+}
+
+impl Fleet {
+    /// A GET, or with a body a POST. The error names the node.
+    pub async fn ask(&self, node: &str, target: &str, body: Option<&Value>) -> Result<Value, String> {
+        let mut request = Request::builder()
+            .method(if body.is_some() { Method::POST } else { Method::GET })
+            .uri(format!("{node}{target}"));
+        if let Some(token) = &self.token {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.trim()));
+        }
+        let exchange = async {
+            let request = request
+                .body(Full::from(body.map(Value::to_string).unwrap_or_default()))
+                .map_err(|error| error.to_string())?;
+            let response = self
+                .client
+                .request(request)
+                .await
+                .map_err(|error| Fault::unreachable("cannot be reached", &error).detail)?;
+            let status = response.status();
+            let bytes = Limited::new(response.into_body(), 256 << 20)
+                .collect()
+                .await
+                .map_err(|error| error.to_string())?
+                .to_bytes();
+            let answer: Value = serde_json::from_slice(&bytes)
+                .map_err(|_| format!("answered {status}, and is not an admin port"))?;
+            match answer["error"].as_str().map(printable).unwrap_or(status.to_string()) {
+                _ if status.is_success() => Ok(answer),
+                reason if status == 401 => {
+                    Err(format!("{reason}; give it with BACKSOURCE_ADMIN_TOKEN or --token"))
+                }
+                reason => Err(reason),
+            }
+        };
+        exchange.await.map_err(|reason: String| format!("{node}: {reason}"))
+    }
+
+    /// Asks every node, whatever the others say. Returns the answers by node, and the failures.
+    pub async fn ask_all(
+        &self,
+        target: &str,
+        body: Option<&Value>,
+    ) -> (Vec<(&str, Value)>, Result<(), Failure>) {
+        let results =
+            futures_util::future::join_all(self.nodes.iter().map(|node| self.ask(node, target, body))).await;
+        let errors: Vec<_> =
+            results.iter().filter_map(|result| Some(format!("error: {}", result.as_ref().err()?))).collect();
+        let answers = self
+            .nodes
+            .iter()
+            .zip(results)
+            .filter_map(|(node, result)| Some((node.as_str(), result.ok()?)))
+            .collect();
+        (answers, if errors.is_empty() { Ok(()) } else { Err(Failure::Runtime(errors)) })
+    }
+
+    /// One node's answer as it is; a fleet's as a list, each with its `admin`.
+    pub fn report(&self, answers: Vec<(&str, Value)>) -> Value {
+        let mut labelled =
+            answers.into_iter().map(|(node, mut answer)| (answer["admin"] = node.into(), answer).1);
+        if self.nodes.len() == 1 { labelled.next().unwrap_or_default() } else { labelled.collect() }
+    }
+}
+
+pub fn size(bytes: &Value) -> String {
+    bytesize::ByteSize(bytes.as_u64().unwrap_or_default()).display().iec().to_string()
+}
+
+pub fn items(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}

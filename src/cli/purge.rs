@@ -1,0 +1,59 @@
+//! `backsource purge`
+
+use serde_json::json;
+
+use super::{Failure, admin, note, say};
+
+const EXAMPLES: &str = "Examples:
+  backsource purge video/intro.mp4
+  backsource purge --prefix video/ --soft
+  backsource purge --prefix video/ --backing --admin http://a.example.com:9480 --admin http://b.example.com:9480";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// One key, with every variant and query of it
+    #[arg(required_unless_present = "prefix", conflicts_with = "prefix")]
+    key: Option<String>,
+    /// Every key that begins with this; '' is all
+    #[arg(long)]
+    prefix: Option<String>,
+    /// Only mark them stale, so that they are revalidated
+    #[arg(long, conflicts_with = "backing")]
+    soft: bool,
+    /// Also remove the mirrored copies in the backing bucket
+    #[arg(long)]
+    backing: bool,
+    #[command(flatten)]
+    admin: admin::Options,
+}
+
+pub fn run(Arguments { key, prefix, soft, backing, admin }: Arguments) -> Result<(), Failure> {
+    let request =
+        json!({"bucket": admin.bucket, "key": key, "prefix": prefix, "soft": soft, "backing": backing});
+    admin.run(async |fleet| {
+        let (answers, result) = fleet.ask_all("/api/purge", Some(&request)).await;
+        if admin.json {
+            say(format_args!("{:#}", fleet.report(answers)));
+            return result;
+        }
+        for (node, answer) in &answers {
+            let from_backing = if backing {
+                format!(", and {} from the backing bucket", answer["purgedFromBacking"])
+            } else {
+                String::new()
+            };
+            say(format_args!(
+                "{node}: {} {}{from_backing}",
+                if soft { "marked stale" } else { "purged" },
+                answer["purged"]
+            ));
+        }
+        if key.iter().chain(&prefix).any(|text| text.starts_with('/') || text.contains("://"))
+            && answers.iter().all(|(_, answer)| answer["purged"] == 0)
+        {
+            note("note: a key is the decoded path of a URL, without its leading slash");
+        }
+        result
+    })
+}

@@ -1,0 +1,68 @@
+//! The TLS listener's certificate, which is read again when its files change.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::sign::CertifiedKey;
+
+use super::files;
+use crate::document::Node;
+use crate::protocol::tls;
+use crate::telemetry::Throttle;
+
+pub struct Certificate {
+    current: ArcSwap<CertifiedKey>,
+    chain_file: PathBuf,
+    key_file: PathBuf,
+    complaints: Throttle,
+}
+
+impl Certificate {
+    pub fn read(node: &Node, folder: &Path) -> Option<Arc<Self>> {
+        let [chain_file, key_file] =
+            ["certFile", "keyFile"].map(|name| node.get(name).text().map(|path| folder.join(path)));
+        let (chain_file, key_file) = (chain_file?, key_file?);
+        let current = load(&chain_file, &key_file).map_err(|reason| node.error(reason)).ok()?;
+        Some(Arc::new(Self {
+            current: ArcSwap::from_pointee(current),
+            chain_file,
+            key_file,
+            complaints: Throttle::new(),
+        }))
+    }
+
+    pub fn current(&self) -> Arc<CertifiedKey> {
+        self.current.load_full()
+    }
+
+    /// Blocks. A renewal writes two files, and until they match the old pair stays.
+    pub fn refresh(&self) {
+        if files::certificates(&self.chain_file).is_ok_and(|chain| chain == self.current.load().cert) {
+            return;
+        }
+        match load(&self.chain_file, &self.key_file) {
+            Ok(renewed) => {
+                self.current.store(renewed.into());
+                tracing::info!("took up the renewed certificate {}", self.chain_file.display());
+            }
+            Err(reason) if self.complaints.allows() => {
+                tracing::warn!("keeping the current certificate: {reason}")
+            }
+            Err(_) => {}
+        }
+    }
+}
+
+fn load(chain_file: &Path, key_file: &Path) -> Result<CertifiedKey, String> {
+    let chain =
+        files::certificates(chain_file).map_err(|why| format!("certFile {} {why}", chain_file.display()))?;
+    let key = files::read_text(key_file).and_then(|text| {
+        PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| "holds no PEM private key".into())
+    });
+    let key = key.map_err(|why| format!("keyFile {} {why}", key_file.display()))?;
+    CertifiedKey::from_der(chain, key, &tls::provider())
+        .map_err(|error| format!("keyFile and certFile do not make a pair: {error}"))
+}

@@ -1,0 +1,143 @@
+//! A bucket's three documents, read the same way from the config file and from the API.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::{Agency, Limits, files};
+use crate::document::xml::{Element, Part};
+use crate::document::{self, Node, Report, Shape};
+use crate::rules::replication::Replication;
+use crate::rules::{self, RuleSet};
+use crate::website::{self, Website};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum DocumentKind {
+    Mirror,
+    Website,
+    Replication,
+}
+
+impl DocumentKind {
+    pub const ALL: [Self; 3] = [Self::Mirror, Self::Website, Self::Replication];
+
+    /// Its sub-resource.
+    pub fn name(self) -> &'static str {
+        ["mirrorBackToSource", "website", "replication"][self as usize]
+    }
+
+    pub fn largest(self) -> usize {
+        [1 << 20, 10 << 10, 50 << 10][self as usize]
+    }
+
+    pub fn root(self) -> &'static str {
+        ["", "WebsiteConfiguration", "ReplicationConfiguration"][self as usize]
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Documents {
+    pub rules: RuleSet,
+    pub website: Option<Arc<Website>>,
+    pub replication: Option<Arc<Replication>>,
+    /// By kind, without comments or layout.
+    texts: [Option<Arc<str>>; 3],
+}
+
+/// What the rest of the configuration means for a bucket's documents.
+pub struct Setting<'a> {
+    pub limits: &'a Limits,
+    pub vpc_endpoints: &'a BTreeMap<String, String>,
+    pub agencies: &'a BTreeMap<String, Arc<Agency>>,
+    pub default_agency: Option<&'a str>,
+    pub states_public_read: bool,
+    /// The config file's folder; `None` for a document from the API, which may name no file.
+    pub folder: Option<&'a Path>,
+    /// The bucket, if the document comes from a key that is limited to some buckets.
+    pub limited_to: Option<&'a str>,
+}
+
+impl Setting<'_> {
+    pub fn agency(&self, name: &str) -> Result<&Arc<Agency>, String> {
+        let agency = self.agencies.get(name).ok_or_else(|| format!("the config has no agency {name:?}"))?;
+        match self.limited_to.filter(|bucket| agency.buckets.iter().all(|listed| listed != bucket)) {
+            Some(bucket) => Err(format!(
+                "this key may not name the agency {name:?}, whose buckets do not list {bucket:?}"
+            )),
+            None => Ok(agency),
+        }
+    }
+}
+
+impl Documents {
+    pub fn text(&self, kind: DocumentKind) -> Option<&str> {
+        self.texts[kind as usize].as_deref()
+    }
+
+    pub fn remove(&mut self, kind: DocumentKind) {
+        self.texts[kind as usize] = None;
+        match kind {
+            DocumentKind::Mirror => self.rules = RuleSet::default(),
+            DocumentKind::Website => self.website = None,
+            DocumentKind::Replication => self.replication = None,
+        }
+    }
+
+    /// Replaces a document. If `report` gets an error, the result is not to be used.
+    pub fn read(&mut self, kind: DocumentKind, bytes: &[u8], setting: &Setting, report: &Report) {
+        let read = match kind {
+            DocumentKind::Mirror => document::parse_json(bytes).map(|value| {
+                const DOCUMENT: Shape = Shape::Object(&[rules::shape::RULES.required()]);
+                self.read_rules(&Node::root(&value, DOCUMENT, report).get("rules"), setting);
+            }),
+            _ => Element::parse(bytes, kind.root()).map(|root| self.read_xml(kind, root, setting, report)),
+        };
+        read.unwrap_or_else(|reason| report.error("", reason));
+    }
+
+    pub fn read_rules(&mut self, list: &Node, setting: &Setting) {
+        let context = rules::Context {
+            max_rules: setting.limits.max_rules,
+            nested_prefixes: setting.limits.nested_prefixes,
+            vpc_endpoints: setting.vpc_endpoints,
+            from_api: setting.folder.is_none(),
+            read_certificates: &|node| {
+                setting.folder.map(|folder| files::authorities(node, folder)).unwrap_or_default()
+            },
+            locate_agency: &|name| match setting.agency(name)? {
+                _ if !setting.states_public_read => Err(NEEDS_PUBLIC_READ.into()),
+                agency => Ok((agency.endpoint.clone(), agency.path_style)),
+            },
+        };
+        self.rules = rules::parse(list, &context);
+        self.texts[DocumentKind::Mirror as usize] =
+            list.raw().map(|rules| json!({"rules": rules}).to_string().into());
+    }
+
+    fn read_xml(&mut self, kind: DocumentKind, mut root: Element, setting: &Setting, report: &Report) {
+        if kind == DocumentKind::Website {
+            self.website = Some(website::parse(Part::root(&root, report)).into());
+        } else {
+            // S3's SDKs insist on a Role. It counts if it names an agency, alone or at the end of an ARN.
+            let agency = |named: Option<&str>, role: Option<&str>| {
+                let role = role
+                    .and_then(|role| role.rsplit('/').next())
+                    .filter(|name| setting.agencies.contains_key(*name));
+                match (named.or(role), setting.default_agency) {
+                    (Some(name), default) if Some(name) != default => {
+                        setting.agency(name).map(|_| name.to_owned())
+                    }
+                    (_, Some(default)) => Ok(default.to_owned()),
+                    _ => Err("needs an Agency, since the bucket has no defaultAgency".to_owned()),
+                }
+            };
+            self.replication = Some(Replication::parse(Part::root(&root, report), agency).into());
+            Replication::name_rules(&mut root);
+        }
+        self.texts[kind as usize] = Some(root.to_string().into());
+    }
+}
+
+pub const NEEDS_PUBLIC_READ: &str = "the bucket must state publicRead in the config file, because by default anyone could read what comes from a private store";

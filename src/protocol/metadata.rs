@@ -1,0 +1,90 @@
+//! The headers that belong to an object in S3, and how a mirrored copy says what it is in another store.
+
+use http::header::{self, HeaderMap, HeaderName};
+
+use super::{Millis, fields};
+
+pub const REDIRECT_LOCATION: HeaderName = HeaderName::from_static("x-amz-website-redirect-location");
+pub const STORAGE_CLASS: HeaderName = HeaderName::from_static("x-amz-storage-class");
+pub const REPLICATION_STATUS: HeaderName = HeaderName::from_static("x-amz-replication-status");
+/// On a request: it comes from replication, and must not be replicated on.
+pub const REPLICA: HeaderName = HeaderName::from_static("x-amz-meta-backsource-replica");
+
+const FRESH_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-mirrored-until");
+const ON_ERROR_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-stale-until");
+/// The origin's validators, which a store would replace by its own.
+const VALIDATORS: [(HeaderName, HeaderName); 2] = [
+    (header::ETAG, HeaderName::from_static("x-amz-meta-backsource-etag")),
+    (header::LAST_MODIFIED, HeaderName::from_static("x-amz-meta-backsource-last-modified")),
+];
+
+pub fn is_user_metadata(name: &HeaderName) -> bool {
+    name.as_str().starts_with("x-amz-meta-")
+}
+
+/// Those that a PUT stores with the object, and a copy takes along.
+pub fn of_object(headers: &HeaderMap) -> HeaderMap {
+    let is_standard = |name: &str| {
+        matches!(
+            name,
+            "content-type"
+                | "content-encoding"
+                | "content-language"
+                | "content-disposition"
+                | "cache-control"
+                | "expires"
+        )
+    };
+    fields::end_to_end(headers, |name| {
+        is_standard(name.as_str()) || is_user_metadata(name) || name == REDIRECT_LOCATION
+    })
+}
+
+/// Between `x-amz-` and `x-obs-`.
+pub fn rename(headers: &mut HeaderMap, from: &str, to: &str) {
+    let names: Vec<_> = headers.keys().filter(|name| name.as_str().starts_with(from)).cloned().collect();
+    for old in names {
+        let Ok(new) = HeaderName::try_from(format!("{to}{}", &old.as_str()[from.len()..])) else { continue };
+        let values: Vec<_> = headers.get_all(&old).iter().map(|value| (new.clone(), value.clone())).collect();
+        headers.remove(&old);
+        headers.remove(&new);
+        values.into_iter().for_each(|(name, value)| _ = headers.append(name, value));
+    }
+}
+
+/// How long a mirrored copy in another store is good for.
+#[derive(Clone, Copy)]
+pub struct Expiry {
+    pub fresh_until: Millis,
+    pub on_error_until: Millis,
+}
+
+impl Expiry {
+    pub const PERMANENT: Self = Self { fresh_until: 1 << 53, on_error_until: 1 << 53 };
+
+    /// Marks `sent` as a mirrored copy of an object that has the headers `object`.
+    pub fn mark(self, sent: &mut HeaderMap, object: &HeaderMap) {
+        sent.extend([(FRESH_UNTIL, self.fresh_until.into()), (ON_ERROR_UNTIL, self.on_error_until.into())]);
+        sent.extend(VALIDATORS.into_iter().filter_map(|(own, kept)| Some((kept, object.get(own)?.clone()))));
+    }
+
+    /// If `headers` are a mirrored copy's, takes the marks off and puts the origin's validators back.
+    pub fn unmark(headers: &mut HeaderMap) -> Option<Self> {
+        let mut time =
+            |name| Some(fields::digits(headers.remove(name)?.as_bytes())?.min(Self::PERMANENT.fresh_until));
+        let (fresh_until, on_error_until) = (time(FRESH_UNTIL)?, time(ON_ERROR_UNTIL).unwrap_or(0));
+        let origins = VALIDATORS.map(|(own, kept)| headers.remove(kept).map(|value| (own, value)));
+        headers.remove(header::LAST_MODIFIED);
+        // Where the origin gave none, the store's ETag is better than nothing.
+        if origins.iter().any(Option::is_some) {
+            headers.remove(header::ETAG);
+        }
+        headers.extend(origins.into_iter().flatten());
+        Some(Self { fresh_until, on_error_until })
+    }
+}
+
+/// Whether it is one of the marks above, which only our own copying may set.
+pub fn is_ours(name: &HeaderName) -> bool {
+    name.as_str().starts_with("x-amz-meta-backsource-")
+}

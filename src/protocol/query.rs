@@ -1,0 +1,50 @@
+//! A query string's parameters.
+
+use super::key;
+
+pub struct Query<'a>(Vec<Parameter<'a>>);
+
+pub struct Parameter<'a> {
+    /// As spelled, `name=value` together.
+    pub spelled: &'a str,
+    pub name: String,
+    pub value: Vec<u8>,
+}
+
+impl<'a> Query<'a> {
+    pub fn parse(query: Option<&'a str>) -> Self {
+        let decode = |text: &str| key::decode(&text.replace('+', " ")).into_owned();
+        let parameter = |spelled: &'a str| {
+            let (name, value) = spelled.split_once('=').unwrap_or((spelled, ""));
+            Parameter { spelled, name: String::from_utf8_lossy(&decode(name)).into(), value: decode(value) }
+        };
+        Self(
+            query
+                .into_iter()
+                .flat_map(|query| query.split('&'))
+                .filter(|text| !text.is_empty())
+                .map(parameter)
+                .collect(),
+        )
+    }
+
+    pub fn all(&self) -> &[Parameter<'a>] {
+        &self.0
+    }
+
+    /// The first of that name, in any case.
+    pub fn bytes(&self, name: &str) -> Option<&[u8]> {
+        self.0
+            .iter()
+            .find(|parameter| parameter.name.eq_ignore_ascii_case(name))
+            .map(|parameter| &parameter.value[..])
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        std::str::from_utf8(self.bytes(name)?).ok()
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.bytes(name).is_some()
+    }
+}

@@ -1,0 +1,229 @@
+//! One queue's task: goes round its notes, a few keys at a time, and backs off from what fails.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use metrics::Counter;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+
+use super::history;
+use super::transfer::{self, Failure};
+use crate::bucket::{Bucket, Node};
+use crate::cache::{Change, Queued, Target};
+use crate::origin::RemoteBucket;
+use crate::store::NoteEdit;
+use crate::telemetry::{Throttle, counter};
+
+const PARALLEL: usize = 16;
+const PAGE: usize = 512;
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// Between rounds of attempts while the store is down.
+const OUTAGE_PAUSE: Duration = Duration::from_millis(500);
+/// Beyond this many, failing keys are tried again on every pass.
+const REMEMBERED_FAILURES: usize = 50_000;
+
+pub struct Queue {
+    pub bucket: String,
+    pub target: Target,
+    state: Mutex<State>,
+    /// Rings when a key is free again.
+    freed: Notify,
+    done: Counter,
+    failed: Counter,
+    complaints: Throttle,
+}
+
+#[derive(Default)]
+struct State {
+    /// Keys that are being copied, so that a key's changes leave in order.
+    busy: HashSet<Vec<u8>>,
+    /// Notes that are finished, but may still show until their removal is committed.
+    finished: HashSet<(Vec<u8>, Vec<u8>)>,
+    /// By note: failures in a row, and when to try again.
+    failing: HashMap<Vec<u8>, (u32, Instant)>,
+    /// Failures in a row that were the store's, whatever the key.
+    outages: usize,
+    error: Option<String>,
+}
+
+pub fn remote(bucket: &Bucket, target: Target) -> Option<&Arc<RemoteBucket>> {
+    match target {
+        Target::Replica => bucket.destination.as_ref(),
+        Target::Backing => bucket.backing.as_ref().map(|backing| &backing.bucket),
+    }
+}
+
+impl Queue {
+    pub fn start(node: &Arc<Node>, bucket: &str, target: Target) -> Arc<Self> {
+        let series = |result| {
+            counter(
+                "replication_copies_total",
+                "Attempts to copy or delete in another store.",
+                &[("bucket", bucket), ("target", target.label()), ("result", result)],
+            )
+        };
+        let (done, failed, complaints) = (series("ok"), series("error"), Throttle::new());
+        let queue = Arc::new(Self {
+            bucket: bucket.into(),
+            target,
+            state: Mutex::default(),
+            freed: Notify::new(),
+            done,
+            failed,
+            complaints,
+        });
+        tokio::spawn(queue.clone().run(node.clone()));
+        queue
+    }
+
+    pub fn failures(&self, note: &[u8]) -> u32 {
+        self.state.lock().failing.get(note).map_or(0, |(count, _)| *count)
+    }
+
+    pub fn error(&self) -> Option<String> {
+        let state = self.state.lock();
+        state.error.clone().filter(|_| !state.failing.is_empty())
+    }
+
+    fn current(&self, node: &Node) -> Option<Arc<Bucket>> {
+        node.snapshot
+            .load()
+            .buckets
+            .get(&self.bucket)
+            .filter(|bucket| remote(bucket, self.target).is_some())
+            .cloned()
+    }
+
+    /// Ends when the bucket no longer copies to the target.
+    async fn run(self: Arc<Self>, node: Arc<Node>) {
+        let (permits, mut changes, mut caught_up) =
+            (Arc::new(Semaphore::new(PARALLEL)), node.cache.store.watch_notes(), None);
+        while let Some(bucket) = self.current(&node) {
+            if self.target == Target::Replica && caught_up != Some(bucket.built) {
+                match history::catch_up(&node, &bucket).await {
+                    Ok(()) => caught_up = Some(bucket.built),
+                    Err(error) => self.complain(format_args!("cannot queue what is held: {error}")),
+                }
+            }
+            changes.mark_unchanged();
+            self.pass(&node, &permits).await;
+            tokio::select! {
+                _ = changes.changed() => {}
+                () = self.freed.notified() => {}
+                () = tokio::time::sleep(FIRST_BACKOFF) => {}
+            }
+            // Changes gather, so that a busy queue is not read again for each one.
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    async fn pass(self: &Arc<Self>, node: &Arc<Node>, permits: &Arc<Semaphore>) {
+        // What was known at the start and does not show up in this pass has left the queue.
+        let (mut stale_finished, mut stale_failing) = {
+            let state = self.state.lock();
+            (state.finished.clone(), state.failing.keys().cloned().collect::<HashSet<_>>())
+        };
+        let (mut from, mut started) = (Vec::new(), 0usize);
+        loop {
+            let Ok(page) = self.page(node, from).await else { return };
+            let Some(last) = page.last() else { break };
+            from = [&last.note.0[..], &[0]].concat();
+            for queued in page {
+                stale_finished.remove(&queued.note);
+                stale_failing.remove(&queued.note.0);
+                if !self.claim(&queued) {
+                    continue;
+                }
+                let (Ok(permit), queue, node) =
+                    (permits.clone().acquire_owned().await, self.clone(), node.clone())
+                else {
+                    return;
+                };
+                tokio::spawn(async move { (queue.attempt(&node, queued).await, drop(permit)) });
+                started += 1;
+                if self.state.lock().outages >= PARALLEL && started.is_multiple_of(PARALLEL) {
+                    tokio::time::sleep(OUTAGE_PAUSE).await;
+                }
+            }
+        }
+        let mut state = self.state.lock();
+        state.finished.retain(|note| !stale_finished.contains(note));
+        state.failing.retain(|note, _| !stale_failing.contains(note));
+    }
+
+    async fn page(&self, node: &Arc<Node>, from: Vec<u8>) -> std::io::Result<Vec<Queued>> {
+        let prefix = self.target.prefix(&self.bucket);
+        node.off_worker(move |node| {
+            let mut page = Vec::new();
+            let gather = |name: &[u8], value: &[u8]| {
+                (page.extend(Queued::read(&prefix, name, value)), page.len() < PAGE).1
+            };
+            node.cache.store.scan_notes(&prefix, &from, gather).map(|()| page)
+        })
+        .await
+    }
+
+    fn claim(&self, queued: &Queued) -> bool {
+        let mut state = self.state.lock();
+        let waits = state.failing.get(&queued.note.0).is_some_and(|(_, until)| *until > Instant::now());
+        !waits && !state.finished.contains(&queued.note) && state.busy.insert(queued.key.clone())
+    }
+
+    async fn attempt(&self, node: &Arc<Node>, queued: Queued) {
+        let result = match (self.is_due(node, &queued).await, self.current(node)) {
+            (true, Some(bucket)) => Some(transfer::transfer(node, &bucket, self.target, &queued).await),
+            _ => None,
+        };
+        let mut state = self.state.lock();
+        state.busy.remove(&queued.key);
+        match result {
+            None => {}
+            Some(Ok(())) => {
+                self.done.increment(1);
+                node.cache.store.note(vec![NoteEdit::RemoveIf(queued.note.0.clone(), queued.note.1.clone())]);
+                state.failing.remove(&queued.note.0);
+                // The store is back, so what failed with it need not wait out its backoff.
+                if std::mem::take(&mut state.outages) >= PARALLEL {
+                    state.failing.clear();
+                }
+                state.finished.insert(queued.note);
+                self.freed.notify_one();
+            }
+            Some(Err(failure)) => self.note_failure(&mut state, queued, &failure),
+        }
+    }
+
+    /// The page that it was read from may be old by now, and a key's upload or delete goes before its mirrored copy.
+    async fn is_due(&self, node: &Arc<Node>, queued: &Queued) -> bool {
+        let (note, earlier) =
+            (queued.note.clone(), self.target.note(&self.bucket, &queued.key, Change::Upload));
+        let is_due = move |node: &Node| {
+            let store = &node.cache.store;
+            Ok(store.read_note(&note.0)? == Some(note.1)
+                && (earlier == note.0 || store.read_note(&earlier)?.is_none()))
+        };
+        node.off_worker(is_due).await.unwrap_or(false)
+    }
+
+    fn note_failure(&self, state: &mut State, queued: Queued, failure: &Failure) {
+        self.failed.increment(1);
+        self.complain(format_args!("{:?}: {failure}; it stays queued", String::from_utf8_lossy(&queued.key)));
+        state.error = Some(failure.to_string());
+        state.outages += usize::from(failure.is_outage());
+        if state.failing.len() < REMEMBERED_FAILURES || state.failing.contains_key(&queued.note.0) {
+            let (count, until) = state.failing.entry(queued.note.0).or_insert((0, Instant::now()));
+            let longest = if failure.is_outage() { LONGEST_BACKOFF / 6 } else { LONGEST_BACKOFF };
+            (*count, *until) =
+                (*count + 1, Instant::now() + (FIRST_BACKOFF * (1 << (*count).min(10))).min(longest));
+        }
+    }
+
+    fn complain(&self, what: std::fmt::Arguments) {
+        if self.complaints.allows() {
+            tracing::warn!("bucket {}: {} of {what}", self.bucket, self.target.label());
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Drains the durable queues: to a replication destination, and to a backing bucket.
+
+mod drain;
+mod history;
+mod source;
+mod transfer;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use self::drain::Queue;
+use crate::bucket::{Bucket, Node};
+use crate::cache::{Change, Queued, Target};
+use crate::clock;
+use crate::protocol::Millis;
+use crate::store::EntryId;
+
+/// Of this many attempts in a row, the last makes a key's status `FAILED`. It is still tried again.
+const FAILURES_TO_REPORT: u32 = 3;
+
+#[derive(Default)]
+pub struct Replicator {
+    queues: Mutex<HashMap<(String, Target), Arc<Queue>>>,
+}
+
+pub struct Backlog {
+    pub bucket: String,
+    pub target: Target,
+    pub count: u64,
+    /// How long the oldest change has waited.
+    pub lag: Duration,
+    /// The latest failure, while some key is failing.
+    pub error: Option<String>,
+}
+
+impl Replicator {
+    /// Keeps one task for each queue that the configuration has.
+    pub fn start(node: Arc<Node>) -> Arc<Self> {
+        let replicator = Arc::new(Self::default());
+        let this = replicator.clone();
+        tokio::spawn(async move {
+            loop {
+                this.supervise(&node);
+                tokio::time::sleep(Duration::from_millis(200)).await;
+            }
+        });
+        replicator
+    }
+
+    fn supervise(&self, node: &Arc<Node>) {
+        let mut queues = self.queues.lock();
+        queues.retain(|_, queue| Arc::strong_count(queue) > 1);
+        for bucket in node.snapshot.load().buckets.values().filter(|bucket| bucket.copies.is_some()) {
+            for target in [Target::Replica, Target::Backing]
+                .into_iter()
+                .filter(|&target| drain::remote(bucket, target).is_some())
+            {
+                queues
+                    .entry((bucket.name.clone(), target))
+                    .or_insert_with(|| Queue::start(node, &bucket.name, target));
+            }
+        }
+    }
+
+    /// Blocks.
+    pub fn backlogs(&self, node: &Node) -> Vec<Backlog> {
+        let queues: Vec<_> = self.queues.lock().values().cloned().collect();
+        let measure = |queue: &Arc<Queue>| {
+            let (prefix, now) = (queue.target.prefix(&queue.bucket), clock::now());
+            let (mut count, mut oldest): (_, Millis) = (0, now);
+            let counted = node.cache.store.scan_notes(&prefix, &[], |name, value| {
+                (count, oldest) = (
+                    count + 1,
+                    oldest.min(Queued::read(&prefix, name, value).map_or(now, |queued| queued.since)),
+                );
+                true
+            });
+            let error =
+                counted.err().map(|error| error.to_string()).or_else(|| queue.error().filter(|_| count > 0));
+            Backlog {
+                bucket: queue.bucket.clone(),
+                target: queue.target,
+                count,
+                lag: Duration::from_millis(now - oldest),
+                error,
+            }
+        };
+        let mut backlogs: Vec<_> = queues.iter().map(measure).collect();
+        backlogs.sort_by_key(|backlog| (backlog.bucket.clone(), backlog.target.label()));
+        backlogs
+    }
+
+    /// `x-amz-replication-status` of an object that is not itself a replica.
+    pub async fn status(
+        &self,
+        node: &Arc<Node>,
+        bucket: &Arc<Bucket>,
+        key: &[u8],
+    ) -> io::Result<Option<&'static str>> {
+        let Some(rule) = bucket.documents.replication.as_ref().and_then(|replication| replication.rule(key))
+        else {
+            return Ok(None);
+        };
+        let names =
+            [Change::Upload, Change::Mirror].map(|change| Target::Replica.note(&bucket.name, key, change));
+        let (owned, wanted) = (bucket.clone(), names.clone());
+        let read = move |node: &Node| {
+            let queued =
+                node.cache.store.read_note(&wanted[0])?.or(node.cache.store.read_note(&wanted[1])?);
+            Ok((queued.is_some(), history::Progress::read(node, &owned)?))
+        };
+        let _ = node.cache.store.flush().await;
+        let (queued, progress) = node.off_worker(read).await?;
+        if queued {
+            let queue = self.queues.lock().get(&(bucket.name.clone(), Target::Replica)).cloned();
+            let failing = queue
+                .is_some_and(|queue| names.iter().any(|name| queue.failures(name) >= FAILURES_TO_REPORT));
+            return Ok(Some(if failing { "FAILED" } else { "PENDING" }));
+        }
+        if rule.historical {
+            return Ok(Some(if progress.is_some_and(|progress| progress.scanned) {
+                "COMPLETED"
+            } else {
+                "PENDING"
+            }));
+        }
+        // One from before the rule was never queued.
+        let held = node.cache.store.get(&EntryId::new(&bucket.name, key)).await.ok().flatten();
+        let since = progress.map_or(bucket.built, |progress| progress.since);
+        Ok(held
+            .filter(|held| held.entry.is_object() && held.entry.meta.timing.received >= since)
+            .map(|_| "COMPLETED"))
+    }
+}

@@ -1,0 +1,180 @@
+//! Carrying out one queued change.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Method, StatusCode};
+
+use super::drain;
+use super::source::Source;
+use crate::bucket::{Bucket, Node};
+use crate::cache::{self, Change, Queued, Target};
+use crate::origin::{RemoteBucket, RemoteError, is_outage};
+use crate::protocol::metadata::{self, Expiry};
+use crate::protocol::{conditional, fields};
+
+/// Above this an object goes in parts, a few at a time.
+const PART: u64 = 16 << 20;
+const PARTS_AT_ONCE: usize = 4;
+/// The most that S3 takes in one PUT. Only there is a condition sure to be heeded.
+const LARGEST_PUT: u64 = 5 << 30;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
+    #[error("the object cannot be read: {0}")]
+    Read(cache::Error),
+    #[error("the object cannot be read: {0}")]
+    Io(#[from] std::io::Error),
+    #[error("the object changed meanwhile")]
+    Changed,
+    #[error("the cache has no room to pass the object through")]
+    NoRoom,
+    #[error("no URL can name this key")]
+    UnusableKey,
+}
+
+impl Failure {
+    /// Whether other keys would fail as well.
+    pub fn is_outage(&self) -> bool {
+        match self {
+            Self::Remote(RemoteError::Fault(fault)) => fault.is_origins(),
+            Self::Remote(RemoteError::Refused(status, code)) => {
+                is_outage(*status)
+                    || matches!(
+                        code.as_str(),
+                        "NoSuchBucket" | "InvalidAccessKeyId" | "SignatureDoesNotMatch"
+                    )
+            }
+            _ => false,
+        }
+    }
+}
+
+pub async fn transfer(
+    node: &Arc<Node>,
+    bucket: &Bucket,
+    target: Target,
+    queued: &Queued,
+) -> Result<(), Failure> {
+    let Some(remote) = drain::remote(bucket, target) else { return Ok(()) };
+    if !RemoteBucket::can_hold(&queued.key) {
+        return if queued.change == Change::Delete { Ok(()) } else { Err(Failure::UnusableKey) };
+    }
+    match target {
+        Target::Replica => replicate(node, bucket, remote, queued).await,
+        Target::Backing => back_up(node, bucket, remote, queued).await,
+    }
+}
+
+async fn replicate(
+    node: &Arc<Node>,
+    bucket: &Bucket,
+    remote: &RemoteBucket,
+    queued: &Queued,
+) -> Result<(), Failure> {
+    let Some(rule) =
+        bucket.documents.replication.as_ref().and_then(|replication| replication.rule(&queued.key))
+    else {
+        return Ok(());
+    };
+    let mut headers = HeaderMap::from_iter([(metadata::REPLICA, HeaderValue::from_static("true"))]);
+    if queued.change == Change::Delete {
+        return Ok(remote.delete(&queued.key, headers).await?);
+    }
+    let Some(source) = Source::open(node, bucket, queued).await?.filter(|source| !source.is_replica()) else {
+        return Ok(());
+    };
+    headers.extend(source.headers());
+    headers.extend(rule.storage_class.clone().map(|class| (metadata::STORAGE_CLASS, fields::value(class))));
+    upload(remote, &queued.key, &source, headers, HeaderMap::new(), PART).await
+}
+
+/// Never over an upload: the write is conditional on what was found there.
+async fn back_up(
+    node: &Arc<Node>,
+    bucket: &Bucket,
+    remote: &RemoteBucket,
+    queued: &Queued,
+) -> Result<(), Failure> {
+    let (key, mut there) = (&queued.key, remote.head(&queued.key).await?);
+    let etag = there.as_ref().and_then(|headers| headers.get(header::ETAG)).cloned();
+    if there.as_mut().is_some_and(|headers| Expiry::unmark(headers).is_none()) {
+        return Ok(());
+    }
+    // What came from the bucket, or from another node's replication, has no rule's fingerprint.
+    let Some(source) =
+        Source::open(node, bucket, queued).await?.filter(|source| source.entry.meta.lineage.rule != 0)
+    else {
+        return Ok(());
+    };
+    let (entry, headers) = (&source.entry, source.headers());
+    let same = there.is_some_and(|there| {
+        conditional::same_version(&there, &entry.meta.headers)
+            && fields::content_length(&there) == Some(entry.len())
+    });
+    match etag {
+        Some(etag) if same && entry.len() <= LARGEST_PUT => {
+            remote.relabel(key, etag.to_str().unwrap_or_default(), headers).await?
+        }
+        etag => {
+            let condition = etag.map_or((header::IF_NONE_MATCH, HeaderValue::from_static("*")), |etag| {
+                (header::IF_MATCH, etag)
+            });
+            upload(remote, key, &source, headers, HeaderMap::from_iter([condition]), LARGEST_PUT).await?;
+        }
+    }
+    // A delete or a purge that came meanwhile has taken the note away, and beats this copy.
+    let note = queued.note.0.clone();
+    let withdrawn = node.off_worker(move |node| node.cache.store.read_note(&note)).await?.is_none();
+    if withdrawn && remote.head(key).await?.is_some_and(|mut headers| Expiry::unmark(&mut headers).is_some())
+    {
+        remote.delete(key, HeaderMap::new()).await?;
+    }
+    Ok(())
+}
+
+async fn upload(
+    remote: &RemoteBucket,
+    key: &[u8],
+    source: &Source<'_>,
+    headers: HeaderMap,
+    conditions: HeaderMap,
+    in_one: u64,
+) -> Result<(), Failure> {
+    let length = source.entry.len();
+    if length <= in_one {
+        let call = remote.call(Method::PUT, key).headers(headers).headers(conditions);
+        return Ok(call.body(source.body(0..length).await?, length).send().await.map(drop)?);
+    }
+    let (id, size) = (remote.begin_upload(key, headers).await?, PART.max(length.div_ceil(10_000)));
+    let put_part = async |number: u64| {
+        let range = (number - 1) * size..length.min(number * size);
+        let etag = remote
+            .put_part(key, &id, number, source.body(range.clone()).await?, range.end - range.start)
+            .await?;
+        Ok::<_, Failure>((number, etag))
+    };
+    let completed = async {
+        let parts: Vec<_> = stream::iter(1..=length.div_ceil(size))
+            .map(put_part)
+            .buffered(PARTS_AT_ONCE)
+            .try_collect()
+            .await?;
+        // Ceph ignores the condition here, so it is checked once more, as late as can be.
+        if !conditions.is_empty()
+            && remote.head(key).await?.as_ref().and_then(|there| there.get(header::ETAG))
+                != conditions.get(header::IF_MATCH)
+        {
+            return Err(RemoteError::Refused(StatusCode::PRECONDITION_FAILED, String::new()).into());
+        }
+        Ok(remote.complete_upload(key, &id, &parts, conditions).await.map(drop)?)
+    };
+    let result = completed.await;
+    if result.is_err() {
+        let _ = remote.abort_upload(key, &id).await;
+    }
+    result
+}

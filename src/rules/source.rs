@@ -1,0 +1,86 @@
+//! Reading a rule's `publicSource` or `privateSource`.
+
+use super::{BUCKET_NAME, Context, OriginUrl, is_bucket_name};
+use crate::document::Node;
+use crate::freshness::Mode;
+
+pub struct PrivateSource {
+    pub agency: String,
+    pub bucket: String,
+}
+
+#[derive(Default)]
+pub struct Source {
+    pub masters: Vec<OriginUrl>,
+    pub slaves: Vec<OriginUrl>,
+    pub private: Option<PrivateSource>,
+}
+
+pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> Source {
+    let (public, private) = (redirect.get("publicSource"), redirect.get("privateSource"));
+    let has_members =
+        |node: &Node| node.raw().and_then(|value| value.as_object()).is_some_and(|map| !map.is_empty());
+    if redirect.raw().is_none_or(|value| !value.is_object()) {
+        return Source::default();
+    }
+    if context.from_api && !redirect.get("agency").is_present() {
+        redirect
+            .get("agency")
+            .error("is missing; the API requires one, though a public source may name anything");
+    }
+    if !has_members(&private) {
+        if !public.is_present() {
+            public.expected("an object with sourceEndpoint.master, or a privateSource");
+        }
+        return endpoints(&public.get("sourceEndpoint"));
+    }
+    if public.is_present() || mode == Mode::Proxy {
+        private.error("cannot be combined with a publicSource, or with proxy mode");
+    }
+    if redirect.get("passQueryString").is_true() {
+        redirect
+            .get("passQueryString")
+            .warn("has no effect: a client's query is never sent to a private source");
+    }
+    private_source(&private, &redirect.get("agency"), context).unwrap_or_default()
+}
+
+fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Option<Source> {
+    let (own_agency, listed) = (private.get("agency"), private.get("sourceEndpoint"));
+    if context.from_api && listed.is_present() {
+        listed.error("is accepted from the config file only");
+    }
+    let required = |node: &Node, wanted, fits: fn(&str) -> bool| {
+        node.text().filter(|text| fits(text)).or_else(|| (node.expected(wanted), None).1)
+    };
+    let named = if own_agency.is_present() { &own_agency } else { rules_agency };
+    let (bucket, agency) = (
+        required(&private.get("bucket"), BUCKET_NAME, is_bucket_name),
+        required(named, "the name of an agency", |_| true)?,
+    );
+    let (endpoint, path_style) =
+        (context.locate_agency)(&agency).map_err(|reason| named.error(reason)).ok()?;
+    let bucket = bucket?;
+    let stores = if listed.is_present() {
+        endpoints(&listed)
+    } else {
+        Source { masters: vec![endpoint], ..Source::default() }
+    };
+    let locate = |stores: Vec<OriginUrl>| {
+        stores.iter().map(|store| store.of_bucket(&bucket, path_style)).collect::<Option<Vec<_>>>()
+    };
+    let Some((masters, slaves)) = locate(stores.masters).zip(locate(stores.slaves)) else {
+        private.error("the bucket and the endpoint make no URL together; set the agency's pathStyle");
+        return None;
+    };
+    Some(Source { masters, slaves, private: Some(PrivateSource { agency, bucket }) })
+}
+
+fn endpoints(node: &Node) -> Source {
+    let urls = |name| node.get(name).items().iter().filter_map(origin_url).collect();
+    Source { masters: urls("master"), slaves: urls("slave"), private: None }
+}
+
+pub fn origin_url(node: &Node) -> Option<OriginUrl> {
+    OriginUrl::parse(node.text()?.trim()).map_err(|wanted| node.expected(wanted)).ok()
+}

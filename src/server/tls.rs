@@ -1,0 +1,43 @@
+//! The TLS listener's settings.
+
+use std::fmt;
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use tokio_rustls::TlsAcceptor;
+
+use crate::bucket::Node;
+use crate::config::Certificate;
+use crate::protocol::tls;
+
+/// Gives each handshake the certificate of the configuration in force.
+struct Current {
+    node: Arc<Node>,
+    /// For when a reload has dropped `tls`, which closes the listener only at a restart.
+    first: Arc<Certificate>,
+}
+
+/// `None` if the node has no certificate.
+pub fn acceptor(node: &Arc<Node>) -> Result<Option<TlsAcceptor>, rustls::Error> {
+    let Some(first) = node.snapshot.load().config.certificate.clone() else { return Ok(None) };
+    let builder =
+        ServerConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions()?;
+    let mut config =
+        builder.with_no_client_auth().with_cert_resolver(Arc::new(Current { node: node.clone(), first }));
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(Some(Arc::new(config).into()))
+}
+
+impl ResolvesServerCert for Current {
+    fn resolve(&self, _: ClientHello) -> Option<Arc<CertifiedKey>> {
+        Some(self.node.snapshot.load().config.certificate.as_ref().unwrap_or(&self.first).current())
+    }
+}
+
+impl fmt::Debug for Current {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Current")
+    }
+}

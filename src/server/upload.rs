@@ -1,0 +1,62 @@
+//! A request's body.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream;
+use http::header;
+use http::request::Parts;
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+
+use crate::protocol::Body;
+
+/// How long the rest of a refused body is read and dropped. Closing on unread bytes would reset the
+/// connection, and a client that is still sending would never see why.
+const LINGER: Duration = Duration::from_secs(5);
+
+struct Upload {
+    incoming: Option<Incoming>,
+    patience: Duration,
+    /// The client sends nothing until it is asked to, which reading does.
+    unasked: bool,
+}
+
+pub fn body(head: &Parts, incoming: Incoming, patience: Duration) -> Body {
+    if incoming.is_end_stream() {
+        return Body::Empty;
+    }
+    let upload =
+        Upload { incoming: Some(incoming), patience, unasked: head.headers.contains_key(header::EXPECT) };
+    Body::stream(stream::try_unfold(upload, |mut upload| async move {
+        Ok(upload.next().await?.map(|chunk| (chunk, upload)))
+    }))
+}
+
+impl Upload {
+    async fn next(&mut self) -> io::Result<Option<Bytes>> {
+        self.unasked = false;
+        while let Some(mut incoming) = self.incoming.take() {
+            let Some(frame) = tokio::time::timeout(self.patience, incoming.frame()).await? else { break };
+            let frame = frame.map_err(|error| io::Error::new(io::ErrorKind::UnexpectedEof, error))?;
+            self.incoming = Some(incoming);
+            if let Ok(chunk) = frame.into_data() {
+                return Ok(Some(chunk));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        let unread = self.incoming.take().filter(|incoming| !self.unasked && !incoming.is_end_stream());
+        if let Some((mut incoming, runtime)) = unread.zip(tokio::runtime::Handle::try_current().ok()) {
+            runtime.spawn(async move {
+                tokio::time::timeout(LINGER, async { while let Some(Ok(_)) = incoming.frame().await {} })
+                    .await
+            });
+        }
+    }
+}

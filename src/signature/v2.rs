@@ -1,0 +1,154 @@
+//! SigV2, and OBS's own scheme, which is the same with other names.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::{HeaderMap, HeaderName, header};
+use ring::hmac;
+
+use super::{Credentials, Dialect, Message, Reject, SKEW};
+use crate::protocol::query::Query;
+use crate::protocol::{Millis, digest, fields};
+
+/// The query parameters that are part of the signed resource, in lower case: S3's and OBS's together.
+const SUBRESOURCES: &str = "accelerate acl analytics append attname attributes backtosource bucketstatus cors customdomain \
+    delete deletebucket directcoldaccess dispolicy encryption fileinterface inventory legal-hold length lifecycle location \
+    logging metadata metrics mirrorbacktosource modify name notification object-lock obsalias obsbucketalias \
+    obscompresspolicy partnumber policy policystatus position publicaccessblock quota rename replication requestpayment \
+    restore retention select select-type storageclass storageinfo storagepolicy tagging torrent truncate uploadid uploads \
+    versionid versioning versions website x-image-process";
+
+pub struct Claim<'a> {
+    pub dialect: Dialect,
+    pub key_id: &'a str,
+    signature: &'a str,
+    /// If it is presigned.
+    expires: Option<&'a str>,
+}
+
+impl<'a> Claim<'a> {
+    pub fn in_header(dialect: Dialect, rest: &'a str) -> Result<Self, Reject> {
+        let (key_id, signature) =
+            rest.trim().rsplit_once(':').ok_or(Reject::Malformed("Expected ACCESS_KEY:SIGNATURE."))?;
+        Ok(Self { dialect, key_id, signature, expires: None })
+    }
+
+    pub fn in_query(dialect: Dialect, key_parameter: &str, query: &'a Query) -> Result<Self, Reject> {
+        let get = |name| {
+            query.text(name).ok_or(Reject::Malformed("A presigned URL needs a key, Signature and Expires."))
+        };
+        Ok(Self {
+            dialect,
+            key_id: get(key_parameter)?,
+            signature: get("Signature")?,
+            expires: Some(get("Expires")?),
+        })
+    }
+
+    /// `resources` are the ways in which a client may have named the bucket and key.
+    pub fn verify(
+        &self,
+        secret: &str,
+        message: &Message,
+        resources: &[String],
+        now: Millis,
+    ) -> Result<(), Reject> {
+        // A `+` that was left unescaped in a URL has been read as a space.
+        let given = self.signature.replace(' ', "+");
+        let matches = |resource: &String| {
+            digest::same_secret(
+                signature(self.dialect, secret, message, resource, self.expires).as_bytes(),
+                given.as_bytes(),
+            )
+        };
+        if !resources.iter().any(matches) {
+            return Err(Reject::Mismatch);
+        }
+        if let Some(expires) = self.expires {
+            let expires = fields::digits(expires.as_bytes())
+                .ok_or(Reject::Malformed("Expires is not a number of seconds."))?;
+            return if now / 1000 <= expires { Ok(()) } else { Err(Reject::Expired) };
+        }
+        let own = format!("{}date", self.dialect.prefix());
+        let date = fields::text(message.headers, own).or(fields::text(message.headers, header::DATE));
+        let date =
+            date.and_then(|date| fields::parse_date(&date.replace("+0000", "GMT").replace("UTC", "GMT")));
+        match date {
+            None => Err(Reject::Unsigned("A signed request needs a valid Date.".into())),
+            Some(date) if date.abs_diff(now) > SKEW => Err(Reject::Skewed),
+            Some(_) => Ok(()),
+        }
+    }
+}
+
+fn signature(
+    dialect: Dialect,
+    secret: &str,
+    message: &Message,
+    resource: &str,
+    expires: Option<&str>,
+) -> String {
+    let (headers, prefix) = (message.headers, dialect.prefix());
+    let joined = |name: &str| {
+        headers
+            .get_all(name)
+            .iter()
+            .map(|value| value.as_bytes().trim_ascii())
+            .collect::<Vec<_>>()
+            .join(&b',')
+    };
+    let date = match expires {
+        Some(expires) => expires.into(),
+        None if headers.contains_key(format!("{prefix}date")) => Vec::new(),
+        None => joined("date"),
+    };
+    let mut lines = vec![message.method.as_str().into(), joined("content-md5"), joined("content-type"), date];
+    let mut names: Vec<_> =
+        headers.keys().map(HeaderName::as_str).filter(|name| name.starts_with(prefix)).collect();
+    names.sort_unstable();
+    lines.extend(names.into_iter().map(|name| [name.as_bytes(), b":", &joined(name)].concat()));
+    lines.push([resource.as_bytes(), &subresources(dialect, message.query)].concat());
+    let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret.as_bytes());
+    BASE64_STANDARD.encode(hmac::sign(&key, &lines.join(&b'\n')))
+}
+
+fn subresources(dialect: Dialect, query: &Query) -> Vec<u8> {
+    let is_signed = |name: &str| {
+        name.starts_with("response-")
+            || (dialect == Dialect::Obs && name.starts_with("x-obs-"))
+            || SUBRESOURCES.split_whitespace().any(|known| known == name)
+    };
+    let mut signed: Vec<_> =
+        query.all().iter().filter(|parameter| is_signed(&parameter.name.to_ascii_lowercase())).collect();
+    signed.sort_by_key(|parameter| &parameter.name);
+    let mut text = Vec::new();
+    for parameter in signed {
+        text.push(if text.is_empty() { b'?' } else { b'&' });
+        text.extend_from_slice(parameter.name.as_bytes());
+        if !parameter.value.is_empty() {
+            text.push(b'=');
+            text.extend_from_slice(&parameter.value);
+        }
+    }
+    text
+}
+
+/// The headers to add to `message` so that OBS accepts it.
+pub fn sign(message: &Message, resource: &str, credentials: &Credentials, now: Millis) -> HeaderMap {
+    let mut added = HeaderMap::from_iter([(header::DATE, fields::date_value(now))]);
+    added.extend(
+        credentials
+            .session_token
+            .map(|token| (HeaderName::from_static("x-obs-security-token"), fields::value(token.into()))),
+    );
+    let mut headers = message.headers.clone();
+    headers.extend(added.clone());
+    let signature = signature(
+        Dialect::Obs,
+        credentials.secret,
+        &Message { headers: &headers, ..*message },
+        resource,
+        None,
+    );
+    added.insert(header::AUTHORIZATION, fields::value(format!("OBS {}:{signature}", credentials.id)));
+    added
+}

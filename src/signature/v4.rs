@@ -1,0 +1,230 @@
+//! SigV4, as S3 applies it: the path is encoded once and never normalized.
+
+use http::{HeaderMap, HeaderName, header};
+use ring::hmac;
+
+use super::{Credentials, Message, Reject, SKEW, time};
+use crate::protocol::digest::{self, hex, sha256_hex};
+use crate::protocol::query::Query;
+use crate::protocol::{Millis, fields, key};
+
+pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+pub const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
+pub const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
+const LONGEST_VALIDITY: u64 = 7 * 86_400;
+
+pub struct Claim<'a> {
+    pub key_id: &'a str,
+    /// `date/region/service/aws4_request`
+    scope: &'a str,
+    time: Millis,
+    signed_headers: &'a str,
+    signature: &'a str,
+    /// Seconds, if it is presigned.
+    validity: Option<u64>,
+}
+
+/// Signs one string after another, each tied to the signature before: a request, then its chunks.
+pub struct Chain {
+    key: hmac::Key,
+    /// The time and the scope, a line each.
+    context: String,
+    previous: String,
+}
+
+impl<'a> Claim<'a> {
+    pub fn in_header(rest: &'a str, headers: &'a HeaderMap) -> Result<Self, Reject> {
+        let get =
+            |name: &str| rest.split(',').find_map(|part| part.trim().strip_prefix(name)?.strip_prefix('='));
+        let time = match fields::text(headers, "x-amz-date") {
+            Some(text) => time::parse_basic(text),
+            None => fields::date(headers, header::DATE),
+        };
+        let time =
+            time.ok_or_else(|| Reject::Unsigned("A signed request needs a valid x-amz-date.".into()))?;
+        Self::new(get("Credential"), get("SignedHeaders"), get("Signature"), time, None)
+    }
+
+    pub fn in_query(query: &'a Query) -> Result<Self, Reject> {
+        let validity = query
+            .bytes("X-Amz-Expires")
+            .and_then(fields::digits)
+            .filter(|&seconds| seconds <= LONGEST_VALIDITY);
+        let time = query.text("X-Amz-Date").and_then(time::parse_basic).filter(|_| validity.is_some());
+        let time = time.ok_or(Reject::Malformed(
+            "A presigned URL needs X-Amz-Date, and X-Amz-Expires of at most a week.",
+        ))?;
+        Self::new(
+            query.text("X-Amz-Credential"),
+            query.text("X-Amz-SignedHeaders"),
+            query.text("X-Amz-Signature"),
+            time,
+            validity,
+        )
+    }
+
+    fn new(
+        credential: Option<&'a str>,
+        signed_headers: Option<&'a str>,
+        signature: Option<&'a str>,
+        time: Millis,
+        validity: Option<u64>,
+    ) -> Result<Self, Reject> {
+        let scope_at = credential.and_then(|credential| credential.rmatch_indices('/').nth(3));
+        let (Some(credential), Some((at, _)), Some(signed_headers), Some(signature)) =
+            (credential, scope_at, signed_headers, signature)
+        else {
+            return Err(Reject::Malformed(
+                "Expected a Credential of key/date/region/s3/aws4_request, SignedHeaders and a Signature.",
+            ));
+        };
+        Ok(Self {
+            key_id: &credential[..at],
+            scope: &credential[at + 1..],
+            time,
+            signed_headers,
+            signature,
+            validity,
+        })
+    }
+
+    pub fn is_presigned(&self) -> bool {
+        self.validity.is_some()
+    }
+
+    /// `payload` is the body's hash, or what the request says in its place. Any region is accepted.
+    pub fn verify(
+        &self,
+        secret: &str,
+        message: &Message,
+        payload: &str,
+        now: Millis,
+    ) -> Result<Chain, Reject> {
+        let names: Vec<_> = self.signed_headers.split(';').collect();
+        let must_be_signed = message
+            .headers
+            .keys()
+            .map(HeaderName::as_str)
+            .filter(|name| name.starts_with("x-amz-") && *name != CONTENT_SHA256);
+        if let Some(name) = must_be_signed.chain(["host"]).find(|name| !names.contains(name)) {
+            return Err(Reject::Unsigned(format!("The header {name} is not signed.")));
+        }
+        let in_scope =
+            self.scope.starts_with(&time::basic(self.time)[..8]) && self.scope.ends_with("/s3/aws4_request");
+        // SDKs sign the canonical spelling, whichever they send; curl signs what it sends.
+        let spelled =
+            message.query.all().iter().map(|parameter| parameter.spelled).collect::<Vec<_>>().join("&");
+        let (sorted, recoded) =
+            (canonical_query(message.query), key::encode_path(&key::decode(message.path)));
+        let mut chain = Chain::new(secret, self.time, self.scope);
+        let matches = |&(path, query): &(&str, &str)| {
+            let signature = chain.of_request(&Message { path, ..*message }, query, &names, payload);
+            digest::same_secret(signature.as_bytes(), self.signature.as_bytes())
+        };
+        if !in_scope
+            || ![(message.path, &*sorted), (&recoded, &sorted), (message.path, &spelled)].iter().any(matches)
+        {
+            return Err(Reject::Mismatch);
+        }
+        chain.previous = self.signature.into();
+        match self.validity {
+            Some(seconds) if now > self.time + seconds * 1000 => Err(Reject::Expired),
+            Some(_) if self.time <= now + SKEW => Ok(chain),
+            None if self.time.abs_diff(now) <= SKEW => Ok(chain),
+            _ => Err(Reject::Skewed),
+        }
+    }
+}
+
+impl Chain {
+    fn new(secret: &str, time: Millis, scope: &str) -> Self {
+        let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
+        let key = scope.split('/').fold(key(format!("AWS4{secret}").as_bytes()), |outer, part| {
+            key(hmac::sign(&outer, part.as_bytes()).as_ref())
+        });
+        Self { key, context: format!("{}\n{scope}", time::basic(time)), previous: String::new() }
+    }
+
+    fn sign(&self, kind: &str, rest: &str) -> String {
+        hex(hmac::sign(&self.key, format!("{ALGORITHM}{kind}\n{}\n{rest}", self.context).as_bytes()).as_ref())
+    }
+
+    fn of_request(&self, message: &Message, query: &str, names: &[&str], payload: &str) -> String {
+        let mut text = format!("{}\n{}\n{query}\n", message.method, message.path).into_bytes();
+        for &name in names {
+            let tidy = |value: &[u8]| {
+                value
+                    .split(u8::is_ascii_whitespace)
+                    .filter(|word| !word.is_empty())
+                    .collect::<Vec<_>>()
+                    .join(&b' ')
+            };
+            let values: Vec<_> =
+                message.headers.get_all(name).iter().map(|value| tidy(value.as_bytes())).collect();
+            let value = if name == "host" { message.host.into() } else { values.join(&b',') };
+            text.extend([name.as_bytes(), b":", &value, b"\n"].concat());
+        }
+        text.extend(format!("\n{}\n{payload}", names.join(";")).bytes());
+        self.sign("", &sha256_hex(&text))
+    }
+
+    /// Whether `signature` is right for the next chunk, whose SHA-256 is `hash`.
+    pub fn accepts_chunk(&mut self, hash: &[u8], signature: &str) -> bool {
+        self.accepts("-PAYLOAD", &format!("{}\n{}", sha256_hex(b""), hex(hash)), signature)
+    }
+
+    /// `trailer` is the trailing headers, as `name:value\n`.
+    pub fn accepts_trailer(&mut self, trailer: &[u8], signature: &str) -> bool {
+        self.accepts("-TRAILER", &sha256_hex(trailer), signature)
+    }
+
+    fn accepts(&mut self, kind: &str, hashes: &str, signature: &str) -> bool {
+        self.previous = self.sign(kind, &format!("{}\n{hashes}", self.previous));
+        digest::same_secret(self.previous.as_bytes(), signature.as_bytes())
+    }
+}
+
+fn canonical_query(query: &Query) -> String {
+    let signed = query.all().iter().filter(|parameter| parameter.name != "X-Amz-Signature");
+    let mut pairs: Vec<_> = signed
+        .map(|parameter| {
+            (key::encode_component(parameter.name.as_bytes()), key::encode_component(&parameter.value))
+        })
+        .collect();
+    pairs.sort_unstable();
+    pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
+}
+
+/// The headers to add to `message` so that S3 accepts it. The date and the scope come from the one `now`.
+pub fn sign(message: &Message, region: &str, credentials: &Credentials, now: Millis) -> HeaderMap {
+    let stamp = time::basic(now);
+    let scope = format!("{}/{region}/s3/aws4_request", &stamp[..8]);
+    let own = [
+        ("x-amz-date", Some(&*stamp)),
+        ("x-amz-content-sha256", Some(UNSIGNED)),
+        ("x-amz-security-token", credentials.session_token),
+    ];
+    let mut added: HeaderMap = own
+        .into_iter()
+        .filter_map(|(name, value)| Some((HeaderName::from_static(name), fields::value(value?.into()))))
+        .collect();
+    let mut headers = message.headers.clone();
+    headers.extend(added.clone());
+    // Only what the store acts on, since proxies on the way may change the rest.
+    let matters = |name: &&str| name.starts_with("x-amz-") || matches!(*name, "content-type" | "content-md5");
+    let mut names: Vec<_> = headers.keys().map(HeaderName::as_str).filter(matters).chain(["host"]).collect();
+    names.sort_unstable();
+    let signature = Chain::new(credentials.secret, now, &scope).of_request(
+        &Message { headers: &headers, ..*message },
+        &canonical_query(message.query),
+        &names,
+        UNSIGNED,
+    );
+    let value = format!(
+        "{ALGORITHM} Credential={}/{scope}, SignedHeaders={}, Signature={signature}",
+        credentials.id,
+        names.join(";")
+    );
+    added.insert(header::AUTHORIZATION, fields::value(value));
+    added
+}

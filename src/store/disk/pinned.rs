@@ -1,0 +1,102 @@
+//! The writer's changes to uploads and notes, which must never be lost.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use super::index::Tables;
+use super::writer::{Done, Writer};
+use crate::store::codec::Class;
+use crate::store::directory::Pending;
+use crate::store::{Edit, EntryId, NoteEdit, Scope};
+
+const COMPACTION_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Writer {
+    pub(super) fn edit(&mut self, tables: &mut Tables, edit: Edit, done: Done) -> io::Result<()> {
+        // What can fail by itself comes first, while nothing has changed.
+        let placed = match (self.disk.mark_irreplaceable(&edit), &edit.upload) {
+            (Ok(()), Some(entry)) => self.write(tables, entry, Class::Pinned)?.map(|row| Some((entry, row))),
+            (marked, _) => marked.map(|()| None),
+        };
+        let placed = match placed {
+            Ok(placed) => placed,
+            Err(error) => return done.send(Err(error)).or(Ok(())),
+        };
+        if let Some((entry, row)) = &placed {
+            self.replace_row(tables, &entry.id, Some(row))?;
+            let (tiers, hash) = (&self.disk.tiers, entry.id.hash());
+            let mut shard = tiers.directory.lock(hash);
+            shard.set(hash, Some(row.slot()));
+            let serial = shard.epoch;
+            shard.pending.insert(hash, Pending { serial, entry: Some((*entry).clone()) });
+            tiers.memory.insert((*entry).clone());
+            self.batch.unsettled.push((hash, serial));
+        }
+        for scope in &edit.deletes {
+            self.delete(tables, scope, placed.as_ref().map(|(entry, _)| &entry.id))?;
+        }
+        self.note(tables, edit.notes)?;
+        self.batch.waiting.push((done, 0));
+        Ok(())
+    }
+
+    fn delete(&mut self, tables: &mut Tables, scope: &Scope, spared: Option<&EntryId>) -> io::Result<()> {
+        let mut from = Vec::new();
+        loop {
+            let ids = tables.ids(scope, &from, 1000)?;
+            let Some(last) = ids.last() else { return Ok(()) };
+            from = [last.bytes(), &[0]].concat();
+            for id in ids.iter().filter(|id| Some(*id) != spared) {
+                let mut shard = self.disk.tiers.directory.lock(id.hash());
+                shard.set(id.hash(), None);
+                shard.pending.remove(&id.hash());
+                self.disk.tiers.memory.remove(id.hash());
+                drop(shard);
+                self.replace_row(tables, id, None)?;
+                self.batch.changed = true;
+            }
+        }
+    }
+
+    pub(super) fn note(&mut self, tables: &mut Tables, edits: Vec<NoteEdit>) -> io::Result<()> {
+        for edit in edits {
+            self.batch.noted |= tables.edit_note(edit)?;
+        }
+        self.batch.changed |= self.batch.noted;
+        Ok(())
+    }
+
+    /// The uploads that are current in `unit`, by the index: after a failed commit, nothing else is sure to know.
+    pub(super) fn uploads_in(&self, tables: &Tables, unit: u64) -> io::Result<Vec<EntryId>> {
+        let mut ids = Vec::new();
+        for (offset, id) in tables.placed_in(unit)? {
+            if tables.row(&id)?.is_some_and(|row| (row.place.unit, row.place.offset) == (unit, offset)) {
+                ids.push(EntryId::from_bytes(&id));
+            }
+        }
+        Ok(ids)
+    }
+
+    /// Now and then, moves the uploads out of a segment that is mostly replaced and deleted ones.
+    pub(super) fn compact(&mut self, tables: &mut Tables) -> io::Result<()> {
+        if self.compacted.elapsed() < COMPACTION_INTERVAL
+            && !self.disk.ledger.lock().is_nearly_full_of_uploads()
+        {
+            return Ok(());
+        }
+        self.compacted = Instant::now();
+        let sparse = self.disk.ledger.lock().sparse_pinned_segments();
+        for unit in sparse
+            .into_iter()
+            .filter(|unit| !self.segments.is_open(*unit) && !self.batch.doomed.contains(unit))
+            .take(4)
+            .collect::<Vec<_>>()
+        {
+            for id in self.uploads_in(tables, unit)? {
+                self.carry(tables, &id, 0, Class::Pinned)?;
+            }
+            self.delete_unit(tables, unit)?;
+        }
+        Ok(())
+    }
+}

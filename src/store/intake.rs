@@ -1,0 +1,54 @@
+//! Taking in a body that a client sends, in bounded memory.
+
+use std::io;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+
+use super::codec::Class;
+use super::{BLOCK, Content, SMALL, Spool, Store, off_worker};
+use crate::protocol::Body;
+
+impl Store {
+    /// Reads `body` to its end. What is `pinned` takes room from mirrored copies, and is on stable storage
+    /// once an entry with it has been applied.
+    pub async fn take_in(&self, mut body: Body, length: u64, pinned: bool) -> io::Result<Content> {
+        let disk = self.disk.clone().filter(|_| pinned);
+        if disk.as_ref().map_or(pinned || !self.could_keep(length), |disk| length > disk.room_for_uploads()) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        let wrong_length =
+            || io::Error::new(io::ErrorKind::UnexpectedEof, "the body is not as long as was stated");
+        if length <= SMALL {
+            let bytes = body
+                .collect(length as usize)
+                .await?
+                .filter(|bytes| bytes.len() as u64 == length)
+                .ok_or_else(wrong_length)?;
+            return Ok(Content::Inline(Bytes::copy_from_slice(&bytes)));
+        }
+        let blob = match disk.clone() {
+            Some(disk) => off_worker(move || disk.create_blob(Some(length), Class::Pinned)).await?,
+            None => self.create_blob(Some(length)).await?,
+        };
+        let (allowance, mut spool) = (self.charge(BLOCK), Spool::new(blob.clone(), 0));
+        let (mut chunks, mut received) = (Vec::new(), 0);
+        while let Some(chunk) = body.next().await.transpose()? {
+            received += chunk.len() as u64;
+            chunks.push(chunk);
+            if received > length {
+                return Err(wrong_length());
+            }
+            if allowance.is_none() || received - spool.position() >= BLOCK || chunks.len() >= 32 {
+                spool = spool.write(std::mem::take(&mut chunks)).await?;
+            }
+        }
+        if spool.write(chunks).await?.position() != length {
+            return Err(wrong_length());
+        }
+        if let Some((disk, file)) = disk.zip(blob.file.clone()) {
+            off_worker(move || file.sync().and_then(|()| disk.files.sync_folder(true))).await?;
+        }
+        Ok(Content::Blocks(blob.blob))
+    }
+}

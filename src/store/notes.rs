@@ -1,0 +1,102 @@
+//! Durable changes: uploads, deletes, and notes, which are small records that others keep in the index.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::disk::Job;
+use super::{Entry, Scope, Store, off_worker};
+
+/// Changes that take effect together or not at all.
+#[derive(Default)]
+pub struct Edit {
+    /// Removed first, uploads included.
+    pub deletes: Vec<Scope>,
+    pub upload: Option<Arc<Entry>>,
+    pub notes: Vec<NoteEdit>,
+}
+
+pub enum NoteEdit {
+    Set(Vec<u8>, Vec<u8>),
+    Remove(Vec<u8>),
+    /// Only if it still has this value.
+    RemoveIf(Vec<u8>, Vec<u8>),
+    RemovePrefix(Vec<u8>),
+}
+
+/// The notes of a node without a disk, which last as long as the process.
+pub type MemoryNotes = parking_lot::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>;
+
+impl Store {
+    pub fn is_durable(&self) -> bool {
+        self.disk.is_some()
+    }
+
+    /// Returns once the edit is on stable storage.
+    pub async fn apply(&self, edit: Edit) -> io::Result<()> {
+        let deletes = edit.deletes.clone();
+        match &self.disk {
+            Some(disk) => drop(disk.ask(|done| Job::Edit(edit, done)).await?),
+            None if edit.upload.is_some() => return Err(io::ErrorKind::StorageFull.into()),
+            None => self.note(edit.notes),
+        }
+        if deletes.is_empty() {
+            return Ok(());
+        }
+        let tiers = self.tiers.clone();
+        off_worker(move || Ok(deletes.iter().map(|scope| tiers.purge_strays(scope, false)).sum::<u64>()))
+            .await
+            .map(drop)
+    }
+
+    /// Changes notes without waiting. They are committed no later than any entry that is put afterwards.
+    pub fn note(&self, edits: Vec<NoteEdit>) {
+        if edits.is_empty() {
+            return;
+        }
+        if let Some(disk) = &self.disk {
+            return disk.send(Job::Notes(edits));
+        }
+        let mut notes = self.memory_notes.lock();
+        for edit in edits {
+            match edit {
+                NoteEdit::Set(key, value) => drop(notes.insert(key, value)),
+                NoteEdit::RemoveIf(key, value) if notes.get(&key) != Some(&value) => {}
+                NoteEdit::Remove(key) | NoteEdit::RemoveIf(key, _) => drop(notes.remove(&key)),
+                NoteEdit::RemovePrefix(prefix) => notes.retain(|key, _| !key.starts_with(&prefix)),
+            }
+        }
+        self.tiers.notes_changed.send_replace(());
+    }
+
+    /// Rings after each commit that changed a note.
+    pub fn watch_notes(&self) -> tokio::sync::watch::Receiver<()> {
+        self.tiers.notes_changed.subscribe()
+    }
+
+    /// Blocks. Shows `visit` the committed notes that begin with `prefix`, from `from` on, until it says stop.
+    pub fn scan_notes(
+        &self,
+        prefix: &[u8],
+        from: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> bool,
+    ) -> io::Result<()> {
+        let mut within = |key: &[u8], value: &[u8]| key.starts_with(prefix) && visit(key, value);
+        if let Some(disk) = &self.disk {
+            return disk.index.scan_notes(from.max(prefix), within);
+        }
+        let notes = self.memory_notes.lock();
+        notes
+            .range::<[u8], _>((Bound::Included(from.max(prefix)), Bound::Unbounded))
+            .all(|(key, value)| within(key, value));
+        Ok(())
+    }
+
+    /// Blocks.
+    pub fn read_note(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        let mut found = None;
+        self.scan_notes(key, key, |other, value| (found = (other == key).then(|| value.to_vec()), false).1)?;
+        Ok(found)
+    }
+}
