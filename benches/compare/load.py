@@ -1,6 +1,7 @@
 """Load: wrk for throughput, and a crowd of plain sockets for times to first byte."""
 
 import json
+import mmap
 import os
 import selectors
 import socket
@@ -54,6 +55,12 @@ def measure(server: Server, path: str, size: int, seconds: int, script: str = ""
         "memory_mib": server.memory() / (1 << 20),
         "requests": ran["requests"],
     }
+
+
+def touch_memory(gibibytes: int) -> None:
+    """A virtual machine hands idle pages back to its host, and whoever uses one next pays several times over.
+    Using and freeing some just before a round that fills the page cache spares every contender that lottery."""
+    mmap.mmap(-1, gibibytes << 30, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def populate(server: Server, prefix: str, count: int) -> None:

@@ -10,8 +10,9 @@ from collections.abc import Callable
 
 from .bench import Bench, Result
 from .contenders import MIB, OURS, Setup, mirror_rule
-from .load import Figures, crowd, keyed, measure, populate
+from .load import Figures, crowd, keyed, measure, populate, touch_memory
 from .origin import SIZES
+from .s3 import listing, replication
 from .server import CLIENT_CORE, CORES, Server, require
 
 WITH_A_DISK = ("nginx", "Varnish", "Traffic Server")
@@ -59,6 +60,7 @@ def miss(bench: Bench) -> Result:
 
         def one_round(position: int) -> Figures:
             server, prefix, before = servers[position], f"/64k/{next(bench.serial)}-", bench.origin.requests()
+            touch_memory(1)
             figures = measure(server, "/", SIZES["64k"], bench.seconds, keyed(prefix, "n"), 32)
             require(bench.origin.requests() - before >= figures["requests"], f"{server.name}'s misses were not misses")
             samples.append(
@@ -128,6 +130,7 @@ def cold(bench: Bench) -> Result:
         os.sync()
         with bench.running(dict([setups[position]])) as [server]:
             curl = ["curl", "-sf", "--noproxy", "*", "-o", "/dev/null", "-w", "%{time_total}", f"{server.url}/1g/0"]
+            touch_memory(2)
             before, fetched = server.cpu_seconds(), bench.origin.requests()
             seconds = float(subprocess.check_output(["taskset", "-c", str(*CLIENT_CORE), *curl]))
             figures = {
@@ -160,6 +163,14 @@ def herd(bench: Bench) -> Result:
         return bench.interleave(list(setups), one_round)
 
 
+def tls(bench: Bench) -> Result:
+    """1 KiB hit over TLS 1.3"""
+    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", "key.pem", "-out", "cert.pem"]
+    name = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1"]
+    subprocess.run(["openssl", "req", "-x509", *key, *name], cwd=bench.folder, capture_output=True, check=True)
+    return hits(bench, "1k", bench.among(bench.setup(tls=True), "nginx"))
+
+
 def rules(bench: Bench) -> Result:
     """1 KiB hit by the number of rules"""
 
@@ -185,6 +196,7 @@ ALL: list[Callable[[Bench], Result]] = [
     hit_1k,
     hit_64k,
     hit_16m,
+    tls,
     miss,
     spread,
     cold,
@@ -193,4 +205,6 @@ ALL: list[Callable[[Bench], Result]] = [
     rules,
     access_log,
     workers,
+    listing,
+    replication,
 ]

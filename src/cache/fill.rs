@@ -1,6 +1,7 @@
 //! A flight's task: asks the origin, decides what its answer is, and sees it into the store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
@@ -18,6 +19,9 @@ use crate::protocol::digest::Check;
 use crate::protocol::range::{ContentRange, Span};
 use crate::protocol::{conditional, fields};
 use crate::store::{Content, Entry, EntryId, Held, Meta, SMALL};
+
+/// A small body is waited for this long, so that it can leave in one write with its head.
+const BRIEFLY: Duration = Duration::from_millis(10);
 
 /// What the leader of a flight needs beyond its order.
 #[derive(Default)]
@@ -45,8 +49,15 @@ pub fn spawn(cache: &Arc<Cache>, flight: &Arc<Flight>, need: Need) {
         fill.stale = None;
         match pump {
             Some(pump) => {
+                let (brief, mut flow) = (pump.is_brief(), std::pin::pin!(pump.flow()));
+                let done = brief && tokio::time::timeout(BRIEFLY, &mut flow).await.is_ok();
+                if done {
+                    fill.cache.flights.end(&fill.flight);
+                }
                 let _ = fill.flight.landing.set(landing);
-                pump.flow().await;
+                if !done {
+                    flow.await;
+                }
             }
             None => {
                 fill.cache.flights.end(&fill.flight);

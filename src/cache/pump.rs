@@ -20,6 +20,9 @@ const BATCH: u64 = BLOCK;
 const WINDOW: u64 = 2 << 20;
 /// What is still fetched of a range whose clients have all left.
 const UNATTENDED: u64 = 8 * BLOCK;
+/// How long bytes on their way to a blob are kept from readers. From a fast origin they reach the file
+/// first, and leave it by `sendfile` in large pieces.
+const HOLD: Duration = Duration::from_millis(10);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What becomes of the bytes.
@@ -56,6 +59,9 @@ pub struct Pump {
     unwritten: Vec<Bytes>,
     /// The memory that those take.
     weight: u64,
+    /// Arrived, and not yet shown to readers, with when they must be.
+    unshown: Vec<Bytes>,
+    show_by: tokio::time::Instant,
     /// What the sink may hold in memory.
     allowance: Option<Charge>,
     checkpointed: Instant,
@@ -72,6 +78,8 @@ impl Pump {
             sink: Sink::Window,
             unwritten: Vec::new(),
             weight: 0,
+            unshown: Vec::new(),
+            show_by: checkpointed.into(),
             allowance: None,
             checkpointed,
         }
@@ -89,6 +97,11 @@ impl Pump {
                 Err(broken) => self.fail(broken),
             }
         });
+    }
+
+    /// Whether all of it is likely to be here in a moment.
+    pub fn is_brief(&self) -> bool {
+        matches!(self.keep, Keep::Whole { .. }) && self.feed.rest().end <= SMALL
     }
 
     pub async fn flow(mut self) {
@@ -114,6 +127,7 @@ impl Pump {
                 if matches!(self.keep, Keep::Blocks { .. }) {
                     self.write(true).await;
                 }
+                self.show();
                 self.fail(broken);
             }
         }
@@ -125,12 +139,20 @@ impl Pump {
                 return Err(Broken::abandoned());
             }
             let before = self.feed.rest().start;
-            let chunk = self.feed.next().await?.map(|chunk| self.take(chunk));
-            if chunk.is_none() || self.feed.is_done() {
-                self.finish(chunk).await;
+            let chunk = self.next().await?;
+            let ended = chunk.is_none() || self.feed.is_done();
+            chunk.into_iter().for_each(|chunk| self.take(chunk));
+            if ended {
+                self.finish().await;
                 return Ok(());
             }
-            chunk.into_iter().for_each(|chunk| self.run.publish(chunk));
+            // The first bytes, and those of a stream of unknown length, are never held back.
+            if !matches!(self.sink, Sink::Spool(_))
+                || before == self.run.range().start
+                || self.feed.rest().end == u64::MAX
+            {
+                self.show();
+            }
             let ends_block = before / BLOCK != self.feed.rest().start / BLOCK;
             match self.sink {
                 Sink::Gather if self.weight > SMALL + SMALL / 8 => {
@@ -149,7 +171,22 @@ impl Pump {
         }
     }
 
-    fn take(&mut self, chunk: Bytes) -> Bytes {
+    async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+        let mut next = std::pin::pin!(self.feed.next());
+        if !self.unshown.is_empty() {
+            if let Ok(result) = tokio::time::timeout_at(self.show_by, &mut next).await {
+                return result;
+            }
+            self.unshown.drain(..).for_each(|chunk| self.run.publish(chunk));
+        }
+        next.await
+    }
+
+    fn show(&mut self) {
+        self.unshown.drain(..).for_each(|chunk| self.run.publish(chunk));
+    }
+
+    fn take(&mut self, chunk: Bytes) {
         // A short chunk would pin the whole buffer that it was read into.
         let chunk =
             if chunk.len() < 4096 && !self.feed.is_done() { Bytes::copy_from_slice(&chunk) } else { chunk };
@@ -157,7 +194,10 @@ impl Pump {
             self.weight += chunk.len() as u64 + 100;
             self.unwritten.push(chunk.clone());
         }
-        chunk
+        if self.unshown.is_empty() && matches!(self.sink, Sink::Spool(_)) {
+            self.show_by = tokio::time::Instant::now() + HOLD;
+        }
+        self.unshown.push(chunk);
     }
 
     async fn is_wanted(&self) -> bool {
@@ -213,7 +253,13 @@ impl Pump {
         };
         // The end is shown only once the entry is in place, so that a client who has it all finds a hit.
         if !self.feed.is_done() {
-            self.run.spooled(spool.open(), spool.position());
+            let shown = self.run.spooled(spool.open(), spool.position());
+            // What the run does not have yet is the end of what has not been written.
+            self.unshown.clone_from(&self.unwritten);
+            self.show_by = tokio::time::Instant::now() + HOLD;
+            if shown > spool.position() {
+                self.unshown.clear();
+            }
         }
         self.sink = Sink::Spool(spool);
         if self.checkpointed.elapsed() >= CHECKPOINT_INTERVAL {
@@ -231,6 +277,7 @@ impl Pump {
     /// From here on the bytes only pass through.
     fn stop_keeping(&mut self) {
         self.let_go();
+        self.show();
         (self.sink, self.unwritten, self.allowance) = (Sink::Window, Vec::new(), None);
         let rest = self.feed.rest();
         if self.feed.is_resumable() && self.run.readers() > 1 && rest.end - rest.start > SMALL {
@@ -255,7 +302,7 @@ impl Pump {
         }
     }
 
-    async fn finish(&mut self, last: Option<Bytes>) {
+    async fn finish(&mut self) {
         if matches!(self.sink, Sink::Gather) {
             let body = Bytes::from(self.unwritten.concat());
             self.cache.store.keep_pace().await;
@@ -264,7 +311,7 @@ impl Pump {
         }
         self.write(true).await;
         let Sink::Spool(mut spool) = std::mem::replace(&mut self.sink, Sink::Window) else {
-            return last.into_iter().for_each(|chunk| self.run.publish(chunk));
+            return self.show();
         };
         if matches!(self.keep, Keep::Whole { .. }) {
             spool.finish();

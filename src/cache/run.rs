@@ -123,9 +123,10 @@ impl Run {
         state.readers.len() - state.free.len()
     }
 
-    fn change(&self, change: impl FnOnce(&mut State)) {
-        change(&mut self.state.lock());
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state.lock());
         self.arrived.notify_waiters();
+        result
     }
 
     pub fn begin(&self, range: Range<u64>) {
@@ -142,18 +143,26 @@ impl Run {
         });
     }
 
-    /// The blob has everything up to `end`, so the window need not.
-    pub fn spooled(&self, blob: &OpenBlob, end: u64) {
+    /// The blob has everything up to `end`, so the window need not. Returns how far readers can now get.
+    pub fn spooled(&self, blob: &OpenBlob, end: u64) -> u64 {
         self.change(|state| {
             state.position = state.position.max(end);
             state.window.retain(|(offset, chunk)| offset + chunk.len() as u64 > end);
             state.spooled = Some((blob.clone(), end));
-        });
+            state.position
+        })
     }
 
     /// Replaces the window by the whole body, which pins none of the origin's buffers.
     pub fn gathered(&self, body: Bytes) {
         self.change(|state| (state.position, state.window) = (body.len() as u64, [(0, body)].into()));
+    }
+
+    /// All of a small body that has arrived.
+    pub fn whole(&self) -> Option<Bytes> {
+        let state = self.state.lock();
+        let (_, body) = state.window.front().filter(|_| matches!(state.phase, Phase::Done))?;
+        (body.len() as u64 == state.range.end).then(|| body.clone())
     }
 
     /// Only the first ending counts.

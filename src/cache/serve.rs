@@ -169,7 +169,9 @@ impl Cache {
         // An application's own answer goes to the client that asked for it as it came.
         let first_hand = seat.leads && order.rule().is_proxy();
         let (mut response, pieces) = plan.head(&arrival.meta, arrival.length, (!first_hand).then_some(now));
-        if ranges.iter().any(|range| !range.is_empty()) {
+        if let Some(body) = seat.cursor.run().whole().filter(|_| pieces.is_empty() && !ranges.is_empty()) {
+            *response.body_mut() = Body::full(body);
+        } else if ranges.iter().any(|range| !range.is_empty()) {
             let reader = Reader {
                 cache: self.clone(),
                 source: arrival.version.clone().map(|version| (order.clone(), version)),

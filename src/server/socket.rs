@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::net::{SendAncillaryBuffer, SendFlags};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
@@ -33,6 +34,17 @@ impl Socket {
             self.activity.writes.store(self.activity.writes.load(Relaxed).wrapping_add(1), Relaxed);
         }
         result
+    }
+
+    /// After a short write, another at once would only fill the little that has been acknowledged since, and
+    /// so on, packet by packet. If the kernel does not call the socket writable, it will say when it is.
+    fn wait_for_room(&self) {
+        let _ = self.stream.try_io(Interest::WRITABLE, || {
+            match poll(&mut [PollFd::new(&self.stream, PollFlags::OUT)], Some(&Default::default())) {
+                Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
+                _ => Ok(()),
+            }
+        });
     }
 
     fn poll_send(
@@ -90,9 +102,16 @@ impl AsyncWrite for Socket {
             Some((position, _)) if slices[..position].iter().any(|slice| !slice.is_empty()) => {
                 self.poll_send(cx, || message(&slices[..position], SendFlags::MORE))
             }
-            Some((position, (file, offset))) => self.poll_send(cx, || {
-                rustix::fs::sendfile(&self.stream, &file, Some(&mut { offset }), slices[position].len())
-            }),
+            Some((position, (file, offset))) => {
+                let length = slices[position].len();
+                let sent = self.poll_send(cx, || {
+                    rustix::fs::sendfile(&self.stream, &file, Some(&mut { offset }), length)
+                });
+                if matches!(sent, Poll::Ready(Ok(sent)) if sent < length) {
+                    self.wait_for_room();
+                }
+                sent
+            }
         })
     }
 

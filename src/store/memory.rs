@@ -163,6 +163,10 @@ impl Memory {
         !self.main.has_room_for(self.main.capacity / 16)
     }
 
+    pub fn is_full_without(&self, hash: u64) -> bool {
+        self.is_full() && !self.main.entries.contains_key(&hash)
+    }
+
     /// Bytes and entries.
     pub fn usage(&self) -> (u64, u64) {
         self.settle();

@@ -144,7 +144,12 @@ impl Store {
         if !to_disk {
             self.tiers.memory.adopt(&entry);
         }
-        self.tiers.memory.insert(entry.clone());
+        // Once memory is full, a small object enters it by being hit on disk: most are never asked for again.
+        if to_disk && entry.blob().is_none() && self.tiers.memory.is_full_without(entry.id.hash()) {
+            self.tiers.memory.remove(entry.id.hash());
+        } else {
+            self.tiers.memory.insert(entry.clone());
+        }
         self.queue(&mut shard, &entry.id, to_disk.then(|| entry.clone()));
     }
 

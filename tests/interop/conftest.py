@@ -1,5 +1,12 @@
+import os
+import shutil
+
 import pytest
-from kit import Nginx, Proxy
+import s3
+from kit import HERE, Nginx, Proxy, run
+from playwright.sync_api import sync_playwright
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 @pytest.fixture
@@ -25,3 +32,24 @@ def nginx(daemon):
 @pytest.fixture
 def proxy(daemon):
     return daemon(Proxy)
+
+
+@pytest.fixture
+def store(proxy):
+    """A node with an admin key and the private bucket `bkt`."""
+    return proxy.configure(accessKeys=s3.KEYS, domain="obs.localhost", buckets={"bkt": {"publicRead": False}}).start()
+
+
+@pytest.fixture(scope="session")
+def ceph(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ceph")
+    yield s3.start_ceph(folder)
+    run(HERE / "ceph-s3", "stop", folder)
+
+
+@pytest.fixture(scope="session")
+def browser():
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+    only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[*quiet, only_loopback])

@@ -22,17 +22,17 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def until(what, reached, seconds=60):
+def until(what, reached, seconds=60, pause=0.02):
     deadline = time.monotonic() + seconds
     while not (result := reached()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
-        time.sleep(0.02)
+        time.sleep(pause)
     return result
 
 
-def listens(port):
+def listens(port, host="127.0.0.1"):
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((host, port)) == 0
 
 
 def environment(**extra):
@@ -58,8 +58,8 @@ def run(*command, cwd=None, stdin=None, timeout=120, **variables):
     return done.stdout
 
 
-def request(port, method, path, body=None, headers=None):
-    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+def request(port, method, path, body=None, headers=None, host="127.0.0.1"):
+    connection = http.client.HTTPConnection(host, port, timeout=120)
     try:
         connection.request(method, path, body, headers or {})
         response = connection.getresponse()
@@ -132,19 +132,27 @@ class Nginx(Daemon):
 class Proxy(Daemon):
     def __init__(self, folder):
         super().__init__(folder)
-        self.admin_port = free_port()
-        self.admin_url = f"http://127.0.0.1:{self.admin_port}"
+        self.at("127.0.0.1", free_port())
+
+    def at(self, host, admin_port):
+        self.host, self.admin_port, self.admin_url = host, admin_port, f"http://{host}:{admin_port}"
+        return self
 
     def configure(self, **config):
-        config = {"listen": f"127.0.0.1:{self.port}", "accessLog": "off"} | config
-        config["admin"] = {"listen": f"127.0.0.1:{self.admin_port}"} | config.get("admin", {})
-        (self.folder / "next.json").write_text(json.dumps(config))
-        (self.folder / "next.json").replace(self.folder / "config.json")
+        self.config = {"listen": f"{self.host}:{self.port}", "accessLog": "off"} | config
+        self.config["admin"] = {"listen": f"{self.host}:{self.admin_port}"} | config.get("admin", {})
+        (self.folder / "config.json").write_text(json.dumps(self.config))
+        return self
+
+    def amend(self, reload=True, **keys):
+        self.configure(**self.config | keys)
+        if reload:
+            self.admin("/api/reload", {})
         return self
 
     def start(self, *wrapper):
         def ready():
-            return listens(self.admin_port) and request(self.admin_port, "GET", "/readyz").status == 200
+            return listens(self.admin_port, self.host) and self.ask_admin("/readyz").status == 200
 
         return self.spawn(*wrapper, BINARY, "serve", "--config", "config.json", ready=ready)
 
@@ -152,15 +160,20 @@ class Proxy(Daemon):
         assert self.stop() == 0
         return self.start()
 
+    def crash(self):
+        self.kill()
+        self.start()
+
+    def ask_admin(self, path, body=None):
+        return request(self.admin_port, "GET" if body is None else "POST", path, body, host=self.host)
+
     def admin(self, path, body=None):
-        response = request(
-            self.admin_port, "GET" if body is None else "POST", path, None if body is None else json.dumps(body)
-        )
+        response = self.ask_admin(path, None if body is None else json.dumps(body))
         assert response.status == 200, response.body
         return json.loads(response.body)
 
     def metric(self, name, labels=""):
-        lines = request(self.admin_port, "GET", "/metrics").body.decode().splitlines()
+        lines = self.ask_admin("/metrics").body.decode().splitlines()
         series = [line for line in lines if re.match(f"backsource_{name}[{{ ]", line) and labels in line]
         return sum(float(line.split()[-1]) for line in series)
 

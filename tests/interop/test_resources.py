@@ -4,12 +4,14 @@ import hashlib
 import os
 import re
 import subprocess
+import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from kit import MIB, Nginx, rule, until
+import s3
+from kit import MIB, Nginx, request, rule, run, until
 
 
 def stream(url, proxy):
@@ -80,3 +82,40 @@ def test_a_master_is_killed_and_restarted_under_load(daemon, proxy):
         report = load.communicate()[0]
     assert not re.search("Non-2xx|Socket errors", report), report
     assert len(masters[0].requests()) > before + 500
+
+
+def test_a_4_gib_upload_takes_bounded_memory(store):
+    block, digest, memory = os.urandom(4 * MIB), hashlib.md5(), []
+
+    def body():
+        for _ in range(1024):
+            digest.update(block)
+            memory.append(store.anonymous_memory())
+            yield block
+
+    answer = request(store.port, "PUT", s3.presigned("PUT", "/bkt/huge"), body(), {"Content-Length": str(4096 * MIB)})
+    print(f"peak anonymous memory: {max(memory) / MIB:.0f} MiB")
+    assert answer.getheader("etag") == f'"{digest.hexdigest()}"' and max(memory) < 64 * MIB
+    assert store.get(s3.presigned("GET", "/bkt/huge"), Range=f"bytes=-{len(block)}").body == block
+
+
+def test_a_purge_of_100_000_objects_holds_at_once_survives_a_crash_and_stalls_nobody(nginx, proxy):
+    proxy.configure(workers=1, rules=[rule(nginx.start("access_log off; location / { return 200 $uri; }").url)]).start()
+    (proxy.folder / "fill.lua").write_text("""
+        n, left = 0, 101000
+        function request() n = n + 1; return wrk.format(nil, "/p/" .. n % 100000) end
+        function response() left = left - 1; if left == 0 then os.exit(0) end end""")
+    run("wrk", "-t1", "-c32", "-d100s", "-s", proxy.folder / "fill.lua", proxy.url)
+    with ThreadPoolExecutor(1) as pool:
+        purge, waits = pool.submit(proxy.admin, "/api/purge", {"prefix": "p/"}), []
+        while not purge.done():
+            began = time.monotonic()
+            assert proxy.get(f"/other/{len(waits) // 2}").status == 200
+            waits.append(time.monotonic() - began)
+    print(f"{len(waits)} requests in the {sum(waits):.2f} s of the purge; the longest took {max(waits) * 1000:.0f} ms")
+    assert purge.result() == {"purged": 100_000} and len(waits) > 10
+    nginx.stop()
+    for _before_then_after_the_crash in range(2):
+        assert {proxy.get(f"/p/{number}").status for number in range(0, 100_000, 997)} == {502}
+        proxy.crash()
+    assert proxy.admin("/api/objects?prefix=p/")["objects"] == []

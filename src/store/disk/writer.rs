@@ -17,7 +17,7 @@ use crate::store::{Blob, Edit, EntryId, NoteEdit, Scope};
 /// How long a transaction stays open when nobody waits for it, and so how many copies a crash can cost.
 const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
 /// Jobs gather for this long, so that a busy node does not switch threads for each one.
-const GATHER: Duration = Duration::from_millis(2);
+const GATHER: Duration = Duration::from_millis(5);
 const IDLE_TICK: Duration = Duration::from_secs(1);
 
 /// Answered once the job's effect is committed; dropped if that fails.

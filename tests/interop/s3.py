@@ -1,0 +1,71 @@
+"""S3 clients and stores for the tests. Ceph's fixed credentials serve our nodes too."""
+
+import base64
+import hmac
+import socket
+from urllib.parse import quote
+
+import boto3
+from botocore.config import Config
+from kit import HERE, run, until
+
+ID, SECRET = "test-access", "test-secret"
+KEYS = [{"id": ID, "secret": SECRET, "access": "admin"}]
+AWKWARD_KEYS = ["a+b", "a b", "100%", "视频/片头.mp4", "a&b=<c>"]
+
+
+def agency(url):
+    return {"endpoint": url, "accessKeyId": ID, "secretAccessKey": SECRET}
+
+
+def client(url, verify=None, **config):
+    settings = Config(retries={"total_max_attempts": 1}, max_pool_connections=32, proxies={}, **config)
+    session = boto3.Session(ID, SECRET, region_name="us-east-1")
+    return session.client("s3", endpoint_url=url, config=settings, verify=verify)
+
+
+def listing(s3, bucket):
+    """ETags by key."""
+    pages = s3.get_paginator("list_objects_v2").paginate(Bucket=bucket)
+    return {item["Key"]: item["ETag"] for page in pages for item in page.get("Contents", [])}
+
+
+def read(s3, bucket, key):
+    return s3.get_object(Bucket=bucket, Key=key)["Body"].read()
+
+
+def start_ceph(folder):
+    """On ten free ports in a row, below those that the kernel hands out."""
+
+    def is_free(port):
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                return False
+            return True
+
+    first = next(port for port in range(21000, 22000, 10) if all(map(is_free, range(port, port + 10))))
+    return run(HERE / "ceph-s3", "start", folder, first).strip()
+
+
+def aws(node, *arguments):
+    credentials = {"AWS_ACCESS_KEY_ID": ID, "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_DEFAULT_REGION": "us-east-1"}
+    return run("aws", "--endpoint-url", node.url, "s3", *arguments, AWS_CONFIG_FILE="/dev/null", **credentials)
+
+
+def presigned(method, path):
+    """By SigV2, for tests that make too many requests for an SDK's pace."""
+    signature = base64.b64encode(hmac.digest(SECRET.encode(), f"{method}\n\n\n9999999999\n{path}".encode(), "sha1"))
+    query = f"AWSAccessKeyId={ID}&Expires=9999999999&Signature={quote(signature, safe='')}"
+    return f"{path}{'&' if '?' in path else '?'}{query}"
+
+
+def drained(node):
+    def is_empty():
+        queues = node.admin("/api/status")["replication"]
+        return queues and not any(queue["backlog"] for queue in queues)
+
+    # A listing commits what is pending.
+    node.admin(f"/api/objects?bucket={node.admin('/api/status')['buckets'][0]['name']}&limit=1")
+    until("the queue is empty", is_empty, 300, pause=0.2)
