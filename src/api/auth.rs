@@ -19,6 +19,15 @@ pub async fn authenticate(
     let unknown =
         || ApiError::new(http::StatusCode::FORBIDDEN, "InvalidAccessKeyId", "There is no such access key.");
     let (key, head) = (call.snapshot.config.access_keys.get(claim.key_id()).ok_or_else(unknown)?, call.head);
+    // Or whoever holds a signed request could have any of its signed headers dropped as hop-by-hop.
+    if head.headers.keys().any(|name| {
+        name != "http2-settings" && !fields::is_hop_by_hop(name) && fields::stops_here(&head.headers, name)
+    }) {
+        return Err(ApiError::bad(
+            "InvalidRequest",
+            "In a signed request, Connection may not name other headers.",
+        ));
+    }
     let message = Message {
         method: &head.method,
         host: call.host,
@@ -70,11 +79,24 @@ fn resources(call: &Call) -> Vec<String> {
         Style::Path => vec![path.into()],
         Style::Subdomain => vec![by_name],
         Style::OwnHost => vec![by_host, by_name],
-        Style::AnyHost => vec![by_host, path.into()],
+        // The caller picks the Host here, so the two forms must not be able to spell the same thing.
+        Style::AnyHost => {
+            let looks_like_host_form = path[1..].split_once('/').is_some_and(|(first, _)| is_domain(first));
+            let forms = [
+                is_domain(without_port(call.host)).then_some(by_host),
+                (!looks_like_host_form).then(|| path.into()),
+            ];
+            forms.into_iter().flatten().collect()
+        }
     };
     let is_another = |name: &str| name != address.name && call.snapshot.buckets.contains_key(name);
     resources.retain(|resource| !resource.split('/').nth(1).is_some_and(is_another));
     resources
+}
+
+fn is_domain(name: &str) -> bool {
+    name.rsplit_once('.')
+        .is_some_and(|(_, top)| !top.is_empty() && top.bytes().all(|byte| byte.is_ascii_alphabetic()))
 }
 
 pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {

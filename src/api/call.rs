@@ -14,7 +14,7 @@ use crate::protocol::key::Key;
 use crate::protocol::query::Query;
 use crate::protocol::{Body, fields, metadata};
 use crate::rules::Caller;
-use crate::signature::Dialect;
+use crate::signature::{self, Dialect};
 use crate::telemetry::Outcome;
 
 pub struct Call<'a> {
@@ -60,6 +60,11 @@ impl<'a> Call<'a> {
         let foreign = if self.dialect == Dialect::Obs { Dialect::Amz } else { Dialect::Obs };
         let mut headers =
             fields::end_to_end(&self.head.headers, |name| !name.as_str().starts_with(foreign.prefix()));
+        // Presigners move headers into the query, where they are signed too.
+        headers.extend(
+            signature::hoisted(self.query, self.dialect)
+                .filter(|(name, _)| !signature::v4::is_parameter(name)),
+        );
         metadata::rename(&mut headers, Dialect::Obs.prefix(), Dialect::Amz.prefix());
         headers
     }

@@ -53,6 +53,9 @@ pub async fn complete(call: &Call<'_>, body: Raw) -> Reply {
     let of_whole = fields::text(&sent, "x-amz-checksum-type") == Some("FULL_OBJECT")
         || sent.contains_key("x-amz-checksum-crc64nvme");
     let check = if of_whole { payload::stated_checksum(&sent)?.map(|(_, check)| check) } else { None };
+    if check.is_some() && call.bucket()?.backing.is_some() {
+        return Err(ApiError::unimplemented("With a backing bucket, a checksum over all the parts"));
+    }
     sent = fields::end_to_end(&sent, |name| !name.as_str().starts_with("x-amz-checksum-"));
     let list = Element::parse(&body.collect(call, &sent, 4 << 20).await?, "CompleteMultipartUpload")
         .map_err(ApiError::malformed_xml)?;

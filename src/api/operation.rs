@@ -51,9 +51,11 @@ const OF_BUCKET: [&str; 12] = [
 const LISTING: &str = "list-type versions prefix delimiter marker max-keys encoding-type continuation-token start-after \
     fetch-owner key-marker version-id-marker";
 
-/// Parameters that belong to a signature, or that SDKs add for their own use.
+/// Parameters that belong to a signature, stand for a header, or that SDKs add for their own use.
 pub fn is_incidental(name: &str) -> bool {
-    name == "x-id" || crate::rules::without_signature(name).is_none()
+    matches!(name, "x-id" | "content-type" | "content-md5")
+        || name.starts_with("x-obs-")
+        || crate::rules::without_signature(name).is_none()
 }
 
 /// Whether a GET or HEAD is of the object itself.

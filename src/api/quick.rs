@@ -9,6 +9,8 @@ use http::HeaderMap;
 use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
 use crate::cache::Ask;
+use crate::clock;
+use crate::protocol::fields;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
 use crate::rules::Caller;
@@ -63,6 +65,9 @@ pub fn quick_hit(
         [name, b": ", value, b"\r\n"].iter().for_each(|part| head.extend_from_slice(part))
     };
     held.entry.meta.headers.iter().for_each(|(name, value)| field(name.as_ref(), value.as_bytes()));
+    if held.entry.is_upload() {
+        field(b"date", fields::date_value(clock::now()).as_bytes());
+    }
     age.inspect(|&age| field(b"age", itoa::Buffer::new().format(age).as_bytes()));
     if !rule.is_some_and(|rule| rule.is_proxy()) {
         field(b"x-amz-request-id", &request_id());

@@ -18,7 +18,7 @@ pub fn prefix(bucket: &str) -> Vec<u8> {
     format!("d{bucket}\0").into()
 }
 
-fn note_name(bucket: &str, kind: DocumentKind) -> Vec<u8> {
+pub fn note_name(bucket: &str, kind: DocumentKind) -> Vec<u8> {
     [prefix(bucket), kind.name().into()].concat()
 }
 
@@ -31,7 +31,7 @@ pub fn read_note(store: &Store, bucket: &str, kind: DocumentKind) -> io::Result<
 }
 
 impl Blueprint {
-    fn file_fingerprint(&self, kind: DocumentKind) -> String {
+    pub(super) fn file_fingerprint(&self, kind: DocumentKind) -> String {
         digest::hex(&digest::fingerprint(self.config.documents.text(kind)))
     }
 

@@ -35,8 +35,16 @@ pub struct Object {
     pub size: u64,
     pub modified: Millis,
     pub etag: String,
+    /// It is the key's own entry, rather than that of a query or a variant.
+    pub plain: bool,
     /// For a multipart upload, its id.
     pub upload: String,
+}
+
+impl Page {
+    fn last(&self) -> Option<Vec<u8>> {
+        self.objects.last().map(|object| &object.key).max(self.prefixes.last()).cloned()
+    }
 }
 
 impl Object {
@@ -47,7 +55,14 @@ impl Object {
         } else {
             String::from_utf8_lossy(&summary.etag).into()
         };
-        Self { key, size: summary.size, modified: summary.modified * 1000, etag, upload: String::new() }
+        Self {
+            key,
+            size: summary.size,
+            modified: summary.modified * 1000,
+            etag,
+            plain: listed.id.parts().2.is_empty(),
+            upload: String::new(),
+        }
     }
 
     /// From an element of another store's listing.
@@ -61,6 +76,7 @@ impl Object {
                 .and_then(time::parse_extended)
                 .unwrap_or_default(),
             etag: format!("\"{}\"", element.get("ETag").unwrap_or_default().trim_matches('"')),
+            plain: true,
             upload: element.get("UploadId").unwrap_or_default().into(),
         }
     }
@@ -114,12 +130,16 @@ impl Selection {
 }
 
 impl Bucket {
-    pub async fn list(&self, node: &Arc<Node>, selection: Selection) -> Result<Page, WriteError> {
-        if let Some(backing) = &self.backing {
+    pub async fn list(&self, node: &Arc<Node>, mut selection: Selection) -> Result<Page, WriteError> {
+        while let Some(backing) = &self.backing {
             let mut page = remote(&backing.bucket, &selection).await?;
             page.objects.retain(|object| !is_reserved(&object.key));
             page.prefixes.retain(|prefix| !is_reserved(prefix));
-            return Ok(page);
+            // Not even a marker may show what is hidden.
+            match (page.next.take(), page.last()) {
+                (Some(hidden), None) if hidden > selection.after => selection.after = hidden,
+                (next, last) => return Ok(Page { next: next.and(last), ..page }),
+            }
         }
         // Should the disk be failing, what it last took is still worth listing.
         let _ = node.cache.store.flush().await;
@@ -172,7 +192,7 @@ pub async fn remote(bucket: &RemoteBucket, selection: &Selection) -> Result<Page
         next: None,
     };
     if listing.get("IsTruncated") == Some("true") {
-        page.next = page.objects.last().map(|object| &object.key).max(page.prefixes.last()).cloned();
+        page.next = page.last();
     }
     Ok(page)
 }

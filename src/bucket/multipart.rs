@@ -51,6 +51,7 @@ fn traces(record: &EntryId) -> Vec<Scope> {
 
 impl Upload {
     pub async fn begin(bucket: &Arc<Bucket>, node: &Arc<Node>, write: Write) -> Result<String, WriteError> {
+        bucket.check(node, &Write { conditions: HeaderMap::new(), ..write.clone() }).await?;
         if let Some(remote) = bucket.home(&write.key)? {
             return Ok(remote.begin_upload(&write.key, write.headers).await?);
         }

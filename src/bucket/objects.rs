@@ -137,20 +137,29 @@ impl Bucket {
 
     pub(super) async fn check(&self, node: &Node, write: &Write) -> Result<(), WriteError> {
         let home = self.home(&write.key)?;
-        if write.conditions.is_empty() {
+        let is_copy = !write.is_pinned();
+        if write.conditions.is_empty() && !is_copy {
             return Ok(());
         }
+        // With whether it is an upload.
         let current = match home {
-            Some(remote) => remote.head(&write.key).await?,
+            Some(remote) => remote
+                .head(&write.key)
+                .await?
+                .map(|headers| (Expiry::unmark(&mut headers.clone()).is_none(), headers)),
             None => match node.cache.store.get(&EntryId::new(&self.name, &write.key)).await {
                 Ok(held) => held
                     .map(|held| held.entry)
                     .filter(|entry| entry.is_object())
-                    .map(|entry| entry.meta.headers.clone()),
-                Err(_damaged) => Some(HeaderMap::new()),
+                    .map(|entry| (entry.is_upload(), entry.meta.headers.clone())),
+                Err(_damaged) => Some((true, HeaderMap::new())),
             },
         };
-        write.check(current.as_ref())
+        // Another node's mirrored copy never replaces an upload.
+        if is_copy && current.as_ref().is_some_and(|(is_upload, _)| *is_upload) {
+            return Err(WriteError::PreconditionFailed);
+        }
+        write.check(current.as_ref().map(|(_, headers)| headers))
     }
 
     /// Makes `content` the object, and in the same transaction drops `also`.
@@ -169,16 +178,7 @@ impl Bucket {
         self.check(node, write).await?;
         let entry = Entry::new(id, write.meta(etag, content.len()), content);
         if !entry.is_upload() {
-            // Never over an upload; asking also waits out a directory that is still loading.
-            if node
-                .cache
-                .store
-                .get(&entry.id)
-                .await
-                .is_ok_and(|held| held.is_none_or(|held| !held.entry.is_upload()))
-            {
-                node.cache.store.put(entry);
-            }
+            node.cache.store.put(entry);
             return Ok(node.cache.apply(Edit { deletes: also, ..Edit::default() }).await?);
         }
         also.push(Scope::key(&self.name, &write.key));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, header};
 use serde_json::{Value, json};
 
 use super::list::{self, Selection};
@@ -12,8 +12,7 @@ use crate::cache::{Change, Target};
 use crate::clock;
 use crate::config::DocumentKind;
 use crate::origin::{Backing, RemoteError};
-use crate::protocol::Body;
-use crate::protocol::metadata::Expiry;
+use crate::protocol::{Body, fields};
 use crate::store::{Edit, NoteEdit};
 use crate::telemetry::Throttle;
 
@@ -34,10 +33,20 @@ pub async fn publish(
     kind: DocumentKind,
     text: Option<&str>,
 ) -> Result<String, RemoteError> {
-    let body = json!({"format": 1, "time": clock::now(), "text": text}).to_string();
+    write(backing, kind, &json!({"format": 1, "time": clock::now(), "text": text}), HeaderMap::new()).await
+}
+
+async fn write(
+    backing: &Backing,
+    kind: DocumentKind,
+    stored: &Value,
+    conditions: HeaderMap,
+) -> Result<String, RemoteError> {
+    let body = stored.to_string();
     backing
         .bucket
         .call(Method::PUT, &object(kind))
+        .headers(conditions)
         .body(Body::full(body.clone()), body.len() as u64)
         .etag()
         .await
@@ -87,19 +96,48 @@ impl Node {
         kind: DocumentKind,
         etag: &str,
     ) -> Result<(), WriteError> {
-        let owned = name.to_owned();
-        if self.off_worker(move |node| documents::read_note(&node.cache.store, &owned, kind)).await?["etag"]
-            == etag
-        {
+        let read_note = async || {
+            let name = name.to_owned();
+            self.off_worker(move |node| documents::read_note(&node.cache.store, &name, kind)).await
+        };
+        let note = read_note().await?;
+        if note["etag"] == etag && (note["superseded"] != true || note["announced"] == true) {
             return Ok(());
         }
         // Read under the lock, so that it cannot be older than one that this node is putting.
         let _one_at_a_time = self.changing.lock().await;
-        let stored: Value =
-            serde_json::from_slice(&backing.bucket.call(Method::GET, &object(kind)).bytes().await?)
-                .map_err(std::io::Error::from)?;
+        let (note, mut etag) = (read_note().await?, etag.to_owned());
+        let bytes = backing.bucket.call(Method::GET, &object(kind)).bytes().await?;
+        let mut stored: Value =
+            serde_json::from_slice::<serde_json::Map<_, _>>(&bytes).map_err(std::io::Error::from)?.into();
+        let file = self
+            .snapshot
+            .load()
+            .buckets
+            .get(name)
+            .ok_or(WriteError::NoSuchBucket)?
+            .blueprint()
+            .file_fingerprint(kind);
+        if note["superseded"] == true && note["etag"] == etag {
+            // Said in the bucket, so that a node which starts later with the same file knows that to be the later edit.
+            stored["supersededBy"] = file.clone().into();
+            etag = write(
+                backing,
+                kind,
+                &stored,
+                HeaderMap::from_iter([(header::IF_MATCH, fields::value(etag))]),
+            )
+            .await?;
+        }
+        if stored["supersededBy"] == file
+            || (stored["supersededBy"].is_string() && note["superseded"] == true)
+        {
+            let note = json!({"superseded": true, "announced": true, "etag": etag});
+            let notes = vec![NoteEdit::Set(documents::note_name(name, kind), note.to_string().into())];
+            return Ok(self.cache.store.apply(Edit { notes, ..Edit::default() }).await?);
+        }
         let (_, new) = self.draft(name, kind, stored["text"].as_str().map(str::as_bytes), false)?;
-        self.enact(new, kind, etag.into()).await
+        self.enact(new, kind, etag).await
     }
 
     /// Removes mirrored copies, and nothing else, from the backing bucket: that of `key`, or with `as_prefix`
@@ -117,12 +155,7 @@ impl Node {
             NoteEdit::Remove(Target::Backing.note(&bucket.name, key, Change::Mirror))
         };
         self.cache.store.apply(Edit { notes: vec![queued], ..Edit::default() }).await?;
-        let remove = async |key: Vec<u8>| {
-            let usable = crate::origin::RemoteBucket::can_hold(&key);
-            let mirrored = usable
-                && remote.head(&key).await?.is_some_and(|mut headers| Expiry::unmark(&mut headers).is_some());
-            if mirrored { remote.delete(&key, HeaderMap::new()).await.map(|()| 1) } else { Ok(0) }
-        };
+        let remove = async |key: Vec<u8>| remote.delete_if_mirrored(&key).await.map(u64::from);
         if !as_prefix {
             return Ok(remove(key.into()).await?);
         }

@@ -198,7 +198,8 @@ impl Fill {
         }
         let keepable = keepable && (whole || version.is_some());
         let mut audience = self.audience(&described, &reply.headers);
-        audience.varies_on = audience.varies_on.filter(|_| whole || version.is_some());
+        // Those who could neither read it from the store nor catch up by range would hold each other back.
+        audience.varies_on = audience.varies_on.filter(|_| keepable || version.is_some());
         self.note_cacheability(&described);
         let id = self.place(&described.meta, &audience, keepable).await;
         let Described { meta, .. } = described;
@@ -215,8 +216,15 @@ impl Fill {
             return Some((Landing::Arriving(arrival), None));
         }
         self.flight.run.begin(range.clone());
-        // With a checksum, no part may be taken for good before all of it is in.
-        let in_blocks = seekable && check.is_none() && length.is_some_and(|length| length > SMALL || !whole);
+        // With a checksum, no part may be taken for good before all of it is in. Nor may a part take the
+        // place of a whole copy that would cover for an outage.
+        let covers =
+            |held: &Held| held.entry.is_object() && held.entry.meta.terms.serves_on_error(timing.received);
+        let replaces_cover = whole && self.stale.as_ref().is_some_and(covers);
+        let in_blocks = seekable
+            && check.is_none()
+            && !replaces_cover
+            && length.is_some_and(|length| length > SMALL || !whole);
         let keep = match id {
             Some(id) if in_blocks => self.open_blocks(id, &mut arrival, need.span.is_none()).await,
             Some(id) if whole => {

@@ -65,6 +65,8 @@ pub struct Pump {
     /// What the sink may hold in memory.
     allowance: Option<Charge>,
     checkpointed: Instant,
+    /// When it last had a reader.
+    attended: Instant,
 }
 
 impl Pump {
@@ -80,6 +82,7 @@ impl Pump {
             weight: 0,
             unshown: Vec::new(),
             show_by: checkpointed.into(),
+            attended: checkpointed,
             allowance: None,
             checkpointed,
         }
@@ -200,8 +203,16 @@ impl Pump {
         self.unshown.push(chunk);
     }
 
-    async fn is_wanted(&self) -> bool {
-        // A reader that could not fetch the rest for itself must not be left behind.
+    async fn is_wanted(&mut self) -> bool {
+        // A body of unstated length may be a live stream, which would hold its connection for ever.
+        if self.feed.rest().end == u64::MAX {
+            if self.run.readers() > 0 {
+                self.attended = Instant::now();
+            } else if self.attended.elapsed() > self.feed.order().rule().link.idle_timeout {
+                return false;
+            }
+        }
+        // A reader that could not fetch the rest for itself is waited for.
         let behind = self.feed.is_resumable().then_some(if self.allowance.is_some() { WINDOW } else { 0 });
         !matches!(self.sink, Sink::Window) || self.run.pace(behind).await
     }

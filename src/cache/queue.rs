@@ -18,10 +18,9 @@ pub enum Target {
 pub enum Change {
     Upload = b'u' as isize,
     Delete = b'd' as isize,
-    /// Has a note of its own, behind the key's other one: it must not take the place of a delete.
+    /// Whatever is held, or can be fetched again. It has a note of its own, behind the key's other one: it
+    /// must not take the place of a delete.
     Mirror = b'm' as isize,
-    /// It was there before the rule. It shares the note of a mirrored copy, but is not worth fetching again.
-    Held = b'h' as isize,
 }
 
 /// Where a bucket's objects are copied to.
@@ -55,7 +54,7 @@ impl Target {
     }
 
     pub fn note(self, bucket: &str, key: &[u8], change: Change) -> Vec<u8> {
-        [&self.prefix(bucket), key, &[0, u8::from(matches!(change, Change::Mirror | Change::Held))]].concat()
+        [&self.prefix(bucket), key, &[0, u8::from(change == Change::Mirror)]].concat()
     }
 
     /// The random part tells this change from a later one, for whoever finishes it.
@@ -69,7 +68,7 @@ impl Target {
 impl Queued {
     pub fn read(prefix: &[u8], name: &[u8], value: &[u8]) -> Option<Self> {
         let (key, (code, rest)) = (name.get(prefix.len()..name.len().checked_sub(2)?)?, value.split_first()?);
-        let change = [Change::Upload, Change::Delete, Change::Mirror, Change::Held]
+        let change = [Change::Upload, Change::Delete, Change::Mirror]
             .into_iter()
             .find(|change| *change as u8 == *code)?;
         Some(Self {

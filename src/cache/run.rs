@@ -16,6 +16,9 @@ use crate::store::{BLOCK, EntryId, OpenBlob};
 /// How far an unkept run reads ahead of the reader that sets its pace.
 const LEAD: u64 = 128 << 10;
 
+/// How long one reader may keep others waiting, when it could not fetch the rest for itself.
+const LAGGARD: std::time::Duration = std::time::Duration::from_secs(5);
+
 pub struct Run {
     state: Mutex<State>,
     /// For readers: there are new bytes, or a new phase.
@@ -36,6 +39,8 @@ struct State {
     /// The next offset that each reader wants; `None` marks a free place.
     readers: Vec<Option<u64>>,
     free: Vec<usize>,
+    /// Readers before this offset kept the others waiting, and were left behind.
+    abandoned_below: u64,
 }
 
 #[derive(Clone)]
@@ -85,6 +90,7 @@ impl Run {
             phase: Phase::Starting,
             readers: vec![Some(range.start)],
             free: Vec::new(),
+            abandoned_below: 0,
             range,
         };
         let run = Arc::new(Self { state: Mutex::new(state), arrived: Notify::new(), wanted: Notify::new() });
@@ -159,10 +165,10 @@ impl Run {
     }
 
     /// All of a small body that has arrived.
-    pub fn whole(&self) -> Option<Bytes> {
+    pub fn whole(&self, length: Option<u64>) -> Option<Bytes> {
         let state = self.state.lock();
         let (_, body) = state.window.front().filter(|_| matches!(state.phase, Phase::Done))?;
-        (body.len() as u64 == state.range.end).then(|| body.clone())
+        (Some(body.len() as u64) == length).then(|| body.clone())
     }
 
     /// Only the first ending counts.
@@ -176,13 +182,17 @@ impl Run {
 
     /// For a run that is not being kept: waits until a reader needs more, and returns false once all have left.
     /// With `behind`, the fastest reader sets the pace, and one that is more than that many bytes behind it
-    /// falls out of the window. Without, the slowest does.
-    pub async fn pace(&self, behind: Option<u64>) -> bool {
+    /// falls out of the window. Without, the slowest does, unless it keeps the others waiting too long.
+    pub async fn pace(&self, mut behind: Option<u64>) -> bool {
+        let mut patience_ends = None;
         loop {
             let moved = self.wanted.notified();
             {
                 let mut state = self.state.lock();
-                let wants = || state.readers.iter().flatten().copied();
+                // One who has fallen out of the window already no longer counts.
+                let wants = || {
+                    state.readers.iter().flatten().copied().filter(|&offset| offset >= state.abandoned_below)
+                };
                 let (Some(slowest), Some(fastest)) = (wants().min(), wants().max()) else { return false };
                 let keep_from = behind.map_or(slowest, |behind| {
                     slowest.max(fastest.min(state.position).saturating_sub(behind))
@@ -190,11 +200,20 @@ impl Run {
                 let passed =
                     state.window.partition_point(|(offset, chunk)| offset + chunk.len() as u64 <= keep_from);
                 state.window.drain(..passed);
+                if behind.is_some() && patience_ends.is_some() {
+                    state.abandoned_below = keep_from;
+                }
                 if state.position < (if behind.is_some() { fastest } else { slowest }).saturating_add(LEAD) {
                     return true;
                 }
+                if behind.is_none() && fastest >= state.position {
+                    patience_ends.get_or_insert_with(|| tokio::time::Instant::now() + LAGGARD);
+                }
             }
-            moved.await;
+            match patience_ends.filter(|_| behind.is_none()) {
+                Some(end) => behind = tokio::time::timeout_at(end, moved).await.err().map(|_| 0),
+                None => moved.await,
+            }
         }
     }
 }

@@ -19,6 +19,9 @@ use crate::telemetry::{Forward, Outcome};
 /// for from the origin; where that is impossible, all that was asked for is verified first.
 const VERIFIED_FIRST: u64 = 8 * BLOCK;
 
+/// Damage to an upload further on than this breaks off the transfer that finds it; later ones get an error.
+const UPLOAD_VERIFIED_FIRST: u64 = 256 * BLOCK;
+
 /// The entry turned out to be damaged, evicted or out of date, and has been removed.
 pub struct Gone;
 
@@ -74,7 +77,12 @@ impl Cache {
             return Ok(Answer { result: Ok(response), outcome });
         }
         let Some(mut reader) = self.verified_reader(ask, entry, blob, &ranges).await else {
-            return if entry.is_upload() { Ok(Answer::refusal(Error::Damaged)) } else { Err(Gone) };
+            // An upload whose file is gone because it was just replaced or deleted is not damaged.
+            return if entry.is_upload() && !blob.is_discarded() {
+                Ok(Answer::refusal(Error::Damaged))
+            } else {
+                Err(Gone)
+            };
         };
         // The first missing part is asked for before the head is sent: if the origin has moved on or is down,
         // the client gets the new version or a proper error, and not a broken transfer.
@@ -115,7 +123,13 @@ impl Cache {
         let order =
             ask.upstream.filter(|_| !entry.is_upload()).and_then(|upstream| Order::new(ask, upstream).ok());
         let source = order.zip(Version::of(entry.meta.status, &entry.meta.headers, blob.len()));
-        let extent = if source.is_some() || entry.is_upload() { VERIFIED_FIRST } else { u64::MAX };
+        let extent = if entry.is_upload() {
+            UPLOAD_VERIFIED_FIRST
+        } else if source.is_some() {
+            VERIFIED_FIRST
+        } else {
+            u64::MAX
+        };
         let verified = async {
             let open = OpenBlob::open(blob).await?;
             for range in ranges {
@@ -169,7 +183,9 @@ impl Cache {
         // An application's own answer goes to the client that asked for it as it came.
         let first_hand = seat.leads && order.rule().is_proxy();
         let (mut response, pieces) = plan.head(&arrival.meta, arrival.length, (!first_hand).then_some(now));
-        if let Some(body) = seat.cursor.run().whole().filter(|_| pieces.is_empty() && !ranges.is_empty()) {
+        if let Some(body) =
+            seat.cursor.run().whole(arrival.length).filter(|_| pieces.is_empty() && !ranges.is_empty())
+        {
             *response.body_mut() = Body::full(body);
         } else if ranges.iter().any(|range| !range.is_empty()) {
             let reader = Reader {

@@ -126,10 +126,8 @@ impl Documents {
                     .and_then(|role| role.rsplit('/').next())
                     .filter(|name| setting.agencies.contains_key(*name));
                 match (named.or(role), setting.default_agency) {
-                    (Some(name), default) if Some(name) != default => {
-                        setting.agency(name).map(|_| name.to_owned())
-                    }
-                    (_, Some(default)) => Ok(default.to_owned()),
+                    (Some(name), _) => setting.agency(name).map(|_| name.to_owned()),
+                    (None, Some(default)) => Ok(default.to_owned()),
                     _ => Err("needs an Agency, since the bucket has no defaultAgency".to_owned()),
                 }
             };

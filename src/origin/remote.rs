@@ -85,6 +85,21 @@ impl RemoteBucket {
         }
     }
 
+    /// Returns whether there was a mirrored copy. A store that heeds the condition spares an upload that comes in between.
+    pub async fn delete_if_mirrored(&self, key: &[u8]) -> Result<bool, RemoteError> {
+        let Some(mut headers) = (if Self::can_hold(key) { self.head(key).await? } else { None }) else {
+            return Ok(false);
+        };
+        let condition = headers.get(header::ETAG).map(|etag| (header::IF_MATCH, etag.clone()));
+        if metadata::Expiry::unmark(&mut headers).is_none() {
+            return Ok(false);
+        }
+        match self.delete(key, condition.into_iter().collect()).await {
+            Err(error) if error.is(StatusCode::PRECONDITION_FAILED) => Ok(false),
+            result => result.map(|()| true),
+        }
+    }
+
     /// Gives an object new metadata, if it still has that ETag.
     pub async fn relabel(&self, key: &[u8], etag: &str, mut headers: HeaderMap) -> Result<(), RemoteError> {
         let source = format!("/{}/{}", self.signer.bucket, key::encode_path(key));

@@ -61,7 +61,8 @@ pub async fn catch_up(node: &Arc<Node>, bucket: &Arc<Bucket>) -> Result<(), Writ
             let notes = page
                 .objects
                 .iter()
-                .map(|object| Target::Replica.enqueue(&bucket.name, &object.key, Change::Held))
+                .filter(|object| object.plain)
+                .map(|object| Target::Replica.enqueue(&bucket.name, &object.key, Change::Mirror))
                 .collect();
             node.cache.store.apply(Edit { notes, ..Edit::default() }).await?;
             let Some(next) = page.next else { break };

@@ -16,8 +16,8 @@ use self::drain::Queue;
 use crate::bucket::{Bucket, Node};
 use crate::cache::{Change, Queued, Target};
 use crate::clock;
-use crate::protocol::Millis;
-use crate::store::EntryId;
+use crate::protocol::{Millis, fields};
+use crate::store::{EntryId, Lineage, Meta};
 
 /// Of this many attempts in a row, the last makes a key's status `FAILED`. It is still tried again.
 const FAILURES_TO_REPORT: u32 = 3;
@@ -128,11 +128,16 @@ impl Replicator {
                 "PENDING"
             }));
         }
+        // The copy of a backed upload is younger than the upload, whose time the store gives in whole seconds.
+        let written = |meta: &Meta| match meta.lineage == Lineage::BACKED_UPLOAD {
+            true => fields::date(&meta.headers, http::header::LAST_MODIFIED).map(|second| second + 999),
+            false => Some(meta.timing.received),
+        };
         // One from before the rule was never queued.
         let held = node.cache.store.get(&EntryId::new(&bucket.name, key)).await.ok().flatten();
         let since = progress.map_or(bucket.built, |progress| progress.since);
         Ok(held
-            .filter(|held| held.entry.is_object() && held.entry.meta.timing.received >= since)
+            .filter(|held| held.entry.is_object() && written(&held.entry.meta) >= Some(since))
             .map(|_| "COMPLETED"))
     }
 }

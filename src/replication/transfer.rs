@@ -82,14 +82,19 @@ async fn replicate(
     };
     let mut headers = HeaderMap::from_iter([(metadata::REPLICA, HeaderValue::from_static("true"))]);
     if queued.change == Change::Delete {
-        return Ok(remote.delete(&queued.key, headers).await?);
+        // The document may have changed since it was queued.
+        return if rule.delete_data { Ok(remote.delete(&queued.key, headers).await?) } else { Ok(()) };
     }
     let Some(source) = Source::open(node, bucket, queued).await?.filter(|source| !source.is_replica()) else {
         return Ok(());
     };
     headers.extend(source.headers());
     headers.extend(rule.storage_class.clone().map(|class| (metadata::STORAGE_CLASS, fields::value(class))));
-    upload(remote, &queued.key, &source, headers, HeaderMap::new(), PART).await
+    match upload(remote, &queued.key, &source, headers, HeaderMap::new(), PART).await {
+        // Another node has an upload under that key, which a mirrored copy does not replace.
+        Err(Failure::Remote(error)) if error.is(StatusCode::PRECONDITION_FAILED) => Ok(()),
+        result => result,
+    }
 }
 
 /// Never over an upload: the write is conditional on what was found there.
@@ -129,9 +134,8 @@ async fn back_up(
     // A delete or a purge that came meanwhile has taken the note away, and beats this copy.
     let note = queued.note.0.clone();
     let withdrawn = node.off_worker(move |node| node.cache.store.read_note(&note)).await?.is_none();
-    if withdrawn && remote.head(key).await?.is_some_and(|mut headers| Expiry::unmark(&mut headers).is_some())
-    {
-        remote.delete(key, HeaderMap::new()).await?;
+    if withdrawn {
+        remote.delete_if_mirrored(key).await?;
     }
     Ok(())
 }

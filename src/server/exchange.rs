@@ -86,7 +86,7 @@ pub async fn answer(
     let mut open = Open::new(client, head.version);
     let Client { service, peer, admin, activity } = &*open.client;
     let snapshot = service.node.snapshot.load();
-    let body = super::upload::body(&head, incoming, snapshot.config.limits.send_timeout);
+    let body = super::upload::body(&head, incoming, snapshot.config.limits.send_timeout, activity);
     let mut account = None;
     let response = if *admin {
         Box::pin(crate::admin::handle(service, peer.address, &head, body)).await

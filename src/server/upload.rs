@@ -1,6 +1,8 @@
 //! A request's body.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,6 +12,7 @@ use http::request::Parts;
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 
+use super::watch::Activity;
 use crate::protocol::Body;
 
 /// How long the rest of a refused body is read and dropped. Closing on unread bytes would reset the
@@ -19,16 +22,21 @@ const LINGER: Duration = Duration::from_secs(5);
 struct Upload {
     incoming: Option<Incoming>,
     patience: Duration,
+    activity: Arc<Activity>,
     /// The client sends nothing until it is asked to, which reading does.
     unasked: bool,
 }
 
-pub fn body(head: &Parts, incoming: Incoming, patience: Duration) -> Body {
+pub fn body(head: &Parts, incoming: Incoming, patience: Duration, activity: &Arc<Activity>) -> Body {
     if incoming.is_end_stream() {
         return Body::Empty;
     }
-    let upload =
-        Upload { incoming: Some(incoming), patience, unasked: head.headers.contains_key(header::EXPECT) };
+    let upload = Upload {
+        incoming: Some(incoming),
+        patience,
+        activity: activity.clone(),
+        unasked: head.headers.contains_key(header::EXPECT),
+    };
     Body::stream(stream::try_unfold(upload, |mut upload| async move {
         Ok(upload.next().await?.map(|chunk| (chunk, upload)))
     }))
@@ -53,9 +61,14 @@ impl Drop for Upload {
     fn drop(&mut self) {
         let unread = self.incoming.take().filter(|incoming| !self.unasked && !incoming.is_end_stream());
         if let Some((mut incoming, runtime)) = unread.zip(tokio::runtime::Handle::try_current().ok()) {
+            // Still open, or its bytes would be taken for the start of the next head.
+            let activity = self.activity.clone();
+            activity.open.fetch_add(1, Relaxed);
             runtime.spawn(async move {
-                tokio::time::timeout(LINGER, async { while let Some(Ok(_)) = incoming.frame().await {} })
-                    .await
+                let _ =
+                    tokio::time::timeout(LINGER, async { while let Some(Ok(_)) = incoming.frame().await {} })
+                        .await;
+                activity.open.fetch_sub(1, Relaxed);
             });
         }
     }

@@ -6,7 +6,7 @@ pub mod v2;
 pub mod v4;
 
 pub use claim::Claim;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use crate::protocol::Millis;
 use crate::protocol::query::Query;
@@ -28,6 +28,14 @@ impl Dialect {
             Self::Obs => "x-obs-",
         }
     }
+}
+
+/// The parameters that stand for headers of a dialect.
+pub fn hoisted(query: &Query, dialect: Dialect) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    let headers = query.all().iter().filter_map(|it| {
+        Some((it.name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(&it.value).ok()?))
+    });
+    headers.filter(move |(name, _)| name.as_str().starts_with(dialect.prefix())).take(100)
 }
 
 /// The parts of a request that a signature covers.

@@ -87,7 +87,9 @@ fn signature(
     resource: &str,
     expires: Option<&str>,
 ) -> String {
-    let (headers, prefix) = (message.headers, dialect.prefix());
+    let (mut headers, prefix) = (message.headers.clone(), dialect.prefix());
+    // S3 signs these as headers, OBS as sub-resources.
+    headers.extend(super::hoisted(message.query, dialect).filter(|_| dialect == Dialect::Amz));
     let joined = |name: &str| {
         headers
             .get_all(name)

@@ -13,6 +13,12 @@ pub const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
 pub const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
 const LONGEST_VALIDITY: u64 = 7 * 86_400;
 
+/// Whether a query parameter of this name is part of a presigned URL's own signature.
+pub fn is_parameter(name: &HeaderName) -> bool {
+    let rest = name.as_str().strip_prefix("x-amz-").unwrap_or_default();
+    matches!(rest, "algorithm" | "credential" | "date" | "expires" | "signedheaders" | "signature")
+}
+
 pub struct Claim<'a> {
     pub key_id: &'a str,
     /// `date/region/service/aws4_request`
@@ -101,6 +107,11 @@ impl<'a> Claim<'a> {
         now: Millis,
     ) -> Result<Chain, Reject> {
         let names: Vec<_> = self.signed_headers.split(';').collect();
+        // A repeated name would repeat its value in the text that is built before anything is verified.
+        if !names.is_sorted_by(|a, b| a < b) || self.signed_headers.contains(|c: char| c.is_ascii_uppercase())
+        {
+            return Err(Reject::Malformed("SignedHeaders must be in lower case and in order, each once."));
+        }
         let must_be_signed = message
             .headers
             .keys()

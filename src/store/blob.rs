@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::budget::Budget;
 use super::disk::Disk;
+use super::tiers::Tiers;
 
 pub const BLOCK: u64 = 1 << 20;
 
@@ -24,6 +25,8 @@ pub struct Blob {
     pub(super) indexed: AtomicBool,
     /// No entry leads here any more. Readers may finish, but nothing is added.
     pub(super) discarded: AtomicBool,
+    /// A block has failed its check.
+    pub(super) damaged: AtomicBool,
 }
 
 #[derive(Clone, Copy)]
@@ -36,7 +39,7 @@ pub(super) struct Block {
 pub(super) enum Medium {
     File(Arc<Disk>),
     /// Pieces by offset, for a node without a disk.
-    Memory(Arc<Budget>, Mutex<BTreeMap<u64, Bytes>>),
+    Memory(Arc<Tiers>, Arc<Budget>, Mutex<BTreeMap<u64, Bytes>>),
 }
 
 impl Blob {
@@ -50,6 +53,7 @@ impl Blob {
             medium,
             indexed: AtomicBool::new(false),
             discarded: AtomicBool::new(false),
+            damaged: AtomicBool::new(false),
         })
     }
 
@@ -101,7 +105,7 @@ impl Blob {
     pub(super) fn weight(&self) -> u64 {
         let pieces = match &self.medium {
             Medium::File(_) => 0,
-            Medium::Memory(_, pieces) => pieces.lock().values().map(|piece| piece.len() as u64 + 100).sum(),
+            Medium::Memory(.., pieces) => pieces.lock().values().map(|piece| piece.len() as u64 + 100).sum(),
         };
         pieces + 600 + self.blocks.lock().len() as u64 * 40
     }

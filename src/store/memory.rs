@@ -11,6 +11,7 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
+use super::budget::{Budget, Charge};
 use super::{Entry, EntryId, SMALL, Scope};
 use crate::telemetry::METRICS;
 
@@ -23,6 +24,8 @@ pub struct Memory {
     /// Hashes of entries that were too large for the window. They may enter when they come again.
     turned_away: [AtomicU64; 256],
     strays: Arc<Strays>,
+    /// Without a disk: large objects on their way in, which no cache has weighed yet.
+    arriving: Arc<Budget>,
 }
 
 struct Part {
@@ -86,7 +89,13 @@ impl Part {
 impl Memory {
     pub fn new(capacity: u64) -> Self {
         let (main, window) = (Part::new(capacity - capacity / 5), Part::new(capacity / 5));
-        Self { main, window, turned_away: [const { AtomicU64::new(0) }; _], strays: Arc::default() }
+        Self {
+            main,
+            window,
+            turned_away: [const { AtomicU64::new(0) }; _],
+            strays: Arc::default(),
+            arriving: Budget::new(capacity + capacity / 6),
+        }
     }
 
     pub fn get(&self, id: &EntryId) -> Option<Arc<Entry>> {
@@ -119,7 +128,9 @@ impl Memory {
         let turned_away = &self.turned_away[hash as usize % self.turned_away.len()];
         if weight > self.main.capacity.min(u32::MAX.into()) {
             self.remove(hash);
-        } else if self.main.has_room_for(weight) || self.main.entries.contains_key(&hash) {
+        } else if self.main.has_room_for(weight + if large { 0 } else { self.arriving.used() })
+            || self.main.entries.contains_key(&hash)
+        {
             self.main.insert(entry, weight);
             self.window.remove(hash);
         } else if weight <= self.window.capacity {
@@ -157,6 +168,12 @@ impl Memory {
             .range::<[u8], _>((Bound::Included(from.max(scope.first())), Bound::Unbounded))
             .map(|(id, _)| id);
         ids.take_while(|id| scope.contains(id)).take(limit).map(|id| EntryId::from_bytes(id)).collect()
+    }
+
+    /// Room for more of a large object that is arriving: what the entries leave of their share, and a sixth more.
+    pub fn charge_arriving(&self, bytes: u64) -> Option<Charge> {
+        let held = self.main.entries.weighted_size() + self.window.entries.weighted_size();
+        self.arriving.charge(bytes).filter(|_| held + self.arriving.used() <= self.arriving.limit())
     }
 
     pub fn is_full(&self) -> bool {

@@ -239,7 +239,8 @@ impl Store {
             Some(disk) => off_worker(move || disk.create_blob(length, Class::Probation)).await,
             None => {
                 self.tiers.memory.settle();
-                let medium = Medium::Memory(self.memory_blobs.clone(), Default::default());
+                let medium =
+                    Medium::Memory(self.tiers.clone(), self.memory_blobs.clone(), Default::default());
                 let blob = Blob::new(self.next_memory_blob.fetch_add(1, Relaxed), length, medium, &[]);
                 Ok(OpenBlob { blob, file: None })
             }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
@@ -34,6 +35,9 @@ pub(super) fn uptime() -> u32 {
 
 impl OpenBlob {
     pub async fn open(blob: &Arc<Blob>) -> io::Result<Self> {
+        if blob.damaged.load(Relaxed) {
+            return Err(io::Error::other("it was found damaged before"));
+        }
         let file = match &blob.medium {
             Medium::Memory(..) => None,
             Medium::File(disk) => Some(match disk.files.opened(blob.id) {
@@ -73,7 +77,7 @@ impl OpenBlob {
     }
 
     fn piece(&self, range: Range<u64>) -> Option<Bytes> {
-        let Medium::Memory(_, pieces) = &self.blob.medium else { return None };
+        let Medium::Memory(.., pieces) = &self.blob.medium else { return None };
         let pieces = pieces.lock();
         let mut earlier = pieces.range(..=range.start).rev();
         let (start, piece) = earlier.find(|(start, piece)| **start + piece.len() as u64 > range.start)?;
@@ -100,7 +104,8 @@ impl OpenBlob {
         off_worker(move || {
             for (number, block) in due {
                 match block.checked {
-                    None => verify_block(&file, blob.span(number), block.checksum)?,
+                    None => verify_block(&file, blob.span(number), block.checksum)
+                        .inspect_err(|_| blob.damaged.store(true, Relaxed))?,
                     Some(_) => file.page_in(blob.span(number))?,
                 }
                 blob.blocks.lock().entry(number).and_modify(|block| block.checked = Some(uptime()));

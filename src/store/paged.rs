@@ -33,7 +33,11 @@ impl Store {
         if (body.len() as u64) < WORTH_PAGING || mapping::locate(body).is_some() {
             return None;
         }
-        let _order = self.tiers.directory.lock(entry.id.hash());
+        let shard = self.tiers.directory.lock(entry.id.hash());
+        // The writer may yet make a stray of the very entry that is pending.
+        if shard.pending.contains_key(&entry.id.hash()) {
+            return None;
+        }
         self.tiers.memory.established(&entry.id).filter(|current| std::ptr::eq(&**current, entry))?;
         let descriptor = self.paged_files.charge(1)?;
         let mut file = File::from(memfd_create("object", MemfdFlags::CLOEXEC).ok()?);

@@ -15,6 +15,8 @@ pub struct Spool {
     position: u64,
     /// Over the current block so far. `None` if the spool began inside the block, which then stays missing.
     checksum: Option<crc_fast::Digest>,
+    /// For what it has put in memory.
+    arriving: Vec<Charge>,
 }
 
 struct Piece(Vec<u8>, #[expect(dead_code, reason = "held for its drop")] Charge);
@@ -27,7 +29,7 @@ impl AsRef<[u8]> for Piece {
 
 impl Spool {
     pub fn new(open: OpenBlob, position: u64) -> Box<Self> {
-        Box::new(Self { open, position, checksum: None })
+        Box::new(Self { open, position, checksum: None, arriving: Vec::new() })
     }
 
     pub fn open(&self) -> &OpenBlob {
@@ -91,13 +93,14 @@ impl Spool {
         Ok(())
     }
 
-    fn store(&self, parts: &[&[u8]], size: u64) -> io::Result<()> {
+    fn store(&mut self, parts: &[&[u8]], size: u64) -> io::Result<()> {
         match (&self.open.blob.medium, &self.open.file) {
             (Medium::File(disk), Some(file)) => {
-                disk.reserve(self.open.blob.id, size)?;
+                disk.reserve(&self.open.blob, size)?;
                 file.write(self.position, parts).inspect_err(|error| disk.note_failure(error))
             }
-            (Medium::Memory(budget, pieces), _) => {
+            (Medium::Memory(tiers, budget, pieces), _) => {
+                self.arriving.push(tiers.memory.charge_arriving(size).ok_or(io::ErrorKind::OutOfMemory)?);
                 let charge = Arc::clone(budget).charge(size + 100).ok_or(io::ErrorKind::OutOfMemory)?;
                 let mut pieces = pieces.lock();
                 if pieces.get(&self.position).is_none_or(|piece| (piece.len() as u64) < size) {

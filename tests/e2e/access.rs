@@ -225,3 +225,55 @@ fn a_rule_cannot_open_the_admin_api_to_the_world() {
     proxy.configure(json!({"rules": [{"id": "a", "redirect": {"publicSource": source}}]})).reload();
     proxy.get("/api/status").status(403);
 }
+
+#[test]
+fn where_any_host_will_do_a_v2_signature_opens_one_key_only() {
+    let proxy = store(json!({"buckets": {"other": {"hosts": ["*"]}}}));
+    ["a", "public/a"].iter().for_each(|key| _ = proxy.s3(&format!("PUT /{key}"), &[], key).status(200));
+    let get = |host: &str, path: &str, resource: &str| {
+        let signature =
+            proxy.signer("read").v2(&format!("GET\n\n\n9999999999\n{resource}")).replace('+', "%2B");
+        proxy
+            .get_with(
+                &format!("{path}?AWSAccessKeyId=read&Expires=9999999999&Signature={signature}"),
+                &[&format!("host: {host}")],
+            )
+            .status
+    };
+    assert_eq!(
+        [get("127.0.0.1", "/public/a", "/public/a"), get("cdn.example.com", "/a", "/cdn.example.com/a")],
+        [200; 2]
+    );
+    assert_eq!(
+        [get("public", "/a", "/public/a"), get("127.0.0.1", "/cdn.example.com/a", "/cdn.example.com/a")],
+        [403; 2]
+    );
+}
+
+#[test]
+fn signed_headers_can_be_neither_dropped_nor_multiplied_and_count_in_the_query_too() {
+    let proxy = store(json!({}));
+    proxy.s3("PUT /bkt/a", &[], "first").status(200);
+    let (signed, _) = proxy.signer("admin").v4("PUT /bkt/a", &["if-none-match: *"], b"");
+    let send = |extra: &str, names: &str| {
+        let headers: Vec<_> = signed.iter().map(|header| header.replace("host;", names)).collect();
+        proxy
+            .connect()
+            .send("PUT /bkt/a", &headers.iter().map(String::as_str).chain([extra]).collect::<Vec<_>>(), b"")
+            .finish()
+            .status
+    };
+    assert_eq!(
+        [send("a: b", "host;"), send("connection: if-none-match", "host;"), send("a: b", "host;host;")],
+        [412, 400, 400]
+    );
+    proxy
+        .s3(
+            "PUT /bkt/b?x-amz-copy-source=bkt%2Fa&x-amz-metadata-directive=REPLACE&x-amz-meta-team=red",
+            &[],
+            "",
+        )
+        .status(200);
+    proxy.s3("GET /bkt/b", &[], "").is(200, "first").having(&["x-amz-meta-team: red"]);
+    proxy.s3("PUT /bkt/b?x-amz-server-side-encryption=AES256", &[], "").status(501);
+}

@@ -184,3 +184,22 @@ fn a_store_that_is_down_or_refuses_us_fails_writes_and_no_cached_read() {
             && a.metric("origin_requests_total", "error") > 0.0
     );
 }
+
+#[test]
+fn a_node_that_starts_later_knows_that_the_file_was_the_later_edit() {
+    let ((front, home), origin) = (plain_store(), Origin::start());
+    let mut first = node(&front, json!(0), json!({}));
+    first
+        .s3("PUT /bkt?mirrorBackToSource", &[], mirroring(&origin, json!({"ttl": 1})).to_string())
+        .status(201);
+    first.amend(json!({"buckets": {"bkt": mirroring(&origin, json!({"ttl": 2}))}})).reload();
+    until("that is shared", || {
+        home.s3("GET /bkt/.backsource/mirrorBackToSource", &[], "").text().contains("supersededBy")
+    });
+    for node in [&node(&front, json!(0), mirroring(&origin, json!({"ttl": 2}))), &first] {
+        assert_eq!(node.s3("GET /bkt?mirrorBackToSource", &[], "").json()["rules"][0]["cache"]["ttl"], 2);
+    }
+    first.s3("PUT /bkt/a", &[], "uploaded").status(200);
+    first.s3("PUT /bkt/a", &["x-amz-meta-backsource-mirrored-until: 1"], "a peer's copy").status(412);
+    assert_eq!(first.s3("GET /bkt?max-keys=1", &[], "").all("Key"), ["a"]);
+}

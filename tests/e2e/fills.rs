@@ -271,3 +271,43 @@ fn without_a_validator_no_reader_of_an_unkept_body_is_left_behind() {
     });
     assert_eq!(origin.count(), 1);
 }
+
+#[test]
+fn without_a_validator_a_reader_that_stalls_the_others_is_cut_off() {
+    let ((origin, proxy), body) = (mirror_with(json!({}), json!({"diskSize": "2MiB"})), data(1, 30 * MIB));
+    let [stalled, reading] = [(); 2].map(|()| proxy.ask("GET /a", &[]));
+    proxy.await_readers(2);
+    std::thread::scope(|scope| {
+        scope.spawn(|| reading.finish().is(200, &body).complete);
+        origin.expect("GET /a").reply(ok(&body).chunked());
+    });
+    let cut = stalled.finish();
+    assert!(!cut.complete && body.starts_with(&cut.body));
+}
+
+#[test]
+fn an_endless_body_that_nobody_reads_is_given_up() {
+    let (origin, proxy) = mirror(json!({"origin": {"idleTimeout": "1s"}}));
+    let mut client = proxy.ask("GET /live", &[]);
+    let mut sending = origin.expect("GET /live").begin(ok("x").chunked(), 1);
+    client.read(1);
+    drop(client);
+    until("the fetch ends", || (sending.write(b"1\r\nx\r\n"), proxy.status()["fillCount"] == 0).1);
+}
+
+#[test]
+fn a_refresh_that_breaks_off_leaves_the_stale_copy() {
+    let ((origin, proxy), old) = (mirror(json!({"cache": {"ttl": 0}})), data(1, MIB));
+    origin.serve(|_| versioned(&data(1, MIB)));
+    proxy.get("/a").is(200, &old);
+    origin.serve(|request| {
+        if request.header("range").is_some() {
+            status(503)
+        } else {
+            ok(data(2, MIB)).with("etag: \"2\"").cut_after(100)
+        }
+    });
+    proxy.get("/a").is_broken();
+    origin.stop();
+    proxy.get("/a").is(200, &old);
+}

@@ -94,3 +94,12 @@ fn at_the_connection_limit_an_idle_one_gives_way_or_the_answer_is_503() {
     asked.unwrap().reply(ok("b"));
     waiting.finish().is(200, "b");
 }
+
+#[test]
+fn the_rest_of_a_refused_body_is_not_taken_for_a_slow_head() {
+    let (_origin, proxy) =
+        mirror_with(json!({}), json!({"limits": {"headTimeout": "1s", "keepAliveTimeout": "2s"}}));
+    let mut client = proxy.connect().send("PUT /a", &["content-length: 5"], b"");
+    client.response().status(403);
+    assert_eq!(client.raw(b"hello").closed(), b"");
+}

@@ -229,6 +229,7 @@ fn an_upload_is_served_ahead_of_the_rule_beats_a_fill_and_outlives_a_purge() {
     early.finish().is(200, "mirrored");
     assert_eq!(proxy.purge(json!({"bucket": "bkt", "prefix": ""})), 0);
     ["/bkt/a", "/bkt/a?v=2", "/bkt/%61"].iter().for_each(|target| _ = proxy.get(target).is(200, "uploaded"));
+    assert!(proxy.get("/bkt/a").header("date").is_some());
     for version in ["1", "2"] {
         proxy.s3("DELETE /bkt/a", &[], "").status(204);
         origin.serve(move |_| ok(version));
@@ -269,11 +270,13 @@ fn the_room_of_replaced_uploads_comes_back() {
 fn a_damaged_upload_is_a_500_and_never_the_origins_bytes() {
     let origin = Origin::start();
     let mut proxy = mirroring(&origin, json!({}));
-    [("small", 1000), ("large", 2 * MIB)]
+    [("small", 1000), ("large", 10 * MIB)]
         .iter()
         .for_each(|(key, size)| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], data(1, *size)).status(200));
     proxy.stop();
-    ["segments", "blobs"].iter().for_each(|folder| flip_a_bit(&proxy.files(folder)[0], 900));
+    [("segments", 900), ("blobs", 9_999_999)]
+        .iter()
+        .for_each(|(folder, at)| flip_a_bit(&proxy.files(folder)[0], *at));
     proxy.launch();
     for key in ["small", "large", "small", "large"] {
         proxy.get(&format!("/bkt/{key}")).fails(500, "InternalError");
@@ -512,4 +515,16 @@ fn uploads_are_listed_in_pages_aborted_and_when_abandoned_expire() {
     until("they have expired", || {
         proxy.s3("GET /bkt?uploads", &[], "").all("UploadId").is_empty() && proxy.files("blobs").is_empty()
     });
+}
+
+#[test]
+fn a_copy_that_is_being_read_gives_way_to_an_upload() {
+    let origin = Origin::start();
+    origin.serve(|request| request.object(&data(1, 24 * MIB), "1"));
+    let proxy = mirroring(&origin, json!({"diskSize": "30MiB"}));
+    let mut slow = proxy.ask("GET /bkt/copy", &[]);
+    slow.read(1);
+    proxy.settle();
+    proxy.s3("PUT /bkt/upload", &[], data(2, 10 * MIB)).status(200);
+    slow.finish().is(200, data(1, 24 * MIB));
 }

@@ -240,3 +240,24 @@ fn the_document_comes_back_with_ids_and_a_bad_one_names_its_element() {
     proxy.s3("DELETE /bkt?replication", &[], "").status(204);
     proxy.s3("GET /bkt?replication", &[], "").fails(404, "NoSuchReplicationConfiguration");
 }
+
+#[test]
+fn what_is_queued_follows_the_document_in_force_and_is_fetched_again_if_purged() {
+    let (origin, far) = (Origin::start(), Origin::start());
+    origin.serve(|_| ok("mirrored"));
+    far.stop();
+    let proxy = store(towards(far.url(), json!({"rules": [rule(&[&origin], json!({}))]})));
+    proxy.s3("GET /bkt/held", &[], "").status(200);
+    configure(&proxy, &rule_xml("", DELETES)).status(200);
+    proxy.s3("DELETE /bkt/gone", &[], "").status(204);
+    configure(&proxy, &rule_xml("", "<HistoricalObjectReplication>Enabled</HistoricalObjectReplication>"))
+        .status(200);
+    until("the held one is queued", || replication_status(&proxy, "held").as_deref() == Some("FAILED"));
+    proxy.purge(json!({"bucket": "bkt", "prefix": ""}));
+    far.serve(|_| ok("")).restart();
+    drained(&proxy);
+    assert!(
+        far.count() > 0
+            && far.requests().iter().all(|request| request.method == "PUT" && request.body == b"mirrored")
+    );
+}

@@ -195,3 +195,14 @@ fn a_directory_that_is_locked_newer_or_foreign_is_refused_untouched() {
     std::fs::remove_file(proxy.path("mine/notes.txt")).unwrap();
     proxy.amend(json!({"dataDir": "mine"})).launch();
 }
+
+#[test]
+fn a_chunked_body_that_outgrows_the_disk_takes_no_hot_object_with_it() {
+    let (origin, proxy) = generating(json!({"diskSize": "16MiB"}));
+    let hot: Vec<_> = (0..11).map(|seed| format!("/{seed}/1000000")).collect();
+    hot.iter().chain(&hot).for_each(|key| _ = get(&proxy, key));
+    proxy.settle();
+    origin.serve(|request| ok(content(&request.target)).chunked());
+    get(&proxy, "/99/20000000");
+    assert!(hot.iter().all(|key| get(&proxy, key)));
+}

@@ -58,7 +58,7 @@ def test_the_alerts_pass_their_unit_tests():
 
 def test_the_manifests_the_unit_and_the_dockerfile_are_valid(tmp_path):
     report = run("kubernetes-validate", "--strict", *(DEPLOY / "kubernetes").iterdir())
-    assert report.count("Validated") == 5, report
+    assert report.count("passed for resource") == 5, report
     run("hadolint", DEPLOY / "Dockerfile")
     unit = tmp_path / "backsource.service"
     unit.write_text((DEPLOY / unit.name).read_text().replace("/usr/local/bin/backsource", BINARY))

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::index::Tables;
-use super::ledger::{Ledger, Unit};
+use super::ledger::{Ledger, Need, Unit};
 use super::writer::Writer;
 use crate::store::EntryId;
 use crate::store::codec::{self, Class, Row};
@@ -12,31 +12,31 @@ use crate::telemetry::METRICS;
 
 impl Writer {
     /// Evicts until `bytes` more fit. Returns whether they do.
-    pub(super) fn make_room(&mut self, tables: &mut Tables, bytes: u64, urgent: bool) -> io::Result<bool> {
-        self.evict_until(tables, urgent, |ledger| ledger.fits(bytes))
+    pub(super) fn make_room(&mut self, tables: &mut Tables, bytes: u64, need: Need) -> io::Result<bool> {
+        self.evict_until(tables, need, |ledger| ledger.fits(bytes))
     }
 
     /// Serves the blob writers who wait, and frees a little more for the next ones.
     pub(super) fn evict_ahead(&mut self, tables: &mut Tables) -> io::Result<()> {
-        let [copies, uploads] = self.disk.ledger.lock().wanted;
-        if copies + uploads > 0 {
-            if !self.make_room(tables, copies + uploads, uploads > 0)? {
-                self.refuse_room();
+        for need in [Need::Upload, Need::Copy, Need::Perhaps] {
+            let wanted = self.disk.ledger.lock().wanted[need as usize];
+            if wanted > 0 && !self.make_room(tables, wanted, need)? {
+                self.disk.ledger.lock().refusals[need as usize] += 1;
             }
             self.disk.room.notify_all();
         }
-        self.evict_until(tables, false, |ledger| !ledger.is_nearly_full()).map(drop)
+        self.evict_until(tables, Need::Perhaps, |ledger| !ledger.is_nearly_full()).map(drop)
     }
 
     pub(super) fn refuse_room(&self) {
-        self.disk.ledger.lock().refusals += 1;
+        self.disk.ledger.lock().refusals.iter_mut().for_each(|count| *count += 1);
         self.disk.room.notify_all();
     }
 
     fn evict_until(
         &mut self,
         tables: &mut Tables,
-        urgent: bool,
+        need: Need,
         done: impl Fn(&Ledger) -> bool,
     ) -> io::Result<bool> {
         // Hits may heat units as fast as they are cooled here, so reprieves are rationed.
@@ -47,7 +47,7 @@ impl Writer {
                 if done(&ledger) {
                     return Ok(true);
                 }
-                ledger.victim(urgent, |unit| self.disk.files.is_in_use(unit))
+                ledger.victim(need, |unit| self.disk.files.is_in_use(unit))
             };
             let Some((id, unit)) = victim else { return Ok(false) };
             self.reclaim(tables, id, unit, reprieves > 0)?;

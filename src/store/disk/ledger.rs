@@ -9,6 +9,16 @@ use foldhash::HashMap;
 
 use crate::store::codec::Class;
 
+/// How much may be given up to make room.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    /// For what may turn out not to be needed, or too large: nothing that is promoted and within its share.
+    Perhaps,
+    Copy,
+    /// Any copy, even one that is being read.
+    Upload,
+}
+
 /// A segment or a blob.
 #[derive(Clone, Copy)]
 pub struct Unit {
@@ -33,10 +43,10 @@ pub struct Ledger {
     queues: [BTreeMap<u64, u64>; 3],
     bytes: [u64; 3],
     last_turn: u64,
-    /// Bytes that blob writers are waiting for: for copies, and for uploads.
-    pub wanted: [u64; 2],
+    /// Bytes that blob writers are waiting for: by need.
+    pub wanted: [u64; 3],
     /// Counts the times that nothing more could be evicted for them.
-    pub refusals: u64,
+    pub refusals: [u64; 3],
 }
 
 impl Ledger {
@@ -124,17 +134,24 @@ impl Ledger {
     }
 
     /// The unit whose turn it is. Promoted data may fill four fifths of the room, and keeps half of it against
-    /// anything but an upload (`urgent`).
-    pub fn victim(&self, urgent: bool, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
+    /// anything but an upload.
+    pub fn victim(&self, need: Need, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
         let (room, protected) = (self.evictable_room(), self.bytes[Class::Protected as usize]);
         let classes: &[Class] = if protected > room / 5 * 4 {
             &[Class::Protected, Class::Probation]
-        } else if protected > room / 2 || urgent {
+        } else if need == Need::Upload || (need == Need::Copy && protected > room / 2) {
             &[Class::Probation, Class::Protected]
         } else {
             &[Class::Probation]
         };
-        let mut queue = classes.iter().flat_map(|&class| self.queues[class as usize].values());
-        queue.find_map(|&id| self.get(id).filter(|unit| !(unit.blob && in_use(id))).map(|unit| (id, unit)))
+        let queue = || {
+            classes
+                .iter()
+                .flat_map(|&class| self.queues[class as usize].values())
+                .filter_map(|&id| Some((id, self.get(id)?)))
+        };
+        queue()
+            .find(|(id, unit)| !(unit.blob && in_use(*id)))
+            .or_else(|| queue().next().filter(|_| need == Need::Upload))
     }
 }

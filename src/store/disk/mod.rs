@@ -27,7 +27,7 @@ pub use writer::Job;
 
 use self::files::Files;
 use self::index::Index;
-use self::ledger::Ledger;
+use self::ledger::{Ledger, Need};
 use self::writer::{Done, Writer};
 use super::blob::{Blob, Medium};
 use super::codec::{Class, Row};
@@ -246,18 +246,22 @@ impl Disk {
     }
 
     /// Books `bytes` more for a blob, and blocks while the writer evicts for it.
-    pub fn reserve(&self, unit: u64, bytes: u64) -> io::Result<()> {
-        let mut ledger = self.ledger.lock();
-        let upload = usize::from(ledger.get(unit).is_some_and(|unit| unit.class == Class::Pinned));
-        let (deadline, refusals) = (Instant::now() + PATIENCE * (1 + 11 * upload as u32), ledger.refusals);
+    pub fn reserve(&self, blob: &Blob, bytes: u64) -> io::Result<()> {
+        let (mut ledger, unit) = (self.ledger.lock(), blob.id);
+        let (need, patience) = match ledger.get(unit).map(|unit| unit.class) {
+            Some(Class::Pinned) => (Need::Upload as usize, PATIENCE * 12),
+            _ if blob.len().is_some() => (Need::Copy as usize, PATIENCE),
+            _ => (Need::Perhaps as usize, PATIENCE),
+        };
+        let (deadline, refusals) = (Instant::now() + patience, ledger.refusals[need]);
         while !(ledger.is_ready() && ledger.fits(bytes)) {
-            if ledger.refusals != refusals || Instant::now() >= deadline {
+            if ledger.refusals[need] != refusals || Instant::now() >= deadline {
                 return Err(io::ErrorKind::StorageFull.into());
             }
-            ledger.wanted[upload] += bytes;
+            ledger.wanted[need] += bytes;
             self.send(Job::MakeRoom);
             self.room.wait_until(&mut ledger, deadline);
-            ledger.wanted[upload] -= bytes;
+            ledger.wanted[need] -= bytes;
         }
         let was_nearly_full = ledger.is_nearly_full();
         if !ledger.grow(unit, bytes) {

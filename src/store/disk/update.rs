@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::header;
 
 use super::index::Tables;
+use super::ledger::Need;
 use super::writer::Writer;
 use crate::protocol::fields;
 use crate::store::codec::{self, Class, Place, Row, Summary};
@@ -103,7 +104,11 @@ impl Writer {
         Ok(match &entry.content {
             Content::Inline(body) => {
                 let head = codec::record_head(entry.id.bytes(), &entry.meta, body);
-                if !self.make_room(tables, (head.len() + body.len()) as u64, class == Class::Pinned)? {
+                if !self.make_room(
+                    tables,
+                    (head.len() + body.len()) as u64,
+                    if class == Class::Pinned { Need::Upload } else { Need::Copy },
+                )? {
                     return Ok(Err(io::ErrorKind::StorageFull.into()));
                 }
                 let place = self.segments.append(&self.disk, class, &[&head, body]);
