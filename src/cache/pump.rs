@@ -250,7 +250,7 @@ impl Pump {
     async fn write(&mut self, all: bool) {
         let Sink::Spool(spool) = std::mem::replace(&mut self.sink, Sink::Window) else { return };
         let mut chunks = std::mem::take(&mut self.unwritten);
-        // What reaches into the next block waits for the rest of it: whole blocks make the cheapest pages.
+        // What reaches into the next block waits for the rest of it, so that writes stay aligned.
         let overhang = ((spool.position() + chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>())
             % BLOCK) as usize;
         if let Some(last) =

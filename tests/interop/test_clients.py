@@ -67,7 +67,7 @@ def test_huaweis_python_sdk_manages_website_and_replication(huawei, store, schem
     stored = ok(huawei.getBucketWebsite("bkt"))
     assert (stored.indexDocument.suffix, stored.routingRules[0].redirect.replaceKeyPrefixWith) == ("index.html", "b/")
     copying = obs.ReplicationRule(id="r", prefix="a/", status="Enabled", bucket="there", deleteData="Enabled")
-    ok(huawei.setBucketReplication("bkt", obs.Replication("far", [copying])))
+    ok(huawei.setBucketReplication("bkt", obs.Replication(agency="far", replicationRules=[copying])))
     stored = ok(huawei.getBucketReplication("bkt")).replicationRules[0]
     assert (stored.id, stored.prefix, stored.bucket.split(":")[-1]) == ("r", "a/", "there")
     ok(huawei.deleteBucketWebsite("bkt"))

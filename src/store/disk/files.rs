@@ -16,6 +16,9 @@ use crate::mapping::Mapping;
 use crate::store::off_worker;
 
 const FOLDERS: [&str; 2] = ["segments", "blobs"];
+/// The most that one call writes. Longer writes make the kernel take huge page-cache folios, and on
+/// virtual machines the first touch of those costs several times the copy.
+const PIECE: u64 = 64 << 10;
 
 pub struct Files {
     root: PathBuf,
@@ -134,9 +137,24 @@ impl Files {
 
 impl DataFile {
     pub fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let mut slices: Vec<_> =
-            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
-        let mut rest = &mut slices[..];
+        let (mut slices, mut length) = (Vec::new(), 0);
+        for mut part in parts.iter().copied() {
+            while !part.is_empty() {
+                let room = (PIECE - (offset + length) % PIECE) as usize;
+                let (now, later) = part.split_at(room.min(part.len()));
+                slices.push(IoSlice::new(now));
+                (part, length) = (later, length + now.len() as u64);
+                if now.len() == room {
+                    self.write_all(offset, &mut slices)?;
+                    slices.clear();
+                    offset += std::mem::take(&mut length);
+                }
+            }
+        }
+        self.write_all(offset, &mut slices)
+    }
+
+    fn write_all(&self, mut offset: u64, mut rest: &mut [IoSlice]) -> io::Result<()> {
         while !rest.is_empty() {
             let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, offset))?;
             if written == 0 {
