@@ -19,8 +19,11 @@ pub async fn page(node: &Arc<Node>, query: &Query<'_>) -> Result<Value, Refusal>
         .map_err(Refusal::bad)?
         .name
         .clone();
-    let limit =
-        query.bytes("limit").map_or(Some(100), fields::digits).filter(|limit| (1..=1000).contains(limit));
+    let limit = query
+        .bytes("limit")
+        .filter(|text| !text.is_empty())
+        .map_or(Some(100), fields::digits)
+        .filter(|limit| (1..=1000).contains(limit));
     let limit = limit.ok_or_else(|| Refusal::bad("limit must be from 1 to 1000"))? as usize;
     let from = digest::unhex(query.text("after").unwrap_or_default())
         .ok_or_else(|| Refusal::bad("after must be the next of an earlier page"))?;

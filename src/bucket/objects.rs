@@ -52,9 +52,10 @@ impl Write {
         self.headers.contains_key(metadata::REPLICA)
     }
 
-    /// A replica of a mirrored object is held as a mirrored copy.
+    /// A replica of a mirrored object is held as a mirrored copy. With the same marks but not as a replica, it
+    /// comes from a node that has us as its backing bucket, and counts on us to keep it.
     pub(super) fn is_pinned(&self) -> bool {
-        Expiry::unmark(&mut self.headers.clone()).is_none()
+        !self.is_replica() || Expiry::unmark(&mut self.headers.clone()).is_none()
     }
 
     /// `current` are the headers of the object that is there.
@@ -86,7 +87,8 @@ impl Write {
             timing: Timing { received: now, initial_age: 0 },
             ..Meta::default()
         };
-        let Some(Expiry { fresh_until, on_error_until }) = Expiry::unmark(&mut headers) else {
+        let expiry = self.is_replica().then(|| Expiry::unmark(&mut headers)).flatten();
+        let Some(Expiry { fresh_until, on_error_until }) = expiry else {
             return Meta { headers, ..meta };
         };
         headers.insert(header::DATE, fields::date_value(now));

@@ -14,6 +14,7 @@ mod queue;
 mod read;
 mod reader;
 mod run;
+mod runs;
 mod serve;
 mod variants;
 
@@ -26,7 +27,7 @@ use http::{Method, Response};
 pub use queue::{Change, Copies, Queued, Target};
 
 use self::flights::Flights;
-use self::run::Runs;
+use self::runs::Runs;
 use crate::origin::Upstream;
 use crate::protocol::Body;
 use crate::protocol::key::Key;
@@ -109,7 +110,7 @@ impl Cache {
     }
 
     /// Fetches that are under way.
-    pub fn fills(&self) -> Vec<run::Progress> {
+    pub fn fills(&self) -> Vec<runs::Progress> {
         self.runs.progress()
     }
 }

@@ -3,15 +3,13 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Error;
-use crate::store::{BLOCK, EntryId, OpenBlob};
+use crate::store::{BLOCK, OpenBlob};
 
 /// How far an unkept run reads ahead of the reader that sets its pace.
 const LEAD: u64 = 128 << 10;
@@ -107,7 +105,7 @@ impl Run {
     }
 
     /// `None` unless the run is about to bring `offset`.
-    fn cursor_at(self: &Arc<Self>, offset: u64) -> Option<Cursor> {
+    pub fn cursor_at(self: &Arc<Self>, offset: u64) -> Option<Cursor> {
         let mut state = self.state.lock();
         let live = matches!(state.phase, Phase::Starting | Phase::Flowing);
         (live && state.range.contains(&offset) && !is_far_ahead(offset, state.position))
@@ -118,6 +116,12 @@ impl Run {
         let place = state.free.pop().unwrap_or_else(|| (state.readers.len(), state.readers.push(None)).0);
         state.readers[place] = Some(offset);
         Cursor { run: self.clone(), place }
+    }
+
+    /// Its range, and how far it has come.
+    pub fn progress(&self) -> (Range<u64>, u64) {
+        let state = self.state.lock();
+        (state.range.clone(), state.position)
     }
 
     pub fn range(&self) -> Range<u64> {
@@ -292,93 +296,5 @@ impl Drop for Cursor {
         state.readers[self.place] = None;
         state.free.push(self.place);
         self.run.wanted.notify_one();
-    }
-}
-
-/// The runs that are under way.
-#[derive(Default)]
-pub struct Runs(Mutex<Registry>);
-
-#[derive(Default)]
-struct Registry {
-    /// By address.
-    all: HashMap<usize, (Arc<Run>, EntryId, Instant)>,
-    /// Those that write to a blob which other requests can find, by the blob's id.
-    filling: HashMap<u64, Vec<Arc<Run>>>,
-}
-
-pub struct Progress {
-    pub id: EntryId,
-    pub received: u64,
-    /// `None` for a body of unstated length.
-    pub expected: Option<u64>,
-    pub readers: usize,
-    pub started: Instant,
-}
-
-impl Runs {
-    pub fn add(&self, run: &Arc<Run>, id: &EntryId) {
-        self.0.lock().all.insert(Arc::as_ptr(run).addr(), (run.clone(), id.clone(), Instant::now()));
-    }
-
-    pub fn remove(&self, run: &Arc<Run>) {
-        self.0.lock().all.remove(&Arc::as_ptr(run).addr());
-    }
-
-    pub fn offer(&self, blob: u64, run: &Arc<Run>) {
-        self.0.lock().filling.entry(blob).or_default().push(run.clone());
-    }
-
-    pub fn withdraw(&self, blob: u64, run: &Arc<Run>) {
-        let filling = &mut self.0.lock().filling;
-        filling.entry(blob).and_modify(|runs| runs.retain(|other| !Arc::ptr_eq(other, run)));
-        if filling.get(&blob).is_some_and(Vec::is_empty) {
-            filling.remove(&blob);
-        }
-    }
-
-    /// Joins the run that is about to bring `offset`, or offers a new one for `gap`, as far as no other has
-    /// claimed it. The caller must start a new one.
-    pub fn join_or_offer(&self, blob: u64, offset: u64, mut gap: Range<u64>) -> (Cursor, Option<Arc<Run>>) {
-        let mut registry = self.0.lock();
-        let runs = registry.filling.entry(blob).or_default();
-        if let Some(cursor) = runs.iter().find_map(|run| run.cursor_at(offset)) {
-            return (cursor, None);
-        }
-        let claims = runs.iter().map(|run| run.range().start.next_multiple_of(BLOCK));
-        gap.end = claims.filter(|&start| start > offset).fold(gap.end, u64::min);
-        let (run, cursor) = Run::new(gap);
-        runs.push(run.clone());
-        (cursor, Some(run))
-    }
-
-    /// Whether a run other than `run` is bringing `offset` and all that follows it up to `end`.
-    pub fn is_overtaken(&self, blob: u64, run: &Arc<Run>, rest: Range<u64>) -> bool {
-        let covers = |other: &Arc<Run>| {
-            let state = other.state.lock();
-            state.range.start <= rest.start && rest.start < state.position && rest.end <= state.range.end
-        };
-        let registry = self.0.lock();
-        registry
-            .filling
-            .get(&blob)
-            .into_iter()
-            .flatten()
-            .any(|other| !Arc::ptr_eq(other, run) && covers(other))
-    }
-
-    pub fn progress(&self) -> Vec<Progress> {
-        let describe = |(run, id, started): &(Arc<Run>, EntryId, Instant)| {
-            let (readers, state) = (run.readers(), run.state.lock());
-            let expected = (state.range.end != u64::MAX).then(|| state.range.end - state.range.start);
-            Progress {
-                id: id.clone(),
-                received: state.position - state.range.start,
-                expected,
-                readers,
-                started: *started,
-            }
-        };
-        self.0.lock().all.values().map(describe).collect()
     }
 }

@@ -47,7 +47,11 @@ fn traffic(traffic: &Value) -> String {
     } else {
         String::new()
     };
-    format!("{} requests{ratio}, {} saved", traffic["requests"], size(&traffic["savedBytes"]))
+    format!("{}{ratio}, {} saved", counted(&traffic["requests"], "request"), size(&traffic["savedBytes"]))
+}
+
+fn counted(number: &Value, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 fn print(node: &str, status: &Value) {
@@ -58,17 +62,17 @@ fn print(node: &str, status: &Value) {
         seconds(&status["uptimeSeconds"])
     ));
     say(format_args!(
-        "  traffic  {}; {} connections, {} fills",
+        "  traffic  {}; {}, {}",
         traffic(&status["traffic"]),
-        status["connections"],
-        status["fillCount"]
+        counted(&status["connections"], "connection"),
+        counted(&status["fillCount"], "fill")
     ));
     for (name, tier) in ["memory", "disk"].map(|name| (name, &status[name])) {
         say(format_args!(
-            "  {name:<8} {} of {}, {} objects",
+            "  {name:<8} {} of {}, {}",
             size(&tier["bytes"]),
             size(&tier["capacity"]),
-            tier["objects"]
+            counted(&tier["objects"], "object")
         ));
     }
     for bucket in items(&status["buckets"]) {

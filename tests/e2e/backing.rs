@@ -3,7 +3,7 @@
 use crate::kit::*;
 use crate::replication::drained;
 
-/// A store that keeps mirrored copies as plain objects, as any but a node does: the marks are renamed on the way.
+/// A node as the store, behind a front that a test can watch or stop.
 fn plain_store() -> (Origin, Proxy) {
     let (front, store) = (Origin::start(), store(json!({})));
     let address = store.address;
@@ -11,9 +11,7 @@ fn plain_store() -> (Origin, Proxy) {
         let kept = request.headers.0.iter().filter(|(name, _)| {
             !["host", "authorization", "x-amz-date", "content-length"].contains(&name.as_str())
         });
-        let headers: Vec<_> = kept
-            .map(|(name, value)| format!("{}: {value}", name.replace("backsource-", "renamed-")))
-            .collect();
+        let headers: Vec<_> = kept.map(|(name, value)| format!("{name}: {value}")).collect();
         let signer = Signer { address, id: "admin", secret: SECRET, time: std::time::SystemTime::now() };
         let answer = signer.send(
             &format!("{} {}", request.method, request.target),
@@ -21,12 +19,12 @@ fn plain_store() -> (Origin, Proxy) {
             &request.body,
         );
         let reply = status(answer.status).body(&answer.body);
-        answer.headers.0.iter().filter(|(name, _)| name != "cache-status").fold(
-            reply,
-            |reply, (name, value)| {
-                reply.with(&format!("{}: {value}", name.replace("renamed-", "backsource-")))
-            },
-        )
+        answer
+            .headers
+            .0
+            .iter()
+            .filter(|(name, _)| name != "cache-status")
+            .fold(reply, |reply, (name, value)| reply.with(&format!("{name}: {value}")))
     });
     (front, store)
 }
@@ -47,7 +45,7 @@ fn mirroring(origin: &Origin, cache: Value) -> Value {
 fn writes_and_lists_go_to_the_backing_bucket_first() {
     let (front, home) = plain_store();
     let (mut a, b) = (node(&front, json!("1h"), json!({})), node(&front, json!(0), json!({})));
-    crate::objects::upload_in_parts(&mut a);
+    crate::multipart::upload_in_parts(&mut a);
     a.s3("PUT /bkt/k%20%2B", &["x-amz-meta-team: red"], "one").status(200);
     a.s3("PUT /bkt/k%20%2B", &["if-none-match: *"], "two").fails(412, "PreconditionFailed");
     a.s3("PUT /bkt/k%20%2B", &["x-amz-checksum-crc32: AAAAAA=="], data(1, 2 * MIB)).fails(400, "BadDigest");
@@ -200,6 +198,19 @@ fn a_node_that_starts_later_knows_that_the_file_was_the_later_edit() {
         assert_eq!(node.s3("GET /bkt?mirrorBackToSource", &[], "").json()["rules"][0]["cache"]["ttl"], 2);
     }
     first.s3("PUT /bkt/a", &[], "uploaded").status(200);
-    first.s3("PUT /bkt/a", &["x-amz-meta-backsource-mirrored-until: 1"], "a peer's copy").status(412);
+    let marks = ["x-amz-meta-backsource-replica: true", "x-amz-meta-backsource-mirrored-until: 1"];
+    first.s3("PUT /bkt/a", &marks, "a peer's copy").status(412);
     assert_eq!(first.s3("GET /bkt?max-keys=1", &[], "").all("Key"), ["a"]);
+}
+
+#[test]
+fn a_node_that_is_anothers_backing_bucket_does_not_purge_what_was_migrated() {
+    let ((front, home), origin) = (plain_store(), Origin::start());
+    origin.serve(|request| request.object(b"moved", "v1"));
+    let first = node(&front, json!("1h"), mirroring(&origin, json!({"ttl": "forever"})));
+    first.get("/bkt/k").is(200, "moved");
+    drained(&first);
+    origin.stop();
+    assert_eq!(home.purge(json!({"bucket": "bkt", "prefix": ""})), 0);
+    node(&front, json!("1h"), json!({})).get("/bkt/k").is(200, "moved");
 }
