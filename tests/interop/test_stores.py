@@ -96,11 +96,17 @@ def test_replicas_converge_through_an_outage_and_crashes(request, daemon, proxy,
     expected = {key: content for key, content in expected.items() if content is not None}
     etags = {key: f'"{hashlib.md5(content).hexdigest()}"' for key, content in expected.items()}
     assert s3.listing(s3.client(proxy.url), "bkt") == etags == s3.listing(far, "replica")
-    port = int(url.rsplit(":", 1)[1])
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
-        for key, content in expected.items():
-            connection.request("GET", s3.presigned("GET", f"/replica/{key}"))
-            assert connection.getresponse().read() == content
+    assert read_back(url, expected) == expected
+
+
+def read_back(url, keys):
+    """On a connection each: on a kept one, Ceph's small answers wait 40 ms for an acknowledgement."""
+
+    def read(key):
+        return request(int(url.rsplit(":", 1)[1]), "GET", s3.presigned("GET", f"/replica/{key}")).body
+
+    with ThreadPoolExecutor(4) as pool:
+        return dict(zip(keys, pool.map(read, keys), strict=True))
 
 
 def write_share(node, numbers, expected):
