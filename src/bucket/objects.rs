@@ -55,7 +55,7 @@ impl Write {
     /// A replica of a mirrored object is held as a mirrored copy. With the same marks but not as a replica, it
     /// comes from a node that has us as its backing bucket, and counts on us to keep it.
     pub(super) fn is_pinned(&self) -> bool {
-        !self.is_replica() || Expiry::unmark(&mut self.headers.clone()).is_none()
+        !(self.is_replica() && Expiry::is_marked(&self.headers))
     }
 
     /// `current` are the headers of the object that is there.
@@ -87,7 +87,7 @@ impl Write {
             timing: Timing { received: now, initial_age: 0 },
             ..Meta::default()
         };
-        let expiry = self.is_replica().then(|| Expiry::unmark(&mut headers)).flatten();
+        let expiry = if self.is_pinned() { None } else { Expiry::unmark(&mut headers) };
         let Some(Expiry { fresh_until, on_error_until }) = expiry else {
             return Meta { headers, ..meta };
         };
@@ -145,10 +145,9 @@ impl Bucket {
         }
         // With whether it is an upload.
         let current = match home {
-            Some(remote) => remote
-                .head(&write.key)
-                .await?
-                .map(|headers| (Expiry::unmark(&mut headers.clone()).is_none(), headers)),
+            Some(remote) => {
+                remote.head(&write.key).await?.map(|headers| (!Expiry::is_marked(&headers), headers))
+            }
             None => match node.cache.store.get(&EntryId::new(&self.name, &write.key)).await {
                 Ok(held) => held
                     .map(|held| held.entry)

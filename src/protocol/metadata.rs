@@ -68,6 +68,11 @@ impl Expiry {
         sent.extend(VALIDATORS.into_iter().filter_map(|(own, kept)| Some((kept, object.get(own)?.clone()))));
     }
 
+    /// Whether `headers` are a mirrored copy's.
+    pub fn is_marked(headers: &HeaderMap) -> bool {
+        headers.get(FRESH_UNTIL).is_some_and(|time| fields::digits(time.as_bytes()).is_some())
+    }
+
     /// If `headers` are a mirrored copy's, takes the marks off and puts the origin's validators back.
     pub fn unmark(headers: &mut HeaderMap) -> Option<Self> {
         let mut time =
