@@ -22,6 +22,7 @@ mod operate;
 mod proxy_mode;
 mod ranges;
 mod redirects;
+mod released;
 mod replication;
 mod storage;
 mod transport;

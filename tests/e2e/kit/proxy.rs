@@ -20,8 +20,10 @@ pub struct Proxy {
     log: Arc<(Mutex<String>, Condvar)>,
 }
 
+/// `BACKSOURCE` names another binary to test, such as a released one.
 fn command(dir: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_backsource"));
+    let binary = std::env::var_os("BACKSOURCE").unwrap_or(env!("CARGO_BIN_EXE_backsource").into());
+    let mut command = Command::new(binary);
     command.current_dir(dir).env_clear().stdin(Stdio::null());
     command
 }
@@ -106,6 +108,10 @@ impl Proxy {
             .unwrap()
             .parse()
             .unwrap()
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
     }
 
     pub fn log(&self) -> String {
