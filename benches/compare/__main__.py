@@ -44,6 +44,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=2, help="of each wrk run")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=installed_peers())
+    parser.add_argument("--baseline", type=Path, help="another backsource binary, to run in the same rounds")
     parser.add_argument("--publish", action="store_true", help="put the tables and the chart into docs/")
     parser.add_argument("--binary", type=Path, required=True)
     parser.add_argument("--out", type=Path, required=True, help="for the results, and meanwhile the caches")
@@ -57,7 +58,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=arguments.out.resolve()) as folder:
         origin = Origin(Path(folder) / "origin")
         bench = Bench(
-            arguments.binary.resolve(), Path(folder), origin, arguments.peers, arguments.rounds, arguments.seconds
+            binary=arguments.binary.resolve(),
+            folder=Path(folder),
+            origin=origin,
+            peers=arguments.peers,
+            rounds=arguments.rounds,
+            seconds=arguments.seconds,
+            baseline=arguments.baseline and arguments.baseline.resolve(),
         )
         results: dict[str, Any] = {"setting": setting(bench), "scenarios": {}}
         try:

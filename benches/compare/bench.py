@@ -5,11 +5,11 @@ import itertools
 import statistics
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from .contenders import OURS, Setup, configure
+from .contenders import BASELINE, OURS, Setup, configure
 from .load import Figures
 from .origin import Origin
 from .server import Server
@@ -26,14 +26,19 @@ class Bench:
     peers: list[str]
     rounds: int
     seconds: int
+    # Another build of ours, to run beside this one.
+    baseline: Path | None
     serial: Iterator[int] = field(default_factory=itertools.count)
 
     def setup(self, **settings: Any) -> Setup:  # noqa: ANN401
         return Setup(self.binary, self.origin.port, **settings)
 
     def among(self, setup: Setup, *peers: str) -> dict[str, Setup]:
-        """Ours and the installed ones of `peers`, or all installed peers."""
-        return {name: setup for name in [OURS, *self.peers] if name in (OURS, *(peers or self.peers))}
+        """Ours, the baseline if there is one, and the installed ones of `peers`, or all installed peers."""
+        setups = {OURS: setup}
+        if self.baseline:
+            setups[BASELINE] = replace(setup, binary=self.baseline)
+        return setups | {name: setup for name in self.peers if name in (peers or self.peers)}
 
     @contextlib.contextmanager
     def running(self, setups: dict[str, Setup]) -> Iterator[list[Server]]:

@@ -11,6 +11,7 @@ from typing import Any
 from .server import Server, free_port
 
 OURS = "backsource"
+BASELINE = "baseline"
 MIB = 1 << 20
 
 
