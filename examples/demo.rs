@@ -17,12 +17,22 @@ struct Origin {
 impl Origin {
     fn start(name: &'static str) -> io::Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0")?;
-        let origin = Self { url: format!("http://{}", listener.local_addr()?), failing: Arc::default() };
+        let origin = Self {
+            url: format!("http://{}", listener.local_addr()?),
+            failing: Arc::default(),
+        };
         let failing = origin.failing.clone();
         std::thread::spawn(move || {
             for mut client in listener.incoming().flatten() {
-                BufReader::new(&client).lines().map_while(Result::ok).find(String::is_empty);
-                let status = if failing.load(Relaxed) { "503 Service Unavailable" } else { "200 OK" };
+                BufReader::new(&client)
+                    .lines()
+                    .map_while(Result::ok)
+                    .find(String::is_empty);
+                let status = if failing.load(Relaxed) {
+                    "503 Service Unavailable"
+                } else {
+                    "200 OK"
+                };
                 let length = name.len();
                 let _ = write!(
                     client,
@@ -56,9 +66,11 @@ impl Proxy {
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .spawn()?;
-        let mut banner =
-            BufReader::new(child.stderr.take().ok_or("no standard error")?).lines().map_while(Result::ok);
-        let address = banner.find_map(|line| line.split_once("listening on http://")?.1.parse().ok());
+        let mut banner = BufReader::new(child.stderr.take().ok_or("no standard error")?)
+            .lines()
+            .map_while(Result::ok);
+        let address =
+            banner.find_map(|line| line.split_once("listening on http://")?.1.parse().ok());
         let proxy = Self(child, address.ok_or("the proxy did not start")?);
         println!("proxy     http://{}\n", proxy.1);
         Ok(proxy)
@@ -67,12 +79,22 @@ impl Proxy {
     /// Shows who answers `path`, which should be `expected`.
     fn show(&self, path: &str, expected: &str) -> Result<(), Box<dyn Error>> {
         let (mut socket, mut response) = (TcpStream::connect(self.1)?, String::new());
-        write!(socket, "GET {path} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n")?;
+        write!(
+            socket,
+            "GET {path} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n"
+        )?;
         socket.read_to_string(&mut response)?;
         let (head, body) = response.split_once("\r\n\r\n").ok_or("no response")?;
-        let status = head.lines().find_map(|line| line.strip_prefix("cache-status: ")).unwrap_or_default();
+        let status = head
+            .lines()
+            .find_map(|line| line.strip_prefix("cache-status: "))
+            .unwrap_or_default();
         println!("  GET {path}  from {body:<9} Cache-Status: {status}");
-        if body == expected { Ok(()) } else { Err(format!("expected {expected} to answer").into()) }
+        if body == expected {
+            Ok(())
+        } else {
+            Err(format!("expected {expected} to answer").into())
+        }
     }
 }
 
@@ -86,7 +108,11 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     if std::env::args().nth(1).as_deref() == Some("serve") {
         return Ok(backsource::run(std::env::args_os()));
     }
-    let (a, b, slave) = (Origin::start("master A")?, Origin::start("master B")?, Origin::start("slave")?);
+    let (a, b, slave) = (
+        Origin::start("master A")?,
+        Origin::start("master B")?,
+        Origin::start("slave")?,
+    );
     let proxy = Proxy::start([&a, &b, &slave])?;
     println!("A miss is fetched from the masters, in turn:");
     proxy.show("/1.txt", "master A")?;

@@ -5,5 +5,8 @@ use std::time::SystemTime;
 use crate::protocol::Millis;
 
 pub fn now() -> Millis {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as Millis
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_millis() as Millis
 }

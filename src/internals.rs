@@ -75,25 +75,41 @@ pub fn fuzz_headers(input: &[u8]) {
             HeaderValue::from_bytes(value).ok()?,
         ))
     };
-    let headers: HeaderMap = input.split(|&byte| byte == b'\n').filter_map(header).collect();
+    let headers: HeaderMap = input
+        .split(|&byte| byte == b'\n')
+        .filter_map(header)
+        .collect();
     let now = 1_700_000_000_000;
     let timing = Timing::of(&headers, now - 5, now);
     for mode in [Mode::Mirror, Mode::Proxy] {
         if let Some(terms) = Policy::of(mode).terms(b"key", StatusCode::OK, &headers, timing) {
-            assert!(terms.fresh_until <= terms.on_error_until && !Directives::of_response(&headers).private);
+            assert!(
+                terms.fresh_until <= terms.on_error_until
+                    && !Directives::of_response(&headers).private
+            );
             terms.standing_for(&Directives::general(&headers), timing.age(now), now);
             vary::selector(&vary::names(&headers, &headers), &headers);
         }
     }
-    let _ = (conditional::evaluate(&headers, &headers), conditional::range_applies(&headers, &headers));
-    let _ = (digest::Check::of(&headers), fields::content_length(&headers));
+    let _ = (
+        conditional::evaluate(&headers, &headers),
+        conditional::range_applies(&headers, &headers),
+    );
+    let _ = (
+        digest::Check::of(&headers),
+        fields::content_length(&headers),
+    );
     assert!(!fields::end_to_end(&headers, |_| true).contains_key("connection"));
 }
 
 pub fn fuzz_ranges(text: &str, length: u64) {
     let mut ranges = range::resolve(&range::parse(text).unwrap_or_default(), length);
     ranges.sort_by_key(|range| range.start);
-    assert!(ranges.iter().all(|range| range.start < range.end && range.end <= length));
+    assert!(
+        ranges
+            .iter()
+            .all(|range| range.start < range.end && range.end <= length)
+    );
     assert!(ranges.windows(2).all(|pair| pair[0].end <= pair[1].start));
     if let Some(part) = ContentRange::parse(text) {
         assert_eq!(ContentRange::parse(&part.to_string()), Some(part));

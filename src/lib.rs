@@ -28,7 +28,9 @@ mod website;
 /// Runs a command line, whose first item is the program's name.
 ///
 /// `serve` returns only after SIGTERM or SIGINT, and may be run once in a process.
-pub fn run<T: Into<std::ffi::OsString>>(arguments: impl IntoIterator<Item = T>) -> std::process::ExitCode {
+pub fn run<T: Into<std::ffi::OsString>>(
+    arguments: impl IntoIterator<Item = T>,
+) -> std::process::ExitCode {
     cli::run(arguments.into_iter().map(Into::into).collect())
 }
 
@@ -36,7 +38,10 @@ pub fn run<T: Into<std::ffi::OsString>>(arguments: impl IntoIterator<Item = T>) 
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
-    let mut config = Config { failure_persistence: None, ..Config::default() };
+    let mut config = Config {
+        failure_persistence: None,
+        ..Config::default()
+    };
     if matches!(config.rng_seed, RngSeed::Random) {
         config.rng_seed = RngSeed::Fixed(1);
     }

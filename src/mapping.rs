@@ -22,8 +22,16 @@ pub struct Mapping {
 impl Mapping {
     pub fn new(file: &Arc<File>, length: usize) -> io::Result<Self> {
         // SAFETY: the kernel chooses the address, so no existing memory is replaced.
-        let start =
-            unsafe { mmap(std::ptr::null_mut(), length, ProtFlags::READ, MapFlags::SHARED, file, 0) }?;
+        let start = unsafe {
+            mmap(
+                std::ptr::null_mut(),
+                length,
+                ProtFlags::READ,
+                MapFlags::SHARED,
+                file,
+                0,
+            )
+        }?;
         let address = start.expose_provenance();
         MAPPED.write().insert(address, (length, file.clone()));
         Ok(Self { address, length })
@@ -44,7 +52,12 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         MAPPED.write().remove(&self.address);
         // SAFETY: this is the region that `new` mapped, and every slice of it borrowed `self`.
-        let _ = unsafe { munmap(std::ptr::with_exposed_provenance_mut(self.address), self.length) };
+        let _ = unsafe {
+            munmap(
+                std::ptr::with_exposed_provenance_mut(self.address),
+                self.length,
+            )
+        };
     }
 }
 
@@ -53,5 +66,6 @@ pub fn locate(slice: &[u8]) -> Option<(Arc<File>, u64)> {
     let at = slice.as_ptr().addr();
     let mapped = MAPPED.read();
     let (address, (length, file)) = mapped.range(..=at).next_back()?;
-    (!slice.is_empty() && at + slice.len() <= address + length).then(|| (file.clone(), (at - address) as u64))
+    (!slice.is_empty() && at + slice.len() <= address + length)
+        .then(|| (file.clone(), (at - address) as u64))
 }

@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: (u64, &str)| backsource::internals::fuzz_ranges(input.1, input.0));
+libfuzzer_sys::fuzz_target!(|input: (u64, &str)| backsource::internals::fuzz_ranges(
+    input.1, input.0
+));

@@ -18,9 +18,12 @@ pub fn admit(token: Option<&Secret>, client: IpAddr, head: &Parts) -> Result<(),
             scheme.eq_ignore_ascii_case("bearer")
                 && digest::same_secret(given.trim().as_bytes(), token.expose().as_bytes())
         });
-        return right
-            .then_some(())
-            .ok_or_else(|| Refusal(StatusCode::UNAUTHORIZED, "the admin token is missing or wrong".into()));
+        return right.then_some(()).ok_or_else(|| {
+            Refusal(
+                StatusCode::UNAUTHORIZED,
+                "the admin token is missing or wrong".into(),
+            )
+        });
     }
     let host = crate::api::host(head).unwrap_or_default();
     let name = without_port(host).trim_matches(['[', ']']);
@@ -40,7 +43,10 @@ pub fn admit(token: Option<&Secret>, client: IpAddr, head: &Parts) -> Result<(),
     } else {
         return Ok(());
     };
-    Err(Refusal(StatusCode::FORBIDDEN, format!("without admin.token, the admin API answers {reason}")))
+    Err(Refusal(
+        StatusCode::FORBIDDEN,
+        format!("without admin.token, the admin API answers {reason}"),
+    ))
 }
 
 #[cfg(test)]
@@ -54,6 +60,9 @@ mod tests {
             .header("x-forwarded-for", "127.0.0.1");
         let (head, ()) = request.body(()).unwrap().into_parts();
         assert!(admit(None, "::ffff:127.0.0.1".parse().unwrap(), &head).is_ok());
-        assert!(admit(None, "203.0.113.7".parse().unwrap(), &head).is_err_and(|refusal| refusal.0 == 403));
+        assert!(
+            admit(None, "203.0.113.7".parse().unwrap(), &head)
+                .is_err_and(|refusal| refusal.0 == 403)
+        );
     }
 }

@@ -36,18 +36,35 @@ impl Refusal {
 }
 
 pub async fn handle(service: &Service, client: IpAddr, head: &Parts, body: Body) -> Response<Body> {
-    let mut response = route(service, client, head, body).await.unwrap_or_else(|Refusal(status, reason)| {
-        let mut response = respond(status, "application/json", json!({"error": reason}).to_string());
-        if status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
-    });
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    let mut response =
+        route(service, client, head, body)
+            .await
+            .unwrap_or_else(|Refusal(status, reason)| {
+                let mut response = respond(
+                    status,
+                    "application/json",
+                    json!({"error": reason}).to_string(),
+                );
+                if status == StatusCode::UNAUTHORIZED {
+                    response
+                        .headers_mut()
+                        .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+                }
+                response
+            });
+    response
+        .headers_mut()
+        .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(
+        header::X_CONTENT_TYPE_OPTIONS,
+        HeaderValue::from_static("nosniff"),
+    );
     // The page needs nothing but its own three files, so nothing else may run even if a key became markup.
     let policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src 'self'; frame-ancestors 'none'";
-    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
+    response.headers_mut().insert(
+        header::CONTENT_SECURITY_POLICY,
+        HeaderValue::from_static(policy),
+    );
     response
 }
 
@@ -57,14 +74,28 @@ async fn route(
     head: &Parts,
     body: Body,
 ) -> Result<Response<Body>, Refusal> {
-    let (node, path, query) = (&service.node, head.uri.path(), Query::parse(head.uri.query()));
+    let (node, path, query) = (
+        &service.node,
+        head.uri.path(),
+        Query::parse(head.uri.query()),
+    );
     if path.starts_with("/api/") {
-        guard::admit(node.snapshot.load().config.admin_token.as_ref(), client, head)?;
+        guard::admit(
+            node.snapshot.load().config.admin_token.as_ref(),
+            client,
+            head,
+        )?;
     }
-    let method =
-        if matches!(path, "/api/purge" | "/api/warm" | "/api/reload") { Method::POST } else { Method::GET };
+    let method = if matches!(path, "/api/purge" | "/api/warm" | "/api/reload") {
+        Method::POST
+    } else {
+        Method::GET
+    };
     if head.method != method && (&head.method, &method) != (&Method::HEAD, &Method::GET) {
-        return Err(Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("this takes {method}")));
+        return Err(Refusal(
+            StatusCode::METHOD_NOT_ALLOWED,
+            format!("this takes {method}"),
+        ));
     }
     let text = |kind, text: &'static str| Ok(respond(StatusCode::OK, kind, text));
     let value = match path {
@@ -73,7 +104,11 @@ async fn route(
         "/page.js" => return text("text/javascript", include_str!("page/page.js")),
         "/chart.js" => return text("text/javascript", include_str!("page/chart.js")),
         "/readyz" if node.draining.load(Relaxed) => {
-            return Ok(respond(StatusCode::SERVICE_UNAVAILABLE, "text/plain", "draining\n"));
+            return Ok(respond(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "text/plain",
+                "draining\n",
+            ));
         }
         "/healthz" | "/readyz" => return text("text/plain", "ok\n"),
         "/metrics" => {
@@ -86,33 +121,59 @@ async fn route(
         "/api/status" => off_worker(service, status::status).await?,
         "/api/objects" => objects::page(node, &query).await?,
         "/api/explain" => {
-            let url = query.text("url").ok_or_else(|| Refusal::bad("give a url"))?;
-            bucket::explain(&node.snapshot.load(), url, &Default::default()).map_err(Refusal::bad)?
+            let url = query
+                .text("url")
+                .ok_or_else(|| Refusal::bad("give a url"))?;
+            bucket::explain(&node.snapshot.load(), url, &Default::default())
+                .map_err(Refusal::bad)?
         }
         "/api/purge" => purge::purge(node, body).await?,
         "/api/warm" => warm::warm(node, body).await?,
         "/api/reload" => {
             let node = node.clone();
             // A task of its own, so that a caller who hangs up does not stop it halfway.
-            let reloaded =
-                tokio::spawn(async move { node.reload().await }).await.map_err(Refusal::internal)?;
+            let reloaded = tokio::spawn(async move { node.reload().await })
+                .await
+                .map_err(Refusal::internal)?;
             json!({"warnings": reloaded.map_err(|errors| Refusal::bad(errors.join("\n")))?})
         }
-        _ => return Err(Refusal(StatusCode::NOT_FOUND, "there is no such route".into())),
+        _ => {
+            return Err(Refusal(
+                StatusCode::NOT_FOUND,
+                "there is no such route".into(),
+            ));
+        }
     };
-    Ok(respond(StatusCode::OK, "application/json", value.to_string()))
+    Ok(respond(
+        StatusCode::OK,
+        "application/json",
+        value.to_string(),
+    ))
 }
 
-fn respond(status: StatusCode, kind: &'static str, body: impl Into<bytes::Bytes>) -> Response<Body> {
+fn respond(
+    status: StatusCode,
+    kind: &'static str,
+    body: impl Into<bytes::Bytes>,
+) -> Response<Body> {
     let mut response = Response::new(Body::full(body));
     *response.status_mut() = status;
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
     response
 }
 
-async fn off_worker<T: Send + 'static>(service: &Service, work: fn(&Service) -> T) -> Result<T, Refusal> {
+async fn off_worker<T: Send + 'static>(
+    service: &Service,
+    work: fn(&Service) -> T,
+) -> Result<T, Refusal> {
     let owned = service.clone();
-    service.node.off_worker(move |_| Ok(work(&owned))).await.map_err(Refusal::internal)
+    service
+        .node
+        .off_worker(move |_| Ok(work(&owned)))
+        .await
+        .map_err(Refusal::internal)
 }
 
 /// Reads a request's JSON body, which must have `shape`.
@@ -121,14 +182,28 @@ async fn read_json<T>(
     shape: Shape,
     read: impl FnOnce(&document::Node) -> T,
 ) -> Result<T, Refusal> {
-    let bytes = body.collect(LARGEST_REQUEST).await.map_err(|error| Refusal::bad(error.to_string()))?;
-    let bytes = bytes
-        .ok_or_else(|| Refusal(StatusCode::PAYLOAD_TOO_LARGE, "the body is larger than 4 MiB".into()))?;
+    let bytes = body
+        .collect(LARGEST_REQUEST)
+        .await
+        .map_err(|error| Refusal::bad(error.to_string()))?;
+    let bytes = bytes.ok_or_else(|| {
+        Refusal(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "the body is larger than 4 MiB".into(),
+        )
+    })?;
     let value: Value = document::parse_json(&bytes).map_err(Refusal::bad)?;
     let report = Report::default();
     let read = read(&document::Node::root(&value, shape, &report));
     let lines = |problems: Vec<document::Problem>| {
-        problems.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")
+        problems
+            .iter()
+            .map(ToString::to_string)
+            .collect::<Vec<_>>()
+            .join("\n")
     };
-    report.conclude(read).map(|(read, _)| read).map_err(|problems| Refusal::bad(lines(problems)))
+    report
+        .conclude(read)
+        .map(|(read, _)| read)
+        .map_err(|problems| Refusal::bad(lines(problems)))
 }

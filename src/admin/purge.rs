@@ -11,10 +11,18 @@ use crate::store::Scope;
 
 const REQUEST: Shape = Object(&[
     Field::new("bucket", Text(1, 63), "May be left out when there is one."),
-    Field::new("key", Text(0, 16_384), "One key, with every variant and query."),
+    Field::new(
+        "key",
+        Text(0, 16_384),
+        "One key, with every variant and query.",
+    ),
     Field::new("prefix", Text(0, 16_384), "Every key that begins with it."),
     Field::new("soft", Bool, "Only mark them stale."),
-    Field::new("backing", Bool, "Also remove the mirrored copies in the backing bucket."),
+    Field::new(
+        "backing",
+        Bool,
+        "Also remove the mirrored copies in the backing bucket.",
+    ),
 ]);
 
 pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
@@ -26,7 +34,9 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
     };
     let ([bucket, key, prefix], [soft, backing]) = read_json(body, REQUEST, read).await?;
     let snapshot = node.snapshot.load_full();
-    let bucket = snapshot.bucket_or_only(bucket.as_deref()).map_err(Refusal::bad)?;
+    let bucket = snapshot
+        .bucket_or_only(bucket.as_deref())
+        .map_err(Refusal::bad)?;
     let (scope, name) = match (&key, &prefix) {
         (Some(key), None) => (Scope::key(&bucket.name, key.as_bytes()), key),
         (None, Some(prefix)) => (Scope::prefix(&bucket.name, prefix.as_bytes()), prefix),
@@ -37,13 +47,21 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
             "\"backing\" needs a bucket that has a backing one, and cannot be \"soft\"",
         ));
     }
-    let purge = async || node.cache.purge(scope.clone(), soft).await.map_err(Refusal::internal);
+    let purge = async || {
+        node.cache
+            .purge(scope.clone(), soft)
+            .await
+            .map_err(Refusal::internal)
+    };
     let purged = purge().await?;
     if !backing {
         return Ok(json!({"purged": purged}));
     }
     // The first purge has stopped the fills that would queue a copy; the second drops what came back meanwhile.
-    let removed = node.purge_backing(bucket, name.as_bytes(), prefix.is_some()).await;
-    let removed = removed.map_err(|error| Refusal(http::StatusCode::BAD_GATEWAY, error.to_string()))?;
+    let removed = node
+        .purge_backing(bucket, name.as_bytes(), prefix.is_some())
+        .await;
+    let removed =
+        removed.map_err(|error| Refusal(http::StatusCode::BAD_GATEWAY, error.to_string()))?;
     Ok(json!({"purged": purged + purge().await?, "purgedFromBacking": removed}))
 }

@@ -11,36 +11,68 @@ pub fn render(Service { node, replicator }: &Service) -> String {
     let usage = node.cache.store.usage();
     let mut scrape = Scrape::new();
     for (name, help, memory, disk) in [
-        ("backsource_cache_bytes", "Bytes that a tier takes.", usage.memory_bytes, usage.disk_bytes),
-        ("backsource_cache_capacity_bytes", "A tier's bound.", node.fixed.memory_size, node.fixed.disk_size),
-        ("backsource_cache_objects", "Entries in a tier.", usage.memory_objects, usage.disk_objects),
+        (
+            "backsource_cache_bytes",
+            "Bytes that a tier takes.",
+            usage.memory_bytes,
+            usage.disk_bytes,
+        ),
+        (
+            "backsource_cache_capacity_bytes",
+            "A tier's bound.",
+            node.fixed.memory_size,
+            node.fixed.disk_size,
+        ),
+        (
+            "backsource_cache_objects",
+            "Entries in a tier.",
+            usage.memory_objects,
+            usage.disk_objects,
+        ),
     ] {
         scrape.gauge(name, help, &[("tier", "memory")], memory as f64);
         scrape.gauge(name, help, &[("tier", "disk")], disk as f64);
     }
     for (name, help, value) in [
-        ("backsource_fills_in_flight", "Fetches under way.", node.cache.fills().len() as f64),
+        (
+            "backsource_fills_in_flight",
+            "Fetches under way.",
+            node.cache.fills().len() as f64,
+        ),
         (
             "backsource_in_flight_bytes",
             "Memory set aside for bodies that are arriving.",
             usage.in_flight_bytes as f64,
         ),
-        ("backsource_connections", "Open client connections.", node.connections.load(Relaxed) as f64),
+        (
+            "backsource_connections",
+            "Open client connections.",
+            node.connections.load(Relaxed) as f64,
+        ),
     ] {
         scrape.gauge(name, help, &[], value);
     }
     let backlogs = replicator.backlogs(node);
     let mut by_queue = |name, help, value: fn(&Backlog) -> f64| {
         backlogs.iter().for_each(|it| {
-            scrape.gauge(name, help, &[("bucket", &it.bucket), ("target", it.target.label())], value(it))
+            scrape.gauge(
+                name,
+                help,
+                &[("bucket", &it.bucket), ("target", it.target.label())],
+                value(it),
+            )
         });
     };
-    by_queue("backsource_replication_backlog", "Changes that wait to be copied to another store.", |it| {
-        it.count as f64
-    });
-    by_queue("backsource_replication_lag_seconds", "How long the oldest of them has waited.", |it| {
-        it.lag.as_secs_f64()
-    });
+    by_queue(
+        "backsource_replication_backlog",
+        "Changes that wait to be copied to another store.",
+        |it| it.count as f64,
+    );
+    by_queue(
+        "backsource_replication_lag_seconds",
+        "How long the oldest of them has waited.",
+        |it| it.lag.as_secs_f64(),
+    );
     // Rules with different timeouts judge the same origin separately.
     let mut origins = BTreeMap::new();
     for endpoint in node.origins.endpoints() {

@@ -51,10 +51,16 @@ pub fn status(Service { node, replicator }: &Service) -> Value {
 fn traffic(meters: &[&Meter]) -> Value {
     let mut outcomes: BTreeMap<_, _> = Outcome::LABELS.map(|label| (label, [0, 0])).into();
     for (label, [requests, bytes]) in meters.iter().flat_map(|meter| meter.counts()) {
-        outcomes.entry(label).and_modify(|[all, sent]| (*all, *sent) = (*all + requests, *sent + bytes));
+        outcomes
+            .entry(label)
+            .and_modify(|[all, sent]| (*all, *sent) = (*all + requests, *sent + bytes));
     }
-    let sum =
-        |labels: &[&str], position: usize| labels.iter().map(|label| outcomes[label][position]).sum::<u64>();
+    let sum = |labels: &[&str], position: usize| {
+        labels
+            .iter()
+            .map(|label| outcomes[label][position])
+            .sum::<u64>()
+    };
     let saved = ["hit", "stale", "revalidated", "collapsed"];
     json!({
         "requests": sum(&Outcome::LABELS, 0),
@@ -68,7 +74,13 @@ fn traffic(meters: &[&Meter]) -> Value {
 
 fn describe(bucket: &Bucket) -> Value {
     let source = |kind| {
-        bucket.documents.text(kind).map(|_| if bucket.from_api[kind as usize] { "api" } else { "file" })
+        bucket.documents.text(kind).map(|_| {
+            if bucket.from_api[kind as usize] {
+                "api"
+            } else {
+                "file"
+            }
+        })
     };
     json!({
         "name": bucket.name,

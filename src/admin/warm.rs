@@ -18,19 +18,40 @@ use crate::rules::Caller;
 const PARALLEL: usize = 8;
 const TARGET: Shape = Text(0, 16_384);
 const REQUEST: Shape = Object(&[
-    Field::new("bucket", Text(1, 63), "For keys. May be left out when there is one."),
+    Field::new(
+        "bucket",
+        Text(1, 63),
+        "For keys. May be left out when there is one.",
+    ),
     Field::new("keys", List(&TARGET, 0, 10_000), "Keys, as they are."),
-    Field::new("urls", List(&TARGET, 0, 10_000), "URLs as clients ask for them."),
+    Field::new(
+        "urls",
+        List(&TARGET, 0, 10_000),
+        "URLs as clients ask for them.",
+    ),
     Field::new("key", TARGET, "One key."),
     Field::new("url", TARGET, "One URL."),
 ]);
 
 pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
     let read = |body: &crate::document::Node| {
-        let all = |many, one| [body.get(many).texts(), body.get(one).text().into_iter().collect()].concat();
-        (body.get("bucket").text(), all("keys", "key"), all("urls", "url"))
+        let all = |many, one| {
+            [
+                body.get(many).texts(),
+                body.get(one).text().into_iter().collect(),
+            ]
+            .concat()
+        };
+        (
+            body.get("bucket").text(),
+            all("keys", "key"),
+            all("urls", "url"),
+        )
     };
-    let ((name, keys, urls), snapshot) = (read_json(body, REQUEST, read).await?, node.snapshot.load_full());
+    let ((name, keys, urls), snapshot) = (
+        read_json(body, REQUEST, read).await?,
+        node.snapshot.load_full(),
+    );
     if keys.is_empty() && urls.is_empty() {
         return Err(Refusal::bad("give \"keys\" or \"urls\""));
     }
@@ -39,15 +60,25 @@ pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
         .transpose()
         .map_err(Refusal::bad)?;
     let warm_one = async |position: usize| match (keys.get(position), bucket) {
-        (Some(key), Some(bucket)) => fetch(node, &snapshot, bucket, &Key::plain(key.as_bytes()), None).await,
+        (Some(key), Some(bucket)) => {
+            fetch(node, &snapshot, bucket, &Key::plain(key.as_bytes()), None).await
+        }
         _ => fetch_url(node, &snapshot, bucket, &urls[position - keys.len()]).await,
     };
-    let results: Vec<_> =
-        stream::iter(0..keys.len() + urls.len()).map(warm_one).buffered(PARALLEL).collect().await;
+    let results: Vec<_> = stream::iter(0..keys.len() + urls.len())
+        .map(warm_one)
+        .buffered(PARALLEL)
+        .collect()
+        .await;
     let failure = |(target, result): (&String, &Result<u64, String>)| {
         Some(json!({"target": target, "error": result.as_ref().err()?}))
     };
-    let failed: Value = keys.iter().chain(&urls).zip(&results).filter_map(failure).collect();
+    let failed: Value = keys
+        .iter()
+        .chain(&urls)
+        .zip(&results)
+        .filter_map(failure)
+        .collect();
     Ok(
         json!({"warmed": results.iter().flatten().count(), "bytes": results.iter().flatten().sum::<u64>(), "failed": failed}),
     )
@@ -60,9 +91,15 @@ async fn fetch_url(
     named: Option<&Arc<Bucket>>,
     url: &str,
 ) -> Result<u64, String> {
-    let uri: Uri = url.replace(' ', "%20").parse().map_err(|error| format!("not a URL: {error}"))?;
+    let uri: Uri = url
+        .replace(' ', "%20")
+        .parse()
+        .map_err(|error| format!("not a URL: {error}"))?;
     let path = uri.path().strip_prefix('/').unwrap_or_default();
-    let address = snapshot.address(uri.authority().map_or("", |authority| authority.as_str()), path);
+    let address = snapshot.address(
+        uri.authority().map_or("", |authority| authority.as_str()),
+        path,
+    );
     let (bucket, spelled) = address
         .bucket
         .map(|bucket| (bucket, address.key))
@@ -95,11 +132,21 @@ async fn fetch(
     // As curl and most libraries ask, in case the origin varies on it.
     let headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static("*/*"))]);
     let own = bucket.ask(node, key, &headers);
-    if uri.is_none() && own.upstream.is_some_and(|upstream| upstream.rule.is_proxy()) {
+    if uri.is_none()
+        && own
+            .upstream
+            .is_some_and(|upstream| upstream.rule.is_proxy())
+    {
         return Err("under a proxy-mode rule the host is part of the cache key: give a URL".into());
     }
-    let host = uri.and_then(Uri::authority).map_or("", |authority| authority.as_str());
-    let caller = Caller { host, tls: uri.and_then(Uri::scheme_str) == Some("https"), ..own.caller };
+    let host = uri
+        .and_then(Uri::authority)
+        .map_or("", |authority| authority.as_str());
+    let caller = Caller {
+        host,
+        tls: uri.and_then(Uri::scheme_str) == Some("https"),
+        ..own.caller
+    };
     // The bytes are only counted, so views of files will do.
     let ask = Ask {
         query: uri.and_then(Uri::query),

@@ -16,12 +16,26 @@ pub async fn authenticate(
     claim: Claim<'_>,
     body: &mut Body,
 ) -> Result<Option<v4::Chain>, ApiError> {
-    let unknown =
-        || ApiError::new(http::StatusCode::FORBIDDEN, "InvalidAccessKeyId", "There is no such access key.");
-    let (key, head) = (call.snapshot.config.access_keys.get(claim.key_id()).ok_or_else(unknown)?, call.head);
+    let unknown = || {
+        ApiError::new(
+            http::StatusCode::FORBIDDEN,
+            "InvalidAccessKeyId",
+            "There is no such access key.",
+        )
+    };
+    let (key, head) = (
+        call.snapshot
+            .config
+            .access_keys
+            .get(claim.key_id())
+            .ok_or_else(unknown)?,
+        call.head,
+    );
     // Or whoever holds a signed request could have any of its signed headers dropped as hop-by-hop.
     if head.headers.keys().any(|name| {
-        name != "http2-settings" && !fields::is_hop_by_hop(name) && fields::stops_here(&head.headers, name)
+        name != "http2-settings"
+            && !fields::is_hop_by_hop(name)
+            && fields::stops_here(&head.headers, name)
     }) {
         return Err(ApiError::bad(
             "InvalidRequest",
@@ -36,9 +50,14 @@ pub async fn authenticate(
         headers: &head.headers,
     };
     let chain = match claim {
-        Claim::V2(claim) => {
-            claim.verify(&key.secret.expose(), &message, &resources(call), clock::now()).map(|()| None)?
-        }
+        Claim::V2(claim) => claim
+            .verify(
+                &key.secret.expose(),
+                &message,
+                &resources(call),
+                clock::now(),
+            )
+            .map(|()| None)?,
         Claim::V4(claim) => {
             let payload = match fields::text(&head.headers, v4::CONTENT_SHA256) {
                 _ if claim.is_presigned() => v4::UNSIGNED.into(),
@@ -70,8 +89,10 @@ pub async fn authenticate(
 /// something in another bucket, or a signature for that would do here.
 fn resources(call: &Call) -> Vec<String> {
     let (path, address) = (call.head.uri.path(), &call.address);
-    let (by_name, by_host) =
-        (format!("/{}{path}", address.name), format!("/{}{path}", without_port(call.host)));
+    let (by_name, by_host) = (
+        format!("/{}{path}", address.name),
+        format!("/{}{path}", without_port(call.host)),
+    );
     let mut resources = match address.style {
         Style::Path if address.key.is_empty() && !address.name.is_empty() => {
             vec![format!("/{}", address.name), format!("/{}/", address.name)]
@@ -81,7 +102,9 @@ fn resources(call: &Call) -> Vec<String> {
         Style::OwnHost => vec![by_host, by_name],
         // The caller picks the Host here, so the two forms must not be able to spell the same thing.
         Style::AnyHost => {
-            let looks_like_host_form = path[1..].split_once('/').is_some_and(|(first, _)| is_domain(first));
+            let looks_like_host_form = path[1..]
+                .split_once('/')
+                .is_some_and(|(first, _)| is_domain(first));
             let forms = [
                 is_domain(without_port(call.host)).then_some(by_host),
                 (!looks_like_host_form).then(|| path.into()),
@@ -95,8 +118,9 @@ fn resources(call: &Call) -> Vec<String> {
 }
 
 fn is_domain(name: &str) -> bool {
-    name.rsplit_once('.')
-        .is_some_and(|(_, top)| !top.is_empty() && top.bytes().all(|byte| byte.is_ascii_alphabetic()))
+    name.rsplit_once('.').is_some_and(|(_, top)| {
+        !top.is_empty() && top.bytes().all(|byte| byte.is_ascii_alphabetic())
+    })
 }
 
 pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {
@@ -105,12 +129,14 @@ pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {
         return may_read(call, call.bucket()?);
     }
     let Some(key) = call.signer else {
-        return Err(ApiError::denied(if call.snapshot.config.access_keys.is_empty() {
-            "This needs a signed request, and the node has no access key. Add one to its config file: \
+        return Err(ApiError::denied(
+            if call.snapshot.config.access_keys.is_empty() {
+                "This needs a signed request, and the node has no access key. Add one to its config file: \
              \"accessKeys\": [{\"id\": ID, \"secret\": SECRET, \"access\": \"admin\"}]"
-        } else {
-            "This needs a signed request."
-        }));
+            } else {
+                "This needs a signed request."
+            },
+        ));
     };
     // Tools make sure of a bucket by creating it, and need only hear that it is there.
     let needs = if matches!(operation, Operation::CreateBucket) && call.address.bucket.is_some() {
@@ -135,6 +161,9 @@ pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {
 }
 
 pub fn may_read(call: &Call, bucket: &Bucket) -> Result<(), ApiError> {
-    let allowed = bucket.config.public_read || call.signer.is_some_and(|key| key.covers(&bucket.name));
-    allowed.then_some(()).ok_or_else(|| ApiError::denied("The bucket is private."))
+    let allowed =
+        bucket.config.public_read || call.signer.is_some_and(|key| key.covers(&bucket.name));
+    allowed
+        .then_some(())
+        .ok_or_else(|| ApiError::denied("The bucket is private."))
 }

@@ -22,7 +22,9 @@ pub fn list(call: &Call) -> Response<Body> {
         list::owner(result, "Owner").nest("Buckets", |list| {
             visible.fold(list, |list, bucket| {
                 let created = time::extended(bucket.created.unwrap_or(bucket.built));
-                list.nest("Bucket", |entry| entry.add("Name", &bucket.name).add("CreationDate", created))
+                list.nest("Bucket", |entry| {
+                    entry.add("Name", &bucket.name).add("CreationDate", created)
+                })
             })
         })
     })
@@ -31,8 +33,9 @@ pub fn list(call: &Call) -> Response<Body> {
 /// S3's rule, which is narrower than that for the config file.
 fn is_valid_name(name: &str) -> bool {
     let is_label = |label: &str| {
-        let plain =
-            label.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
+        let plain = label
+            .bytes()
+            .all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
         plain && !label.is_empty() && !label.starts_with('-') && !label.ends_with('-')
     };
     (3..=63).contains(&name.len())
@@ -45,12 +48,17 @@ pub async fn create(call: &Call<'_>, body: Raw) -> Reply {
     let public_read = match metadata::canned_acl(&headers)? {
         "private" => false,
         "public-read" => true,
-        _ => return Err(ApiError::unimplemented("An ACL other than private or public-read")),
+        _ => {
+            return Err(ApiError::unimplemented(
+                "An ACL other than private or public-read",
+            ));
+        }
     };
     // It names a region, of which there is only this one.
     let configuration = body.collect(call, &headers, 64 << 10).await?;
     if !configuration.is_empty() {
-        Element::parse(&configuration, "CreateBucketConfiguration").map_err(ApiError::malformed_xml)?;
+        Element::parse(&configuration, "CreateBucketConfiguration")
+            .map_err(ApiError::malformed_xml)?;
     }
     if call.address.bucket.is_none() && !is_valid_name(name) {
         return Err(ApiError::bad(
@@ -59,20 +67,36 @@ pub async fn create(call: &Call<'_>, body: Raw) -> Reply {
         ));
     }
     if call.snapshot.buckets.len() >= MOST_BUCKETS {
-        return Err(ApiError::bad("TooManyBuckets", format!("A node has at most {MOST_BUCKETS} buckets.")));
+        return Err(ApiError::bad(
+            "TooManyBuckets",
+            format!("A node has at most {MOST_BUCKETS} buckets."),
+        ));
     }
     call.node().create_bucket(name, public_read).await?;
-    Ok(respond(StatusCode::OK, [(header::LOCATION, format!("/{name}"))]))
+    Ok(respond(
+        StatusCode::OK,
+        [(header::LOCATION, format!("/{name}"))],
+    ))
 }
 
 pub fn head(call: &Call) -> Reply {
-    let name = if call.dialect == Dialect::Obs { "x-obs-bucket-location" } else { "x-amz-bucket-region" };
-    Ok(respond(StatusCode::OK, [(HeaderName::from_static(name), REGION.into())]))
+    let name = if call.dialect == Dialect::Obs {
+        "x-obs-bucket-location"
+    } else {
+        "x-amz-bucket-region"
+    };
+    Ok(respond(
+        StatusCode::OK,
+        [(HeaderName::from_static(name), REGION.into())],
+    ))
 }
 
 pub fn location(call: &Call) -> Reply {
     Ok(call.document(&match call.dialect {
-        Dialect::Obs => Element { text: REGION.into(), ..Element::new("Location") },
+        Dialect::Obs => Element {
+            text: REGION.into(),
+            ..Element::new("Location")
+        },
         // To S3's clients, no constraint means that region.
         Dialect::Amz => Element::new("LocationConstraint"),
     }))

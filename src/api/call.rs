@@ -37,7 +37,9 @@ impl<'a> Call<'a> {
     }
 
     pub fn bucket(&self) -> Result<&'a Arc<Bucket>, ApiError> {
-        self.address.bucket.ok_or_else(|| ApiError::no_such_bucket(self.address.name))
+        self.address
+            .bucket
+            .ok_or_else(|| ApiError::no_such_bucket(self.address.name))
     }
 
     pub fn check_key(&self, key: &[u8]) -> Result<(), ApiError> {
@@ -47,19 +49,29 @@ impl<'a> Call<'a> {
     pub fn check_key_in(&self, bucket: Option<&Arc<Bucket>>, key: &[u8]) -> Result<(), ApiError> {
         let longest = self.snapshot.config.limits.max_key_length;
         if key.len() > longest {
-            return Err(ApiError::bad("KeyTooLongError", format!("A key has at most {longest} bytes.")));
+            return Err(ApiError::bad(
+                "KeyTooLongError",
+                format!("A key has at most {longest} bytes."),
+            ));
         }
         if bucket.is_some_and(|bucket| bucket.backing.is_some()) && bucket::is_reserved(key) {
-            return Err(ApiError::denied("Keys under .backsource/ are the nodes' own."));
+            return Err(ApiError::denied(
+                "Keys under .backsource/ are the nodes' own.",
+            ));
         }
         Ok(())
     }
 
     /// The request's headers in S3's names. Those of the other dialect are left out: its scheme does not sign them.
     pub fn headers(&self) -> HeaderMap {
-        let foreign = if self.dialect == Dialect::Obs { Dialect::Amz } else { Dialect::Obs };
-        let mut headers =
-            fields::end_to_end(&self.head.headers, |name| !name.as_str().starts_with(foreign.prefix()));
+        let foreign = if self.dialect == Dialect::Obs {
+            Dialect::Amz
+        } else {
+            Dialect::Obs
+        };
+        let mut headers = fields::end_to_end(&self.head.headers, |name| {
+            !name.as_str().starts_with(foreign.prefix())
+        });
         // Presigners move headers into the query, where they are signed too.
         headers.extend(
             signature::hoisted(self.query, self.dialect)
@@ -76,12 +88,20 @@ impl<'a> Call<'a> {
         headers: &'b HeaderMap,
         query: Option<&'b str>,
     ) -> Ask<'b> {
-        let (limits, Peer { address, tls }, own) =
-            (&self.snapshot.config.limits, self.peer, bucket.ask(self.node(), key, headers));
+        let (limits, Peer { address, tls }, own) = (
+            &self.snapshot.config.limits,
+            self.peer,
+            bucket.ask(self.node(), key, headers),
+        );
         Ask {
             query,
             method: &self.head.method,
-            caller: Caller { host: self.host, address, tls, ..own.caller },
+            caller: Caller {
+                host: self.host,
+                address,
+                tls,
+                ..own.caller
+            },
             may_view: !tls && self.head.version < Version::HTTP_2,
             max_ranges: limits.max_ranges,
             max_variants: limits.max_variants,
@@ -96,19 +116,33 @@ impl<'a> Call<'a> {
         query: Option<&str>,
         outcome: &mut Outcome,
     ) -> Reply {
-        let answer = self.node().cache.read(&self.ask(self.bucket()?, key, headers, query)).await;
+        let answer = self
+            .node()
+            .cache
+            .read(&self.ask(self.bucket()?, key, headers, query))
+            .await;
         *outcome = answer.outcome;
         answer.result.map_err(|error| ApiError::of_read(error, key))
     }
 
     /// A whole number in the query, or `default`.
     pub fn number(&self, name: &str, default: u64) -> Result<u64, ApiError> {
-        let invalid = || ApiError::invalid(format!("{name} must be a whole number that is not negative."));
-        self.query.bytes(name).map_or(Ok(default), |text| fields::digits(text).ok_or_else(invalid))
+        let invalid = || {
+            ApiError::invalid(format!(
+                "{name} must be a whole number that is not negative."
+            ))
+        };
+        self.query
+            .bytes(name)
+            .map_or(Ok(default), |text| fields::digits(text).ok_or_else(invalid))
     }
 
     /// A 200 with a document in the caller's namespace.
-    pub fn xml(&self, root: &str, fill: impl FnOnce(&mut Element) -> &mut Element) -> Response<Body> {
+    pub fn xml(
+        &self,
+        root: &str,
+        fill: impl FnOnce(&mut Element) -> &mut Element,
+    ) -> Response<Body> {
         let mut element = Element::new(root);
         fill(&mut element);
         self.document(&element)
@@ -134,7 +168,9 @@ pub fn xml(root: &Element, namespace: Option<&str>) -> Response<Body> {
 
 pub fn typed(kind: &'static str, body: String) -> Response<Body> {
     let mut response = Response::new(Body::full(body));
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
     response
 }
 
@@ -144,6 +180,10 @@ pub fn respond(
 ) -> Response<Body> {
     let mut response = Response::new(Body::Empty);
     *response.status_mut() = status;
-    response.headers_mut().extend(headers.into_iter().map(|(name, value)| (name, fields::value(value))));
+    response.headers_mut().extend(
+        headers
+            .into_iter()
+            .map(|(name, value)| (name, fields::value(value))),
+    );
     response
 }

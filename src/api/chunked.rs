@@ -27,11 +27,20 @@ fn malformed() -> ApiError {
 
 impl Decoder {
     pub fn new(chain: Option<v4::Chain>) -> Self {
-        Self { chain, unread: Bytes::new(), chunk: None, trailer: None }
+        Self {
+            chain,
+            unread: Bytes::new(),
+            chunk: None,
+            trailer: None,
+        }
     }
 
     pub fn trailer(&self, name: &str) -> Option<&str> {
-        self.trailer.as_ref()?.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+        self.trailer
+            .as_ref()?
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| value.as_str())
     }
 
     /// A chunk's bytes come before its signature has been checked; the end comes only after all have been.
@@ -40,7 +49,8 @@ impl Decoder {
             match self.chunk.take() {
                 None => {
                     let line = self.line(body).await?.ok_or_else(ApiError::incomplete)?;
-                    let (size, signature) = line.split_once(";chunk-signature=").unwrap_or((&line, ""));
+                    let (size, signature) =
+                        line.split_once(";chunk-signature=").unwrap_or((&line, ""));
                     match u64::from_str_radix(size, 16).map_err(|_| malformed())? {
                         0 => self.end(body, signature).await?,
                         size => self.chunk = Some((size, signature.into(), Context::new(&SHA256))),
@@ -48,11 +58,19 @@ impl Decoder {
                 }
                 Some((0, signature, hash)) => {
                     self.check(hash, &signature)?;
-                    self.line(body).await?.filter(String::is_empty).ok_or_else(malformed)?;
+                    self.line(body)
+                        .await?
+                        .filter(String::is_empty)
+                        .ok_or_else(malformed)?;
                 }
                 Some((left, signature, mut hash)) => {
-                    self.fill(body).await?.then_some(()).ok_or_else(ApiError::incomplete)?;
-                    let bytes = self.unread.split_to(left.min(self.unread.len() as u64) as usize);
+                    self.fill(body)
+                        .await?
+                        .then_some(())
+                        .ok_or_else(ApiError::incomplete)?;
+                    let bytes = self
+                        .unread
+                        .split_to(left.min(self.unread.len() as u64) as usize);
                     self.chain.iter().for_each(|_| hash.update(&bytes));
                     self.chunk = Some((left - bytes.len() as u64, signature, hash));
                     return Ok(Some(bytes));
@@ -74,7 +92,9 @@ impl Decoder {
         self.check(Context::new(&SHA256), signature)?;
         let (mut trailer, mut signature) = (Vec::new(), String::new());
         for number in 0.. {
-            let Some(line) = self.line(body).await? else { break };
+            let Some(line) = self.line(body).await? else {
+                break;
+            };
             match line
                 .split_once(':')
                 .map(|(name, value)| (name.to_ascii_lowercase(), value.trim().to_owned()))
@@ -85,9 +105,15 @@ impl Decoder {
                 None => line.is_empty().then_some(()).ok_or_else(malformed)?,
             }
         }
-        let text: String = trailer.iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
+        let text: String = trailer
+            .iter()
+            .map(|(name, value)| format!("{name}:{value}\n"))
+            .collect();
         if !trailer.is_empty()
-            && self.chain.as_mut().is_some_and(|chain| !chain.accepts_trailer(text.as_bytes(), &signature))
+            && self
+                .chain
+                .as_mut()
+                .is_some_and(|chain| !chain.accepts_trailer(text.as_bytes(), &signature))
         {
             return Err(Reject::Mismatch.into());
         }
@@ -128,9 +154,15 @@ mod tests {
     use super::*;
 
     fn decode(wire: &[u8], piece: usize) -> Option<(Vec<u8>, Option<String>)> {
-        let pieces: Vec<_> = wire.chunks(piece).map(|piece| Ok(Bytes::copy_from_slice(piece))).collect();
-        let (mut body, mut decoder, mut all) =
-            (Body::stream(stream::iter(pieces)), Decoder::new(None), Vec::new());
+        let pieces: Vec<_> = wire
+            .chunks(piece)
+            .map(|piece| Ok(Bytes::copy_from_slice(piece)))
+            .collect();
+        let (mut body, mut decoder, mut all) = (
+            Body::stream(stream::iter(pieces)),
+            Decoder::new(None),
+            Vec::new(),
+        );
         while let Some(bytes) = decoder.next(&mut body).now_or_never().unwrap().ok()? {
             all.extend(bytes);
         }

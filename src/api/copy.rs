@@ -29,17 +29,29 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError>
         .position(|&byte| byte == b'/')
         .filter(|slash| slash + 1 < path.len())
         .ok_or_else(invalid)?;
-    let (name, key) = (String::from_utf8_lossy(&path[..slash]), Key::plain(&path[slash + 1..]));
-    let bucket = call.snapshot.buckets.get(&*name).ok_or_else(|| ApiError::no_such_bucket(&name))?;
+    let (name, key) = (
+        String::from_utf8_lossy(&path[..slash]),
+        Key::plain(&path[slash + 1..]),
+    );
+    let bucket = call
+        .snapshot
+        .buckets
+        .get(&*name)
+        .ok_or_else(|| ApiError::no_such_bucket(&name))?;
     auth::may_read(call, bucket).and_then(|()| call.check_key_in(Some(bucket), key.bytes()))?;
     if version != "null" {
         return Err(ApiError::no_such_version());
     }
     let prefixed = |name: &header::HeaderName| {
-        Some((name.clone(), sent.get(format!("x-amz-copy-source-{name}"))?.clone()))
+        Some((
+            name.clone(),
+            sent.get(format!("x-amz-copy-source-{name}"))?.clone(),
+        ))
     };
     let headers: HeaderMap = conditional::NARROWING.iter().filter_map(prefixed).collect();
-    let span = headers.contains_key(header::RANGE).then(|| range::requested(&headers));
+    let span = headers
+        .contains_key(header::RANGE)
+        .then(|| range::requested(&headers));
     let wanted = match span.as_deref() {
         None => None,
         Some(&[Span::From(first, Some(last))]) if call.query.has("uploadId") => {
@@ -51,12 +63,23 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError>
             ));
         }
     };
-    let answer = call.node().cache.read(&bucket.ask(call.node(), &key, &headers)).await;
-    let (head, body) = answer.result.map_err(|error| ApiError::of_read(error, &key))?.into_parts();
+    let answer = call
+        .node()
+        .cache
+        .read(&bucket.ask(call.node(), &key, &headers))
+        .await;
+    let (head, body) = answer
+        .result
+        .map_err(|error| ApiError::of_read(error, &key))?
+        .into_parts();
     let length = match (head.status.as_u16(), fields::content_length(&head.headers)) {
         (304, _) => return Err(ApiError::precondition_failed()),
         (200 | 206, Some(length)) if wanted.is_none_or(|wanted| wanted == length) => length,
-        (200 | 206, Some(_)) => return Err(ApiError::invalid("The range does not lie within the source.")),
+        (200 | 206, Some(_)) => {
+            return Err(ApiError::invalid(
+                "The range does not lie within the source.",
+            ));
+        }
         _ => {
             return Err(ApiError::new(
                 StatusCode::BAD_REQUEST,
@@ -66,7 +89,11 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError>
         }
     };
     let is_target = bucket.name == call.address.name && key.bytes() == call.key.bytes();
-    Ok(Source { incoming: payload::unchecked(body, length), headers: head.headers, is_target })
+    Ok(Source {
+        incoming: payload::unchecked(body, length),
+        headers: head.headers,
+        is_target,
+    })
 }
 
 pub async fn object(call: &Call<'_>) -> Reply {
@@ -74,23 +101,41 @@ pub async fn object(call: &Call<'_>) -> Reply {
     let replaces = match fields::text(&sent, "x-amz-metadata-directive") {
         None | Some("COPY") => false,
         Some("REPLACE") => true,
-        Some(_) => return Err(ApiError::invalid("x-amz-metadata-directive is COPY or REPLACE.")),
+        Some(_) => {
+            return Err(ApiError::invalid(
+                "x-amz-metadata-directive is COPY or REPLACE.",
+            ));
+        }
     };
     let source = open(call, &sent).await?;
     if !replaces {
         if source.is_target && !sent.contains_key(STORAGE_CLASS) {
-            return Err(ApiError::bad("InvalidRequest", "A copy onto itself must change the metadata."));
+            return Err(ApiError::bad(
+                "InvalidRequest",
+                "A copy onto itself must change the metadata.",
+            ));
         }
-        let class = write.headers.remove(STORAGE_CLASS).map(|class| (STORAGE_CLASS, class));
+        let class = write
+            .headers
+            .remove(STORAGE_CLASS)
+            .map(|class| (STORAGE_CLASS, class));
         write.headers = of_object(&source.headers);
         write.headers.extend(class);
     }
-    let etag = call.bucket()?.put(call.node(), write, source.incoming).await?;
+    let etag = call
+        .bucket()?
+        .put(call.node(), write, source.incoming)
+        .await?;
     Ok(result(call, "CopyObjectResult", &etag))
 }
 
 pub fn result(call: &Call, root: &str, etag: &str) -> http::Response<crate::protocol::Body> {
     call.xml(root, |result| {
-        result.add("LastModified", time::extended(crate::clock::now() / 1000 * 1000)).add("ETag", etag)
+        result
+            .add(
+                "LastModified",
+                time::extended(crate::clock::now() / 1000 * 1000),
+            )
+            .add("ETag", etag)
     })
 }

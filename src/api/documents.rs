@@ -15,16 +15,23 @@ pub async fn handle(call: &Call<'_>, kind: DocumentKind, body: Raw) -> Reply {
         Method::PUT => Some(body.collect(call, &call.headers(), kind.largest()).await?),
         _ => None,
     };
-    let (puts, limited) = (text.is_some(), call.signer.is_some_and(|key| key.buckets.is_some()));
-    let changed = call.node().put_document(call.address.name, kind, text, limited).await.map_err(
-        |error| match error {
+    let (puts, limited) = (
+        text.is_some(),
+        call.signer.is_some_and(|key| key.buckets.is_some()),
+    );
+    let changed = call
+        .node()
+        .put_document(call.address.name, kind, text, limited)
+        .await
+        .map_err(|error| match error {
             // Only what is not XML at all has no place.
-            WriteError::Invalid(problems) if kind != DocumentKind::Mirror && problems[0].path.is_empty() => {
+            WriteError::Invalid(problems)
+                if kind != DocumentKind::Mirror && problems[0].path.is_empty() =>
+            {
                 ApiError::malformed_xml(&problems[0])
             }
             error => error.into(),
-        },
-    )?;
+        })?;
     let status = match kind {
         _ if !puts => StatusCode::NO_CONTENT,
         DocumentKind::Mirror if changed => StatusCode::CREATED,
@@ -34,10 +41,18 @@ pub async fn handle(call: &Call<'_>, kind: DocumentKind, body: Raw) -> Reply {
 }
 
 fn get(call: &Call, kind: DocumentKind) -> Reply {
-    let code = ["NoSuchMirrorConfiguration", "NoSuchWebsiteConfiguration", "NoSuchReplicationConfiguration"]
-        [kind as usize];
-    let absent =
-        || ApiError::new(StatusCode::NOT_FOUND, code, format!("The bucket has no {} document.", kind.name()));
+    let code = [
+        "NoSuchMirrorConfiguration",
+        "NoSuchWebsiteConfiguration",
+        "NoSuchReplicationConfiguration",
+    ][kind as usize];
+    let absent = || {
+        ApiError::new(
+            StatusCode::NOT_FOUND,
+            code,
+            format!("The bucket has no {} document.", kind.name()),
+        )
+    };
     let text = call.bucket()?.documents.text(kind).ok_or_else(absent)?;
     let root = || Element::parse(text.as_bytes(), kind.root()).map_err(ApiError::internal);
     Ok(match kind {

@@ -31,7 +31,11 @@ struct Inner {
 }
 
 impl ApiError {
-    pub fn new(status: StatusCode, code: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
+    pub fn new(
+        status: StatusCode,
+        code: &'static str,
+        message: impl Into<Cow<'static, str>>,
+    ) -> Self {
         Self(Box::new(Inner {
             status,
             code,
@@ -58,7 +62,11 @@ impl ApiError {
     }
 
     pub fn unimplemented(what: impl Display) -> Self {
-        Self::new(StatusCode::NOT_IMPLEMENTED, "NotImplemented", format!("{what} is not implemented."))
+        Self::new(
+            StatusCode::NOT_IMPLEMENTED,
+            "NotImplemented",
+            format!("{what} is not implemented."),
+        )
     }
 
     pub fn no_such_version() -> Self {
@@ -100,8 +108,9 @@ impl ApiError {
         const RELAYED: &str = "NoSuchKey NoSuchUpload InvalidPart InvalidPartOrder EntityTooSmall EntityTooLarge PreconditionFailed \
             ConditionalRequestConflict InvalidArgument InvalidStorageClass InvalidObjectName MetadataTooLarge";
         if let RemoteError::Refused(status, stated) = error
-            && let Some(code) =
-                RELAYED.split_whitespace().find(|code| code == stated && status.is_client_error())
+            && let Some(code) = RELAYED
+                .split_whitespace()
+                .find(|code| code == stated && status.is_client_error())
         {
             return Self::new(*status, code, "The backing bucket refused the request.");
         }
@@ -123,8 +132,12 @@ impl ApiError {
     }
 
     pub fn no_such_bucket(name: &str) -> Self {
-        Self::new(StatusCode::NOT_FOUND, "NoSuchBucket", "There is no such bucket.")
-            .detail("BucketName", name)
+        Self::new(
+            StatusCode::NOT_FOUND,
+            "NoSuchBucket",
+            "There is no such bucket.",
+        )
+        .detail("BucketName", name)
     }
 
     pub fn method_not_allowed() -> Self {
@@ -133,7 +146,10 @@ impl ApiError {
             "MethodNotAllowed",
             "This method does not apply to this resource.",
         )
-        .header(header::ALLOW, HeaderValue::from_static("GET, HEAD, PUT, POST, DELETE"))
+        .header(
+            header::ALLOW,
+            HeaderValue::from_static("GET, HEAD, PUT, POST, DELETE"),
+        )
     }
 
     pub fn detail(mut self, name: &'static str, value: impl Into<String>) -> Self {
@@ -148,31 +164,38 @@ impl ApiError {
 
     /// What went wrong with an origin is for the log: its names and addresses are not the client's business.
     pub fn of_read(error: cache::Error, key: &Key) -> Self {
-        let missing =
-            |status| Self::new(status, "NoSuchKey", "There is no such key.").detail("Key", key.display());
+        let missing = |status| {
+            Self::new(status, "NoSuchKey", "There is no such key.").detail("Key", key.display())
+        };
         let unsatisfiable =
             |message: String| Self::new(StatusCode::RANGE_NOT_SATISFIABLE, "InvalidRange", message);
         match error {
             cache::Error::NotFound => missing(StatusCode::NOT_FOUND),
-            cache::Error::DotSegment => {
-                Self::bad("InvalidURI", "A . or .. segment is never sent to an origin.")
-            }
+            cache::Error::DotSegment => Self::bad(
+                "InvalidURI",
+                "A . or .. segment is never sent to an origin.",
+            ),
             cache::Error::Origin(fault) => match fault.kind {
-                FaultKind::Timeout | FaultKind::Busy => {
-                    Self::new(StatusCode::GATEWAY_TIMEOUT, "GatewayTimeout", "No origin answered in time.")
-                }
+                FaultKind::Timeout | FaultKind::Busy => Self::new(
+                    StatusCode::GATEWAY_TIMEOUT,
+                    "GatewayTimeout",
+                    "No origin answered in time.",
+                ),
                 FaultKind::Redirect => Self::new(
                     StatusCode::BAD_GATEWAY,
                     "BadGateway",
                     "The origin's redirect could not be followed.",
                 ),
                 FaultKind::Upload => Self::incomplete(),
-                FaultKind::Unreachable => {
-                    Self::new(StatusCode::BAD_GATEWAY, "BadGateway", "No origin gave a usable answer.")
-                }
+                FaultKind::Unreachable => Self::new(
+                    StatusCode::BAD_GATEWAY,
+                    "BadGateway",
+                    "No origin gave a usable answer.",
+                ),
             },
             cache::Error::Status(status, headers) => {
-                let relayed = |code| Self::new(status, code, format!("The origin answered {status}."));
+                let relayed =
+                    |code| Self::new(status, code, format!("The origin answered {status}."));
                 let mut error = match status.as_u16() {
                     404 | 410 => missing(status),
                     401 | 403 => relayed("AccessDenied"),
@@ -187,7 +210,10 @@ impl ApiError {
             cache::Error::Unsatisfiable(length) => length.into_iter().fold(
                 unsatisfiable("No range lies within the object.".into()),
                 |error, length| {
-                    error.header(header::CONTENT_RANGE, fields::value(format!("bytes */{length}")))
+                    error.header(
+                        header::CONTENT_RANGE,
+                        fields::value(format!("bytes */{length}")),
+                    )
                 },
             ),
             cache::Error::TooManyRanges(limit) => {
@@ -198,9 +224,11 @@ impl ApiError {
                 "InternalError",
                 "The object cannot be read from disk.",
             ),
-            cache::Error::NotCached => {
-                Self::new(StatusCode::GATEWAY_TIMEOUT, "NotCached", "No fresh copy is held.")
-            }
+            cache::Error::NotCached => Self::new(
+                StatusCode::GATEWAY_TIMEOUT,
+                "NotCached",
+                "No fresh copy is held.",
+            ),
         }
     }
 
@@ -209,22 +237,32 @@ impl ApiError {
     }
 
     pub fn describe<'e>(&self, element: &'e mut Element) -> &'e mut Element {
-        element.add("Code", self.0.code).add("Message", &self.0.message)
+        element
+            .add("Code", self.0.code)
+            .add("Message", &self.0.message)
     }
 
     pub fn into_response(self, head: &Parts, request_id: &str) -> Response<Body> {
         let mut response = if Query::parse(head.uri.query()).has("mirrorBackToSource") {
             call::typed(
                 "application/json",
-                json!({"code": self.0.code, "message": self.0.message, "request_id": request_id}).to_string(),
+                json!({"code": self.0.code, "message": self.0.message, "request_id": request_id})
+                    .to_string(),
             )
         } else {
             let mut error = Element::new("Error");
             self.0
                 .details
                 .iter()
-                .fold(self.describe(&mut error), |error, (name, value)| error.add(name, value));
-            call::xml(error.add("Resource", head.uri.path()).add("RequestId", request_id), None)
+                .fold(self.describe(&mut error), |error, (name, value)| {
+                    error.add(name, value)
+                });
+            call::xml(
+                error
+                    .add("Resource", head.uri.path())
+                    .add("RequestId", request_id),
+                None,
+            )
         };
         *response.status_mut() = self.0.status;
         response.headers_mut().extend(self.0.headers);
@@ -242,9 +280,10 @@ impl From<Reject> for ApiError {
                 "SignatureDoesNotMatch",
                 "The signature does not match the request and the key's secret.",
             ),
-            Reject::Skewed => {
-                forbidden("RequestTimeTooSkewed", "The request's time is more than 15 minutes from ours.")
-            }
+            Reject::Skewed => forbidden(
+                "RequestTimeTooSkewed",
+                "The request's time is more than 15 minutes from ours.",
+            ),
             Reject::Expired => Self::denied("Request has expired."),
         }
     }
@@ -254,10 +293,17 @@ impl From<WriteError> for ApiError {
     fn from(error: WriteError) -> Self {
         let (status, code) = match &error {
             WriteError::Disk(error)
-                if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) =>
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+                ) =>
             {
                 let message = "There is no room for this in the data directory (diskSize).";
-                return Self::new(StatusCode::INSUFFICIENT_STORAGE, "InsufficientStorage", message);
+                return Self::new(
+                    StatusCode::INSUFFICIENT_STORAGE,
+                    "InsufficientStorage",
+                    message,
+                );
             }
             WriteError::Disk(error) => return Self::internal(error),
             WriteError::Backing(error) => return Self::of_backing(error),
@@ -276,7 +322,9 @@ impl From<WriteError> for ApiError {
             WriteError::BucketExists => (StatusCode::CONFLICT, "BucketAlreadyOwnedByYou"),
             WriteError::BucketNotEmpty => (StatusCode::CONFLICT, "BucketNotEmpty"),
             WriteError::BucketConfigured => (StatusCode::CONFLICT, "InvalidBucketState"),
-            WriteError::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "PreconditionFailed"),
+            WriteError::PreconditionFailed => {
+                (StatusCode::PRECONDITION_FAILED, "PreconditionFailed")
+            }
             WriteError::UnusableKey => (StatusCode::BAD_REQUEST, "InvalidURI"),
             WriteError::InvalidPart(_) => (StatusCode::BAD_REQUEST, "InvalidPart"),
             WriteError::PartTooSmall(_) => (StatusCode::BAD_REQUEST, "EntityTooSmall"),

@@ -20,13 +20,19 @@ pub struct Naming {
 impl Naming {
     pub fn of(call: &Call) -> Result<Self, ApiError> {
         match call.query.bytes("encoding-type") {
-            encoding @ (None | Some(b"url")) => Ok(Self { encoded: encoding.is_some() }),
+            encoding @ (None | Some(b"url")) => Ok(Self {
+                encoded: encoding.is_some(),
+            }),
             Some(_) => Err(ApiError::invalid("encoding-type must be url.")),
         }
     }
 
     pub fn show(self, name: &[u8]) -> String {
-        if self.encoded { key::encode_path(name) } else { String::from_utf8_lossy(name).into() }
+        if self.encoded {
+            key::encode_path(name)
+        } else {
+            String::from_utf8_lossy(name).into()
+        }
     }
 
     pub fn declare(self, result: &mut Element) -> &mut Element {
@@ -34,14 +40,21 @@ impl Naming {
     }
 
     /// What every listing says about its selection, and its common prefixes.
-    fn frame<'e>(self, result: &'e mut Element, selection: &Selection, page: &Page) -> &'e mut Element {
+    fn frame<'e>(
+        self,
+        result: &'e mut Element,
+        selection: &Selection,
+        page: &Page,
+    ) -> &'e mut Element {
         let delimiter = Some(&selection.delimiter).filter(|delimiter| !delimiter.is_empty());
         result
             .add("Prefix", self.show(&selection.prefix))
             .add_some("Delimiter", delimiter.map(|delimiter| self.show(delimiter)));
         self.declare(result).add("IsTruncated", page.next.is_some());
         page.prefixes.iter().fold(result, |result, prefix| {
-            result.nest("CommonPrefixes", |group| group.add("Prefix", self.show(prefix)))
+            result.nest("CommonPrefixes", |group| {
+                group.add("Prefix", self.show(prefix))
+            })
         })
     }
 }
@@ -52,7 +65,11 @@ pub fn limit(call: &Call, name: &str) -> Result<usize, ApiError> {
 
 /// Buckets and objects have no owners of their own, but SDKs expect one.
 pub fn owner<'e>(parent: &'e mut Element, name: &str) -> &'e mut Element {
-    parent.nest(name, |owner| owner.add("ID", "backsource").add("DisplayName", "backsource"))
+    parent.nest(name, |owner| {
+        owner
+            .add("ID", "backsource")
+            .add("DisplayName", "backsource")
+    })
 }
 
 fn selection(call: &Call, marker: &str, most: &str) -> Result<Selection, ApiError> {
@@ -76,7 +93,10 @@ pub async fn objects(call: &Call<'_>) -> Reply {
         "marker"
     };
     let mut selection = selection(call, marker, "max-keys")?;
-    let (stated, token) = (naming.show(&selection.after), query.text("continuation-token").filter(|_| v2));
+    let (stated, token) = (
+        naming.show(&selection.after),
+        query.text("continuation-token").filter(|_| v2),
+    );
     if let Some(token) = token.filter(|token| !token.is_empty()) {
         selection.after = BASE64_URL_SAFE_NO_PAD
             .decode(token)
@@ -84,58 +104,86 @@ pub async fn objects(call: &Call<'_>) -> Reply {
     }
     let page = call.bucket()?.list(call.node(), selection.clone()).await?;
     let next = page.next.as_ref().map(|next| naming.show(next));
-    Ok(call.xml(if versions { "ListVersionsResult" } else { "ListBucketResult" }, |result| {
-        result.add("Name", call.address.name).add("MaxKeys", selection.limit);
+    Ok(call.xml(
         if versions {
-            result
-                .add("KeyMarker", stated)
-                .add("VersionIdMarker", query.text("version-id-marker").unwrap_or_default());
-            result
-                .add_some("NextVersionIdMarker", next.as_ref().map(|_| "null"))
-                .add_some("NextKeyMarker", next);
-        } else if v2 {
-            result
-                .add("KeyCount", page.objects.len() + page.prefixes.len())
-                .add_some("ContinuationToken", token);
-            result.add_some(
-                "NextContinuationToken",
-                page.next.as_ref().map(|next| BASE64_URL_SAFE_NO_PAD.encode(next)),
-            );
-            result.add_some("StartAfter", query.has(marker).then_some(stated));
+            "ListVersionsResult"
         } else {
-            result.add("Marker", stated).add_some("NextMarker", next);
-        }
-        for object in &page.objects {
-            result.nest(if versions { "Version" } else { "Contents" }, |entry| {
-                entry
-                    .add("Key", naming.show(&object.key))
-                    .add_some("VersionId", versions.then_some("null"))
-                    .add_some("IsLatest", versions.then_some(true));
-                entry
-                    .add("LastModified", time::extended(object.modified))
-                    .add("ETag", &object.etag)
-                    .add("Size", object.size)
-                    .add("StorageClass", "STANDARD");
-                if !v2 || query.text("fetch-owner") == Some("true") { owner(entry, "Owner") } else { entry }
-            });
-        }
-        naming.frame(result, &selection, &page)
-    }))
+            "ListBucketResult"
+        },
+        |result| {
+            result
+                .add("Name", call.address.name)
+                .add("MaxKeys", selection.limit);
+            if versions {
+                result.add("KeyMarker", stated).add(
+                    "VersionIdMarker",
+                    query.text("version-id-marker").unwrap_or_default(),
+                );
+                result
+                    .add_some("NextVersionIdMarker", next.as_ref().map(|_| "null"))
+                    .add_some("NextKeyMarker", next);
+            } else if v2 {
+                result
+                    .add("KeyCount", page.objects.len() + page.prefixes.len())
+                    .add_some("ContinuationToken", token);
+                result.add_some(
+                    "NextContinuationToken",
+                    page.next
+                        .as_ref()
+                        .map(|next| BASE64_URL_SAFE_NO_PAD.encode(next)),
+                );
+                result.add_some("StartAfter", query.has(marker).then_some(stated));
+            } else {
+                result.add("Marker", stated).add_some("NextMarker", next);
+            }
+            for object in &page.objects {
+                result.nest(if versions { "Version" } else { "Contents" }, |entry| {
+                    entry
+                        .add("Key", naming.show(&object.key))
+                        .add_some("VersionId", versions.then_some("null"))
+                        .add_some("IsLatest", versions.then_some(true));
+                    entry
+                        .add("LastModified", time::extended(object.modified))
+                        .add("ETag", &object.etag)
+                        .add("Size", object.size)
+                        .add("StorageClass", "STANDARD");
+                    if !v2 || query.text("fetch-owner") == Some("true") {
+                        owner(entry, "Owner")
+                    } else {
+                        entry
+                    }
+                });
+            }
+            naming.frame(result, &selection, &page)
+        },
+    ))
 }
 
 pub async fn uploads(call: &Call<'_>) -> Reply {
-    let (naming, selection) = (Naming::of(call)?, selection(call, "key-marker", "max-uploads")?);
+    let (naming, selection) = (
+        Naming::of(call)?,
+        selection(call, "key-marker", "max-uploads")?,
+    );
     let after_id = call.query.text("upload-id-marker").unwrap_or_default();
-    let page = call.bucket()?.uploads(call.node(), selection.clone(), after_id).await?;
-    let next_id =
-        page.objects.last().filter(|last| Some(&last.key) == page.next.as_ref()).map(|last| &last.upload);
+    let page = call
+        .bucket()?
+        .uploads(call.node(), selection.clone(), after_id)
+        .await?;
+    let next_id = page
+        .objects
+        .last()
+        .filter(|last| Some(&last.key) == page.next.as_ref())
+        .map(|last| &last.upload);
     Ok(call.xml("ListMultipartUploadsResult", |result| {
         result
             .add("Bucket", call.address.name)
             .add("KeyMarker", naming.show(&selection.after))
             .add("UploadIdMarker", after_id);
         result
-            .add_some("NextKeyMarker", page.next.as_ref().map(|next| naming.show(next)))
+            .add_some(
+                "NextKeyMarker",
+                page.next.as_ref().map(|next| naming.show(next)),
+            )
             .add_some("NextUploadIdMarker", next_id);
         result.add("MaxUploads", selection.limit);
         for upload in &page.objects {

@@ -27,7 +27,8 @@ pub fn canned_acl(headers: &HeaderMap) -> Result<&str, ApiError> {
     for (name, value) in headers {
         let rest = name.as_str().strip_prefix("x-amz-").unwrap_or_default();
         let asks = !value.is_empty() && value != "false";
-        if asks && (rest == "tagging" || UNIMPLEMENTED.iter().any(|start| rest.starts_with(start))) {
+        if asks && (rest == "tagging" || UNIMPLEMENTED.iter().any(|start| rest.starts_with(start)))
+        {
             return Err(ApiError::unimplemented(name));
         }
     }
@@ -40,9 +41,17 @@ pub fn conditions(call: &Call) -> Result<Write, ApiError> {
     match canned_acl(&headers)? {
         "private" => {}
         "public-read" if call.bucket()?.config.public_read => {}
-        _ => return Err(ApiError::unimplemented("An ACL other than private, or than the bucket's,")),
+        _ => {
+            return Err(ApiError::unimplemented(
+                "An ACL other than private, or than the bucket's,",
+            ));
+        }
     }
-    if call.query.text("versionId").is_some_and(|version| version != "null") {
+    if call
+        .query
+        .text("versionId")
+        .is_some_and(|version| version != "null")
+    {
         return Err(ApiError::no_such_version());
     }
     Ok(Write {
@@ -58,17 +67,28 @@ pub fn conditions(call: &Call) -> Result<Write, ApiError> {
 pub fn write(call: &Call) -> Result<Write, ApiError> {
     let (write, sent) = (conditions(call)?, call.headers());
     let mut headers = metadata::of_object(&sent);
-    let codings = fields::list(&sent, header::CONTENT_ENCODING).filter(|coding| *coding != b"aws-chunked");
-    let codings = String::from_utf8_lossy(&codings.collect::<Vec<_>>().join(&b", "[..])).into_owned();
+    let codings =
+        fields::list(&sent, header::CONTENT_ENCODING).filter(|coding| *coding != b"aws-chunked");
+    let codings =
+        String::from_utf8_lossy(&codings.collect::<Vec<_>>().join(&b", "[..])).into_owned();
     headers.remove(header::CONTENT_ENCODING);
-    headers.extend((!codings.is_empty()).then(|| (header::CONTENT_ENCODING, fields::value(codings))));
+    headers
+        .extend((!codings.is_empty()).then(|| (header::CONTENT_ENCODING, fields::value(codings))));
     headers.extend(
         sent.get(metadata::STORAGE_CLASS)
             .filter(|class| *class != "STANDARD")
             .map(|class| (metadata::STORAGE_CLASS, class.clone())),
     );
-    if headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MOST_METADATA {
-        return Err(ApiError::bad("MetadataTooLarge", "An object's headers have at most 8 KiB."));
+    if headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len())
+        .sum::<usize>()
+        > MOST_METADATA
+    {
+        return Err(ApiError::bad(
+            "MetadataTooLarge",
+            "An object's headers have at most 8 KiB.",
+        ));
     }
     if headers
         .get(metadata::REDIRECT_LOCATION)

@@ -73,9 +73,22 @@ pub async fn handle(
     body: Body,
 ) -> (Response<Body>, Tally) {
     static NO_BUCKET: LazyLock<&Meter> = LazyLock::new(|| Meter::of("", ""));
-    let speaks_obs = head.headers.keys().any(|name| name.as_str().starts_with("x-obs-"));
-    let dialect = Some(if speaks_obs { Dialect::Obs } else { Dialect::Amz });
-    let mut record = Record { tally: Tally { meter: *NO_BUCKET, outcome: Outcome::Local }, dialect };
+    let speaks_obs = head
+        .headers
+        .keys()
+        .any(|name| name.as_str().starts_with("x-obs-"));
+    let dialect = Some(if speaks_obs {
+        Dialect::Obs
+    } else {
+        Dialect::Amz
+    });
+    let mut record = Record {
+        tally: Tally {
+            meter: *NO_BUCKET,
+            outcome: Outcome::Local,
+        },
+        dialect,
+    };
     let result = route(service, snapshot, peer, head, body, &mut record).await;
     let id = request_id();
     let mut response =
@@ -84,7 +97,11 @@ pub async fn handle(
     if let (Some(dialect), Ok(id)) = (record.dialect, HeaderValue::from_bytes(&id)) {
         headers.insert(const { HeaderName::from_static("x-amz-request-id") }, id);
         if dialect == Dialect::Obs {
-            crate::protocol::metadata::rename(headers, Dialect::Amz.prefix(), Dialect::Obs.prefix());
+            crate::protocol::metadata::rename(
+                headers,
+                Dialect::Amz.prefix(),
+                Dialect::Obs.prefix(),
+            );
         }
     }
     if let Some(status) = record.tally.outcome.cache_status() {
@@ -113,7 +130,8 @@ pub fn host(head: &Parts) -> Option<&str> {
 
 fn is_host(host: &str) -> bool {
     host.bytes().all(|byte| {
-        byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b':' | b'-' | b'_' | b'[' | b']' | b'~' | b'%')
+        byte.is_ascii_alphanumeric()
+            || matches!(byte, b'.' | b':' | b'-' | b'_' | b'[' | b']' | b'~' | b'%')
     })
 }
 
@@ -127,19 +145,41 @@ fn parse<'a>(
 ) -> Result<Call<'a>, ApiError> {
     let limits = &snapshot.config.limits;
     // hyper's own limit is only as exact as the size of its buffer.
-    let fields: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
-    if fields + head.uri.path_and_query().map_or(0, |target| target.as_str().len()) > limits.max_head_size {
-        let message = format!("A request's head has at most {} bytes.", limits.max_head_size);
+    let fields: usize = head
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len() + 4)
+        .sum();
+    if fields
+        + head
+            .uri
+            .path_and_query()
+            .map_or(0, |target| target.as_str().len())
+        > limits.max_head_size
+    {
+        let message = format!(
+            "A request's head has at most {} bytes.",
+            limits.max_head_size
+        );
         return Err(ApiError::new(
             StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             "RequestHeaderSectionTooLarge",
             message,
         ));
     }
-    let host = host(head)
-        .ok_or_else(|| ApiError::bad("InvalidRequest", "The request needs exactly one valid Host header."))?;
-    let address =
-        snapshot.address(host, head.uri.path().strip_prefix('/').ok_or_else(ApiError::invalid_uri)?);
+    let host = host(head).ok_or_else(|| {
+        ApiError::bad(
+            "InvalidRequest",
+            "The request needs exactly one valid Host header.",
+        )
+    })?;
+    let address = snapshot.address(
+        host,
+        head.uri
+            .path()
+            .strip_prefix('/')
+            .ok_or_else(ApiError::invalid_uri)?,
+    );
     let key = Key::parse(address.key).ok_or_else(ApiError::invalid_uri)?;
     if rules::has_looped(&head.headers, &service.node.name) {
         return Err(ApiError::new(
@@ -148,7 +188,18 @@ fn parse<'a>(
             "The request has come back to this node.",
         ));
     }
-    Ok(Call { service, snapshot, peer, head, host, query, address, key, signer: None, dialect: Dialect::Amz })
+    Ok(Call {
+        service,
+        snapshot,
+        peer,
+        head,
+        host,
+        query,
+        address,
+        key,
+        signer: None,
+        dialect: Dialect::Amz,
+    })
 }
 
 async fn route(
@@ -163,14 +214,18 @@ async fn route(
     let mut call = parse(service, snapshot, peer, head, &query)?;
     let (bucket, claim) = (call.address.bucket, Claim::of(&head.headers, &query));
     let route = bucket.and_then(|bucket| bucket.route(call.key.bytes()));
-    record.tally.meter =
-        route.map(|route| route.meter).or(bucket.map(|bucket| bucket.meter)).unwrap_or(record.tally.meter);
+    record.tally.meter = route
+        .map(|route| route.meter)
+        .or(bucket.map(|bucket| bucket.meter))
+        .unwrap_or(record.tally.meter);
     call.check_key(call.key.bytes())?;
-    let is_ours =
-        matches!(&claim, Some(Ok(claim)) if snapshot.config.access_keys.contains_key(claim.key_id()));
-    let application =
-        route.map(|route| &route.upstream).filter(|upstream| upstream.rule.is_proxy() && !is_ours);
-    if let Some((upstream, bucket)) = application.zip(bucket.filter(|bucket| bucket.config.public_read)) {
+    let is_ours = matches!(&claim, Some(Ok(claim)) if snapshot.config.access_keys.contains_key(claim.key_id()));
+    let application = route
+        .map(|route| &route.upstream)
+        .filter(|upstream| upstream.rule.is_proxy() && !is_ours);
+    if let Some((upstream, bucket)) =
+        application.zip(bucket.filter(|bucket| bucket.config.public_read))
+    {
         record.dialect = None;
         let ask = call.ask(bucket, &call.key, &head.headers, head.uri.query());
         let answer = match (&head.method, &body) {
@@ -178,11 +233,16 @@ async fn route(
             _ => Box::pin(service.node.cache.forward(&ask, upstream, body)).await,
         };
         record.tally.outcome = answer.outcome;
-        return answer.result.map_err(|error| ApiError::of_read(error, &call.key));
+        return answer
+            .result
+            .map_err(|error| ApiError::of_read(error, &call.key));
     }
     if head.method == Method::HEAD && call.key.bytes().is_empty() && query.has("apiversion") {
         record.dialect = Some(Dialect::Obs);
-        return Ok(call::respond(StatusCode::OK, [(HeaderName::from_static("x-obs-api"), "3.0".into())]));
+        return Ok(call::respond(
+            StatusCode::OK,
+            [(HeaderName::from_static("x-obs-api"), "3.0".into())],
+        ));
     }
     let mut chain = None;
     if let Some(claim) = claim {
@@ -195,20 +255,38 @@ async fn route(
     let operation = Operation::of(&call);
     auth::authorize(&call, &operation)?;
     match operation {
-        Operation::GetObject if call.signer.is_none() && call.bucket()?.documents.website.is_some() => {
+        Operation::GetObject
+            if call.signer.is_none() && call.bucket()?.documents.website.is_some() =>
+        {
             Box::pin(website::visit(&call, &mut record.tally.outcome)).await
         }
         Operation::GetObject if call.signer.is_none() => {
-            call.read(&call.key, &head.headers, head.uri.query(), &mut record.tally.outcome).await
+            call.read(
+                &call.key,
+                &head.headers,
+                head.uri.query(),
+                &mut record.tally.outcome,
+            )
+            .await
         }
         operation => {
-            Box::pin(dispatch(&call, operation, payload::Raw { body, chain }, &mut record.tally.outcome))
-                .await
+            Box::pin(dispatch(
+                &call,
+                operation,
+                payload::Raw { body, chain },
+                &mut record.tally.outcome,
+            ))
+            .await
         }
     }
 }
 
-async fn dispatch(call: &Call<'_>, operation: Operation, body: payload::Raw, outcome: &mut Outcome) -> Reply {
+async fn dispatch(
+    call: &Call<'_>,
+    operation: Operation,
+    body: payload::Raw,
+    outcome: &mut Outcome,
+) -> Reply {
     match operation {
         Operation::ListBuckets => Ok(buckets::list(call)),
         Operation::CreateBucket => buckets::create(call, body).await,

@@ -19,53 +19,90 @@ fn upload(call: &Call) -> Result<Upload, ApiError> {
         .text("uploadId")
         .filter(|id| !id.is_empty())
         .ok_or(crate::bucket::WriteError::NoSuchUpload)?;
-    Ok(Upload { bucket: call.bucket()?.clone(), key: call.key.bytes().into(), id: id.into() })
+    Ok(Upload {
+        bucket: call.bucket()?.clone(),
+        key: call.key.bytes().into(),
+        id: id.into(),
+    })
 }
 
 fn named<'e>(call: &Call, naming: Naming, result: &'e mut Element) -> &'e mut Element {
-    naming.declare(result.add("Bucket", call.address.name).add("Key", naming.show(call.key.bytes())))
+    naming.declare(
+        result
+            .add("Bucket", call.address.name)
+            .add("Key", naming.show(call.key.bytes())),
+    )
 }
 
 pub async fn begin(call: &Call<'_>) -> Reply {
     let naming = Naming::of(call)?;
     let id = Upload::begin(call.bucket()?, call.node(), metadata::write(call)?).await?;
-    Ok(call.xml("InitiateMultipartUploadResult", |result| named(call, naming, result).add("UploadId", id)))
+    Ok(call.xml("InitiateMultipartUploadResult", |result| {
+        named(call, naming, result).add("UploadId", id)
+    }))
 }
 
 pub async fn put_part(call: &Call<'_>, body: Raw) -> Reply {
-    let number = Some(call.number("partNumber", 0)?).filter(|number| (1..=MOST_PARTS).contains(number));
+    let number =
+        Some(call.number("partNumber", 0)?).filter(|number| (1..=MOST_PARTS).contains(number));
     let number = number.ok_or_else(|| ApiError::invalid("partNumber must be from 1 to 10000."))?;
-    let (upload, sent) = (metadata::conditions(call).and_then(|_| upload(call))?, call.headers());
+    let (upload, sent) = (
+        metadata::conditions(call).and_then(|_| upload(call))?,
+        call.headers(),
+    );
     if sent.contains_key("x-amz-copy-source") {
-        let etag = upload.put_part(call.node(), number, copy::open(call, &sent).await?.incoming).await?;
+        let etag = upload
+            .put_part(call.node(), number, copy::open(call, &sent).await?.incoming)
+            .await?;
         return Ok(copy::result(call, "CopyPartResult", &etag));
     }
     let (incoming, receipt) = body.open(call)?;
-    let etag =
-        upload.put_part(call.node(), number, incoming).await.map_err(|error| receipt.explain(error))?;
-    Ok(respond(StatusCode::OK, [(header::ETAG, etag)].into_iter().chain(receipt.checksum())))
+    let etag = upload
+        .put_part(call.node(), number, incoming)
+        .await
+        .map_err(|error| receipt.explain(error))?;
+    Ok(respond(
+        StatusCode::OK,
+        [(header::ETAG, etag)].into_iter().chain(receipt.checksum()),
+    ))
 }
 
 pub async fn complete(call: &Call<'_>, body: Raw) -> Reply {
-    let (naming, conditions, mut sent) =
-        (Naming::of(call)?, metadata::conditions(call)?.conditions, call.headers());
+    let (naming, conditions, mut sent) = (
+        Naming::of(call)?,
+        metadata::conditions(call)?.conditions,
+        call.headers(),
+    );
     // A checksum here is the object's, not this body's. A composite one adds nothing to the parts' own.
     let of_whole = fields::text(&sent, "x-amz-checksum-type") == Some("FULL_OBJECT")
         || sent.contains_key("x-amz-checksum-crc64nvme");
-    let check = if of_whole { payload::stated_checksum(&sent)?.map(|(_, check)| check) } else { None };
+    let check = if of_whole {
+        payload::stated_checksum(&sent)?.map(|(_, check)| check)
+    } else {
+        None
+    };
     if check.is_some() && call.bucket()?.backing.is_some() {
-        return Err(ApiError::unimplemented("With a backing bucket, a checksum over all the parts"));
+        return Err(ApiError::unimplemented(
+            "With a backing bucket, a checksum over all the parts",
+        ));
     }
     sent = fields::end_to_end(&sent, |name| !name.as_str().starts_with("x-amz-checksum-"));
-    let list = Element::parse(&body.collect(call, &sent, 4 << 20).await?, "CompleteMultipartUpload")
-        .map_err(ApiError::malformed_xml)?;
+    let list = Element::parse(
+        &body.collect(call, &sent, 4 << 20).await?,
+        "CompleteMultipartUpload",
+    )
+    .map_err(ApiError::malformed_xml)?;
     let part = |part: &Element| {
         Some((
             fields::digits(part.get("PartNumber")?.trim().as_bytes())?,
             part.get("ETag")?.trim().to_owned(),
         ))
     };
-    let parts = list.all("Part").map(part).collect::<Option<Vec<_>>>().filter(|parts| !parts.is_empty());
+    let parts = list
+        .all("Part")
+        .map(part)
+        .collect::<Option<Vec<_>>>()
+        .filter(|parts| !parts.is_empty());
     let parts = parts.ok_or_else(|| {
         ApiError::malformed_xml("expected at least one Part, each with a PartNumber and an ETag")
     })?;
@@ -75,9 +112,15 @@ pub async fn complete(call: &Call<'_>, body: Raw) -> Reply {
             "The parts must be listed in ascending order, each once.",
         ));
     }
-    let etag = upload(call)?.complete(call.node(), parts, conditions, check).await?;
-    let location =
-        format!("{}://{}{}", if call.peer.tls { "https" } else { "http" }, call.host, call.head.uri.path());
+    let etag = upload(call)?
+        .complete(call.node(), parts, conditions, check)
+        .await?;
+    let location = format!(
+        "{}://{}{}",
+        if call.peer.tls { "https" } else { "http" },
+        call.host,
+        call.head.uri.path()
+    );
     Ok(call.xml("CompleteMultipartUploadResult", |result| {
         named(call, naming, result.add("Location", location)).add("ETag", etag)
     }))
@@ -90,16 +133,25 @@ pub async fn abort(call: &Call<'_>) -> Reply {
 
 pub async fn parts(call: &Call<'_>) -> Reply {
     let (naming, upload) = (Naming::of(call)?, upload(call)?);
-    let (after, limit) = (call.number("part-number-marker", 0)?, list::limit(call, "max-parts")?);
+    let (after, limit) = (
+        call.number("part-number-marker", 0)?,
+        list::limit(call, "max-parts")?,
+    );
     let (parts, truncated) = upload.parts(call.node(), after, limit).await?;
-    let number = |part: &crate::bucket::list::Object| String::from_utf8_lossy(&part.key).into_owned();
+    let number =
+        |part: &crate::bucket::list::Object| String::from_utf8_lossy(&part.key).into_owned();
     Ok(call.xml("ListPartsResult", |result| {
         list::owner(
-            list::owner(named(call, naming, result).add("UploadId", &upload.id), "Initiator"),
+            list::owner(
+                named(call, naming, result).add("UploadId", &upload.id),
+                "Initiator",
+            ),
             "Owner",
         )
         .add("StorageClass", "STANDARD");
-        result.add("PartNumberMarker", after).add_some("NextPartNumberMarker", parts.last().map(number));
+        result
+            .add("PartNumberMarker", after)
+            .add_some("NextPartNumberMarker", parts.last().map(number));
         result.add("MaxParts", limit).add("IsTruncated", truncated);
         parts.iter().fold(result, |result, part| {
             result.nest("Part", |it| {

@@ -29,15 +29,22 @@ pub async fn get(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
     metadata::conditions(call)?;
     let mut overrides = HeaderMap::new();
     for name in OVERRIDES {
-        let value = call.query.bytes(&format!("response-{name}")).map(HeaderValue::from_bytes).transpose();
+        let value = call
+            .query
+            .bytes(&format!("response-{name}"))
+            .map(HeaderValue::from_bytes)
+            .transpose();
         overrides.extend(
             value
-                .map_err(|_| ApiError::invalid(format!("response-{name} has a control character.")))?
+                .map_err(|_| {
+                    ApiError::invalid(format!("response-{name} has a control character."))
+                })?
                 .map(|value| (HeaderName::from_static(name), value)),
         );
     }
     // What is addressed to us stays here, whatever the rule forwards.
-    let is_ours = |name: &str| is_incidental(name) || name.starts_with("response-") || name == "versionId";
+    let is_ours =
+        |name: &str| is_incidental(name) || name.starts_with("response-") || name == "versionId";
     let query = call
         .query
         .all()
@@ -48,16 +55,31 @@ pub async fn get(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
         .join("&");
     let signs = |name: &HeaderName| {
         name == header::AUTHORIZATION
-            || ["x-amz-", "x-obs-"].iter().any(|start| name.as_str().starts_with(start))
+            || ["x-amz-", "x-obs-"]
+                .iter()
+                .any(|start| name.as_str().starts_with(start))
     };
     let headers = fields::end_to_end(&call.head.headers, |name| !signs(name));
-    let mut response =
-        call.read(&call.key, &headers, Some(&*query).filter(|query| !query.is_empty()), outcome).await?;
+    let mut response = call
+        .read(
+            &call.key,
+            &headers,
+            Some(&*query).filter(|query| !query.is_empty()),
+            outcome,
+        )
+        .await?;
     response.headers_mut().extend(overrides);
     if !response.headers().contains_key(REPLICATION_STATUS) {
-        let status = call.service.replicator.status(call.node(), call.bucket()?, call.key.bytes()).await;
+        let status = call
+            .service
+            .replicator
+            .status(call.node(), call.bucket()?, call.key.bytes())
+            .await;
         response.headers_mut().extend(
-            status.ok().flatten().map(|status| (REPLICATION_STATUS, HeaderValue::from_static(status))),
+            status
+                .ok()
+                .flatten()
+                .map(|status| (REPLICATION_STATUS, HeaderValue::from_static(status))),
         );
     }
     Ok(response)
@@ -67,40 +89,71 @@ pub async fn get(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
 pub async fn tags(call: &Call<'_>) -> Reply {
     let headers = HeaderMap::new();
     let ask = call.bucket()?.ask(call.node(), &call.key, &headers);
-    let answer = call.node().cache.read(&crate::cache::Ask { method: &http::Method::HEAD, ..ask }).await;
-    answer.result.map_err(|error| ApiError::of_read(error, &call.key))?;
+    let answer = call
+        .node()
+        .cache
+        .read(&crate::cache::Ask {
+            method: &http::Method::HEAD,
+            ..ask
+        })
+        .await;
+    answer
+        .result
+        .map_err(|error| ApiError::of_read(error, &call.key))?;
     Ok(call.xml("Tagging", |tagging| tagging.add("TagSet", "")))
 }
 
 pub async fn put(call: &Call<'_>, body: Raw) -> Reply {
     let (write, (incoming, receipt)) = (metadata::write(call)?, body.open(call)?);
-    let etag =
-        call.bucket()?.put(call.node(), write, incoming).await.map_err(|error| receipt.explain(error))?;
-    Ok(respond(StatusCode::OK, [(header::ETAG, etag)].into_iter().chain(receipt.checksum())))
+    let etag = call
+        .bucket()?
+        .put(call.node(), write, incoming)
+        .await
+        .map_err(|error| receipt.explain(error))?;
+    Ok(respond(
+        StatusCode::OK,
+        [(header::ETAG, etag)].into_iter().chain(receipt.checksum()),
+    ))
 }
 
 pub async fn delete(call: &Call<'_>) -> Reply {
-    call.bucket()?.delete(call.node(), metadata::conditions(call)?).await?;
+    call.bucket()?
+        .delete(call.node(), metadata::conditions(call)?)
+        .await?;
     Ok(respond(StatusCode::NO_CONTENT, []))
 }
 
 pub async fn delete_many(call: &Call<'_>, body: Raw) -> Reply {
     let (bucket, template) = (call.bucket()?, metadata::conditions(call)?);
-    let request = Element::parse(&body.collect(call, &call.headers(), 4 << 20).await?, "Delete")
-        .map_err(ApiError::malformed_xml)?;
+    let request = Element::parse(
+        &body.collect(call, &call.headers(), 4 << 20).await?,
+        "Delete",
+    )
+    .map_err(ApiError::malformed_xml)?;
     let objects: Vec<_> = request.all("Object").collect();
     if !(1..=MOST_DELETES).contains(&objects.len())
-        || objects.iter().any(|object| object.get("Key").is_none_or(str::is_empty))
+        || objects
+            .iter()
+            .any(|object| object.get("Key").is_none_or(str::is_empty))
     {
-        return Err(ApiError::malformed_xml("expected 1 to 1000 of Object, each with a Key"));
+        return Err(ApiError::malformed_xml(
+            "expected 1 to 1000 of Object, each with a Key",
+        ));
     }
     let encoded = request.get("EncodingType") == Some("url");
     let delete = async |position: usize| {
         let object = objects[position];
         let name = object.get("Key").unwrap_or_default();
-        let key = if encoded { crate::protocol::key::decode(name).into() } else { name.as_bytes().to_vec() };
+        let key = if encoded {
+            crate::protocol::key::decode(name).into()
+        } else {
+            name.as_bytes().to_vec()
+        };
         call.check_key(&key)?;
-        if object.get("VersionId").is_some_and(|version| !matches!(version.trim(), "null" | "")) {
+        if object
+            .get("VersionId")
+            .is_some_and(|version| !matches!(version.trim(), "null" | ""))
+        {
             return Err(ApiError::no_such_version());
         }
         let conditions = object
@@ -108,17 +161,40 @@ pub async fn delete_many(call: &Call<'_>, body: Raw) -> Reply {
             .map(|etag| (header::IF_MATCH, fields::value(etag.into())))
             .into_iter()
             .collect();
-        Ok(bucket.delete(call.node(), Write { key, conditions, headers: template.headers.clone() }).await?)
+        Ok(bucket
+            .delete(
+                call.node(),
+                Write {
+                    key,
+                    conditions,
+                    headers: template.headers.clone(),
+                },
+            )
+            .await?)
     };
     // Together, so that they share commits.
-    let results: Vec<Result<(), ApiError>> =
-        stream::iter(0..objects.len()).map(delete).buffered(128).collect().await;
-    let quiet = request.get("Quiet").is_some_and(|quiet| quiet.trim().eq_ignore_ascii_case("true"));
+    let results: Vec<Result<(), ApiError>> = stream::iter(0..objects.len())
+        .map(delete)
+        .buffered(128)
+        .collect()
+        .await;
+    let quiet = request
+        .get("Quiet")
+        .is_some_and(|quiet| quiet.trim().eq_ignore_ascii_case("true"));
     Ok(call.xml("DeleteResult", |list| {
-        for (object, result) in objects.iter().zip(results).filter(|(_, result)| !quiet || result.is_err()) {
+        for (object, result) in objects
+            .iter()
+            .zip(results)
+            .filter(|(_, result)| !quiet || result.is_err())
+        {
             list.nest(if result.is_ok() { "Deleted" } else { "Error" }, |entry| {
-                entry.add_some("Key", object.get("Key")).add_some("VersionId", object.get("VersionId"));
-                result.err().into_iter().fold(entry, |entry, error| error.describe(entry))
+                entry
+                    .add_some("Key", object.get("Key"))
+                    .add_some("VersionId", object.get("VersionId"));
+                result
+                    .err()
+                    .into_iter()
+                    .fold(entry, |entry, error| error.describe(entry))
             });
         }
         list.add_some("EncodingType", encoded.then_some("url"))

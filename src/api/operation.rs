@@ -31,8 +31,16 @@ pub enum Operation {
 }
 
 /// What makes a read of a key something other than a read of the object. Any other parameter is the origin's.
-const OF_OBJECT: [&str; 8] =
-    ["acl", "tagging", "uploadId", "uploads", "torrent", "retention", "legal-hold", "attributes"];
+const OF_OBJECT: [&str; 8] = [
+    "acl",
+    "tagging",
+    "uploadId",
+    "uploads",
+    "torrent",
+    "retention",
+    "legal-hold",
+    "attributes",
+];
 /// The same for an unsigned read of the root.
 const OF_BUCKET: [&str; 12] = [
     "list-type",
@@ -61,38 +69,57 @@ pub fn is_incidental(name: &str) -> bool {
 /// Whether a GET or HEAD is of the object itself.
 pub fn is_plain_read(query: &Query, at_root: bool, signed: bool) -> bool {
     let names_any = |names: &[&str]| names.iter().any(|name| query.has(name));
-    let other = if signed { at_root || query.has("partNumber") } else { at_root && names_any(&OF_BUCKET) };
+    let other = if signed {
+        at_root || query.has("partNumber")
+    } else {
+        at_root && names_any(&OF_BUCKET)
+    };
     !other && !names_any(&OF_OBJECT)
 }
 
 impl Operation {
     pub fn of(call: &Call) -> Self {
         let (method, query) = (&call.head.method, call.query);
-        let (reads, at_root) = (matches!(*method, Method::GET | Method::HEAD), call.key.bytes().is_empty());
-        if reads && is_plain_read(query, at_root, call.signer.is_some()) && !call.address.name.is_empty() {
+        let (reads, at_root) = (
+            matches!(*method, Method::GET | Method::HEAD),
+            call.key.bytes().is_empty(),
+        );
+        if reads
+            && is_plain_read(query, at_root, call.signer.is_some())
+            && !call.address.name.is_empty()
+        {
             return Self::GetObject;
         }
         let (operation, parameters) = match (at_root, method.as_str()) {
-            (true, "GET") if call.address.name.is_empty() => {
-                (Self::ListBuckets, "max-buckets prefix continuation-token bucket-region")
-            }
+            (true, "GET") if call.address.name.is_empty() => (
+                Self::ListBuckets,
+                "max-buckets prefix continuation-token bucket-region",
+            ),
             (true, _) => Self::of_bucket(call),
             (false, _) => Self::of_object(call),
         };
         // Better than doing something else than was meant, such as deleting a bucket in place of its policy.
         let is_known = |name: &str| {
-            is_incidental(name) || parameters.split_whitespace().any(|known| known.eq_ignore_ascii_case(name))
+            is_incidental(name)
+                || parameters
+                    .split_whitespace()
+                    .any(|known| known.eq_ignore_ascii_case(name))
         };
-        match query.all().iter().find(|parameter| !is_known(&parameter.name)) {
+        match query
+            .all()
+            .iter()
+            .find(|parameter| !is_known(&parameter.name))
+        {
             Some(_) if !at_root && DocumentKind::ALL.iter().any(|kind| query.has(kind.name())) => {
                 Self::Refused(ApiError::bad(
                     "InvalidRequest",
                     "A document belongs to a bucket, not to a key. Path style is off while a bucket takes every Host.",
                 ))
             }
-            Some(unknown) => {
-                Self::Refused(ApiError::unimplemented(format_args!("?{:.60} with {method}", unknown.name)))
-            }
+            Some(unknown) => Self::Refused(ApiError::unimplemented(format_args!(
+                "?{:.60} with {method}",
+                unknown.name
+            ))),
             None => operation,
         }
     }
@@ -100,7 +127,10 @@ impl Operation {
     /// With the parameters that it understands.
     fn of_bucket(call: &Call) -> (Self, &'static str) {
         let has = |name| call.query.has(name);
-        match (call.head.method.as_str(), DocumentKind::ALL.into_iter().find(|kind| has(kind.name()))) {
+        match (
+            call.head.method.as_str(),
+            DocumentKind::ALL.into_iter().find(|kind| has(kind.name())),
+        ) {
             ("GET" | "PUT" | "DELETE", Some(kind)) => (Self::Document(kind), kind.name()),
             ("GET", _) if has("location") => (Self::Location, "location"),
             ("GET", _) if has("uploads") => (
@@ -112,7 +142,10 @@ impl Operation {
             ("PUT", _) => (Self::CreateBucket, ""),
             ("DELETE", _) => (Self::DeleteBucket, ""),
             ("POST", _) if has("delete") => (Self::DeleteObjects, "delete"),
-            ("POST", _) => (Self::Refused(ApiError::unimplemented("An upload by form")), ""),
+            ("POST", _) => (
+                Self::Refused(ApiError::unimplemented("An upload by form")),
+                "",
+            ),
             _ => (Self::Refused(ApiError::method_not_allowed()), ""),
         }
     }
@@ -120,9 +153,10 @@ impl Operation {
     fn of_object(call: &Call) -> (Self, &'static str) {
         let has = |name| call.query.has(name);
         match call.head.method.as_str() {
-            "GET" if has("uploadId") => {
-                (Self::ListParts, "uploadId max-parts part-number-marker encoding-type")
-            }
+            "GET" if has("uploadId") => (
+                Self::ListParts,
+                "uploadId max-parts part-number-marker encoding-type",
+            ),
             "GET" if has("tagging") => (Self::GetTags, "tagging versionId"),
             "PUT" if has("uploadId") => (Self::PutPart, "uploadId partNumber"),
             "PUT" if call.headers().contains_key("x-amz-copy-source") => (Self::CopyObject, ""),

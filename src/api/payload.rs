@@ -64,31 +64,40 @@ struct Verifier {
 
 /// The `x-amz-checksum-*` that a request states, or announces as a trailer.
 pub fn stated_checksum(headers: &HeaderMap) -> Result<Option<(HeaderName, Check)>, ApiError> {
-    let announced =
-        fields::text(headers, "x-amz-trailer").and_then(|name| name.trim().parse::<HeaderName>().ok());
+    let announced = fields::text(headers, "x-amz-trailer")
+        .and_then(|name| name.trim().parse::<HeaderName>().ok());
     let is_value = |name: &&HeaderName| {
         name.as_str()
             .strip_prefix(CHECKSUM)
             .is_some_and(|rest| !matches!(rest, "algorithm" | "type" | "mode"))
     };
     let mut names = headers.keys().filter(is_value).chain(&announced);
-    let Some(name) = names.next() else { return Ok(None) };
+    let Some(name) = names.next() else {
+        return Ok(None);
+    };
     if names.next().is_some() {
-        return Err(ApiError::bad("InvalidRequest", "A request has at most one x-amz-checksum- value."));
+        return Err(ApiError::bad(
+            "InvalidRequest",
+            "A request has at most one x-amz-checksum- value.",
+        ));
     }
     let hasher = name
         .as_str()
         .strip_prefix(CHECKSUM)
         .and_then(Hasher::named)
         .ok_or_else(|| ApiError::unimplemented(name))?;
-    let expected = headers.get(name).map_or(Ok(Vec::new()), |value| BASE64_STANDARD.decode(value));
-    let expected = expected.map_err(|_| ApiError::bad("InvalidRequest", format!("{name} is not base64.")))?;
+    let expected = headers
+        .get(name)
+        .map_or(Ok(Vec::new()), |value| BASE64_STANDARD.decode(value));
+    let expected =
+        expected.map_err(|_| ApiError::bad("InvalidRequest", format!("{name} is not base64.")))?;
     Ok(Some((name.clone(), Check { hasher, expected })))
 }
 
 impl Raw {
     fn verifier(self, call: &Call, headers: &HeaderMap) -> Result<Verifier, ApiError> {
-        let (mut left, mut sha256, mut decoder) = (fields::content_length(&call.head.headers), None, None);
+        let (mut left, mut sha256, mut decoder) =
+            (fields::content_length(&call.head.headers), None, None);
         match fields::text(headers, v4::CONTENT_SHA256).unwrap_or(v4::UNSIGNED) {
             v4::UNSIGNED => {}
             "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => decoder = Some(Decoder::new(None)),
@@ -100,9 +109,14 @@ impl Raw {
             stated => {
                 let expected = digest::unhex(stated).filter(|hash| hash.len() == 32);
                 let expected = expected.ok_or_else(|| {
-                    ApiError::invalid("x-amz-content-sha256 is neither a hash nor a known kind of payload.")
+                    ApiError::invalid(
+                        "x-amz-content-sha256 is neither a hash nor a known kind of payload.",
+                    )
                 })?;
-                sha256 = Some(Check { hasher: Hasher::sha(&ring::digest::SHA256), expected });
+                sha256 = Some(Check {
+                    hasher: Hasher::sha(&ring::digest::SHA256),
+                    expected,
+                });
             }
         }
         if decoder.is_some() {
@@ -110,13 +124,19 @@ impl Raw {
                 .get("x-amz-decoded-content-length")
                 .and_then(|length| fields::digits(length.as_bytes()));
         }
-        let md5 = headers
-            .get("content-md5")
-            .map(|value| BASE64_STANDARD.decode(value).ok().filter(|md5| md5.len() == 16));
+        let md5 = headers.get("content-md5").map(|value| {
+            BASE64_STANDARD
+                .decode(value)
+                .ok()
+                .filter(|md5| md5.len() == 16)
+        });
         let md5 = md5
             .map(|md5| {
                 md5.ok_or_else(|| {
-                    ApiError::bad("InvalidDigest", "Content-MD5 is not the base64 of 16 bytes.")
+                    ApiError::bad(
+                        "InvalidDigest",
+                        "Content-MD5 is not the base64 of 16 bytes.",
+                    )
                 })
             })
             .transpose()?;
@@ -144,10 +164,20 @@ impl Raw {
         };
         let length = verifier.left.ok_or_else(unstated)?;
         if length > LARGEST {
-            return Err(ApiError::bad("EntityTooLarge", "An object has at most 5 TiB."));
+            return Err(ApiError::bad(
+                "EntityTooLarge",
+                "An object has at most 5 TiB.",
+            ));
         }
         let (md5, receipt) = (Arc::default(), Receipt::default());
-        Ok((Incoming { body: verifier.into_body(Arc::clone(&md5), receipt.clone()), length, md5 }, receipt))
+        Ok((
+            Incoming {
+                body: verifier.into_body(Arc::clone(&md5), receipt.clone()),
+                length,
+                md5,
+            },
+            receipt,
+        ))
     }
 
     /// A document of at most `limit` bytes. `headers` are those of the request's that describe it.
@@ -158,13 +188,22 @@ impl Raw {
         limit: usize,
     ) -> Result<Vec<u8>, ApiError> {
         let (verifier, receipt) = (self.verifier(call, headers)?, Receipt::default());
-        let too_large =
-            || ApiError::bad("EntityTooLarge", format!("The document is larger than {limit} bytes."));
+        let too_large = || {
+            ApiError::bad(
+                "EntityTooLarge",
+                format!("The document is larger than {limit} bytes."),
+            )
+        };
         if verifier.left.is_some_and(|length| length > limit as u64) {
             return Err(too_large());
         }
-        let bytes = verifier.into_body(Arc::default(), receipt.clone()).collect(limit).await;
-        bytes.map_err(|error| receipt.explain(error.into()))?.ok_or_else(too_large)
+        let bytes = verifier
+            .into_body(Arc::default(), receipt.clone())
+            .collect(limit)
+            .await;
+        bytes
+            .map_err(|error| receipt.explain(error.into()))?
+            .ok_or_else(too_large)
     }
 }
 
@@ -180,7 +219,11 @@ pub fn unchecked(body: Body, length: u64) -> Incoming {
         withheld: None,
     };
     let md5 = Arc::default();
-    Incoming { body: verifier.into_body(Arc::clone(&md5), Receipt::default()), length, md5 }
+    Incoming {
+        body: verifier.into_body(Arc::clone(&md5), Receipt::default()),
+        length,
+        md5,
+    }
 }
 
 impl Verifier {
@@ -188,14 +231,22 @@ impl Verifier {
         Body::stream(stream::try_unfold(Some(self), move |verifier| {
             let (md5, receipt) = (md5.clone(), receipt.clone());
             async move {
-                let Some(mut verifier) = verifier else { return Ok(None) };
+                let Some(mut verifier) = verifier else {
+                    return Ok(None);
+                };
                 let next = match verifier.next().await {
                     Ok(Some(chunk)) => Ok(Some((chunk, Some(verifier)))),
-                    Ok(None) => verifier.finish(&md5, &receipt).map(|last| last.map(|last| (last, None))),
+                    Ok(None) => verifier
+                        .finish(&md5, &receipt)
+                        .map(|last| last.map(|last| (last, None))),
                     Err(error) => Err(error),
                 };
                 next.map_err(|error| {
-                    (receipt.0.lock().error = Some(error), io::Error::other("the body was refused")).1
+                    (
+                        receipt.0.lock().error = Some(error),
+                        io::Error::other("the body was refused"),
+                    )
+                        .1
                 })
             }
         }))
@@ -206,12 +257,20 @@ impl Verifier {
         loop {
             let chunk = match &mut self.decoder {
                 Some(decoder) => decoder.next(&mut self.body).await?,
-                None => self.body.next().await.transpose().map_err(ApiError::of_body)?,
+                None => self
+                    .body
+                    .next()
+                    .await
+                    .transpose()
+                    .map_err(ApiError::of_body)?,
             };
             let Some(chunk) = chunk else { return Ok(None) };
             self.left = self
                 .left
-                .map(|left| left.checked_sub(chunk.len() as u64).ok_or_else(ApiError::incomplete))
+                .map(|left| {
+                    left.checked_sub(chunk.len() as u64)
+                        .ok_or_else(ApiError::incomplete)
+                })
                 .transpose()?;
             self.md5.0.update(&chunk);
             self.sha256
@@ -239,7 +298,10 @@ impl Verifier {
             ));
         }
         if stated.is_some_and(|stated| stated != actual) {
-            return Err(ApiError::bad("BadDigest", "The body does not match Content-MD5."));
+            return Err(ApiError::bad(
+                "BadDigest",
+                "The body does not match Content-MD5.",
+            ));
         }
         if let Some((name, mut check)) = self.checksum {
             if let Some(value) = self
@@ -251,10 +313,9 @@ impl Verifier {
                 check.expected = BASE64_STANDARD.decode(value).unwrap_or_default();
             }
             let value = BASE64_STANDARD.encode(&check.expected);
-            check
-                .holds()
-                .then_some(())
-                .ok_or_else(|| ApiError::bad("BadDigest", format!("The body does not match {name}.")))?;
+            check.holds().then_some(()).ok_or_else(|| {
+                ApiError::bad("BadDigest", format!("The body does not match {name}."))
+            })?;
             receipt.0.lock().checksum = Some((name, value));
         }
         md5.get_or_init(|| actual);

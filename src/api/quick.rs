@@ -37,7 +37,9 @@ pub fn quick_hit(
     static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
     let address = snapshot.address(request.host, request.path.strip_prefix('/')?);
     let (bucket, key) = (
-        address.bucket.filter(|bucket| bucket.config.public_read && bucket.documents.website.is_none())?,
+        address
+            .bucket
+            .filter(|bucket| bucket.config.public_read && bucket.documents.website.is_none())?,
         Key::parse(address.key)?,
     );
     let route = bucket.route(key.bytes());
@@ -51,20 +53,38 @@ pub fn quick_hit(
     {
         return None;
     }
-    if heeds_headers || !is_host(request.host) || key.bytes().len() > snapshot.config.limits.max_key_length {
+    if heeds_headers
+        || !is_host(request.host)
+        || key.bytes().len() > snapshot.config.limits.max_key_length
+    {
         return None;
     }
     let own = bucket.ask_by(route, node, &key, &NO_HEADERS);
-    let caller = Caller { host: request.host, address: peer.address, tls: peer.tls, ..own.caller };
-    let (held, age) = node.cache.fresh_inline(&Ask { query: request.query, caller, ..own })?;
+    let caller = Caller {
+        host: request.host,
+        address: peer.address,
+        tls: peer.tls,
+        ..own.caller
+    };
+    let (held, age) = node.cache.fresh_inline(&Ask {
+        query: request.query,
+        caller,
+        ..own
+    })?;
     let (Content::Inline(body), outcome) = (&held.entry.content, Outcome::Hit(held.tier)) else {
         return None;
     };
     head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
     let mut field = |name: &[u8], value: &[u8]| {
-        [name, b": ", value, b"\r\n"].iter().for_each(|part| head.extend_from_slice(part))
+        [name, b": ", value, b"\r\n"]
+            .iter()
+            .for_each(|part| head.extend_from_slice(part))
     };
-    held.entry.meta.headers.iter().for_each(|(name, value)| field(name.as_ref(), value.as_bytes()));
+    held.entry
+        .meta
+        .headers
+        .iter()
+        .for_each(|(name, value)| field(name.as_ref(), value.as_bytes()));
     if held.entry.is_upload() {
         field(b"date", fields::date_value(clock::now()).as_bytes());
     }
@@ -74,5 +94,11 @@ pub fn quick_hit(
     }
     field(b"cache-status", outcome.cache_status()?.as_bytes());
     head.extend_from_slice(b"\r\n");
-    Some((body.clone(), Tally { meter: route.map_or(bucket.meter, |route| route.meter), outcome }))
+    Some((
+        body.clone(),
+        Tally {
+            meter: route.map_or(bucket.meter, |route| route.meter),
+            outcome,
+        },
+    ))
 }

@@ -21,7 +21,13 @@ pub async fn visit(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
         return call.read(&call.key, headers, query, outcome).await;
     };
     let segment = (call.address.style == Style::Path).then_some(call.address.name);
-    let visit = Visit { tls: call.peer.tls, host: call.host, bucket: segment, key: &call.key, query };
+    let visit = Visit {
+        tls: call.peer.tls,
+        host: call.host,
+        bucket: segment,
+        key: &call.key,
+        query,
+    };
     if let Some(rule) = site.redirect(&visit, None) {
         return redirect(rule);
     }
@@ -37,7 +43,15 @@ pub async fn visit(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
     ]
     .concat();
     let index = Key::parse(&spelled).unwrap_or(call.key.clone());
-    let error = match call.read(if is_folder { &index } else { &call.key }, headers, query, outcome).await {
+    let error = match call
+        .read(
+            if is_folder { &index } else { &call.key },
+            headers,
+            query,
+            outcome,
+        )
+        .await
+    {
         Ok(response) => {
             let elsewhere = fields::text(response.headers(), metadata::REDIRECT_LOCATION)
                 .and_then(|location| visit.redirect_to(location));
@@ -45,10 +59,15 @@ pub async fn visit(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
         }
         Err(error) => error,
     };
-    let (status, plain) =
-        (error.status(), fields::end_to_end(headers, |name| !conditional::NARROWING.contains(name)));
+    let (status, plain) = (
+        error.status(),
+        fields::end_to_end(headers, |name| !conditional::NARROWING.contains(name)),
+    );
     // A store says 403 for a missing key to one who may not list it.
-    if !is_folder && matches!(status.as_u16(), 403 | 404) && fetch(call, &index, &plain).await.is_some() {
+    if !is_folder
+        && matches!(status.as_u16(), 403 | 404)
+        && fetch(call, &index, &plain).await.is_some()
+    {
         return redirect(visit.redirect_to_folder());
     }
     if let Some(rule) = site.redirect(&visit, Some(status)) {
@@ -56,13 +75,21 @@ pub async fn visit(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
     }
     // These two answer the request's own conditions, and their headers matter.
     let wants_page = status.is_client_error() && !matches!(status.as_u16(), 412 | 416);
-    let Some(page) = site.error_key.as_ref().filter(|_| wants_page) else { return Err(error) };
-    let mut page = fetch(call, &Key::plain(page.as_bytes()), &plain).await.ok_or(error)?;
+    let Some(page) = site.error_key.as_ref().filter(|_| wants_page) else {
+        return Err(error);
+    };
+    let mut page = fetch(call, &Key::plain(page.as_bytes()), &plain)
+        .await
+        .ok_or(error)?;
     *page.status_mut() = status;
     // The page's own lifetime and validators must not be taken for those of what is missing.
-    for name in
-        [header::ETAG, header::LAST_MODIFIED, header::ACCEPT_RANGES, header::CACHE_CONTROL, header::EXPIRES]
-    {
+    for name in [
+        header::ETAG,
+        header::LAST_MODIFIED,
+        header::ACCEPT_RANGES,
+        header::CACHE_CONTROL,
+        header::EXPIRES,
+    ] {
         page.headers_mut().remove(name);
     }
     Ok(page)
@@ -75,7 +102,10 @@ async fn fetch(
     headers: &HeaderMap,
 ) -> Option<http::Response<crate::protocol::Body>> {
     call.check_key(key.bytes()).ok()?;
-    let ask = Ask { method: &Method::GET, ..call.ask(call.address.bucket?, key, headers, None) };
+    let ask = Ask {
+        method: &Method::GET,
+        ..call.ask(call.address.bucket?, key, headers, None)
+    };
     let mut response = call
         .node()
         .cache

@@ -66,15 +66,20 @@ impl Blueprint {
         edits: &mut Vec<NoteEdit>,
     ) -> io::Result<()> {
         for kind in DocumentKind::ALL {
-            let (mut note, title) =
-                (read_note(store, &self.name, kind)?, format!("bucket {}: {}", self.name, kind.name()));
+            let (mut note, title) = (
+                read_note(store, &self.name, kind)?,
+                format!("bucket {}: {}", self.name, kind.name()),
+            );
             if note.is_null() || note["superseded"] == true {
                 continue;
             }
             if note["file"] != self.file_fingerprint(kind) {
                 tracing::info!("{title} has changed in the config file, which is in force again");
                 note["superseded"] = true.into();
-                edits.push(NoteEdit::Set(note_name(&self.name, kind), note.to_string().into()));
+                edits.push(NoteEdit::Set(
+                    note_name(&self.name, kind),
+                    note.to_string().into(),
+                ));
                 continue;
             }
             match self.set(config, kind, note["text"].as_str().map(str::as_bytes), false) {
@@ -127,8 +132,11 @@ impl Node {
         let snapshot = self.snapshot.load();
         let old = snapshot.buckets.get(name).ok_or(WriteError::NoSuchBucket)?;
         let mut new = old.blueprint();
-        for warning in
-            new.set(&snapshot.config, kind, text, limited).map_err(WriteError::Invalid)?.iter().take(20)
+        for warning in new
+            .set(&snapshot.config, kind, text, limited)
+            .map_err(WriteError::Invalid)?
+            .iter()
+            .take(20)
         {
             tracing::warn!("bucket {name}: {}: {warning}", kind.name());
         }
@@ -144,16 +152,31 @@ impl Node {
     ) -> Result<(), WriteError> {
         let text = new.documents.text(kind);
         let note = json!({"text": text, "file": new.file_fingerprint(kind), "etag": etag});
-        let mut notes = vec![NoteEdit::Set(note_name(&new.name, kind), note.to_string().into())];
+        let mut notes = vec![NoteEdit::Set(
+            note_name(&new.name, kind),
+            note.to_string().into(),
+        )];
         if kind == DocumentKind::Replication && text.is_none() {
             notes.push(NoteEdit::RemovePrefix(Target::Replica.prefix(&new.name)));
             notes.push(NoteEdit::Remove(Target::history_note(&new.name)));
         }
-        self.cache.store.apply(Edit { notes, ..Edit::default() }).await?;
-        tracing::info!("bucket {}: {} from the API is in force", new.name, kind.name());
+        self.cache
+            .store
+            .apply(Edit {
+                notes,
+                ..Edit::default()
+            })
+            .await?;
+        tracing::info!(
+            "bucket {}: {} from the API is in force",
+            new.name,
+            kind.name()
+        );
         let snapshot = self.snapshot.load();
-        self.snapshot
-            .store(snapshot.with(&new.name.clone(), Some(new.build(&snapshot.config, &self.origins))));
+        self.snapshot.store(snapshot.with(
+            &new.name.clone(),
+            Some(new.build(&snapshot.config, &self.origins)),
+        ));
         Ok(())
     }
 }

@@ -17,31 +17,45 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
     } else {
         format!("http://localhost/{}", url.trim_start_matches('/'))
     };
-    let uri: Uri = absolute.replace(' ', "%20").parse().map_err(|error| format!("not a URL: {error}"))?;
+    let uri: Uri = absolute
+        .replace(' ', "%20")
+        .parse()
+        .map_err(|error| format!("not a URL: {error}"))?;
     let host = crate::protocol::fields::text(headers, header::HOST)
         .or(uri.authority().map(|a| a.as_str()))
         .unwrap_or_default();
     let address = snapshot.address(host, uri.path().strip_prefix('/').unwrap_or_default());
     let key = Key::parse(address.key).ok_or("not a URL: a % is not followed by two hex digits")?;
-    let mut report =
-        json!({"bucket": address.bucket.map(|bucket| &bucket.name), "key": key.display(), "rule": null});
+    let mut report = json!({"bucket": address.bucket.map(|bucket| &bucket.name), "key": key.display(), "rule": null});
     let Some(bucket) = address.bucket else {
-        report["result"] =
-            format!("404 NoSuchBucket: no bucket has the host {host:?} or the name {:?}", address.name)
-                .into();
+        report["result"] = format!(
+            "404 NoSuchBucket: no bucket has the host {host:?} or the name {:?}",
+            address.name
+        )
+        .into();
         return Ok(report);
     };
-    report["backing"] = bucket.backing.as_ref().map(|backing| backing.bucket.endpoint.url.to_string()).into();
-    let Some(rule) =
-        bucket.route(key.bytes()).map(|route| &*route.upstream.rule).filter(|rule| rule.has_origins())
+    report["backing"] = bucket
+        .backing
+        .as_ref()
+        .map(|backing| backing.bucket.endpoint.url.to_string())
+        .into();
+    let Some(rule) = bucket
+        .route(key.bytes())
+        .map(|route| &*route.upstream.rule)
+        .filter(|rule| rule.has_origins())
     else {
-        report["result"] = "404 NoSuchKey, unless the key is held or backed: no rule matches it".into();
+        report["result"] =
+            "404 NoSuchKey, unless the key is held or backed: no rule matches it".into();
         return Ok(report);
     };
     report["rule"] = rule.id.clone().into();
     report["prefix"] = rule.prefix.clone().into();
     report["mode"] = if rule.is_proxy() { "proxy" } else { "mirror" }.into();
-    let (longest, target) = (snapshot.config.limits.max_key_length, rule.target(&key, uri.query()));
+    let (longest, target) = (
+        snapshot.config.limits.max_key_length,
+        rule.target(&key, uri.query()),
+    );
     report["result"] = match &target {
         _ if key.bytes().len() > longest => format!("400: the key is longer than {longest} bytes"),
         None => "400: a . or .. segment is never sent to an origin".into(),
@@ -51,14 +65,24 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
     .into();
     if let Some(target) = target {
         let origin = |role| move |url: &OriginUrl| (role, url.to_string());
-        let origins =
-            rule.masters.iter().map(origin("master")).chain(rule.slaves.iter().map(origin("slave")));
-        report["origins"] =
-            origins.map(|(role, url)| json!({"role": role, "url": format!("{url}{target}")})).collect();
+        let origins = rule
+            .masters
+            .iter()
+            .map(origin("master"))
+            .chain(rule.slaves.iter().map(origin("slave")));
+        report["origins"] = origins
+            .map(|(role, url)| json!({"role": role, "url": format!("{url}{target}")}))
+            .collect();
         let tls = uri.scheme_str() == Some("https");
         report["headers"] = fates(
             rule,
-            &Caller { headers, host, address: Ipv4Addr::LOCALHOST.into(), tls, node: "backsource-NODE" },
+            &Caller {
+                headers,
+                host,
+                address: Ipv4Addr::LOCALHOST.into(),
+                tls,
+                node: "backsource-NODE",
+            },
         );
         report["lifetime"] = lifetime(rule, key.bytes());
     }
@@ -89,20 +113,31 @@ fn fates(rule: &Rule, caller: &Caller) -> Value {
         .map(|name| (name, policy.fate(name, caller.headers)))
         .filter(|(_, fate)| !fate.is_forwarded());
     sent.chain(
-        dropped.map(|(name, fate)| json!({"name": name.as_str(), "sent": false, "reason": fate.reason()})),
+        dropped.map(
+            |(name, fate)| json!({"name": name.as_str(), "sent": false, "reason": fate.reason()}),
+        ),
     )
     .collect()
 }
 
 fn lifetime(rule: &Rule, key: &[u8]) -> Value {
     let policy = &rule.cache;
-    let or_guess =
-        |ttl: Option<_>| ttl.map_or("a tenth of the time since Last-Modified".into(), show_duration);
+    let or_guess = |ttl: Option<_>| {
+        ttl.map_or(
+            "a tenth of the time since Last-Modified".into(),
+            show_duration,
+        )
+    };
     let found = match policy.imposed_ttl(key) {
         Some((ttl, Some(glob))) => format!("{}, by the override {glob}", show_duration(ttl)),
         Some((ttl, None)) => format!("{}, whatever the origin states", show_duration(ttl)),
-        None => format!("what the origin states, or else {}", or_guess(policy.default_ttl)),
+        None => format!(
+            "what the origin states, or else {}",
+            or_guess(policy.default_ttl)
+        ),
     };
-    let stale = Some(policy.stale_if_error).filter(|span| !span.is_zero()).map_or("no".into(), show_duration);
+    let stale = Some(policy.stale_if_error)
+        .filter(|span| !span.is_zero())
+        .map_or("no".into(), show_duration);
     json!({"found": found, "missing": format!("what the origin states, or else {}", or_guess(policy.negative_ttl)), "staleIfError": stale})
 }

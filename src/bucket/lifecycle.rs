@@ -25,28 +25,51 @@ fn blueprint(name: &str, note: &Value) -> Blueprint {
         states_public_read: true,
         ..BucketConfig::default()
     };
-    Blueprint::new(name, &config, Some(note["created"].as_u64().unwrap_or_default()))
+    Blueprint::new(
+        name,
+        &config,
+        Some(note["created"].as_u64().unwrap_or_default()),
+    )
 }
 
 /// Blocks. The config file's buckets and the API's, each with the documents in force.
-pub fn assemble(config: &Config, store: &Store, origins: &Arc<Origins>) -> io::Result<Vec<Arc<Bucket>>> {
-    let mut blueprints: Vec<_> =
-        config.buckets.iter().map(|(name, bucket)| Blueprint::new(name, bucket, None)).collect();
+pub fn assemble(
+    config: &Config,
+    store: &Store,
+    origins: &Arc<Origins>,
+) -> io::Result<Vec<Arc<Bucket>>> {
+    let mut blueprints: Vec<_> = config
+        .buckets
+        .iter()
+        .map(|(name, bucket)| Blueprint::new(name, bucket, None))
+        .collect();
     store.scan_notes(PREFIX, &[], |name, note| {
         let name = String::from_utf8_lossy(&name[PREFIX.len()..]);
         if !config.buckets.contains_key(&*name) {
-            blueprints.push(blueprint(&name, &serde_json::from_slice(note).unwrap_or_default()));
+            blueprints.push(blueprint(
+                &name,
+                &serde_json::from_slice(note).unwrap_or_default(),
+            ));
         }
         true
     })?;
     let mut edits = Vec::new();
-    blueprints.iter_mut().try_for_each(|blueprint| blueprint.restore(config, store, &mut edits))?;
+    blueprints
+        .iter_mut()
+        .try_for_each(|blueprint| blueprint.restore(config, store, &mut edits))?;
     store.note(edits);
-    Ok(blueprints.into_iter().map(|blueprint| blueprint.build(config, origins)).collect())
+    Ok(blueprints
+        .into_iter()
+        .map(|blueprint| blueprint.build(config, origins))
+        .collect())
 }
 
 impl Node {
-    pub async fn create_bucket(self: &Arc<Self>, name: &str, public_read: bool) -> Result<(), WriteError> {
+    pub async fn create_bucket(
+        self: &Arc<Self>,
+        name: &str,
+        public_read: bool,
+    ) -> Result<(), WriteError> {
         let (node, name) = (self.clone(), name.to_owned());
         to_the_end(async move {
             let _one_at_a_time = node.changing.lock().await;
@@ -63,10 +86,17 @@ impl Node {
                 NoteEdit::RemovePrefix(documents::prefix(&name)),
                 NoteEdit::Set(note_name(&name), note.to_string().into()),
             ];
-            node.cache.store.apply(Edit { notes, ..Edit::default() }).await?;
-            node.snapshot.store(
-                snapshot.with(&name, Some(blueprint(&name, &note).build(&snapshot.config, &node.origins))),
-            );
+            node.cache
+                .store
+                .apply(Edit {
+                    notes,
+                    ..Edit::default()
+                })
+                .await?;
+            node.snapshot.store(snapshot.with(
+                &name,
+                Some(blueprint(&name, &note).build(&snapshot.config, &node.origins)),
+            ));
             Ok(())
         })
         .await
@@ -75,26 +105,46 @@ impl Node {
     pub async fn delete_bucket(self: &Arc<Self>, name: &str) -> Result<(), WriteError> {
         let (node, name) = (self.clone(), name.to_owned());
         to_the_end(async move {
-            let (_one_at_a_time, _no_writes) = (node.changing.lock().await, node.writing.write().await);
+            let (_one_at_a_time, _no_writes) =
+                (node.changing.lock().await, node.writing.write().await);
             let snapshot = node.snapshot.load_full();
-            let bucket = snapshot.buckets.get(&name).ok_or(WriteError::NoSuchBucket)?;
+            let bucket = snapshot
+                .buckets
+                .get(&name)
+                .ok_or(WriteError::NoSuchBucket)?;
             bucket.created.ok_or(WriteError::BucketConfigured)?;
             if !bucket
-                .list(&node, super::list::Selection { limit: 1, ..Default::default() })
+                .list(
+                    &node,
+                    super::list::Selection {
+                        limit: 1,
+                        ..Default::default()
+                    },
+                )
                 .await?
                 .objects
                 .is_empty()
             {
                 return Err(WriteError::BucketNotEmpty);
             }
-            let deletes = [vec![Scope::prefix(&name, b"")], multipart::scopes(&name).into()].concat();
+            let deletes = [
+                vec![Scope::prefix(&name, b"")],
+                multipart::scopes(&name).into(),
+            ]
+            .concat();
             let prefixes = [documents::prefix(&name), Target::Replica.prefix(&name)];
             let notes = prefixes
                 .into_iter()
                 .map(NoteEdit::RemovePrefix)
                 .chain([note_name(&name), Target::history_note(&name)].map(NoteEdit::Remove))
                 .collect();
-            node.cache.apply(Edit { deletes, notes, upload: None }).await?;
+            node.cache
+                .apply(Edit {
+                    deletes,
+                    notes,
+                    upload: None,
+                })
+                .await?;
             node.snapshot.store(snapshot.with(&name, None));
             Ok(())
         })

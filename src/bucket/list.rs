@@ -43,7 +43,11 @@ pub struct Object {
 
 impl Page {
     fn last(&self) -> Option<Vec<u8>> {
-        self.objects.last().map(|object| &object.key).max(self.prefixes.last()).cloned()
+        self.objects
+            .last()
+            .map(|object| &object.key)
+            .max(self.prefixes.last())
+            .cloned()
     }
 }
 
@@ -69,13 +73,19 @@ impl Object {
     pub(super) fn read(key: Vec<u8>, element: &Element) -> Self {
         Self {
             key,
-            size: element.get("Size").and_then(|size| size.trim().parse().ok()).unwrap_or_default(),
+            size: element
+                .get("Size")
+                .and_then(|size| size.trim().parse().ok())
+                .unwrap_or_default(),
             modified: element
                 .get("LastModified")
                 .or(element.get("Initiated"))
                 .and_then(time::parse_extended)
                 .unwrap_or_default(),
-            etag: format!("\"{}\"", element.get("ETag").unwrap_or_default().trim_matches('"')),
+            etag: format!(
+                "\"{}\"",
+                element.get("ETag").unwrap_or_default().trim_matches('"')
+            ),
             plain: true,
             upload: element.get("UploadId").unwrap_or_default().into(),
         }
@@ -85,8 +95,12 @@ impl Object {
 impl Selection {
     /// The common prefix that `key` is rolled up into, if any.
     fn group<'k>(&self, key: &'k [u8]) -> Option<&'k [u8]> {
-        let rest = key.get(self.prefix.len()..).filter(|_| !self.delimiter.is_empty())?;
-        let at = rest.windows(self.delimiter.len()).position(|window| window == self.delimiter)?;
+        let rest = key
+            .get(self.prefix.len()..)
+            .filter(|_| !self.delimiter.is_empty())?;
+        let at = rest
+            .windows(self.delimiter.len())
+            .position(|window| window == self.delimiter)?;
         Some(&key[..self.prefix.len() + at + self.delimiter.len()])
     }
 
@@ -99,14 +113,20 @@ impl Selection {
         mut from: Vec<u8>,
         mut object: impl FnMut(Vec<u8>, &Listed) -> Option<Object>,
     ) -> io::Result<Page> {
-        let (scope, mut page, mut last) = (Scope::prefix(bucket, &self.prefix), Page::default(), Vec::new());
+        let (scope, mut page, mut last) = (
+            Scope::prefix(bucket, &self.prefix),
+            Page::default(),
+            Vec::new(),
+        );
         if self.limit == 0 {
             return Ok(page);
         }
         loop {
             let mut skip = None;
             store.walk(&scope, &from, |listed| {
-                let Some(object) = object(listed.id.parts().1, &listed) else { return true };
+                let Some(object) = object(listed.id.parts().1, &listed) else {
+                    return true;
+                };
                 let group = self.group(&object.key).map(<[u8]>::to_vec);
                 if group.as_ref().is_none_or(|group| *group > self.after) {
                     if page.objects.len() + page.prefixes.len() == self.limit {
@@ -130,7 +150,11 @@ impl Selection {
 }
 
 impl Bucket {
-    pub async fn list(&self, node: &Arc<Node>, mut selection: Selection) -> Result<Page, WriteError> {
+    pub async fn list(
+        &self,
+        node: &Arc<Node>,
+        mut selection: Selection,
+    ) -> Result<Page, WriteError> {
         while let Some(backing) = &self.backing {
             let mut page = remote(&backing.bucket, &selection).await?;
             page.objects.retain(|object| !is_reserved(&object.key));
@@ -138,7 +162,12 @@ impl Bucket {
             // Not even a marker may show what is hidden.
             match (page.next.take(), page.last()) {
                 (Some(hidden), None) if hidden > selection.after => selection.after = hidden,
-                (next, last) => return Ok(Page { next: next.and(last), ..page }),
+                (next, last) => {
+                    return Ok(Page {
+                        next: next.and(last),
+                        ..page
+                    });
+                }
             }
         }
         // Should the disk be failing, what it last took is still worth listing.
@@ -151,10 +180,14 @@ impl Bucket {
         };
         // A key is listed once, by its first whole entry, which is the upload if there is one.
         let object = move |key: Vec<u8>, listed: &Listed| {
-            (listed.is_object() && !key.is_empty() && previous.replace(key.clone()).as_ref() != Some(&key))
-                .then(|| Object::of(key, listed))
+            (listed.is_object()
+                && !key.is_empty()
+                && previous.replace(key.clone()).as_ref() != Some(&key))
+            .then(|| Object::of(key, listed))
         };
-        Ok(node.off_worker(move |node| selection.page(&node.cache.store, &name, from, object)).await?)
+        Ok(node
+            .off_worker(move |node| selection.page(&node.cache.store, &name, from, object))
+            .await?)
     }
 }
 
@@ -169,12 +202,23 @@ pub(super) fn name_in(listing: &Element, text: Option<&str>) -> Vec<u8> {
 }
 
 pub async fn remote(bucket: &RemoteBucket, selection: &Selection) -> Result<Page, RemoteError> {
-    let Selection { prefix, delimiter, after, limit } = selection;
-    let mut call =
-        bucket.call(Method::GET, b"").query("encoding-type", "url").query("max-keys", limit.to_string());
-    for (name, value) in [("prefix", prefix), ("delimiter", delimiter), ("marker", after)]
-        .into_iter()
-        .filter(|(_, value)| !value.is_empty())
+    let Selection {
+        prefix,
+        delimiter,
+        after,
+        limit,
+    } = selection;
+    let mut call = bucket
+        .call(Method::GET, b"")
+        .query("encoding-type", "url")
+        .query("max-keys", limit.to_string());
+    for (name, value) in [
+        ("prefix", prefix),
+        ("delimiter", delimiter),
+        ("marker", after),
+    ]
+    .into_iter()
+    .filter(|(_, value)| !value.is_empty())
     {
         call = call.query(name, value);
     }

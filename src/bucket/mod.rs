@@ -80,23 +80,48 @@ impl Blueprint {
     }
 
     pub fn build(self, node_config: &Config, origins: &Arc<Origins>) -> Arc<Bucket> {
-        let Self { name, config, created, documents, from_api } = self;
+        let Self {
+            name,
+            config,
+            created,
+            documents,
+            from_api,
+        } = self;
         let backing = config.backing.as_ref().map(|it| {
-            Arc::new(Backing { bucket: RemoteBucket::new(origins, &it.agency, &it.bucket), ttl: it.ttl })
+            Arc::new(Backing {
+                bucket: RemoteBucket::new(origins, &it.agency, &it.bucket),
+                ttl: it.ttl,
+            })
         });
         let route = |rule: &Arc<Rule>| Route {
-            upstream: Upstream::new(origins, rule.clone(), &node_config.agencies, backing.clone()),
+            upstream: Upstream::new(
+                origins,
+                rule.clone(),
+                &node_config.agencies,
+                backing.clone(),
+            ),
             meter: Meter::of(&name, &rule.id),
         };
         let replication = documents.replication.clone();
         let destination = replication.as_ref().and_then(|it| {
-            Some(RemoteBucket::new(origins, node_config.agencies.get(&it.agency)?, &it.destination))
+            Some(RemoteBucket::new(
+                origins,
+                node_config.agencies.get(&it.agency)?,
+                &it.destination,
+            ))
         });
-        let copies = (backing.is_some() || replication.is_some())
-            .then(|| Arc::new(Copies { bucket: name.clone(), replication, backing: backing.is_some() }));
+        let copies = (backing.is_some() || replication.is_some()).then(|| {
+            Arc::new(Copies {
+                bucket: name.clone(),
+                replication,
+                backing: backing.is_some(),
+            })
+        });
         Arc::new(Bucket {
             routes: documents.rules.rules().iter().map(route).collect(),
-            unruled: backing.is_some().then(|| route(&Rule::without_origins().into())),
+            unruled: backing
+                .is_some()
+                .then(|| route(&Rule::without_origins().into())),
             meter: Meter::of(&name, ""),
             built: crate::clock::now(),
             name,

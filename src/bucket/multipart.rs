@@ -37,7 +37,10 @@ pub struct Upload {
 }
 
 fn record_id(bucket: &str, key: &[u8], upload: &str) -> Option<EntryId> {
-    Some(EntryId::new(&format!("{UPLOADS}{bucket}"), key).select(&digest::unhex(upload)?.try_into().ok()?))
+    Some(
+        EntryId::new(&format!("{UPLOADS}{bucket}"), key)
+            .select(&digest::unhex(upload)?.try_into().ok()?),
+    )
 }
 
 /// The record and the parts.
@@ -45,30 +48,70 @@ fn traces(record: &EntryId) -> Vec<Scope> {
     let (hidden, _, upload) = record.parts();
     vec![
         Scope::entry(record),
-        Scope::prefix(&hidden.replacen(UPLOADS, PARTS, 1), digest::hex(upload).as_bytes()),
+        Scope::prefix(
+            &hidden.replacen(UPLOADS, PARTS, 1),
+            digest::hex(upload).as_bytes(),
+        ),
     ]
 }
 
 impl Upload {
-    pub async fn begin(bucket: &Arc<Bucket>, node: &Arc<Node>, write: Write) -> Result<String, WriteError> {
-        bucket.check(node, &Write { conditions: HeaderMap::new(), ..write.clone() }).await?;
+    pub async fn begin(
+        bucket: &Arc<Bucket>,
+        node: &Arc<Node>,
+        write: Write,
+    ) -> Result<String, WriteError> {
+        bucket
+            .check(
+                node,
+                &Write {
+                    conditions: HeaderMap::new(),
+                    ..write.clone()
+                },
+            )
+            .await?;
         if let Some(remote) = bucket.home(&write.key)? {
             return Ok(remote.begin_upload(&write.key, write.headers).await?);
         }
         // The time comes first, so that a key's uploads are listed in the order they began.
-        let (now, mut meta) =
-            (clock::now(), Meta { kind: Kind::Uploaded, headers: write.headers, ..Meta::default() });
+        let (now, mut meta) = (
+            clock::now(),
+            Meta {
+                kind: Kind::Uploaded,
+                headers: write.headers,
+                ..Meta::default()
+            },
+        );
         let id = format!("{now:016x}{:016x}", digest::random());
         meta.timing.received = now;
         let record = record_id(&bucket.name, &write.key, &id).ok_or(WriteError::NoSuchUpload)?;
-        let upload = Some(Entry::new(record, meta, Content::Inline(Default::default())));
-        node.cache.store.apply(Edit { upload, ..Edit::default() }).await?;
+        let upload = Some(Entry::new(
+            record,
+            meta,
+            Content::Inline(Default::default()),
+        ));
+        node.cache
+            .store
+            .apply(Edit {
+                upload,
+                ..Edit::default()
+            })
+            .await?;
         Ok(id)
     }
 
     async fn record(&self, node: &Node) -> Result<Arc<Entry>, WriteError> {
-        let id = record_id(&self.bucket.name, &self.key, &self.id).ok_or(WriteError::NoSuchUpload)?;
-        Ok(node.cache.store.get(&id).await.ok().flatten().ok_or(WriteError::NoSuchUpload)?.entry)
+        let id =
+            record_id(&self.bucket.name, &self.key, &self.id).ok_or(WriteError::NoSuchUpload)?;
+        Ok(node
+            .cache
+            .store
+            .get(&id)
+            .await
+            .ok()
+            .flatten()
+            .ok_or(WriteError::NoSuchUpload)?
+            .entry)
     }
 
     fn parts_bucket(&self) -> String {
@@ -89,19 +132,41 @@ impl Upload {
         if let Some(remote) = self.bucket.home(&self.key)? {
             let length = incoming.length;
             return Ok(remote
-                .put_part(&self.key, &self.id, number, incoming.for_relay().await?, length)
+                .put_part(
+                    &self.key,
+                    &self.id,
+                    number,
+                    incoming.for_relay().await?,
+                    length,
+                )
                 .await?);
         }
         let (record, node) = (self.record(node).await?, node.clone());
-        let content = node.cache.store.take_in(incoming.body, incoming.length, true).await?;
+        let content = node
+            .cache
+            .store
+            .take_in(incoming.body, incoming.length, true)
+            .await?;
         to_the_end(async move {
             let _upload = node.locks.lock(record.id.clone()).await;
             // It may have been aborted meanwhile.
             self.record(&node).await?;
-            let (etag, id) =
-                (Incoming::etag(&incoming.md5), EntryId::new(&self.parts_bucket(), &self.part_key(number)));
-            let upload = Some(Entry::new(id, Write::default().meta(&etag, incoming.length), content));
-            node.cache.store.apply(Edit { upload, ..Edit::default() }).await?;
+            let (etag, id) = (
+                Incoming::etag(&incoming.md5),
+                EntryId::new(&self.parts_bucket(), &self.part_key(number)),
+            );
+            let upload = Some(Entry::new(
+                id,
+                Write::default().meta(&etag, incoming.length),
+                content,
+            ));
+            node.cache
+                .store
+                .apply(Edit {
+                    upload,
+                    ..Edit::default()
+                })
+                .await?;
             Ok(etag)
         })
         .await
@@ -115,7 +180,10 @@ impl Upload {
         Ok(node
             .cache
             .store
-            .apply(Edit { deletes: traces(&self.record(node).await?.id), ..Edit::default() })
+            .apply(Edit {
+                deletes: traces(&self.record(node).await?.id),
+                ..Edit::default()
+            })
             .await?)
     }
 
@@ -131,7 +199,10 @@ impl Upload {
                 .call(Method::GET, &self.key)
                 .query("uploadId", &self.id)
                 .query("max-parts", limit.to_string());
-            let listing = call.query("part-number-marker", after.to_string()).xml("ListPartsResult").await?;
+            let listing = call
+                .query("part-number-marker", after.to_string())
+                .xml("ListPartsResult")
+                .await?;
             let parts = listing
                 .all("Part")
                 .map(|part| Object::read(part.get("PartNumber").unwrap_or_default().into(), part));
@@ -139,13 +210,25 @@ impl Upload {
         }
         self.record(node).await?;
         let (bucket, first) = (self.parts_bucket(), self.part_key(after.min(99_999)));
-        let selection = Selection { prefix: first[..self.id.len()].into(), limit, ..Selection::default() };
+        let selection = Selection {
+            prefix: first[..self.id.len()].into(),
+            limit,
+            ..Selection::default()
+        };
         let part = |key: Vec<u8>, listed: &Listed| {
-            Some(Object::of(fields::digits(key.last_chunk::<5>()?)?.to_string().into(), listed))
+            Some(Object::of(
+                fields::digits(key.last_chunk::<5>()?)?.to_string().into(),
+                listed,
+            ))
         };
         let page = node
             .off_worker(move |node| {
-                selection.page(&node.cache.store, &bucket, Scope::key(&bucket, &first).beyond(), part)
+                selection.page(
+                    &node.cache.store,
+                    &bucket,
+                    Scope::key(&bucket, &first).beyond(),
+                    part,
+                )
             })
             .await?;
         Ok((page.objects, page.next.is_some()))
@@ -160,13 +243,20 @@ impl Upload {
         conditions: HeaderMap,
         check: Option<Check>,
     ) -> Result<String, WriteError> {
-        let (node, mut write) =
-            (node.clone(), Write { key: self.key.clone(), conditions, ..Write::default() });
+        let (node, mut write) = (
+            node.clone(),
+            Write {
+                key: self.key.clone(),
+                conditions,
+                ..Write::default()
+            },
+        );
         to_the_end(async move {
             if let Some(remote) = self.bucket.home(&self.key)? {
                 // Not every store heeds conditions here.
                 self.bucket.check(&node, &write).await?;
-                let call = remote.complete_upload(&self.key, &self.id, &parts, write.conditions.clone());
+                let call =
+                    remote.complete_upload(&self.key, &self.id, &parts, write.conditions.clone());
                 return self.bucket.relay(&node, &write, Change::Upload, call).await;
             }
             let mut md5s = Hasher::md5();
@@ -176,20 +266,32 @@ impl Upload {
             let etag = format!("\"{}-{}\"", digest::hex(&md5s.finish()), parts.len());
             let _upload = node
                 .locks
-                .lock(record_id(&self.bucket.name, &self.key, &self.id).ok_or(WriteError::NoSuchUpload)?)
+                .lock(
+                    record_id(&self.bucket.name, &self.key, &self.id)
+                        .ok_or(WriteError::NoSuchUpload)?,
+                )
                 .await;
             let Ok(record) = self.record(&node).await else {
                 // A client that gave up waiting asks again.
-                let current =
-                    node.cache.store.get(&EntryId::new(&self.bucket.name, &self.key)).await.ok().flatten();
-                let done = current
-                    .is_some_and(|held| fields::text(&held.entry.meta.headers, header::ETAG) == Some(&etag));
+                let current = node
+                    .cache
+                    .store
+                    .get(&EntryId::new(&self.bucket.name, &self.key))
+                    .await
+                    .ok()
+                    .flatten();
+                let done = current.is_some_and(|held| {
+                    fields::text(&held.entry.meta.headers, header::ETAG) == Some(&etag)
+                });
                 return done.then_some(etag).ok_or(WriteError::NoSuchUpload);
             };
             write.headers = record.meta.headers.clone();
             self.bucket.check(&node, &write).await?;
             let content = self.join(&node, &parts, write.is_pinned(), check).await?;
-            self.bucket.commit(&node, &write, content, &etag, traces(&record.id)).await.map(|()| etag)
+            self.bucket
+                .commit(&node, &write, content, &etag, traces(&record.id))
+                .await
+                .map(|()| etag)
         })
         .await
     }
@@ -214,20 +316,39 @@ impl Upload {
                 fields::text(&entry.meta.headers, header::ETAG).map(|own| own.trim_matches('"'))
                     == Some(etag.trim_matches('"'))
             };
-            let entry = held.map(|held| held.entry).filter(same).ok_or(WriteError::InvalidPart(*number))?;
+            let entry = held
+                .map(|held| held.entry)
+                .filter(same)
+                .ok_or(WriteError::InvalidPart(*number))?;
             if position + 1 < parts.len() && entry.len() < SMALLEST_PART {
                 return Err(WriteError::PartTooSmall(*number));
             }
             contents.push(entry.content.clone());
         }
-        let (length, check) =
-            (contents.iter().map(Content::len).sum(), Arc::new(parking_lot::Mutex::new(check)));
+        let (length, check) = (
+            contents.iter().map(Content::len).sum(),
+            Arc::new(parking_lot::Mutex::new(check)),
+        );
         let running = check.clone();
         let body = stream::iter(contents)
             .flat_map(Content::into_body)
-            .inspect_ok(move |chunk| running.lock().iter_mut().for_each(|check| check.hasher.update(chunk)));
-        let content = node.cache.store.take_in(Body::stream(body), length, pinned).await?;
-        check.lock().take().is_none_or(Check::holds).then_some(content).ok_or(WriteError::BadChecksum)
+            .inspect_ok(move |chunk| {
+                running
+                    .lock()
+                    .iter_mut()
+                    .for_each(|check| check.hasher.update(chunk))
+            });
+        let content = node
+            .cache
+            .store
+            .take_in(Body::stream(body), length, pinned)
+            .await?;
+        check
+            .lock()
+            .take()
+            .is_none_or(Check::holds)
+            .then_some(content)
+            .ok_or(WriteError::BadChecksum)
     }
 }
 
@@ -240,7 +361,12 @@ impl Bucket {
         after_id: &str,
     ) -> Result<Page, WriteError> {
         if let Some(backing) = &self.backing {
-            let Selection { prefix, delimiter, after, limit } = &selection;
+            let Selection {
+                prefix,
+                delimiter,
+                after,
+                limit,
+            } = &selection;
             let mut call = backing
                 .bucket
                 .call(Method::GET, b"")
@@ -252,7 +378,11 @@ impl Bucket {
                 ("key-marker", after),
                 ("upload-id-marker", after_id.as_bytes()),
             ] {
-                call = if value.is_empty() { call } else { call.query(name, value) };
+                call = if value.is_empty() {
+                    call
+                } else {
+                    call.query(name, value)
+                };
             }
             let listing = call.xml("ListMultipartUploadsResult").await?;
             return Ok(Page {
@@ -270,19 +400,27 @@ impl Bucket {
         }
         let hidden = format!("{UPLOADS}{}", self.name);
         let from = record_id(&self.name, &selection.after, after_id)
-            .map_or(Scope::key(&hidden, &selection.after), |id| Scope::entry(&id))
+            .map_or(Scope::key(&hidden, &selection.after), |id| {
+                Scope::entry(&id)
+            })
             .beyond();
         let upload = |key, listed: &Listed| {
-            Some(Object { upload: digest::hex(listed.id.parts().2), ..Object::of(key, listed) })
+            Some(Object {
+                upload: digest::hex(listed.id.parts().2),
+                ..Object::of(key, listed)
+            })
         };
-        Ok(node.off_worker(move |node| selection.page(&node.cache.store, &hidden, from, upload)).await?)
+        Ok(node
+            .off_worker(move |node| selection.page(&node.cache.store, &hidden, from, upload))
+            .await?)
     }
 }
 
 /// Aborts the uploads that have had no part for `limit`, in buckets past and present.
 pub async fn expire(node: &Arc<Node>, limit: Duration) -> io::Result<()> {
-    let is_recent =
-        move |listed: &Listed| (listed.summary.modified + 1) * 1000 + limit.as_millis() as u64 > clock::now();
+    let is_recent = move |listed: &Listed| {
+        (listed.summary.modified + 1) * 1000 + limit.as_millis() as u64 > clock::now()
+    };
     let find_old = move |node: &Node| {
         let mut old = Vec::new();
         node.cache
@@ -296,10 +434,19 @@ pub async fn expire(node: &Arc<Node>, limit: Duration) -> io::Result<()> {
         let (_upload, deletes) = (node.locks.lock(record.clone()).await, traces(&record));
         let (parts, mut active) = (deletes[1].clone(), false);
         let is_active = move |node: &Node| {
-            node.cache.store.walk(&parts, &[], |part| (active = is_recent(&part), !active).1).map(|()| active)
+            node.cache
+                .store
+                .walk(&parts, &[], |part| (active = is_recent(&part), !active).1)
+                .map(|()| active)
         };
         if !node.off_worker(is_active).await? {
-            node.cache.store.apply(Edit { deletes, ..Edit::default() }).await?;
+            node.cache
+                .store
+                .apply(Edit {
+                    deletes,
+                    ..Edit::default()
+                })
+                .await?;
             tracing::info!("aborted the abandoned multipart upload {record}");
         }
     }

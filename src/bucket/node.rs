@@ -39,12 +39,27 @@ impl Node {
     /// An error is one line for the operator.
     pub fn open(source: Source, config: Config) -> Result<Arc<Self>, String> {
         let fixed = config.fixed.clone();
-        let Fixed { data_dir, memory_size, disk_size, scrub_interval, .. } = fixed.clone();
+        let Fixed {
+            data_dir,
+            memory_size,
+            disk_size,
+            scrub_interval,
+            ..
+        } = fixed.clone();
         let access_log = AccessLog::open(&config.access_log)?;
-        let store = Store::open(&store::Settings { data_dir, memory_size, disk_size, scrub_interval })?;
+        let store = Store::open(&store::Settings {
+            data_dir,
+            memory_size,
+            disk_size,
+            scrub_interval,
+        })?;
         let origins = Origins::new();
-        let buckets = lifecycle::assemble(&config, &store, &origins)
-            .map_err(|error| format!("cannot read the index in {}: {error}", fixed.data_dir.display()))?;
+        let buckets = lifecycle::assemble(&config, &store, &origins).map_err(|error| {
+            format!(
+                "cannot read the index in {}: {error}",
+                fixed.data_dir.display()
+            )
+        })?;
         Ok(Arc::new(Self {
             cache: Cache::new(store),
             snapshot: ArcSwap::new(Snapshot::new(Arc::new(config), buckets, access_log)),
@@ -97,12 +112,16 @@ impl Node {
     /// Starts the recurring chores. Returns once the shared documents have been read, or have taken too long.
     pub async fn start_chores(self: &Arc<Self>) {
         let _ = tokio::time::timeout(Duration::from_secs(3), self.sync_all_documents()).await;
-        self.repeat(|_| Duration::from_millis(1500), |node| async move { node.sync_all_documents().await });
+        self.repeat(
+            |_| Duration::from_millis(1500),
+            |node| async move { node.sync_all_documents().await },
+        );
         self.repeat(
             |_| Duration::from_secs(1),
             |node| async move {
-                let _ =
-                    node.off_worker(|node| (node.snapshot.load().config.refresh_secrets(), Ok(())).1).await;
+                let _ = node
+                    .off_worker(|node| (node.snapshot.load().config.refresh_secrets(), Ok(())).1)
+                    .await;
             },
         );
         self.repeat(
@@ -142,24 +161,37 @@ impl Node {
             .await
         };
         futures_util::future::join_all(
-            snapshot.buckets.values().filter(|bucket| bucket.backing.is_some()).map(sync),
+            snapshot
+                .buckets
+                .values()
+                .filter(|bucket| bucket.backing.is_some())
+                .map(sync),
         )
         .await;
     }
 
     fn load(&self) -> Result<(Arc<Snapshot>, Vec<String>), Vec<String>> {
         let lines = |problems: Vec<_>| {
-            problems.iter().map(|problem| self.source.describe(problem)).collect::<Vec<_>>()
+            problems
+                .iter()
+                .map(|problem| self.source.describe(problem))
+                .collect::<Vec<_>>()
         };
         let (config, warnings) = self.source.load().map_err(lines)?;
         let mut warnings = lines(warnings);
         let unapplied = self.fixed.differences(&config.fixed);
-        warnings
-            .extend(unapplied.iter().map(|key| format!("warning: {key} has changed, which takes a restart")));
+        warnings.extend(
+            unapplied
+                .iter()
+                .map(|key| format!("warning: {key} has changed, which takes a restart")),
+        );
         let access_log =
             AccessLog::open(&config.access_log).map_err(|error| vec![format!("error: {error}")])?;
         let buckets = lifecycle::assemble(&config, &self.cache.store, &self.origins)
             .map_err(|error| vec![format!("error: cannot read the index: {error}")])?;
-        Ok((Snapshot::new(Arc::new(config), buckets, access_log), warnings))
+        Ok((
+            Snapshot::new(Arc::new(config), buckets, access_log),
+            warnings,
+        ))
     }
 }

@@ -43,7 +43,9 @@ impl Incoming {
         if self.length > SMALL {
             return Ok(self.body);
         }
-        Ok(Body::full(self.body.collect(SMALL as usize).await?.unwrap_or_default()))
+        Ok(Body::full(
+            self.body.collect(SMALL as usize).await?.unwrap_or_default(),
+        ))
     }
 }
 
@@ -60,11 +62,14 @@ impl Write {
 
     /// `current` are the headers of the object that is there.
     pub(super) fn check(&self, current: Option<&HeaderMap>) -> Result<(), WriteError> {
-        let lists =
-            |name| current.and_then(|current| conditional::lists_etag(&self.conditions, name, current));
+        let lists = |name| {
+            current.and_then(|current| conditional::lists_etag(&self.conditions, name, current))
+        };
         if current.is_none() && self.conditions.contains_key(header::IF_MATCH) {
             Err(WriteError::NoSuchKey)
-        } else if lists(header::IF_MATCH) == Some(false) || lists(header::IF_NONE_MATCH) == Some(true) {
+        } else if lists(header::IF_MATCH) == Some(false)
+            || lists(header::IF_NONE_MATCH) == Some(true)
+        {
             Err(WriteError::PreconditionFailed)
         } else {
             Ok(())
@@ -77,24 +82,49 @@ impl Write {
         headers.insert(header::LAST_MODIFIED, fields::date_value(now));
         headers.insert(header::CONTENT_LENGTH, length.into());
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-        headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("application/octet-stream"));
+        headers
+            .entry(header::CONTENT_TYPE)
+            .or_insert(HeaderValue::from_static("application/octet-stream"));
         if headers.remove(metadata::REPLICA).is_some() {
-            headers.insert(metadata::REPLICATION_STATUS, HeaderValue::from_static("REPLICA"));
+            headers.insert(
+                metadata::REPLICATION_STATUS,
+                HeaderValue::from_static("REPLICA"),
+            );
         }
         let meta = Meta {
             kind: Kind::Uploaded,
             status: StatusCode::OK,
-            timing: Timing { received: now, initial_age: 0 },
+            timing: Timing {
+                received: now,
+                initial_age: 0,
+            },
             ..Meta::default()
         };
-        let expiry = if self.is_pinned() { None } else { Expiry::unmark(&mut headers) };
-        let Some(Expiry { fresh_until, on_error_until }) = expiry else {
+        let expiry = if self.is_pinned() {
+            None
+        } else {
+            Expiry::unmark(&mut headers)
+        };
+        let Some(Expiry {
+            fresh_until,
+            on_error_until,
+        }) = expiry
+        else {
             return Meta { headers, ..meta };
         };
         headers.insert(header::DATE, fields::date_value(now));
-        let terms =
-            Terms { fresh_until, while_revalidating_until: fresh_until, on_error_until, never_stale: false };
-        Meta { kind: Kind::Mirrored, headers, terms, ..meta }
+        let terms = Terms {
+            fresh_until,
+            while_revalidating_until: fresh_until,
+            on_error_until,
+            never_stale: false,
+        };
+        Meta {
+            kind: Kind::Mirrored,
+            headers,
+            terms,
+            ..meta
+        }
     }
 }
 
@@ -118,10 +148,17 @@ impl Bucket {
         self.check(node, &write).await?;
         let (bucket, node) = (self.clone(), node.clone());
         if self.backing.is_none() {
-            let content = node.cache.store.take_in(incoming.body, incoming.length, write.is_pinned()).await?;
+            let content = node
+                .cache
+                .store
+                .take_in(incoming.body, incoming.length, write.is_pinned())
+                .await?;
             let etag = Incoming::etag(&incoming.md5);
             return to_the_end(async move {
-                bucket.commit(&node, &write, content, &etag, Vec::new()).await.map(|()| etag)
+                bucket
+                    .commit(&node, &write, content, &etag, Vec::new())
+                    .await
+                    .map(|()| etag)
             })
             .await;
         }
@@ -132,7 +169,9 @@ impl Bucket {
                 .headers(write.headers.clone())
                 .headers(write.conditions.clone())
                 .body(incoming.for_relay().await?, length);
-            bucket.relay(&node, &write, Change::Upload, call.etag()).await
+            bucket
+                .relay(&node, &write, Change::Upload, call.etag())
+                .await
         })
         .await
     }
@@ -145,10 +184,16 @@ impl Bucket {
         }
         // With whether it is an upload.
         let current = match home {
-            Some(remote) => {
-                remote.head(&write.key).await?.map(|headers| (!Expiry::is_marked(&headers), headers))
-            }
-            None => match node.cache.store.get(&EntryId::new(&self.name, &write.key)).await {
+            Some(remote) => remote
+                .head(&write.key)
+                .await?
+                .map(|headers| (!Expiry::is_marked(&headers), headers)),
+            None => match node
+                .cache
+                .store
+                .get(&EntryId::new(&self.name, &write.key))
+                .await
+            {
                 Ok(held) => held
                     .map(|held| held.entry)
                     .filter(|entry| entry.is_object())
@@ -175,16 +220,35 @@ impl Bucket {
         let id = EntryId::new(&self.name, &write.key);
         let (_writing, _key) = (node.writing.read().await, node.locks.lock(id.clone()).await);
         // As it is now: the upload may have taken long.
-        let bucket = node.snapshot.load().buckets.get(&self.name).cloned().ok_or(WriteError::NoSuchBucket)?;
+        let bucket = node
+            .snapshot
+            .load()
+            .buckets
+            .get(&self.name)
+            .cloned()
+            .ok_or(WriteError::NoSuchBucket)?;
         self.check(node, write).await?;
         let entry = Entry::new(id, write.meta(etag, content.len()), content);
         if !entry.is_upload() {
             node.cache.store.put(entry);
-            return Ok(node.cache.apply(Edit { deletes: also, ..Edit::default() }).await?);
+            return Ok(node
+                .cache
+                .apply(Edit {
+                    deletes: also,
+                    ..Edit::default()
+                })
+                .await?);
         }
         also.push(Scope::key(&self.name, &write.key));
         let notes = bucket.queue(write, Change::Upload);
-        Ok(node.cache.apply(Edit { deletes: also, upload: Some(entry), notes }).await?)
+        Ok(node
+            .cache
+            .apply(Edit {
+                deletes: also,
+                upload: Some(entry),
+                notes,
+            })
+            .await?)
     }
 
     fn queue(&self, write: &Write, change: Change) -> Vec<crate::store::NoteEdit> {
@@ -204,31 +268,58 @@ impl Bucket {
         call: impl Future<Output = Result<T, crate::origin::RemoteError>>,
     ) -> Result<T, WriteError> {
         let result = call.await;
-        let unsent = matches!(&result, Err(crate::origin::RemoteError::Fault(fault)) if !fault.sent);
-        if result.is_ok() || !(unsent || matches!(result, Err(crate::origin::RemoteError::Refused(..)))) {
-            let notes = if result.is_ok() { self.queue(write, change) } else { Vec::new() };
+        let unsent =
+            matches!(&result, Err(crate::origin::RemoteError::Fault(fault)) if !fault.sent);
+        if result.is_ok()
+            || !(unsent || matches!(result, Err(crate::origin::RemoteError::Refused(..))))
+        {
+            let notes = if result.is_ok() {
+                self.queue(write, change)
+            } else {
+                Vec::new()
+            };
             node.cache
-                .apply(Edit { deletes: vec![Scope::key(&self.name, &write.key)], notes, upload: None })
+                .apply(Edit {
+                    deletes: vec![Scope::key(&self.name, &write.key)],
+                    notes,
+                    upload: None,
+                })
                 .await?;
         }
         Ok(result?)
     }
 
     /// Removes an upload or the mirrored copies. It is no error if there are none.
-    pub async fn delete(self: &Arc<Self>, node: &Arc<Node>, write: Write) -> Result<(), WriteError> {
+    pub async fn delete(
+        self: &Arc<Self>,
+        node: &Arc<Node>,
+        write: Write,
+    ) -> Result<(), WriteError> {
         let (bucket, node) = (self.clone(), node.clone());
         to_the_end(async move {
-            let _key = node.locks.lock(EntryId::new(&bucket.name, &write.key)).await;
+            let _key = node
+                .locks
+                .lock(EntryId::new(&bucket.name, &write.key))
+                .await;
             bucket.check(&node, &write).await?;
             if let Some(remote) = bucket.home(&write.key)? {
                 return bucket
-                    .relay(&node, &write, Change::Delete, remote.delete(&write.key, HeaderMap::new()))
+                    .relay(
+                        &node,
+                        &write,
+                        Change::Delete,
+                        remote.delete(&write.key, HeaderMap::new()),
+                    )
                     .await;
             }
             let notes = bucket.queue(&write, Change::Delete);
             Ok(node
                 .cache
-                .apply(Edit { deletes: vec![Scope::key(&bucket.name, &write.key)], notes, upload: None })
+                .apply(Edit {
+                    deletes: vec![Scope::key(&bucket.name, &write.key)],
+                    notes,
+                    upload: None,
+                })
                 .await?)
         })
         .await

@@ -20,7 +20,10 @@ const FOLDER: &str = ".backsource/";
 
 /// Whether a key of a bucket with a backing one is ours, and closed to clients. A store may drop leading slashes.
 pub fn is_reserved(key: &[u8]) -> bool {
-    key.iter().skip_while(|&&byte| byte == b'/').take(FOLDER.len()).eq(FOLDER.as_bytes())
+    key.iter()
+        .skip_while(|&&byte| byte == b'/')
+        .take(FOLDER.len())
+        .eq(FOLDER.as_bytes())
 }
 
 fn object(kind: DocumentKind) -> Vec<u8> {
@@ -33,7 +36,13 @@ pub async fn publish(
     kind: DocumentKind,
     text: Option<&str>,
 ) -> Result<String, RemoteError> {
-    write(backing, kind, &json!({"format": 1, "time": clock::now(), "text": text}), HeaderMap::new()).await
+    write(
+        backing,
+        kind,
+        &json!({"format": 1, "time": clock::now(), "text": text}),
+        HeaderMap::new(),
+    )
+    .await
 }
 
 async fn write(
@@ -56,16 +65,27 @@ impl Node {
     /// Takes over the documents that other nodes have put.
     pub async fn sync_documents(self: &Arc<Self>, bucket: &Bucket) {
         static COMPLAINTS: Throttle = Throttle::new();
-        let Some(backing) = &bucket.backing else { return };
+        let Some(backing) = &bucket.backing else {
+            return;
+        };
         let synced = async {
             let page = list::remote(
                 &backing.bucket,
-                &Selection { prefix: FOLDER.into(), limit: 100, ..Selection::default() },
+                &Selection {
+                    prefix: FOLDER.into(),
+                    limit: 100,
+                    ..Selection::default()
+                },
             )
             .await?;
             for kind in DocumentKind::ALL {
-                if let Some(listed) = page.objects.iter().find(|listed| listed.key == object(kind)) {
-                    self.sync_document(&bucket.name, backing, kind, &listed.etag).await?;
+                if let Some(listed) = page
+                    .objects
+                    .iter()
+                    .find(|listed| listed.key == object(kind))
+                {
+                    self.sync_document(&bucket.name, backing, kind, &listed.etag)
+                        .await?;
                 }
             }
             Ok::<_, WriteError>(())
@@ -83,7 +103,10 @@ impl Node {
                 );
             }
             Err(error) if COMPLAINTS.allows() => {
-                tracing::warn!("bucket {}: cannot read the shared documents: {error}", bucket.name)
+                tracing::warn!(
+                    "bucket {}: cannot read the shared documents: {error}",
+                    bucket.name
+                )
             }
             _ => {}
         }
@@ -98,7 +121,8 @@ impl Node {
     ) -> Result<(), WriteError> {
         let read_note = async || {
             let name = name.to_owned();
-            self.off_worker(move |node| documents::read_note(&node.cache.store, &name, kind)).await
+            self.off_worker(move |node| documents::read_note(&node.cache.store, &name, kind))
+                .await
         };
         let note = read_note().await?;
         if note["etag"] == etag && (note["superseded"] != true || note["announced"] == true) {
@@ -107,9 +131,14 @@ impl Node {
         // Read under the lock, so that it cannot be older than one that this node is putting.
         let _one_at_a_time = self.changing.lock().await;
         let (note, mut etag) = (read_note().await?, etag.to_owned());
-        let bytes = backing.bucket.call(Method::GET, &object(kind)).bytes().await?;
-        let mut stored: Value =
-            serde_json::from_slice::<serde_json::Map<_, _>>(&bytes).map_err(std::io::Error::from)?.into();
+        let bytes = backing
+            .bucket
+            .call(Method::GET, &object(kind))
+            .bytes()
+            .await?;
+        let mut stored: Value = serde_json::from_slice::<serde_json::Map<_, _>>(&bytes)
+            .map_err(std::io::Error::from)?
+            .into();
         let file = self
             .snapshot
             .load()
@@ -133,10 +162,25 @@ impl Node {
             || (stored["supersededBy"].is_string() && note["superseded"] == true)
         {
             let note = json!({"superseded": true, "announced": true, "etag": etag});
-            let notes = vec![NoteEdit::Set(documents::note_name(name, kind), note.to_string().into())];
-            return Ok(self.cache.store.apply(Edit { notes, ..Edit::default() }).await?);
+            let notes = vec![NoteEdit::Set(
+                documents::note_name(name, kind),
+                note.to_string().into(),
+            )];
+            return Ok(self
+                .cache
+                .store
+                .apply(Edit {
+                    notes,
+                    ..Edit::default()
+                })
+                .await?);
         }
-        let (_, new) = self.draft(name, kind, stored["text"].as_str().map(str::as_bytes), false)?;
+        let (_, new) = self.draft(
+            name,
+            kind,
+            stored["text"].as_str().map(str::as_bytes),
+            false,
+        )?;
         self.enact(new, kind, etag).await
     }
 
@@ -148,19 +192,33 @@ impl Node {
         key: &[u8],
         as_prefix: bool,
     ) -> Result<u64, WriteError> {
-        let Some(remote) = bucket.backing.as_ref().map(|backing| &backing.bucket) else { return Ok(0) };
+        let Some(remote) = bucket.backing.as_ref().map(|backing| &backing.bucket) else {
+            return Ok(0);
+        };
         let queued = if as_prefix {
             NoteEdit::RemovePrefix([Target::Backing.prefix(&bucket.name), key.into()].concat())
         } else {
             NoteEdit::Remove(Target::Backing.note(&bucket.name, key, Change::Mirror))
         };
-        self.cache.store.apply(Edit { notes: vec![queued], ..Edit::default() }).await?;
+        self.cache
+            .store
+            .apply(Edit {
+                notes: vec![queued],
+                ..Edit::default()
+            })
+            .await?;
         let remove = async |key: Vec<u8>| remote.delete_if_mirrored(&key).await.map(u64::from);
         if !as_prefix {
             return Ok(remove(key.into()).await?);
         }
-        let (mut selection, mut removed) =
-            (Selection { prefix: key.into(), limit: 1000, ..Selection::default() }, 0);
+        let (mut selection, mut removed) = (
+            Selection {
+                prefix: key.into(),
+                limit: 1000,
+                ..Selection::default()
+            },
+            0,
+        );
         loop {
             let page = list::remote(remote, &selection).await?;
             let keys: Vec<_> = page.objects.into_iter().map(|listed| listed.key).collect();
@@ -171,7 +229,9 @@ impl Node {
                 .await?
                 .iter()
                 .sum::<u64>();
-            let Some(next) = page.next else { return Ok(removed) };
+            let Some(next) = page.next else {
+                return Ok(removed);
+            };
             selection.after = next;
         }
     }

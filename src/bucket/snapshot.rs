@@ -45,12 +45,25 @@ impl Snapshot {
         buckets: Vec<Arc<Bucket>>,
         access_log: Option<Arc<AccessLog>>,
     ) -> Arc<Self> {
-        let hosts = buckets
-            .iter()
-            .flat_map(|bucket| bucket.config.hosts.iter().map(|host| (host.clone(), bucket.clone())));
+        let hosts = buckets.iter().flat_map(|bucket| {
+            bucket
+                .config
+                .hosts
+                .iter()
+                .map(|host| (host.clone(), bucket.clone()))
+        });
         let mut by_host: HashMap<_, _> = hosts.collect();
-        let buckets = buckets.into_iter().map(|bucket| (bucket.name.clone(), bucket)).collect();
-        Arc::new(Self { catch_all: by_host.remove("*"), config, buckets, access_log, by_host })
+        let buckets = buckets
+            .into_iter()
+            .map(|bucket| (bucket.name.clone(), bucket))
+            .collect();
+        Arc::new(Self {
+            catch_all: by_host.remove("*"),
+            config,
+            buckets,
+            access_log,
+            by_host,
+        })
     }
 
     /// Of the config file alone, without what the API has changed.
@@ -66,8 +79,16 @@ impl Snapshot {
 
     /// The same, but for one bucket.
     pub(super) fn with(&self, name: &str, bucket: Option<Arc<Bucket>>) -> Arc<Self> {
-        let others = self.buckets.values().filter(|other| other.name != name).cloned();
-        Self::new(self.config.clone(), others.chain(bucket).collect(), self.access_log.clone())
+        let others = self
+            .buckets
+            .values()
+            .filter(|other| other.name != name)
+            .cloned();
+        Self::new(
+            self.config.clone(),
+            others.chain(bucket).collect(),
+            self.access_log.clone(),
+        )
     }
 
     /// By a bucket's hosts, then `<bucket>.<domain>`, then `*`, then the path's first segment.
@@ -103,15 +124,29 @@ impl Snapshot {
                 _ => {}
             }
         }
-        self.catch_all.as_ref().map(|bucket| whole(bucket, Style::AnyHost)).unwrap_or_else(|| {
-            let (name, key) = path.split_once('/').unwrap_or((path, ""));
-            Address { name, bucket: self.buckets.get(name), key, style: Style::Path }
-        })
+        self.catch_all
+            .as_ref()
+            .map(|bucket| whole(bucket, Style::AnyHost))
+            .unwrap_or_else(|| {
+                let (name, key) = path.split_once('/').unwrap_or((path, ""));
+                Address {
+                    name,
+                    bucket: self.buckets.get(name),
+                    key,
+                    style: Style::Path,
+                }
+            })
     }
 
     /// The bucket of that name or, given none, the only one.
     pub fn bucket_or_only(&self, name: Option<&str>) -> Result<&Arc<Bucket>, String> {
-        let names = || self.buckets.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
+        let names = || {
+            self.buckets
+                .keys()
+                .map(String::as_str)
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
         match (name, self.buckets.first_key_value()) {
             (Some(name), _) => self
                 .buckets
@@ -124,5 +159,7 @@ impl Snapshot {
 }
 
 pub fn without_port(host: &str) -> &str {
-    host.rsplit_once(':').filter(|(_, port)| !port.contains(']')).map_or(host, |(name, _)| name)
+    host.rsplit_once(':')
+        .filter(|(_, port)| !port.contains(']'))
+        .map_or(host, |(name, _)| name)
 }

@@ -30,7 +30,11 @@ pub enum Piece {
 impl Plan {
     pub fn of(ask: &Ask, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
         let client = ask.caller.headers;
-        if !meta.status.is_success() || !client.keys().any(|name| conditional::NARROWING.contains(name)) {
+        if !meta.status.is_success()
+            || !client
+                .keys()
+                .any(|name| conditional::NARROWING.contains(name))
+        {
             return Ok(Self::Whole);
         }
         match conditional::evaluate(client, &meta.headers) {
@@ -46,7 +50,10 @@ impl Plan {
         let applies = !spans.is_empty()
             && meta.status == StatusCode::OK
             && conditional::range_applies(ask.caller.headers, &meta.headers);
-        match length.filter(|_| applies).map(|length| range::resolve(&spans, length)) {
+        match length
+            .filter(|_| applies)
+            .map(|length| range::resolve(&spans, length))
+        {
             None => Ok(Self::Whole),
             Some(parts) if parts.is_empty() => Err(Error::Unsatisfiable(length)),
             Some(parts) => Ok(Self::Parts(parts)),
@@ -65,7 +72,12 @@ impl Plan {
     }
 
     /// The response without its body, and the pieces that make the body of a 206.
-    pub fn head(self, meta: &Meta, length: Option<u64>, now: Option<Millis>) -> (Response<Body>, Vec<Piece>) {
+    pub fn head(
+        self,
+        meta: &Meta,
+        length: Option<u64>,
+        now: Option<Millis>,
+    ) -> (Response<Body>, Vec<Piece>) {
         let (status, mut headers, pieces) = match self {
             Self::Whole => (meta.status, meta.headers.clone(), Vec::new()),
             Self::NotModified => {
@@ -96,8 +108,16 @@ impl Plan {
 
 /// The ranges that a GET asks for.
 pub fn spans(ask: &Ask) -> Result<Vec<range::Span>, Error> {
-    let spans = if ask.method == Method::GET { range::requested(ask.caller.headers) } else { Vec::new() };
-    if spans.len() > ask.max_ranges { Err(Error::TooManyRanges(ask.max_ranges)) } else { Ok(spans) }
+    let spans = if ask.method == Method::GET {
+        range::requested(ask.caller.headers)
+    } else {
+        Vec::new()
+    };
+    if spans.len() > ask.max_ranges {
+        Err(Error::TooManyRanges(ask.max_ranges))
+    } else {
+        Ok(spans)
+    }
 }
 
 /// In seconds. An upload is at its origin here, and has none.
@@ -107,11 +127,19 @@ pub fn age(meta: &Meta, now: Millis) -> Option<u64> {
 
 /// Turns the whole object's headers into those of `parts`.
 fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<Piece> {
-    digest::HEADERS.iter().for_each(|name| drop(headers.remove(*name)));
-    let stated = |range: &Range<u64>| ContentRange { range: range.clone(), length };
+    digest::HEADERS
+        .iter()
+        .for_each(|name| drop(headers.remove(*name)));
+    let stated = |range: &Range<u64>| ContentRange {
+        range: range.clone(),
+        length,
+    };
     let mut pieces = Vec::new();
     if let [part] = &parts[..] {
-        headers.insert(header::CONTENT_RANGE, fields::value(stated(part).to_string()));
+        headers.insert(
+            header::CONTENT_RANGE,
+            fields::value(stated(part).to_string()),
+        );
         pieces.push(Piece::Bytes(part.clone()));
     } else {
         let boundary = format!("{:016x}{:016x}", digest::random(), digest::random());
@@ -119,7 +147,10 @@ fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<Pi
             .map(|kind| format!("Content-Type: {kind}\r\n"))
             .unwrap_or_default();
         for part in parts {
-            let head = format!("\r\n--{boundary}\r\n{kind}Content-Range: {}\r\n\r\n", stated(&part));
+            let head = format!(
+                "\r\n--{boundary}\r\n{kind}Content-Range: {}\r\n\r\n",
+                stated(&part)
+            );
             pieces.extend([Piece::Text(head.into()), Piece::Bytes(part)]);
         }
         pieces.push(Piece::Text(format!("\r\n--{boundary}--\r\n").into()));
@@ -133,6 +164,9 @@ fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<Pi
         Piece::Text(text) => text.len() as u64,
         Piece::Bytes(range) => range.end - range.start,
     };
-    headers.insert(header::CONTENT_LENGTH, pieces.iter().map(size).sum::<u64>().into());
+    headers.insert(
+        header::CONTENT_LENGTH,
+        pieces.iter().map(size).sum::<u64>().into(),
+    );
     pieces
 }

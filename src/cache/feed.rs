@@ -29,26 +29,40 @@ impl Version {
     /// `None` without a strong validator.
     pub fn of(status: StatusCode, headers: &HeaderMap, length: Option<u64>) -> Option<Arc<Self>> {
         conditional::strong_validator(headers).filter(|_| status == StatusCode::OK)?;
-        let names = [header::ETAG, header::LAST_MODIFIED, header::DATE, header::CONTENT_ENCODING];
-        let copies = names
-            .iter()
-            .flat_map(|name| headers.get_all(name).iter().map(|value| (name.clone(), value.clone())));
-        Some(Arc::new(Self { headers: copies.collect(), length }))
+        let names = [
+            header::ETAG,
+            header::LAST_MODIFIED,
+            header::DATE,
+            header::CONTENT_ENCODING,
+        ];
+        let copies = names.iter().flat_map(|name| {
+            headers
+                .get_all(name)
+                .iter()
+                .map(|value| (name.clone(), value.clone()))
+        });
+        Some(Arc::new(Self {
+            headers: copies.collect(),
+            length,
+        }))
     }
 
     /// The part of this version that `reply` carries, and the length that it states.
     fn part_in(&self, reply: &Reply) -> Option<(Range<u64>, Option<u64>)> {
         let (range, length) = match reply.status {
-            StatusCode::OK => {
-                fields::content_length(&reply.headers).map_or((0..u64::MAX, None), |n| (0..n, Some(n)))
-            }
+            StatusCode::OK => fields::content_length(&reply.headers)
+                .map_or((0..u64::MAX, None), |n| (0..n, Some(n))),
             StatusCode::PARTIAL_CONTENT => {
                 ContentRange::of(&reply.headers).map(|part| (part.range, Some(part.length)))?
             }
             _ => return None,
         };
-        let same_length = self.length.zip(length).is_none_or(|(ours, theirs)| ours == theirs);
-        (same_length && conditional::same_version(&self.headers, &reply.headers)).then_some((range, length))
+        let same_length = self
+            .length
+            .zip(length)
+            .is_none_or(|(ours, theirs)| ours == theirs);
+        (same_length && conditional::same_version(&self.headers, &reply.headers))
+            .then_some((range, length))
     }
 }
 
@@ -87,7 +101,11 @@ impl Feed {
 
     /// Starts with an answer that carries the whole range.
     pub fn beginning_with(self, body: ReplyBody, check: Option<Check>) -> Self {
-        Self { source: Some((body, self.rest.clone())), check, ..self }
+        Self {
+            source: Some((body, self.rest.clone())),
+            check,
+            ..self
+        }
     }
 
     pub fn order(&self) -> &Order {
@@ -110,14 +128,22 @@ impl Feed {
     pub async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
         loop {
             let chunk = self.read().await?;
-            let Some(check) = &mut self.check else { return Ok(self.withheld.take().or(chunk)) };
+            let Some(check) = &mut self.check else {
+                return Ok(self.withheld.take().or(chunk));
+            };
             chunk.iter().for_each(|chunk| check.hasher.update(chunk));
             if self.rest.is_empty() && self.check.take().is_some_and(|check| !check.holds()) {
                 METRICS.origin_checksum_failures.increment(1);
-                return Err(broken("the body does not match the checksum that came with it"));
+                return Err(broken(
+                    "the body does not match the checksum that came with it",
+                ));
             }
             let waits = self.rest.end == u64::MAX || self.withheld.is_some();
-            let ready = if waits { std::mem::replace(&mut self.withheld, chunk) } else { chunk };
+            let ready = if waits {
+                std::mem::replace(&mut self.withheld, chunk)
+            } else {
+                chunk
+            };
             if ready.is_some() || self.is_done() {
                 return Ok(ready);
             }
@@ -139,7 +165,9 @@ impl Feed {
                     let skip = (self.rest.start - left.start).min(chunk.len() as u64);
                     left.start += chunk.len() as u64;
                     chunk.advance(skip as usize);
-                    chunk.truncate((self.rest.end - self.rest.start).min(chunk.len() as u64) as usize);
+                    chunk.truncate(
+                        (self.rest.end - self.rest.start).min(chunk.len() as u64) as usize
+                    );
                     self.rest.start += chunk.len() as u64;
                     if chunk.is_empty() {
                         continue;
@@ -147,7 +175,9 @@ impl Feed {
                     return Ok(Some(chunk));
                 }
                 Ok(None)
-                    if self.rest.end == u64::MAX && left.end == u64::MAX && left.start == self.rest.start =>
+                    if self.rest.end == u64::MAX
+                        && left.end == u64::MAX
+                        && left.start == self.rest.start =>
                 {
                     self.rest.end = self.rest.start;
                     break;
@@ -156,7 +186,11 @@ impl Feed {
                 Err(error) => error.to_string(),
             };
             self.source = None;
-            self.stalls = if self.rest.start - self.last_request_at < HEADWAY { self.stalls + 1 } else { 0 };
+            self.stalls = if self.rest.start - self.last_request_at < HEADWAY {
+                self.stalls + 1
+            } else {
+                0
+            };
             if self.version.is_none() || self.stalls >= MAX_STALLS {
                 return Err(broken(interruption));
             }
@@ -167,7 +201,10 @@ impl Feed {
 
     /// Asks for the rest, of each origin in turn until one has this version.
     pub async fn request(&mut self) -> Result<(), Broken> {
-        let version = self.version.as_ref().ok_or_else(|| broken("the object has no strong validator"))?;
+        let version = self
+            .version
+            .as_ref()
+            .ok_or_else(|| broken("the object has no strong validator"))?;
         let mut request = self.order.request.clone();
         request.method = Method::GET;
         let to_the_end = self.rest.end == version.length.unwrap_or(u64::MAX);
@@ -175,9 +212,9 @@ impl Feed {
             header::RANGE,
             Span::From(self.rest.start, (!to_the_end).then(|| self.rest.end - 1)).header(),
         );
-        request
-            .headers
-            .extend(conditional::strong_validator(&version.headers).map(|v| (header::IF_RANGE, v.clone())));
+        request.headers.extend(
+            conditional::strong_validator(&version.headers).map(|v| (header::IF_RANGE, v.clone())),
+        );
         let mut refusal = None;
         let accept = |reply: Reply| match version
             .part_in(&reply)

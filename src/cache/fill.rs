@@ -43,7 +43,11 @@ struct Fill {
 
 pub fn spawn(cache: &Arc<Cache>, flight: &Arc<Flight>, need: Need) {
     cache.runs.add(&flight.run, &flight.id);
-    let mut fill = Fill { cache: cache.clone(), flight: flight.clone(), stale: None };
+    let mut fill = Fill {
+        cache: cache.clone(),
+        flight: flight.clone(),
+        stale: None,
+    };
     tokio::spawn(async move {
         let (landing, pump) = fill.land(need).await;
         fill.stale = None;
@@ -74,7 +78,10 @@ impl Drop for Fill {
         // Should the task be torn down, its waiters must not wait for ever.
         if !self.flight.landing.initialized() {
             let fault = Fault::new(FaultKind::Unreachable, "the fetch was abandoned");
-            let _ = self.flight.landing.set(Landing::Failed(Error::Origin(fault), false));
+            let _ = self
+                .flight
+                .landing
+                .set(Landing::Failed(Error::Origin(fault), false));
             self.flight.run.end(Phase::Failed(Broken::abandoned()));
         }
     }
@@ -89,7 +96,11 @@ impl Fill {
         let order = self.order().clone();
         // Looking again, now that the flight is listed, closes two races: with a fill that has just ended,
         // and with a purge, which either has removed what we would find or will cancel this flight.
-        let Ok(found) = self.cache.find(&order.identity, || order.request.headers.clone()).await else {
+        let Ok(found) = self
+            .cache
+            .find(&order.identity, || order.request.headers.clone())
+            .await
+        else {
             return (Landing::Failed(Error::Damaged, false), None);
         };
         if let Some(held) = found.held {
@@ -102,21 +113,28 @@ impl Fill {
         }
         loop {
             let mut request = order.request.clone();
-            let validated =
-                self.stale.as_ref().map(|held| &held.entry.meta).filter(|meta| self.can_confirm(meta));
+            let validated = self
+                .stale
+                .as_ref()
+                .map(|held| &held.entry.meta)
+                .filter(|meta| self.can_confirm(meta));
             match validated {
                 Some(meta) => conditional::ask_if_changed(&mut request.headers, &meta.headers),
                 None => request.headers.extend(need.conditions.clone()),
             }
-            request.headers.extend(need.span.map(|span| (header::RANGE, span.header())));
+            request
+                .headers
+                .extend(need.span.map(|span| (header::RANGE, span.header())));
             let requested = clock::now();
             let reply = match order.upstream.fetch(&request).await {
                 Ok(reply) => reply,
                 Err(fault) => return (Landing::Failed(Error::Origin(fault), false), None),
             };
             let timing = Timing::of(&reply.headers, requested, clock::now());
-            if let Some(held) =
-                self.stale.as_ref().filter(|held| validated.is_some() && self.confirms(&reply, &held.entry))
+            if let Some(held) = self
+                .stale
+                .as_ref()
+                .filter(|held| validated.is_some() && self.confirms(&reply, &held.entry))
             {
                 return (self.confirm(held, &reply, timing), None);
             }
@@ -138,13 +156,18 @@ impl Fill {
             || (self.order().is_head()
                 && reply.status == entry.meta.status
                 && conditional::same_version(&reply.headers, &entry.meta.headers)
-                && fields::content_length(&reply.headers).is_none_or(|length| length == entry.len()))
+                && fields::content_length(&reply.headers)
+                    .is_none_or(|length| length == entry.len()))
     }
 
     fn audience(&self, described: &Described, answer: &HeaderMap) -> Audience {
-        let varies_on =
-            described.storable.then(|| vary::names(&described.meta.headers, &self.order().request.headers));
-        Audience { varies_on, unshared: self.order().unshared(answer) }
+        let varies_on = described
+            .storable
+            .then(|| vary::names(&described.meta.headers, &self.order().request.headers));
+        Audience {
+            varies_on,
+            unshared: self.order().unshared(answer),
+        }
     }
 
     fn confirm(&self, held: &Held, reply: &Reply, timing: Timing) -> Landing {
@@ -164,22 +187,45 @@ impl Fill {
             self.flight.unless_cancelled(|| _ = store.remove(&old.id));
         }
         audience.varies_on = audience.varies_on.filter(|_| same_audience);
-        Landing::Confirmed(Held { entry, tier: held.tier }, audience)
+        Landing::Confirmed(
+            Held {
+                entry,
+                tier: held.tier,
+            },
+            audience,
+        )
     }
 
     /// `None` if the object has to be asked for again, as a whole.
-    async fn receive(&self, reply: Reply, timing: Timing, need: &Need) -> Option<(Landing, Option<Pump>)> {
+    async fn receive(
+        &self,
+        reply: Reply,
+        timing: Timing,
+        need: &Need,
+    ) -> Option<(Landing, Option<Pump>)> {
         let (order, store) = (self.order(), &self.cache.store);
         let stated = fields::content_length(&reply.headers);
         let (range, length) = match (reply.status, ContentRange::of(&reply.headers)) {
             (StatusCode::PARTIAL_CONTENT, Some(part)) => (part.range, Some(part.length)),
             (StatusCode::PARTIAL_CONTENT, None) => {
-                return Some((Landing::NoRange { unsatisfiable: false, length: None }, None));
+                return Some((
+                    Landing::NoRange {
+                        unsatisfiable: false,
+                        length: None,
+                    },
+                    None,
+                ));
             }
             (StatusCode::RANGE_NOT_SATISFIABLE, _) if need.span.is_some() => {
                 let length = fields::text(&reply.headers, header::CONTENT_RANGE)
                     .and_then(|text| text.strip_prefix("bytes */")?.parse().ok());
-                return Some((Landing::NoRange { unsatisfiable: true, length }, None));
+                return Some((
+                    Landing::NoRange {
+                        unsatisfiable: true,
+                        length,
+                    },
+                    None,
+                ));
             }
             (StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED, _) => (0..0, Some(0)),
             _ => (0..stated.unwrap_or(u64::MAX), stated),
@@ -188,11 +234,13 @@ impl Fill {
         let mut described = order.describe(&reply, length, timing, whole);
         described.storable &= !order.is_head();
         let version = Version::of(described.meta.status, &described.meta.headers, length);
-        let keepable = described.storable && length.is_none_or(|_| store.could_keep(range.end - range.start));
+        let keepable =
+            described.storable && length.is_none_or(|_| store.could_keep(range.end - range.start));
         if !whole && need.span.is_some() && described.storable {
             // Parts are joined only under a strong validator, and a small object is stored in one piece.
-            if length.is_some_and(|length| length <= SMALL || (version.is_none() && store.could_keep(length)))
-            {
+            if length.is_some_and(|length| {
+                length <= SMALL || (version.is_none() && store.could_keep(length))
+            }) {
                 return None;
             }
         }
@@ -206,35 +254,56 @@ impl Fill {
         if let Some(error) = self.refusal(&meta) {
             return Some((Landing::Failed(error, self.remember(id, meta)), None));
         }
-        let check = if whole { Check::of(&reply.headers) } else { None };
+        let check = if whole {
+            Check::of(&reply.headers)
+        } else {
+            None
+        };
         let seekable = version.is_some()
             && (need.span.is_none() || reply.status == StatusCode::PARTIAL_CONTENT)
             && fields::text(&reply.headers, header::ACCEPT_RANGES) != Some("none");
-        let mut arrival =
-            Box::new(Arrival { meta, length, version, seekable, blocks: None, kept: id.is_some(), audience });
+        let mut arrival = Box::new(Arrival {
+            meta,
+            length,
+            version,
+            seekable,
+            blocks: None,
+            kept: id.is_some(),
+            audience,
+        });
         if order.is_head() {
             return Some((Landing::Arriving(arrival), None));
         }
         self.flight.run.begin(range.clone());
         // With a checksum, no part may be taken for good before all of it is in. Nor may a part take the
         // place of a whole copy that would cover for an outage.
-        let covers =
-            |held: &Held| held.entry.is_object() && held.entry.meta.terms.serves_on_error(timing.received);
+        let covers = |held: &Held| {
+            held.entry.is_object() && held.entry.meta.terms.serves_on_error(timing.received)
+        };
         let replaces_cover = whole && self.stale.as_ref().is_some_and(covers);
         let in_blocks = seekable
             && check.is_none()
             && !replaces_cover
             && length.is_some_and(|length| length > SMALL || !whole);
         let keep = match id {
-            Some(id) if in_blocks => self.open_blocks(id, &mut arrival, need.span.is_none()).await,
-            Some(id) if whole => {
-                Keep::Whole { flight: self.flight.clone(), id, meta: Box::new(arrival.meta.clone()) }
+            Some(id) if in_blocks => {
+                self.open_blocks(id, &mut arrival, need.span.is_none())
+                    .await
             }
+            Some(id) if whole => Keep::Whole {
+                flight: self.flight.clone(),
+                id,
+                meta: Box::new(arrival.meta.clone()),
+            },
             _ => Keep::Nothing,
         };
         arrival.kept = !matches!(keep, Keep::Nothing);
-        let feed = Feed::new(order.clone(), arrival.version.clone(), range).beginning_with(reply.body, check);
-        Some((Landing::Arriving(arrival), Some(Pump::new(&self.cache, &self.flight.run, feed, keep))))
+        let feed = Feed::new(order.clone(), arrival.version.clone(), range)
+            .beginning_with(reply.body, check);
+        Some((
+            Landing::Arriving(arrival),
+            Some(Pump::new(&self.cache, &self.flight.run, feed, keep)),
+        ))
     }
 
     fn note_cacheability(&self, described: &Described) {
@@ -262,23 +331,38 @@ impl Fill {
         if self.stale.as_ref().is_some_and(still_useful) {
             return None;
         }
-        let base = if meta.public { order.identity.shared() } else { order.identity.own() };
+        let base = if meta.public {
+            order.identity.shared()
+        } else {
+            order.identity.own()
+        };
         let id = match audience.varies_on.as_deref().filter(|_| keepable) {
             None => None,
             Some("") => Some(base.clone()),
             Some(names) => {
                 let selector = vary::selector(names, &order.request.headers);
-                Some(self.cache.list_variant(&self.flight, base, names, selector, order.max_variants).await)
+                Some(
+                    self.cache
+                        .list_variant(&self.flight, base, names, selector, order.max_variants)
+                        .await,
+                )
             }
         };
-        let supersedes = matches!(meta.status.as_u16(), 200..=303 | 307 | 308 | 401 | 403 | 404 | 410)
-            && (id.is_some() || !(order.authorized || order.no_store));
+        let supersedes = matches!(
+            meta.status.as_u16(),
+            200..=303 | 307 | 308 | 401 | 403 | 404 | 410
+        ) && (id.is_some() || !(order.authorized || order.no_store));
         // An entry under the new id is replaced when the answer is filed, and one under `base` has just been.
         let elsewhere = |old: &&EntryId| id.as_ref().is_none_or(|id| *old != id && *old != base);
-        if let Some(old) =
-            self.stale.as_ref().map(|held| &held.entry.id).filter(|_| supersedes).filter(elsewhere)
+        if let Some(old) = self
+            .stale
+            .as_ref()
+            .map(|held| &held.entry.id)
+            .filter(|_| supersedes)
+            .filter(elsewhere)
         {
-            self.flight.unless_cancelled(|| _ = self.cache.store.remove(old));
+            self.flight
+                .unless_cancelled(|| _ = self.cache.store.remove(old));
         }
         id
     }
@@ -292,24 +376,39 @@ impl Fill {
                 "a 304 to a request without conditions",
             )));
         }
-        let concerns_client = |name: &_| name == header::RETRY_AFTER || name == header::WWW_AUTHENTICATE;
-        let error =
-            || Error::Status(meta.status, Box::new(fields::end_to_end(&meta.headers, concerns_client)));
+        let concerns_client =
+            |name: &_| name == header::RETRY_AFTER || name == header::WWW_AUTHENTICATE;
+        let error = || {
+            Error::Status(
+                meta.status,
+                Box::new(fields::end_to_end(&meta.headers, concerns_client)),
+            )
+        };
         (mirror && meta.status.as_u16() >= 400).then(error)
     }
 
     fn remember(&self, id: Option<EntryId>, meta: Meta) -> bool {
         let entry = id.map(|id| Entry::new(id, meta, Content::Inline(Bytes::new())));
-        entry.is_some_and(|entry| self.flight.unless_cancelled(|| self.cache.store.put_in_memory(entry)))
+        entry.is_some_and(|entry| {
+            self.flight
+                .unless_cancelled(|| self.cache.store.put_in_memory(entry))
+        })
     }
 
     /// Makes the entry at once, so that other requests find its blocks as they come.
     async fn open_blocks(&self, id: EntryId, arrival: &mut Arrival, lasting: bool) -> Keep {
-        let Ok(blob) = self.cache.store.create_blob(arrival.length).await else { return Keep::Nothing };
+        let Ok(blob) = self.cache.store.create_blob(arrival.length).await else {
+            return Keep::Nothing;
+        };
         self.cache.runs.offer(blob.blob().id(), &self.flight.run);
-        let entry = Entry::new(id.clone(), arrival.meta.clone(), Content::Blocks(blob.blob().clone()));
+        let entry = Entry::new(
+            id.clone(),
+            arrival.meta.clone(),
+            Content::Blocks(blob.blob().clone()),
+        );
         self.flight.unless_cancelled(|| {
-            self.order().queue(&self.cache.store, &id, &entry.meta, &[Target::Backing]);
+            self.order()
+                .queue(&self.cache.store, &id, &entry.meta, &[Target::Backing]);
             self.cache.store.put(entry);
         });
         arrival.blocks = Some((id.clone(), blob.clone()));

@@ -35,7 +35,10 @@ pub enum Landing {
     /// With whether it is remembered.
     Failed(Error, bool),
     /// The origin's answer to the range is of no use. With the object's length, if it was a 416 that said so.
-    NoRange { unsatisfiable: bool, length: Option<u64> },
+    NoRange {
+        unsatisfiable: bool,
+        length: Option<u64>,
+    },
 }
 
 pub struct Arrival {
@@ -62,9 +65,9 @@ pub struct Audience {
 impl Audience {
     pub fn includes(&self, leader: &Order, follower: &Order) -> bool {
         let selector = |names, order: &Order| vary::selector(names, &order.request.headers);
-        self.varies_on
-            .as_deref()
-            .is_some_and(|names| names.is_empty() || selector(names, leader) == selector(names, follower))
+        self.varies_on.as_deref().is_some_and(|names| {
+            names.is_empty() || selector(names, leader) == selector(names, follower)
+        })
     }
 }
 
@@ -102,7 +105,8 @@ impl Flight {
         match self.landing.get() {
             None => self.run.cursor_from_start(),
             Some(Landing::Arriving(arrival)) if arrival.audience.varies_on.is_some() => {
-                (arrival.meta.terms.standing(now) == Standing::Fresh).then(|| self.run.cursor_from_start())?
+                (arrival.meta.terms.standing(now) == Standing::Fresh)
+                    .then(|| self.run.cursor_from_start())?
             }
             Some(_) => None,
         }
@@ -116,7 +120,11 @@ impl Flights {
         if let Some(flight) = table.joinable.get(&id).filter(|_| !alone)
             && let Some(cursor) = flight.admit(now)
         {
-            return Seat { flight: flight.clone(), cursor, leads: false };
+            return Seat {
+                flight: flight.clone(),
+                cursor,
+                leads: false,
+            };
         }
         let barred = table.barred.iter().any(|scope| scope.contains(id.bytes()));
         let (run, cursor) = Run::new(0..u64::MAX);
@@ -127,17 +135,27 @@ impl Flights {
             landing: SetOnce::new(),
             cancelled: barred.into(),
         });
-        table.flying.insert(Arc::as_ptr(&flight).addr(), flight.clone());
+        table
+            .flying
+            .insert(Arc::as_ptr(&flight).addr(), flight.clone());
         if !alone && !barred {
             table.joinable.insert(flight.id.clone(), flight.clone());
         }
-        Seat { flight, cursor, leads: true }
+        Seat {
+            flight,
+            cursor,
+            leads: true,
+        }
     }
 
     pub fn end(&self, flight: &Arc<Flight>) {
         let mut table = self.0.lock();
         table.flying.remove(&Arc::as_ptr(flight).addr());
-        if table.joinable.get(&flight.id).is_some_and(|current| Arc::ptr_eq(current, flight)) {
+        if table
+            .joinable
+            .get(&flight.id)
+            .is_some_and(|current| Arc::ptr_eq(current, flight))
+        {
             table.joinable.remove(&flight.id);
         }
     }
@@ -148,9 +166,16 @@ impl Flights {
             let mut table = self.0.lock();
             table.barred.push(scope.clone());
             table.joinable.retain(|id, _| !scope.contains(id.bytes()));
-            table.flying.values().filter(|flight| scope.contains(flight.id.bytes())).cloned().collect()
+            table
+                .flying
+                .values()
+                .filter(|flight| scope.contains(flight.id.bytes()))
+                .cloned()
+                .collect()
         };
-        overtaken.iter().for_each(|flight| *flight.cancelled.lock() = true);
+        overtaken
+            .iter()
+            .for_each(|flight| *flight.cancelled.lock() = true);
         Bar(self, scope)
     }
 }
@@ -158,6 +183,9 @@ impl Flights {
 impl Drop for Bar<'_> {
     fn drop(&mut self) {
         let barred = &mut self.0.0.lock().barred;
-        barred.iter().position(|scope| *scope == self.1).map(|position| barred.swap_remove(position));
+        barred
+            .iter()
+            .position(|scope| *scope == self.1)
+            .map(|position| barred.swap_remove(position));
     }
 }

@@ -15,44 +15,74 @@ use crate::telemetry::{Forward, Outcome};
 
 impl Cache {
     /// Sends the request on as it came, and gives back the answer as it comes.
-    pub async fn forward(self: &Arc<Self>, ask: &Ask<'_>, upstream: &Arc<Upstream>, body: Body) -> Answer {
+    pub async fn forward(
+        self: &Arc<Self>,
+        ask: &Ask<'_>,
+        upstream: &Arc<Upstream>,
+        body: Body,
+    ) -> Answer {
         let (client, safe) = (ask.caller.headers, ask.method.is_safe());
         let mut request = match Order::new(ask, upstream) {
             Ok(order) => order.request.clone(),
             Err(error) => return Answer::refusal(error),
         };
-        request.headers.extend(fields::end_to_end(client, |name| conditional::NARROWING.contains(name)));
-        request
-            .headers
-            .extend(fields::content_length(client).map(|length| (header::CONTENT_LENGTH, length.into())));
+        request.headers.extend(fields::end_to_end(client, |name| {
+            conditional::NARROWING.contains(name)
+        }));
+        request.headers.extend(
+            fields::content_length(client).map(|length| (header::CONTENT_LENGTH, length.into())),
+        );
         let result = match body {
             Body::Empty if safe => upstream.fetch(&request).await,
             body => {
-                if !matches!(body, Body::Empty) && !request.headers.contains_key(header::CONTENT_LENGTH) {
+                if !matches!(body, Body::Empty)
+                    && !request.headers.contains_key(header::CONTENT_LENGTH)
+                {
                     // hyper would take a GET without a length to have no body.
-                    request
-                        .headers
-                        .insert(header::TRANSFER_ENCODING, header::HeaderValue::from_static("chunked"));
+                    request.headers.insert(
+                        header::TRANSFER_ENCODING,
+                        header::HeaderValue::from_static("chunked"),
+                    );
                 }
                 upstream.send_once(&request, body).await
             }
         };
         // Without an answer there is no telling whether it took effect.
-        if !safe && result.as_ref().map_or_else(|fault| fault.sent, |reply| reply.status.as_u16() < 400) {
-            self.invalidate_around(ask, upstream, result.as_ref().map(|reply| &reply.headers).ok()).await;
+        if !safe
+            && result
+                .as_ref()
+                .map_or_else(|fault| fault.sent, |reply| reply.status.as_u16() < 400)
+        {
+            self.invalidate_around(
+                ask,
+                upstream,
+                result.as_ref().map(|reply| &reply.headers).ok(),
+            )
+            .await;
         }
-        let why =
-            if matches!(*ask.method, Method::GET | Method::HEAD) { Forward::Bypass } else { Forward::Method };
+        let why = if matches!(*ask.method, Method::GET | Method::HEAD) {
+            Forward::Bypass
+        } else {
+            Forward::Method
+        };
         match result {
             Ok(reply) => {
                 let stated = fields::content_length(&reply.headers).is_some();
                 let mut response = Response::new(Body::Empty);
-                *response.headers_mut() =
-                    fields::end_to_end(&reply.headers, |name| stated || name != header::CONTENT_LENGTH);
-                (*response.status_mut(), *response.body_mut()) = (reply.status, reply.body.into_body());
-                Answer { result: Ok(response), outcome: Outcome::Passed(why) }
+                *response.headers_mut() = fields::end_to_end(&reply.headers, |name| {
+                    stated || name != header::CONTENT_LENGTH
+                });
+                (*response.status_mut(), *response.body_mut()) =
+                    (reply.status, reply.body.into_body());
+                Answer {
+                    result: Ok(response),
+                    outcome: Outcome::Passed(why),
+                }
             }
-            Err(fault) => Answer { result: Err(Error::Origin(fault)), outcome: Outcome::Failed(why) },
+            Err(fault) => Answer {
+                result: Err(Error::Origin(fault)),
+                outcome: Outcome::Failed(why),
+            },
         }
     }
 
@@ -66,12 +96,21 @@ impl Cache {
         self.invalidate(ask, upstream).await;
         let here = format!("http://{}/{}", ask.caller.host, ask.key.spelled_from(0));
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
-            let Some(uri) = answer.and_then(|answer| url::resolve(&here, answer.get(&name)?.as_bytes()))
+            let Some(uri) =
+                answer.and_then(|answer| url::resolve(&here, answer.get(&name)?.as_bytes()))
             else {
                 continue;
             };
             if let Some(key) = own_path(&uri, ask, upstream).and_then(Key::parse) {
-                self.invalidate(&Ask { key: &key, query: uri.query(), ..*ask }, upstream).await;
+                self.invalidate(
+                    &Ask {
+                        key: &key,
+                        query: uri.query(),
+                        ..*ask
+                    },
+                    upstream,
+                )
+                .await;
             }
         }
     }
@@ -86,8 +125,11 @@ impl Cache {
             let _bar = self.flights.bar(scope);
             let remove = |tls| {
                 self.store.remove(
-                    Identity::of(&Ask { caller: crate::rules::Caller { tls, ..ask.caller }, ..*ask })
-                        .shared(),
+                    Identity::of(&Ask {
+                        caller: crate::rules::Caller { tls, ..ask.caller },
+                        ..*ask
+                    })
+                    .shared(),
                 )
             };
             remove(false) | remove(true)
@@ -101,7 +143,12 @@ impl Cache {
 /// The path of a URL that names this site, by the client's name for it or the origin's.
 fn own_path<'a>(uri: &'a Uri, ask: &Ask, upstream: &Upstream) -> Option<&'a str> {
     let authority = uri.authority()?;
-    let origin = upstream.rule.origins().find(|origin| origin.authority == *authority);
-    let base = origin.map(|origin| origin.base.as_str()).or((*authority == *ask.caller.host).then_some(""))?;
+    let origin = upstream
+        .rule
+        .origins()
+        .find(|origin| origin.authority == *authority);
+    let base = origin
+        .map(|origin| origin.base.as_str())
+        .or((*authority == *ask.caller.host).then_some(""))?;
     uri.path().strip_prefix(base)?.strip_prefix('/')
 }

@@ -34,11 +34,23 @@ impl Identity {
         let client = ask.caller.headers;
         let by_key_alone = rule.is_none_or(|rule| !rule.keys_on_headers && !rule.is_proxy());
         if by_key_alone && ask.query.is_none() && ask.key.escaped_reserved().next().is_none() {
-            return Self { bare, selected: None, private: None };
+            return Self {
+                bare,
+                selected: None,
+                private: None,
+            };
         }
         let header = |name: &http::HeaderName| {
-            let values = client.get_all(name).iter().map(|value| [value.as_bytes(), b"\n"].concat());
-            [name.as_str().as_bytes(), b":", &values.collect::<Vec<_>>().concat()].concat()
+            let values = client
+                .get_all(name)
+                .iter()
+                .map(|value| [value.as_bytes(), b"\n"].concat());
+            [
+                name.as_str().as_bytes(),
+                b":",
+                &values.collect::<Vec<_>>().concat(),
+            ]
+            .concat()
         };
         // A store knows its keys decoded, so there the spelling makes no difference.
         let spelled = ask
@@ -80,7 +92,11 @@ impl Identity {
             parts.extend(names.into_iter().map(header));
             select(&parts)
         });
-        Self { bare, selected, private }
+        Self {
+            bare,
+            selected,
+            private,
+        }
     }
 
     /// The key's own id, if that is not where this request's answers go.
@@ -100,7 +116,9 @@ impl Identity {
 
     /// Requests with the same flight id can share a fetch.
     pub fn flight(&self, found: &Found) -> EntryId {
-        found.variant.map_or_else(|| self.own().clone(), |variant| self.own().select(&variant))
+        found
+            .variant
+            .map_or_else(|| self.own().clone(), |variant| self.own().select(&variant))
     }
 }
 
@@ -111,9 +129,16 @@ impl Cache {
         identity: &Identity,
         sent: impl Fn() -> HeaderMap,
     ) -> Result<Found, Damaged> {
-        let mut found = Found { held: None, variant: None };
+        let mut found = Found {
+            held: None,
+            variant: None,
+        };
         if let Some(bare) = identity.upload() {
-            found.held = self.store.get(bare).await?.filter(|held| held.entry.is_upload());
+            found.held = self
+                .store
+                .get(bare)
+                .await?
+                .filter(|held| held.entry.is_upload());
         }
         let private = identity.private.as_deref();
         for id in private.into_iter().chain([identity.shared()]) {
@@ -128,7 +153,8 @@ impl Cache {
                 self.store.touch(&list.entry, crate::clock::now());
                 held = Box::pin(self.store.get(&variants::id(&list.entry, &selector))).await?;
             }
-            let for_us = |held: &Held| private.is_none_or(|own| own == id) || held.entry.meta.public;
+            let for_us =
+                |held: &Held| private.is_none_or(|own| own == id) || held.entry.meta.public;
             found.held = held.filter(for_us);
         }
         Ok(found)
@@ -137,13 +163,27 @@ impl Cache {
     /// What a rule that no longer exists left under the key, whichever way it was keyed.
     pub(super) async fn find_orphan(&self, ask: &Ask<'_>) -> Result<Option<Held>, Damaged> {
         let plain = Key::plain(ask.key.bytes());
-        let respelled =
-            (ask.key.escaped_reserved().next().is_some()).then_some(Ask { key: &plain, query: None, ..*ask });
-        for ask in
-            [Some(*ask), ask.query.map(|_| Ask { query: None, ..*ask }), respelled].into_iter().flatten()
+        let respelled = (ask.key.escaped_reserved().next().is_some()).then_some(Ask {
+            key: &plain,
+            query: None,
+            ..*ask
+        });
+        for ask in [
+            Some(*ask),
+            ask.query.map(|_| Ask {
+                query: None,
+                ..*ask
+            }),
+            respelled,
+        ]
+        .into_iter()
+        .flatten()
         {
             let identity = Identity::of(&ask);
-            for sent in [fields::end_to_end(ask.caller.headers, |_| true), HeaderMap::new()] {
+            for sent in [
+                fields::end_to_end(ask.caller.headers, |_| true),
+                HeaderMap::new(),
+            ] {
                 let found = self.find(&identity, || sent.clone()).await?;
                 let usable = |held: &Held| serves_without_rule(&held.entry, crate::clock::now());
                 match found.held.filter(usable) {
@@ -170,8 +210,17 @@ pub fn terms(entry: &Entry, rule: &Rule, key: &[u8]) -> Option<Terms> {
         return Some(meta.terms);
     }
     let same_source = lineage.origin_key == rule.rewrite.fingerprint(key)
-        && rule.origins().any(|origin| lineage.origins.contains(&origin.fingerprint));
-    let terms = rule.cache.terms(key, meta.status, &meta.headers, meta.timing).filter(|_| same_source)?;
+        && rule
+            .origins()
+            .any(|origin| lineage.origins.contains(&origin.fingerprint));
+    let terms = rule
+        .cache
+        .terms(key, meta.status, &meta.headers, meta.timing)
+        .filter(|_| same_source)?;
     // A soft purge holds under any rule.
-    Some(if meta.terms.fresh_until == 0 { terms.expired() } else { terms })
+    Some(if meta.terms.fresh_until == 0 {
+        terms.expired()
+    } else {
+        terms
+    })
 }

@@ -53,19 +53,28 @@ impl Cache {
             return Ok(self.forward(ask, upstream, Body::Empty).await);
         }
         let is_condition = |name: &_| {
-            conditional::NARROWING.contains(name) && name != header::RANGE && name != header::IF_RANGE
+            conditional::NARROWING.contains(name)
+                && name != header::RANGE
+                && name != header::IF_RANGE
         };
         let need = Need {
-            span: spans.first().filter(|_| !attempt.whole).map(|&span| in_blocks(span)),
-            insists: stale.as_ref().is_some_and(|stale| stale.standing == Standing::Declined),
+            span: spans
+                .first()
+                .filter(|_| !attempt.whole)
+                .map(|&span| in_blocks(span)),
+            insists: stale
+                .as_ref()
+                .is_some_and(|stale| stale.standing == Standing::Declined),
             conditions: if proxy && stale.is_none() {
                 fields::end_to_end(client, is_condition)
             } else {
                 HeaderMap::new()
             },
         };
-        let (delegated, demanding) =
-            (!need.conditions.is_empty(), need.insists || (proxy && Directives::general(client).no_cache));
+        let (delegated, demanding) = (
+            !need.conditions.is_empty(),
+            need.insists || (proxy && Directives::general(client).no_cache),
+        );
         let alone = uncacheable
             || attempt.letdowns >= PATIENCE
             || order.is_head()
@@ -86,14 +95,21 @@ impl Cache {
         };
         if let Some(stale) = stale.filter(|stale| failing && stale.terms.serves_on_error(now)) {
             self.store.touch(&stale.held.entry, now);
-            return self.serve(ask, &stale.held.entry, Outcome::StaleOnError, now).await;
+            return self
+                .serve(ask, &stale.held.entry, Outcome::StaleOnError, now)
+                .await;
         }
         let mut turned_away = |audience: &Audience, fresh: bool| {
             // An application may have meant an answer that is stale at once for one client alone.
-            let turned_away = !leads && !(audience.includes(&flight.order, &order) && (fresh || !proxy));
+            let turned_away =
+                !leads && !(audience.includes(&flight.order, &order) && (fresh || !proxy));
             if turned_away {
                 // Another variant may be worth waiting for; an uncacheable answer is not.
-                attempt.letdowns += if audience.varies_on.is_some() && fresh { 1 } else { PATIENCE };
+                attempt.letdowns += if audience.varies_on.is_some() && fresh {
+                    1
+                } else {
+                    PATIENCE
+                };
             }
             turned_away
         };
@@ -105,15 +121,22 @@ impl Cache {
                     return Err(Gone);
                 }
                 self.store.touch(&held.entry, now);
-                (self.serve(ask, &held.entry, shared(Outcome::Revalidated), now).await?, audience)
+                (
+                    self.serve(ask, &held.entry, shared(Outcome::Revalidated), now)
+                        .await?,
+                    audience,
+                )
             }
             Landing::Arriving(arrival) => {
                 if turned_away(&arrival.audience, now < arrival.meta.terms.fresh_until) {
                     return Err(Gone);
                 }
                 // The origin has weighed the preconditions that it was sent.
-                let plan =
-                    if delegated { Plan::of_ranges } else { Plan::of }(ask, &arrival.meta, arrival.length);
+                let plan = if delegated { Plan::of_ranges } else { Plan::of }(
+                    ask,
+                    &arrival.meta,
+                    arrival.length,
+                );
                 let result = match plan
                     .map(|plan| self.serve_arriving(ask, &order, seat, arrival, plan, now))
                     .transpose()
@@ -121,7 +144,11 @@ impl Cache {
                     Some(result) => result,
                     None => return attempt.without_range(leads, why),
                 };
-                let outcome = shared(if arrival.kept { Outcome::Stored(why) } else { Outcome::Passed(why) });
+                let outcome = shared(if arrival.kept {
+                    Outcome::Stored(why)
+                } else {
+                    Outcome::Passed(why)
+                });
                 (Answer { result, outcome }, &arrival.audience)
             }
             Landing::Failed(error, remembered) => {
@@ -135,9 +162,15 @@ impl Cache {
                     true => shared(Outcome::Stored(why)),
                     false => shared(Outcome::Passed(why)),
                 };
-                return Ok(Answer { result: Err(error.clone()), outcome });
+                return Ok(Answer {
+                    result: Err(error.clone()),
+                    outcome,
+                });
             }
-            &Landing::NoRange { unsatisfiable, length } => {
+            &Landing::NoRange {
+                unsatisfiable,
+                length,
+            } => {
                 let beyond = |length| spans.iter().all(|span| span.within(length).is_none());
                 if leads
                     && unsatisfiable
@@ -167,7 +200,9 @@ impl Cache {
         held: &Held,
         now: Millis,
     ) {
-        let Ok(order) = Order::new(ask, upstream) else { return };
+        let Ok(order) = Order::new(ask, upstream) else {
+            return;
+        };
         // Flights are for GET: a HEAD's could not be joined, so each would start one more.
         if order.is_head() {
             return;
@@ -175,7 +210,14 @@ impl Cache {
         let seat: Seat = self.flights.board(id, &order, false, now);
         if seat.leads {
             let span = (!held.entry.is_complete()).then(|| in_blocks(Span::From(0, Some(0))));
-            fill::spawn(self, &seat.flight, Need { span, ..Need::default() });
+            fill::spawn(
+                self,
+                &seat.flight,
+                Need {
+                    span,
+                    ..Need::default()
+                },
+            );
         }
     }
 }
@@ -185,8 +227,14 @@ impl Attempt {
     fn without_range(&mut self, leads: bool, why: Forward) -> Result<Answer, Gone> {
         self.letdowns += 1;
         if leads && std::mem::replace(&mut self.whole, true) {
-            let fault = Fault::new(FaultKind::Unreachable, "a partial answer to a request for the whole");
-            return Ok(Answer { result: Err(Error::Origin(fault)), outcome: Outcome::Failed(why) });
+            let fault = Fault::new(
+                FaultKind::Unreachable,
+                "a partial answer to a request for the whole",
+            );
+            return Ok(Answer {
+                result: Err(Error::Origin(fault)),
+                outcome: Outcome::Failed(why),
+            });
         }
         Err(Gone)
     }
@@ -198,7 +246,8 @@ fn in_blocks(span: Span) -> Span {
     match span {
         Span::From(first, last) => Span::From(
             first.min(LARGEST) / BLOCK * BLOCK,
-            last.filter(|&last| last < LARGEST).map(|last| last | (BLOCK - 1)),
+            last.filter(|&last| last < LARGEST)
+                .map(|last| last | (BLOCK - 1)),
         ),
         // Where the blocks begin is not known yet, but this much more is sure to reach back to a boundary.
         Span::Suffix(count) => Span::Suffix(count.min(LARGEST) + BLOCK),

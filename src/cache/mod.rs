@@ -72,7 +72,10 @@ pub struct Answer {
 
 impl Answer {
     pub fn refusal(error: Error) -> Self {
-        Self { result: Err(error), outcome: Outcome::Local }
+        Self {
+            result: Err(error),
+            outcome: Outcome::Local,
+        }
     }
 }
 
@@ -99,13 +102,19 @@ impl Cache {
             let _bar = cache.flights.bar(scope.clone());
             cache.store.purge(scope, soft).await
         });
-        purge.await?.inspect(|&count| METRICS.purged.increment(count))
+        purge
+            .await?
+            .inspect(|&count| METRICS.purged.increment(count))
     }
 
     /// Applies an upload or a delete, which beats any fill in its scopes that began before it ends.
     /// The caller must see it through.
     pub async fn apply(&self, edit: Edit) -> io::Result<()> {
-        let _bars: Vec<_> = edit.deletes.iter().map(|scope| self.flights.bar(scope.clone())).collect();
+        let _bars: Vec<_> = edit
+            .deletes
+            .iter()
+            .map(|scope| self.flights.bar(scope.clone()))
+            .collect();
         self.store.apply(edit).await
     }
 

@@ -40,8 +40,10 @@ impl Order {
         let (rule, client) = (&upstream.rule, ask.caller.headers);
         let target = rule.target(ask.key, ask.query).ok_or(Error::DotSegment)?;
         let (key, identity) = (ask.key.bytes().to_vec(), Identity::of(ask));
-        let lookup = (upstream.backing.is_some() && RemoteBucket::can_hold(&key))
-            .then(|| Lookup { key: key.clone(), plain: identity.upload().is_none() });
+        let lookup = (upstream.backing.is_some() && RemoteBucket::can_hold(&key)).then(|| Lookup {
+            key: key.clone(),
+            plain: identity.upload().is_none(),
+        });
         // To a store, an empty key would be the bucket, and the answer its listing.
         if (rule.private.is_some() && target.bytes().all(|byte| byte == b'/'))
             || (!rule.has_origins() && lookup.is_none())
@@ -58,7 +60,12 @@ impl Order {
                 && !rule.headers.sets(&header::AUTHORIZATION),
             no_store: rule.is_proxy() && Directives::general(client).no_store,
             max_variants: ask.max_variants,
-            request: Outgoing { method: ask.method.clone(), target, headers, lookup },
+            request: Outgoing {
+                method: ask.method.clone(),
+                target,
+                headers,
+                lookup,
+            },
         }))
     }
 
@@ -72,12 +79,15 @@ impl Order {
 
     /// Queues the entry `id` to be copied, if it is the key's plain 200 from an origin and the bucket wants that.
     pub fn queue(&self, store: &Store, id: &EntryId, meta: &Meta, targets: &[Target]) {
-        if let Some(copies) = self
-            .copies
-            .as_ref()
-            .filter(|_| meta.status == StatusCode::OK && meta.lineage.rule != 0 && id.parts().2.is_empty())
-        {
-            store.note(targets.iter().filter_map(|&target| copies.after_fill(&self.key, target)).collect());
+        if let Some(copies) = self.copies.as_ref().filter(|_| {
+            meta.status == StatusCode::OK && meta.lineage.rule != 0 && id.parts().2.is_empty()
+        }) {
+            store.note(
+                targets
+                    .iter()
+                    .filter_map(|&target| copies.after_fill(&self.key, target))
+                    .collect(),
+            );
         }
     }
 
@@ -85,20 +95,26 @@ impl Order {
     pub fn queue_completed(&self, store: &Store, id: &EntryId) {
         let copies = self.copies.as_ref().filter(|_| id.parts().2.is_empty());
         store.note(
-            copies.and_then(|copies| copies.after_fill(&self.key, Target::Replica)).into_iter().collect(),
+            copies
+                .and_then(|copies| copies.after_fill(&self.key, Target::Replica))
+                .into_iter()
+                .collect(),
         );
     }
 
     /// Whether clients other than the one who asked may ever see this header.
     fn is_shared(&self, name: &HeaderName) -> bool {
         // In a mirror, these speak of the origin's host or of one exchange with it.
-        let origins_own =
-            matches!(name.as_str(), "alt-svc" | "strict-transport-security" | "clear-site-data")
-                || (name.as_str().starts_with("x-amz-")
-                    && !metadata::is_user_metadata(name)
-                    && name != metadata::REDIRECT_LOCATION)
-                || metadata::is_ours(name);
-        name != header::SET_COOKIE && name != header::AGE && (self.rule().is_proxy() || !origins_own)
+        let origins_own = matches!(
+            name.as_str(),
+            "alt-svc" | "strict-transport-security" | "clear-site-data"
+        ) || (name.as_str().starts_with("x-amz-")
+            && !metadata::is_user_metadata(name)
+            && name != metadata::REDIRECT_LOCATION)
+            || metadata::is_ours(name);
+        name != header::SET_COOKIE
+            && name != header::AGE
+            && (self.rule().is_proxy() || !origins_own)
     }
 
     /// The headers of an answer that are for the client who caused the fetch alone.
@@ -111,7 +127,13 @@ impl Order {
     }
 
     /// Describes the object of which an answer carries all or, if it is a 206, a part.
-    pub fn describe(&self, reply: &Reply, length: Option<u64>, timing: Timing, whole: bool) -> Described {
+    pub fn describe(
+        &self,
+        reply: &Reply,
+        length: Option<u64>,
+        timing: Timing,
+        whole: bool,
+    ) -> Described {
         let (status, answer) = (reply.status, &reply.headers);
         let partial = status == StatusCode::PARTIAL_CONTENT;
         let of_the_part = |name: &HeaderName| {
@@ -119,7 +141,8 @@ impl Order {
                 || (partial && name == header::CONTENT_RANGE)
                 || (!whole && digest::HEADERS.contains(&name.as_str()))
         };
-        let mut headers = fields::end_to_end(answer, |name| self.is_shared(name) && !of_the_part(name));
+        let mut headers =
+            fields::end_to_end(answer, |name| self.is_shared(name) && !of_the_part(name));
         let status = if partial { StatusCode::OK } else { status };
         if let Some(length) =
             length.filter(|_| !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED))
@@ -130,7 +153,10 @@ impl Order {
             headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
         }
         if reply.backed.is_some() && answer.contains_key(metadata::REPLICA) {
-            headers.insert(metadata::REPLICATION_STATUS, HeaderValue::from_static("REPLICA"));
+            headers.insert(
+                metadata::REPLICATION_STATUS,
+                HeaderValue::from_static("REPLICA"),
+            );
         }
         self.judge(status, headers, timing, reply.backed)
     }
@@ -138,12 +164,16 @@ impl Order {
     /// Describes a held object anew after a 304. What identifies or frames its bytes stays as it is.
     pub fn refresh(&self, held: &Meta, reply: &Reply, timing: Timing) -> Described {
         let fixed = |name: &HeaderName| {
-            matches!(name.as_str(), "content-length" | "content-encoding" | "content-range" | "accept-ranges")
-                || matches!(name.as_str(), "etag" | "last-modified")
+            matches!(
+                name.as_str(),
+                "content-length" | "content-encoding" | "content-range" | "accept-ranges"
+            ) || matches!(name.as_str(), "etag" | "last-modified")
                 || digest::HEADERS.contains(&name.as_str())
         };
         let mut headers = fields::end_to_end(&held.headers, |name| name != header::DATE);
-        headers.extend(fields::end_to_end(&reply.headers, |name| self.is_shared(name) && !fixed(name)));
+        headers.extend(fields::end_to_end(&reply.headers, |name| {
+            self.is_shared(name) && !fixed(name)
+        }));
         self.judge(held.status, headers, timing, reply.backed)
     }
 
@@ -155,21 +185,32 @@ impl Order {
         backed: Option<Expiry>,
     ) -> Described {
         let rule = self.rule();
-        headers.entry(header::DATE).or_insert_with(|| fields::date_value(timing.received));
+        headers
+            .entry(header::DATE)
+            .or_insert_with(|| fields::date_value(timing.received));
         let said = Directives::of_response(&headers);
         let permitted = !self.no_store && (!self.authorized || said.allows_sharing());
         let (mut terms, lineage) = match backed {
-            Some(Expiry { fresh_until, on_error_until }) => (
+            Some(Expiry {
+                fresh_until,
+                on_error_until,
+            }) => (
                 Some(Terms {
                     fresh_until,
                     while_revalidating_until: fresh_until,
                     on_error_until,
                     never_stale: false,
                 }),
-                if fresh_until == Millis::MAX { Lineage::BACKED_UPLOAD } else { Lineage::default() },
+                if fresh_until == Millis::MAX {
+                    Lineage::BACKED_UPLOAD
+                } else {
+                    Lineage::default()
+                },
             ),
             None => (
-                rule.cache.terms(&self.key, status, &headers, timing).filter(|_| permitted),
+                rule.cache
+                    .terms(&self.key, status, &headers, timing)
+                    .filter(|_| permitted),
                 Lineage {
                     rule: rule.fingerprint,
                     origin_key: rule.rewrite.fingerprint(&self.key),
@@ -179,11 +220,24 @@ impl Order {
         };
         // Another node may upload to the key, or delete it, at any time.
         if let Some((terms, backing)) = terms.as_mut().zip(self.upstream.backing.as_ref()) {
-            terms.fresh_until = terms.fresh_until.min(timing.received + backing.ttl.as_millis() as Millis);
+            terms.fresh_until = terms
+                .fresh_until
+                .min(timing.received + backing.ttl.as_millis() as Millis);
             terms.while_revalidating_until = terms.fresh_until;
         }
         let (kind, public) = (Kind::Mirrored, said.public);
-        let meta = Meta { kind, status, headers, timing, terms: terms.unwrap_or_default(), lineage, public };
-        Described { meta, storable: terms.is_some() }
+        let meta = Meta {
+            kind,
+            status,
+            headers,
+            timing,
+            terms: terms.unwrap_or_default(),
+            lineage,
+            public,
+        };
+        Described {
+            meta,
+            storable: terms.is_some(),
+        }
     }
 }

@@ -159,10 +159,13 @@ impl Pump {
             let ends_block = before / BLOCK != self.feed.rest().start / BLOCK;
             match self.sink {
                 Sink::Gather if self.weight > SMALL + SMALL / 8 => {
-                    self.spill(Some(self.feed.rest().end).filter(|&end| end != u64::MAX)).await;
+                    self.spill(Some(self.feed.rest().end).filter(|&end| end != u64::MAX))
+                        .await;
                 }
                 Sink::Spool(_)
-                    if ends_block || self.weight >= BATCH + BATCH / 8 || self.allowance.is_none() =>
+                    if ends_block
+                        || self.weight >= BATCH + BATCH / 8
+                        || self.allowance.is_none() =>
                 {
                     self.write(false).await;
                     if ends_block && self.has_done_its_part() {
@@ -180,19 +183,26 @@ impl Pump {
             if let Ok(result) = tokio::time::timeout_at(self.show_by, &mut next).await {
                 return result;
             }
-            self.unshown.drain(..).for_each(|chunk| self.run.publish(chunk));
+            self.unshown
+                .drain(..)
+                .for_each(|chunk| self.run.publish(chunk));
         }
         next.await
     }
 
     fn show(&mut self) {
-        self.unshown.drain(..).for_each(|chunk| self.run.publish(chunk));
+        self.unshown
+            .drain(..)
+            .for_each(|chunk| self.run.publish(chunk));
     }
 
     fn take(&mut self, chunk: Bytes) {
         // A short chunk would pin the whole buffer that it was read into.
-        let chunk =
-            if chunk.len() < 4096 && !self.feed.is_done() { Bytes::copy_from_slice(&chunk) } else { chunk };
+        let chunk = if chunk.len() < 4096 && !self.feed.is_done() {
+            Bytes::copy_from_slice(&chunk)
+        } else {
+            chunk
+        };
         if !matches!(self.sink, Sink::Window) {
             self.weight += chunk.len() as u64 + 100;
             self.unwritten.push(chunk.clone());
@@ -213,18 +223,26 @@ impl Pump {
             }
         }
         // A reader that could not fetch the rest for itself is waited for.
-        let behind = self.feed.is_resumable().then_some(if self.allowance.is_some() { WINDOW } else { 0 });
+        let behind = self
+            .feed
+            .is_resumable()
+            .then_some(if self.allowance.is_some() { WINDOW } else { 0 });
         !matches!(self.sink, Sink::Window) || self.run.pace(behind).await
     }
 
     /// Whether the rest is held, is being fetched by another run, or is more than is worth fetching for nobody.
     fn has_done_its_part(&self) -> bool {
-        let (Keep::Blocks { blob, lasting, .. }, rest) = (&self.keep, self.feed.rest()) else { return false };
+        let (Keep::Blocks { blob, lasting, .. }, rest) = (&self.keep, self.feed.rest()) else {
+            return false;
+        };
         let blob = blob.blob();
         let unattended = !lasting && self.run.readers() == 0 && rest.end - rest.start > UNATTENDED;
         unattended
             || (blob.holds(rest.start)
-                && self.is_covered(blob.id(), blob.first_gap(rest.clone()).map(|gap| gap.start..rest.end)))
+                && self.is_covered(
+                    blob.id(),
+                    blob.first_gap(rest.clone()).map(|gap| gap.start..rest.end),
+                ))
     }
 
     fn is_covered(&self, blob: u64, missing: Option<Range<u64>>) -> bool {
@@ -248,13 +266,17 @@ impl Pump {
     }
 
     async fn write(&mut self, all: bool) {
-        let Sink::Spool(spool) = std::mem::replace(&mut self.sink, Sink::Window) else { return };
+        let Sink::Spool(spool) = std::mem::replace(&mut self.sink, Sink::Window) else {
+            return;
+        };
         let mut chunks = std::mem::take(&mut self.unwritten);
         // What reaches into the next block waits for the rest of it, so that writes stay aligned.
-        let overhang = ((spool.position() + chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>())
+        let overhang = ((spool.position()
+            + chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>())
             % BLOCK) as usize;
-        if let Some(last) =
-            chunks.last_mut().filter(|last| !all && self.allowance.is_some() && overhang < last.len())
+        if let Some(last) = chunks
+            .last_mut()
+            .filter(|last| !all && self.allowance.is_some() && overhang < last.len())
         {
             self.unwritten.push(last.split_off(last.len() - overhang));
         }
@@ -326,29 +348,49 @@ impl Pump {
         };
         if matches!(self.keep, Keep::Whole { .. }) {
             spool.finish();
-            self.file(Content::Blocks(spool.open().blob().clone()), spool.position());
+            self.file(
+                Content::Blocks(spool.open().blob().clone()),
+                spool.position(),
+            );
         }
         self.let_go();
         self.run.spooled(spool.open(), spool.position());
     }
 
     fn file(&mut self, content: Content, length: u64) {
-        let Keep::Whole { flight, id, mut meta } = std::mem::replace(&mut self.keep, Keep::Nothing) else {
+        let Keep::Whole {
+            flight,
+            id,
+            mut meta,
+        } = std::mem::replace(&mut self.keep, Keep::Nothing)
+        else {
             return;
         };
         if meta.status != StatusCode::NO_CONTENT {
-            meta.headers.entry(header::CONTENT_LENGTH).or_insert_with(|| length.into());
+            meta.headers
+                .entry(header::CONTENT_LENGTH)
+                .or_insert_with(|| length.into());
         }
         flight.unless_cancelled(|| {
-            flight.order.queue(&self.cache.store, &id, &meta, &[Target::Replica, Target::Backing]);
+            flight.order.queue(
+                &self.cache.store,
+                &id,
+                &meta,
+                &[Target::Replica, Target::Backing],
+            );
             self.cache.store.put(Entry::new(id, *meta, content));
         });
     }
 
     fn fail(&mut self, broken: Broken) {
         match (&broken, &self.keep) {
-            (Broken::Changed, Keep::Blocks { id, blob, .. }) => self.cache.store.remove_blob(id, blob.blob()),
-            (Broken::Other(Error::Origin(fault)), Keep::Blocks { id, .. } | Keep::Whole { id, .. }) => {
+            (Broken::Changed, Keep::Blocks { id, blob, .. }) => {
+                self.cache.store.remove_blob(id, blob.blob())
+            }
+            (
+                Broken::Other(Error::Origin(fault)),
+                Keep::Blocks { id, .. } | Keep::Whole { id, .. },
+            ) => {
                 tracing::warn!("the fetch of {id} failed: {fault}");
             }
             _ => {}
@@ -359,7 +401,10 @@ impl Pump {
 
 impl Broken {
     pub fn abandoned() -> Self {
-        Self::Other(Error::Origin(Fault::new(FaultKind::Unreachable, "the fetch was abandoned")))
+        Self::Other(Error::Origin(Fault::new(
+            FaultKind::Unreachable,
+            "the fetch was abandoned",
+        )))
     }
 }
 

@@ -40,7 +40,11 @@ pub struct Queued {
 
 impl Target {
     pub fn label(self) -> &'static str {
-        if self == Self::Replica { "replication" } else { "backing" }
+        if self == Self::Replica {
+            "replication"
+        } else {
+            "backing"
+        }
     }
 
     /// What the names of a bucket's notes begin with.
@@ -54,20 +58,32 @@ impl Target {
     }
 
     pub fn note(self, bucket: &str, key: &[u8], change: Change) -> Vec<u8> {
-        [&self.prefix(bucket), key, &[0, u8::from(change == Change::Mirror)]].concat()
+        [
+            &self.prefix(bucket),
+            key,
+            &[0, u8::from(change == Change::Mirror)],
+        ]
+        .concat()
     }
 
     /// The random part tells this change from a later one, for whoever finishes it.
     pub fn enqueue(self, bucket: &str, key: &[u8], change: Change) -> NoteEdit {
-        let value =
-            [&[change as u8][..], &clock::now().to_le_bytes(), &digest::random().to_le_bytes()].concat();
+        let value = [
+            &[change as u8][..],
+            &clock::now().to_le_bytes(),
+            &digest::random().to_le_bytes(),
+        ]
+        .concat();
         NoteEdit::Set(self.note(bucket, key, change), value)
     }
 }
 
 impl Queued {
     pub fn read(prefix: &[u8], name: &[u8], value: &[u8]) -> Option<Self> {
-        let (key, (code, rest)) = (name.get(prefix.len()..name.len().checked_sub(2)?)?, value.split_first()?);
+        let (key, (code, rest)) = (
+            name.get(prefix.len()..name.len().checked_sub(2)?)?,
+            value.split_first()?,
+        );
         let change = [Change::Upload, Change::Delete, Change::Mirror]
             .into_iter()
             .find(|change| *change as u8 == *code)?;
@@ -83,9 +99,17 @@ impl Queued {
 impl Copies {
     /// For a client's upload or delete, which makes any queued copy of a mirrored object pointless.
     pub fn after_write(&self, key: &[u8], change: Change, is_replica: bool) -> Vec<NoteEdit> {
-        let forget = |target: Target, change| NoteEdit::Remove(target.note(&self.bucket, key, change));
-        let mut edits = Vec::from_iter(self.backing.then(|| forget(Target::Backing, Change::Mirror)));
-        if let Some(rule) = self.replication.as_ref().and_then(|replication| replication.rule(key)) {
+        let forget =
+            |target: Target, change| NoteEdit::Remove(target.note(&self.bucket, key, change));
+        let mut edits = Vec::from_iter(
+            self.backing
+                .then(|| forget(Target::Backing, Change::Mirror)),
+        );
+        if let Some(rule) = self
+            .replication
+            .as_ref()
+            .and_then(|replication| replication.rule(key))
+        {
             edits.push(forget(Target::Replica, Change::Mirror));
             let replicates = !is_replica && (change == Change::Upload || rule.delete_data);
             edits.push(if replicates {
@@ -101,9 +125,10 @@ impl Copies {
     pub(super) fn after_fill(&self, key: &[u8], target: Target) -> Option<NoteEdit> {
         let wanted = match target {
             Target::Backing => self.backing,
-            Target::Replica => {
-                self.replication.as_ref().is_some_and(|replication| replication.rule(key).is_some())
-            }
+            Target::Replica => self
+                .replication
+                .as_ref()
+                .is_some_and(|replication| replication.rule(key).is_some()),
         };
         (wanted && crate::origin::RemoteBucket::can_hold(key))
             .then(|| target.enqueue(&self.bucket, key, Change::Mirror))

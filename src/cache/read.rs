@@ -26,11 +26,17 @@ pub struct Candidate {
 
 impl Cache {
     pub async fn read(self: &Arc<Self>, ask: &Ask<'_>) -> Answer {
-        let Some(upstream) = ask.upstream else { return Box::pin(self.read_without_rule(ask)).await };
+        let Some(upstream) = ask.upstream else {
+            return Box::pin(self.read_without_rule(ask)).await;
+        };
         let identity = Identity::of(ask);
-        let found = self.find(&identity, || upstream.rule.headers.outgoing(&ask.caller)).await;
+        let found = self
+            .find(&identity, || upstream.rule.headers.outgoing(&ask.caller))
+            .await;
         let now = clock::now();
-        if let Ok(Found { held: Some(held), .. }) = &found
+        if let Ok(Found {
+            held: Some(held), ..
+        }) = &found
             && let Content::Inline(body) = &held.entry.content
             && matches!(weigh(ask, upstream, held, now), Some((_, Standing::Fresh)))
         {
@@ -48,15 +54,24 @@ impl Cache {
     pub fn fresh_inline(&self, ask: &Ask) -> Option<(Held, Option<u64>)> {
         let (identity, now) = (Identity::of(ask), clock::now());
         let upload = match identity.upload() {
-            Some(bare) => self.store.get_now(bare)?.filter(|held| held.entry.is_upload()),
+            Some(bare) => self
+                .store
+                .get_now(bare)?
+                .filter(|held| held.entry.is_upload()),
             None => None,
         };
         let held = upload.or_else(|| self.store.get_now(identity.own())?)?;
         let (entry, meta) = (&held.entry, &held.entry.meta);
-        let fresh =
-            |upstream: &Arc<Upstream>| matches!(weigh(ask, upstream, &held, now), Some((_, Standing::Fresh)));
-        let usable = meta.kind != Kind::Variants && meta.status == StatusCode::OK && entry.blob().is_none();
-        if !usable || !ask.upstream.map_or_else(|| identity::serves_without_rule(entry, now), fresh) {
+        let fresh = |upstream: &Arc<Upstream>| {
+            matches!(weigh(ask, upstream, &held, now), Some((_, Standing::Fresh)))
+        };
+        let usable =
+            meta.kind != Kind::Variants && meta.status == StatusCode::OK && entry.blob().is_none();
+        if !usable
+            || !ask
+                .upstream
+                .map_or_else(|| identity::serves_without_rule(entry, now), fresh)
+        {
             return None;
         }
         self.store.touch(entry, now);
@@ -75,15 +90,25 @@ impl Cache {
         for _ in 0..MAX_ROUNDS {
             let found = match first.take() {
                 Some(found) => found,
-                None => self.find(identity, || upstream.rule.headers.outgoing(&ask.caller)).await,
+                None => {
+                    self.find(identity, || upstream.rule.headers.outgoing(&ask.caller))
+                        .await
+                }
             };
-            let Ok(mut found) = found else { return Answer::refusal(Error::Damaged) };
+            let Ok(mut found) = found else {
+                return Answer::refusal(Error::Damaged);
+            };
             let now = clock::now();
             let candidate = found.held.take().and_then(|held| {
-                weigh(ask, upstream, &held, now).map(|(terms, standing)| Candidate { held, terms, standing })
+                weigh(ask, upstream, &held, now).map(|(terms, standing)| Candidate {
+                    held,
+                    terms,
+                    standing,
+                })
             });
-            let may_fetch =
-                ask.method != Method::HEAD || upstream.rule.allow_head || upstream.backing.is_some();
+            let may_fetch = ask.method != Method::HEAD
+                || upstream.rule.allow_head
+                || upstream.backing.is_some();
             let answer = match &candidate {
                 Some(Candidate { held, standing, .. })
                     if matches!(standing, Standing::Fresh | Standing::Aging) || !may_fetch =>
@@ -96,23 +121,40 @@ impl Cache {
                     self.serve(
                         ask,
                         &held.entry,
-                        if aging { Outcome::Aging } else { Outcome::Hit(held.tier) },
+                        if aging {
+                            Outcome::Aging
+                        } else {
+                            Outcome::Hit(held.tier)
+                        },
                         now,
                     )
                     .await
                 }
                 _ if !may_fetch => return Answer::refusal(Error::NotFound),
-                _ if upstream.rule.is_proxy() && Directives::general(ask.caller.headers).only_if_cached => {
+                _ if upstream.rule.is_proxy()
+                    && Directives::general(ask.caller.headers).only_if_cached =>
+                {
                     return Answer::refusal(Error::NotCached);
                 }
                 _ => {
                     let why = match &candidate {
-                        Some(Candidate { standing: Standing::Declined, .. }) => Forward::Request,
+                        Some(Candidate {
+                            standing: Standing::Declined,
+                            ..
+                        }) => Forward::Request,
                         Some(_) => Forward::Stale,
                         None if found.variant.is_some() => Forward::VaryMiss,
                         None => Forward::UriMiss,
                     };
-                    self.fetch(ask, upstream, identity.flight(&found), candidate, why, &mut attempt).await
+                    self.fetch(
+                        ask,
+                        upstream,
+                        identity.flight(&found),
+                        candidate,
+                        why,
+                        &mut attempt,
+                    )
+                    .await
                 }
             };
             if let Ok(answer) = answer {
@@ -120,7 +162,10 @@ impl Cache {
             }
         }
         let fault = Fault::new(FaultKind::Unreachable, "the object keeps changing");
-        Answer { result: Err(Error::Origin(fault)), outcome: Outcome::Failed(Forward::UriMiss) }
+        Answer {
+            result: Err(Error::Origin(fault)),
+            outcome: Outcome::Failed(Forward::UriMiss),
+        }
     }
 
     /// Answers from this very entry, fresh or not. `None` if it has turned out to be gone.
@@ -131,7 +176,18 @@ impl Cache {
     ) -> Option<Result<Response<Body>, Error>> {
         // Completing it is part of copying it, and must not queue it again.
         Some(
-            self.serve(&Ask { copies: None, ..*ask }, entry, Outcome::Local, clock::now()).await.ok()?.result,
+            self.serve(
+                &Ask {
+                    copies: None,
+                    ..*ask
+                },
+                entry,
+                Outcome::Local,
+                clock::now(),
+            )
+            .await
+            .ok()?
+            .result,
         )
     }
 
@@ -145,7 +201,10 @@ impl Cache {
             };
             let now = clock::now();
             self.store.touch(&held.entry, now);
-            if let Ok(answer) = self.serve(ask, &held.entry, Outcome::Hit(held.tier), now).await {
+            if let Ok(answer) = self
+                .serve(ask, &held.entry, Outcome::Hit(held.tier), now)
+                .await
+            {
                 return answer;
             }
         }
@@ -161,7 +220,11 @@ fn weigh(ask: &Ask, upstream: &Upstream, held: &Held, now: Millis) -> Option<(Te
     }
     let terms = identity::terms(entry, &upstream.rule, ask.key.bytes())?;
     let standing = if upstream.rule.is_proxy() && client.contains_key(header::CACHE_CONTROL) {
-        terms.standing_for(&Directives::general(client), entry.meta.timing.age(now), now)
+        terms.standing_for(
+            &Directives::general(client),
+            entry.meta.timing.age(now),
+            now,
+        )
     } else {
         terms.standing(now)
     };

@@ -36,11 +36,16 @@ pub struct Reader {
 
 impl Reader {
     pub fn into_body(self, pieces: Vec<Piece>) -> Body {
-        Body::stream(stream::try_unfold((self, VecDeque::from(pieces)), |(mut reader, mut pieces)| async {
-            let next =
-                reader.next(&mut pieces).await.inspect_err(|_| METRICS.broken_responses.increment(1))?;
-            Ok(next.map(|bytes| (bytes, (reader, pieces))))
-        }))
+        Body::stream(stream::try_unfold(
+            (self, VecDeque::from(pieces)),
+            |(mut reader, mut pieces)| async {
+                let next = reader
+                    .next(&mut pieces)
+                    .await
+                    .inspect_err(|_| METRICS.broken_responses.increment(1))?;
+                Ok(next.map(|bytes| (bytes, (reader, pieces))))
+            },
+        ))
     }
 
     async fn next(&mut self, pieces: &mut VecDeque<Piece>) -> io::Result<Option<Bytes>> {
@@ -51,7 +56,8 @@ impl Reader {
                 Some(Piece::Bytes(range)) if range.is_empty() => {}
                 Some(Piece::Bytes(range)) => {
                     if let Some(bytes) = self.read(range.clone()).await? {
-                        pieces.push_front(Piece::Bytes(range.start + bytes.len() as u64..range.end));
+                        pieces
+                            .push_front(Piece::Bytes(range.start + bytes.len() as u64..range.end));
                         return Ok(Some(bytes));
                     }
                 }
@@ -63,10 +69,15 @@ impl Reader {
     async fn read(&mut self, range: Range<u64>) -> io::Result<Option<Bytes>> {
         // Each pass either returns or changes where the bytes come from.
         for _ in 0..8 {
-            let held = self.blocks.as_ref().filter(|(_, open)| open.blob().holds(range.start));
-            if let Some((_, open)) =
-                held.filter(|_| self.cursor.as_ref().is_none_or(|c| !c.has_at_hand(range.start)))
-            {
+            let held = self
+                .blocks
+                .as_ref()
+                .filter(|(_, open)| open.blob().holds(range.start));
+            if let Some((_, open)) = held.filter(|_| {
+                self.cursor
+                    .as_ref()
+                    .is_none_or(|c| !c.has_at_hand(range.start))
+            }) {
                 match open.read(range.clone(), self.may_view).await {
                     Ok(bytes) => return Ok(Some(bytes)),
                     Err(error) => self.give_up_blocks(&error),
@@ -78,10 +89,12 @@ impl Reader {
             };
             match cursor.step(range.clone(), self.seekable).await {
                 Step::Bytes(bytes) => return Ok(Some(bytes)),
-                Step::Spooled(open, end) => match open.read_written(range.start..end, self.may_view).await {
-                    Ok(bytes) => return Ok(Some(bytes)),
-                    Err(error) => self.give_up_blocks(&error),
-                },
+                Step::Spooled(open, end) => {
+                    match open.read_written(range.start..end, self.may_view).await {
+                        Ok(bytes) => return Ok(Some(bytes)),
+                        Err(error) => self.give_up_blocks(&error),
+                    }
+                }
                 Step::End if range.end == u64::MAX => return Ok(None),
                 Step::End | Step::Elsewhere => {}
                 Step::Failed(broken) => return Err(failure(broken)),
@@ -104,21 +117,45 @@ impl Reader {
     /// Joins or starts a run for the start of `range`. Returns whether it started one.
     pub fn fetch(&mut self, range: Range<u64>) -> Result<bool, Broken> {
         let (order, version) = self.source.clone().ok_or(Broken::Changed)?;
-        let blocks = self.blocks.clone().filter(|(_, open)| !open.blob().is_discarded());
+        let blocks = self
+            .blocks
+            .clone()
+            .filter(|(_, open)| !open.blob().is_discarded());
         let gap = blocks.as_ref().and_then(|(_, open)| {
             let blob = open.blob();
-            let sequential =
-                (range.start / BLOCK).checked_sub(1).is_some_and(|before| blob.holds(before * BLOCK));
-            blob.first_gap(range.start..range.end.saturating_add(if sequential { READ_AHEAD } else { 0 }))
+            let sequential = (range.start / BLOCK)
+                .checked_sub(1)
+                .is_some_and(|before| blob.holds(before * BLOCK));
+            blob.first_gap(
+                range.start
+                    ..range
+                        .end
+                        .saturating_add(if sequential { READ_AHEAD } else { 0 }),
+            )
         });
         let (cursor, run, keep) = match blocks.zip(gap) {
             // It arrived a moment ago.
             Some((_, gap)) if gap.start > range.start => return Ok(false),
             Some(((id, blob), gap)) if self.cache.store.could_keep(gap.end - gap.start) => {
-                let (cursor, run) = self.cache.runs.join_or_offer(blob.blob().id(), range.start, gap);
-                (cursor, run, Keep::Blocks { id, blob, lasting: false })
+                let (cursor, run) =
+                    self.cache
+                        .runs
+                        .join_or_offer(blob.blob().id(), range.start, gap);
+                (
+                    cursor,
+                    run,
+                    Keep::Blocks {
+                        id,
+                        blob,
+                        lasting: false,
+                    },
+                )
             }
-            _ if self.blocks.as_ref().is_some_and(|(_, open)| open.blob().holds(range.start)) => {
+            _ if self
+                .blocks
+                .as_ref()
+                .is_some_and(|(_, open)| open.blob().holds(range.start)) =>
+            {
                 return Ok(false);
             }
             _ => {
@@ -129,7 +166,13 @@ impl Reader {
         self.cursor = Some(cursor);
         let Some(run) = run else { return Ok(false) };
         let id = order.identity.own().clone();
-        Pump::new(&self.cache, &run, Feed::new(order, Some(version), run.range()), keep).spawn(id);
+        Pump::new(
+            &self.cache,
+            &run,
+            Feed::new(order, Some(version), run.range()),
+            keep,
+        )
+        .spawn(id);
         Ok(true)
     }
 }

@@ -91,15 +91,26 @@ impl Run {
             abandoned_below: 0,
             range,
         };
-        let run = Arc::new(Self { state: Mutex::new(state), arrived: Notify::new(), wanted: Notify::new() });
+        let run = Arc::new(Self {
+            state: Mutex::new(state),
+            arrived: Notify::new(),
+            wanted: Notify::new(),
+        });
         (run.clone(), Cursor { run, place: 0 })
     }
 
     /// `None` if some of what has arrived is gone again.
     pub fn cursor_from_start(self: &Arc<Self>) -> Option<Cursor> {
         let mut state = self.state.lock();
-        let spooled = state.spooled.as_ref().map_or(state.range.start, |&(_, end)| end);
-        let whole = spooled >= state.window.front().map_or(state.position, |&(offset, _)| offset);
+        let spooled = state
+            .spooled
+            .as_ref()
+            .map_or(state.range.start, |&(_, end)| end);
+        let whole = spooled
+            >= state
+                .window
+                .front()
+                .map_or(state.position, |&(offset, _)| offset);
         let start = state.range.start;
         (whole && !matches!(state.phase, Phase::Failed(_))).then(|| self.enter(&mut state, start))
     }
@@ -113,9 +124,15 @@ impl Run {
     }
 
     fn enter(self: &Arc<Self>, state: &mut State, offset: u64) -> Cursor {
-        let place = state.free.pop().unwrap_or_else(|| (state.readers.len(), state.readers.push(None)).0);
+        let place = state
+            .free
+            .pop()
+            .unwrap_or_else(|| (state.readers.len(), state.readers.push(None)).0);
         state.readers[place] = Some(offset);
-        Cursor { run: self.clone(), place }
+        Cursor {
+            run: self.clone(),
+            place,
+        }
     }
 
     /// Its range, and how far it has come.
@@ -157,7 +174,9 @@ impl Run {
     pub fn spooled(&self, blob: &OpenBlob, end: u64) -> u64 {
         self.change(|state| {
             state.position = state.position.max(end);
-            state.window.retain(|(offset, chunk)| offset + chunk.len() as u64 > end);
+            state
+                .window
+                .retain(|(offset, chunk)| offset + chunk.len() as u64 > end);
             state.spooled = Some((blob.clone(), end));
             state.position
         })
@@ -165,13 +184,18 @@ impl Run {
 
     /// Replaces the window by the whole body, which pins none of the origin's buffers.
     pub fn gathered(&self, body: Bytes) {
-        self.change(|state| (state.position, state.window) = (body.len() as u64, [(0, body)].into()));
+        self.change(|state| {
+            (state.position, state.window) = (body.len() as u64, [(0, body)].into())
+        });
     }
 
     /// All of a small body that has arrived.
     pub fn whole(&self, length: Option<u64>) -> Option<Bytes> {
         let state = self.state.lock();
-        let (_, body) = state.window.front().filter(|_| matches!(state.phase, Phase::Done))?;
+        let (_, body) = state
+            .window
+            .front()
+            .filter(|_| matches!(state.phase, Phase::Done))?;
         (Some(body.len() as u64) == length).then(|| body.clone())
     }
 
@@ -195,19 +219,29 @@ impl Run {
                 let mut state = self.state.lock();
                 // One who has fallen out of the window already no longer counts.
                 let wants = || {
-                    state.readers.iter().flatten().copied().filter(|&offset| offset >= state.abandoned_below)
+                    state
+                        .readers
+                        .iter()
+                        .flatten()
+                        .copied()
+                        .filter(|&offset| offset >= state.abandoned_below)
                 };
-                let (Some(slowest), Some(fastest)) = (wants().min(), wants().max()) else { return false };
+                let (Some(slowest), Some(fastest)) = (wants().min(), wants().max()) else {
+                    return false;
+                };
                 let keep_from = behind.map_or(slowest, |behind| {
                     slowest.max(fastest.min(state.position).saturating_sub(behind))
                 });
-                let passed =
-                    state.window.partition_point(|(offset, chunk)| offset + chunk.len() as u64 <= keep_from);
+                let passed = state
+                    .window
+                    .partition_point(|(offset, chunk)| offset + chunk.len() as u64 <= keep_from);
                 state.window.drain(..passed);
                 if behind.is_some() && patience_ends.is_some() {
                     state.abandoned_below = keep_from;
                 }
-                if state.position < (if behind.is_some() { fastest } else { slowest }).saturating_add(LEAD) {
+                if state.position
+                    < (if behind.is_some() { fastest } else { slowest }).saturating_add(LEAD)
+                {
                     return true;
                 }
                 if behind.is_none() && fastest >= state.position {
@@ -230,10 +264,15 @@ impl Cursor {
     /// Whether the run has `offset` now, in its window or in its blob.
     pub fn has_at_hand(&self, offset: u64) -> bool {
         let state = self.run.state.lock();
-        let in_window =
-            state.window.front().is_some_and(|&(start, _)| (start..state.position).contains(&offset));
+        let in_window = state
+            .window
+            .front()
+            .is_some_and(|&(start, _)| (start..state.position).contains(&offset));
         in_window
-            || state.spooled.as_ref().is_some_and(|&(_, end)| (state.range.start..end).contains(&offset))
+            || state
+                .spooled
+                .as_ref()
+                .is_some_and(|&(_, end)| (state.range.start..end).contains(&offset))
     }
 
     /// Waits until the origin has answered.
@@ -271,18 +310,26 @@ impl Cursor {
             .partition_point(|&(start, _)| start <= offset)
             .checked_sub(1)
             .map(|at| &state.window[at]);
-        if let Some((start, chunk)) = chunk.filter(|(start, chunk)| offset < start + chunk.len() as u64) {
+        if let Some((start, chunk)) =
+            chunk.filter(|(start, chunk)| offset < start + chunk.len() as u64)
+        {
             let end = (range.end - start).min(chunk.len() as u64);
-            return Some(Step::Bytes(chunk.slice((offset - start) as usize..end as usize)));
+            return Some(Step::Bytes(
+                chunk.slice((offset - start) as usize..end as usize),
+            ));
         }
-        if let Some((blob, end)) =
-            state.spooled.as_ref().filter(|(_, end)| (state.range.start..*end).contains(&offset))
+        if let Some((blob, end)) = state
+            .spooled
+            .as_ref()
+            .filter(|(_, end)| (state.range.start..*end).contains(&offset))
         {
             return Some(Step::Spooled(blob.clone(), range.end.min(*end)));
         }
         match &state.phase {
             Phase::Done if offset == state.position => Some(Step::End),
-            _ if offset < state.position || offset >= state.range.end || leaves => Some(Step::Elsewhere),
+            _ if offset < state.position || offset >= state.range.end || leaves => {
+                Some(Step::Elsewhere)
+            }
             Phase::Done => Some(Step::Elsewhere),
             Phase::Failed(broken) => Some(Step::Failed(broken.clone())),
             Phase::Starting | Phase::Flowing => None,

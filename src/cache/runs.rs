@@ -32,7 +32,10 @@ pub struct Progress {
 
 impl Runs {
     pub fn add(&self, run: &Arc<Run>, id: &EntryId) {
-        self.0.lock().all.insert(Arc::as_ptr(run).addr(), (run.clone(), id.clone(), Instant::now()));
+        self.0.lock().all.insert(
+            Arc::as_ptr(run).addr(),
+            (run.clone(), id.clone(), Instant::now()),
+        );
     }
 
     pub fn remove(&self, run: &Arc<Run>) {
@@ -40,12 +43,19 @@ impl Runs {
     }
 
     pub fn offer(&self, blob: u64, run: &Arc<Run>) {
-        self.0.lock().filling.entry(blob).or_default().push(run.clone());
+        self.0
+            .lock()
+            .filling
+            .entry(blob)
+            .or_default()
+            .push(run.clone());
     }
 
     pub fn withdraw(&self, blob: u64, run: &Arc<Run>) {
         let filling = &mut self.0.lock().filling;
-        filling.entry(blob).and_modify(|runs| runs.retain(|other| !Arc::ptr_eq(other, run)));
+        filling
+            .entry(blob)
+            .and_modify(|runs| runs.retain(|other| !Arc::ptr_eq(other, run)));
         if filling.get(&blob).is_some_and(Vec::is_empty) {
             filling.remove(&blob);
         }
@@ -53,14 +63,23 @@ impl Runs {
 
     /// Joins the run that is about to bring `offset`, or offers a new one for `gap`, as far as no other has
     /// claimed it. The caller must start a new one.
-    pub fn join_or_offer(&self, blob: u64, offset: u64, mut gap: Range<u64>) -> (Cursor, Option<Arc<Run>>) {
+    pub fn join_or_offer(
+        &self,
+        blob: u64,
+        offset: u64,
+        mut gap: Range<u64>,
+    ) -> (Cursor, Option<Arc<Run>>) {
         let mut registry = self.0.lock();
         let runs = registry.filling.entry(blob).or_default();
         if let Some(cursor) = runs.iter().find_map(|run| run.cursor_at(offset)) {
             return (cursor, None);
         }
-        let claims = runs.iter().map(|run| run.range().start.next_multiple_of(BLOCK));
-        gap.end = claims.filter(|&start| start > offset).fold(gap.end, u64::min);
+        let claims = runs
+            .iter()
+            .map(|run| run.range().start.next_multiple_of(BLOCK));
+        gap.end = claims
+            .filter(|&start| start > offset)
+            .fold(gap.end, u64::min);
         let (run, cursor) = Run::new(gap);
         runs.push(run.clone());
         (cursor, Some(run))

@@ -34,7 +34,11 @@ impl Cache {
         now: Millis,
     ) -> Result<Response<Body>, Error> {
         let meta = &entry.meta;
-        if meta.status.as_u16() >= 400 && !ask.upstream.is_some_and(|upstream| upstream.rule.is_proxy()) {
+        if meta.status.as_u16() >= 400
+            && !ask
+                .upstream
+                .is_some_and(|upstream| upstream.rule.is_proxy())
+        {
             return Err(Error::Status(meta.status, Box::default()));
         }
         let length = Some(body.len() as u64);
@@ -63,18 +67,29 @@ impl Cache {
     ) -> Result<Answer, Gone> {
         let blob = match &entry.content {
             Content::Inline(body) => {
-                return Ok(Answer { result: Self::serve_inline(ask, entry, body, now), outcome });
+                return Ok(Answer {
+                    result: Self::serve_inline(ask, entry, body, now),
+                    outcome,
+                });
             }
             Content::Blocks(blob) => blob,
         };
         let plan = match Plan::of(ask, &entry.meta, blob.len()) {
             Ok(plan) => plan,
-            Err(error) => return Ok(Answer { result: Err(error), outcome }),
+            Err(error) => {
+                return Ok(Answer {
+                    result: Err(error),
+                    outcome,
+                });
+            }
         };
         let ranges = plan.ranges(ask, blob.len());
         let (mut response, pieces) = plan.head(&entry.meta, blob.len(), Some(now));
         if ranges.is_empty() {
-            return Ok(Answer { result: Ok(response), outcome });
+            return Ok(Answer {
+                result: Ok(response),
+                outcome,
+            });
         }
         let Some(mut reader) = self.verified_reader(ask, entry, blob, &ranges).await else {
             // An upload whose file is gone because it was just replaced or deleted is not damaged.
@@ -86,9 +101,9 @@ impl Cache {
         };
         // The first missing part is asked for before the head is sent: if the origin has moved on or is down,
         // the client gets the new version or a proper error, and not a broken transfer.
-        let missing = ranges
-            .iter()
-            .find_map(|range| Some(blob.first_gap(range.clone())?.start.max(range.start)..range.end));
+        let missing = ranges.iter().find_map(|range| {
+            Some(blob.first_gap(range.clone())?.start.max(range.start)..range.end)
+        });
         let mut outcome = outcome;
         if let Some(missing) = missing {
             let started = reader.fetch(missing);
@@ -103,14 +118,22 @@ impl Cache {
             };
             match answered {
                 Ok(()) => {}
-                Err(Broken::Changed) => return (self.store.remove_blob(&entry.id, blob), Err(Gone)).1,
+                Err(Broken::Changed) => {
+                    return (self.store.remove_blob(&entry.id, blob), Err(Gone)).1;
+                }
                 Err(Broken::Other(error)) => {
-                    return Ok(Answer { result: Err(error), outcome: Outcome::Failed(Forward::Partial) });
+                    return Ok(Answer {
+                        result: Err(error),
+                        outcome: Outcome::Failed(Forward::Partial),
+                    });
                 }
             }
         }
         *response.body_mut() = reader.into_body(or_whole(pieces, ranges));
-        Ok(Answer { result: Ok(response), outcome })
+        Ok(Answer {
+            result: Ok(response),
+            outcome,
+        })
     }
 
     async fn verified_reader(
@@ -120,9 +143,15 @@ impl Cache {
         blob: &Arc<Blob>,
         ranges: &[std::ops::Range<u64>],
     ) -> Option<Reader> {
-        let order =
-            ask.upstream.filter(|_| !entry.is_upload()).and_then(|upstream| Order::new(ask, upstream).ok());
-        let source = order.zip(Version::of(entry.meta.status, &entry.meta.headers, blob.len()));
+        let order = ask
+            .upstream
+            .filter(|_| !entry.is_upload())
+            .and_then(|upstream| Order::new(ask, upstream).ok());
+        let source = order.zip(Version::of(
+            entry.meta.status,
+            &entry.meta.headers,
+            blob.len(),
+        ));
         let extent = if entry.is_upload() {
             UPLOAD_VERIFIED_FIRST
         } else if source.is_some() {
@@ -133,7 +162,8 @@ impl Cache {
         let verified = async {
             let open = OpenBlob::open(blob).await?;
             for range in ranges {
-                open.verify(range.start..range.end.min(range.start.saturating_add(extent))).await?;
+                open.verify(range.start..range.end.min(range.start.saturating_add(extent)))
+                    .await?;
             }
             std::io::Result::Ok(open)
         };
@@ -176,21 +206,30 @@ impl Cache {
         };
         let (ranges, brought) = (plan.ranges(ask, arrival.length), seat.cursor.run().range());
         if arrival.version.is_none()
-            && ranges.iter().any(|range| range.start < brought.start || range.end > brought.end)
+            && ranges
+                .iter()
+                .any(|range| range.start < brought.start || range.end > brought.end)
         {
             return None;
         }
         // An application's own answer goes to the client that asked for it as it came.
         let first_hand = seat.leads && order.rule().is_proxy();
-        let (mut response, pieces) = plan.head(&arrival.meta, arrival.length, (!first_hand).then_some(now));
-        if let Some(body) =
-            seat.cursor.run().whole(arrival.length).filter(|_| pieces.is_empty() && !ranges.is_empty())
+        let (mut response, pieces) =
+            plan.head(&arrival.meta, arrival.length, (!first_hand).then_some(now));
+        if let Some(body) = seat
+            .cursor
+            .run()
+            .whole(arrival.length)
+            .filter(|_| pieces.is_empty() && !ranges.is_empty())
         {
             *response.body_mut() = Body::full(body);
         } else if ranges.iter().any(|range| !range.is_empty()) {
             let reader = Reader {
                 cache: self.clone(),
-                source: arrival.version.clone().map(|version| (order.clone(), version)),
+                source: arrival
+                    .version
+                    .clone()
+                    .map(|version| (order.clone(), version)),
                 seekable: arrival.seekable,
                 blocks: arrival.blocks.clone(),
                 cursor: Some(seat.cursor),
@@ -204,5 +243,9 @@ impl Cache {
 }
 
 fn or_whole(pieces: Vec<Piece>, ranges: Vec<std::ops::Range<u64>>) -> Vec<Piece> {
-    if pieces.is_empty() { ranges.into_iter().map(Piece::Bytes).collect() } else { pieces }
+    if pieces.is_empty() {
+        ranges.into_iter().map(Piece::Bytes).collect()
+    } else {
+        pieces
+    }
 }

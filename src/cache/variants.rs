@@ -21,7 +21,9 @@ fn names(list: &Entry) -> &str {
 
 /// The salt and the selectors.
 fn body(list: &Entry) -> (&[u8], &[[u8; 16]]) {
-    let Content::Inline(bytes) = &list.content else { return (&[], &[]) };
+    let Content::Inline(bytes) = &list.content else {
+        return (&[], &[]);
+    };
     let (salt, selectors) = bytes.split_at_checked(SALT).unwrap_or_default();
     (salt, selectors.as_chunks().0)
 }
@@ -31,7 +33,8 @@ pub fn selector(list: &Entry, sent: &HeaderMap) -> [u8; 16] {
 }
 
 pub fn id(list: &Entry, selector: &[u8; 16]) -> EntryId {
-    list.id.select(&digest::fingerprint([body(list).0, selector]))
+    list.id
+        .select(&digest::fingerprint([body(list).0, selector]))
 }
 
 impl Cache {
@@ -44,8 +47,16 @@ impl Cache {
         selector: [u8; 16],
         limit: usize,
     ) -> EntryId {
-        let _one_at_a_time = self.variant_locks[base.hash() as usize % self.variant_locks.len()].lock().await;
-        let held = self.store.get(base).await.ok().flatten().map(|held| held.entry);
+        let _one_at_a_time = self.variant_locks[base.hash() as usize % self.variant_locks.len()]
+            .lock()
+            .await;
+        let held = self
+            .store
+            .get(base)
+            .await
+            .ok()
+            .flatten()
+            .map(|held| held.entry);
         let old = held.filter(|list| list.meta.kind == Kind::Variants);
         let fresh_salt = digest::random().to_le_bytes();
         let (mut salt, mut selectors, mut dropped) = (&fresh_salt[..], Vec::new(), Vec::new());
@@ -63,10 +74,21 @@ impl Cache {
         selectors.push(selector);
         let headers = HeaderMap::from_iter([(header::VARY, fields::value(varies_on.into()))]);
         let content = Content::Inline(Bytes::from([salt, selectors.as_flattened()].concat()));
-        let list =
-            Entry::new(base.clone(), Meta { kind: Kind::Variants, headers, ..Meta::default() }, content);
+        let list = Entry::new(
+            base.clone(),
+            Meta {
+                kind: Kind::Variants,
+                headers,
+                ..Meta::default()
+            },
+            content,
+        );
         flight.unless_cancelled(|| {
-            old.iter().for_each(|old| dropped.iter().for_each(|gone| _ = self.store.remove(&id(old, gone))));
+            old.iter().for_each(|old| {
+                dropped
+                    .iter()
+                    .for_each(|gone| _ = self.store.remove(&id(old, gone)))
+            });
             self.store.put(list.clone());
         });
         id(&list, &selector)

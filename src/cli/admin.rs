@@ -43,15 +43,25 @@ pub struct Fleet {
 }
 
 impl Options {
-    pub fn run(&self, work: impl AsyncFnOnce(&Fleet) -> Result<(), Failure>) -> Result<(), Failure> {
+    pub fn run(
+        &self,
+        work: impl AsyncFnOnce(&Fleet) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
         let url = |text: &String| {
-            if text.contains("://") { text.trim_end_matches('/').into() } else { format!("http://{text}") }
+            if text.contains("://") {
+                text.trim_end_matches('/').into()
+            } else {
+                format!("http://{text}")
+            }
         };
         let nodes: Vec<String> = self.admin.iter().map(url).collect();
-        if let Some(wrong) =
-            nodes.iter().find(|url| !url.starts_with("http://") || url.parse::<http::Uri>().is_err())
+        if let Some(wrong) = nodes
+            .iter()
+            .find(|url| !url.starts_with("http://") || url.parse::<http::Uri>().is_err())
         {
-            return Err(Failure::input(format_args!("--admin is {wrong:?}; expected an http:// URL")));
+            return Err(Failure::input(format_args!(
+                "--admin is {wrong:?}; expected an http:// URL"
+            )));
         }
         let mut connector = HttpConnector::new();
         connector.set_connect_timeout(Some(Duration::from_secs(5)));
@@ -70,9 +80,18 @@ impl Options {
 
 impl Fleet {
     /// A GET, or with a body a POST. The error names the node.
-    pub async fn ask(&self, node: &str, target: &str, body: Option<&Value>) -> Result<Value, String> {
+    pub async fn ask(
+        &self,
+        node: &str,
+        target: &str,
+        body: Option<&Value>,
+    ) -> Result<Value, String> {
         let mut request = Request::builder()
-            .method(if body.is_some() { Method::POST } else { Method::GET })
+            .method(if body.is_some() {
+                Method::POST
+            } else {
+                Method::GET
+            })
             .uri(format!("{node}{target}"));
         if let Some(token) = &self.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.trim()));
@@ -94,15 +113,21 @@ impl Fleet {
                 .to_bytes();
             let answer: Value = serde_json::from_slice(&bytes)
                 .map_err(|_| format!("answered {status}, and is not an admin port"))?;
-            match answer["error"].as_str().map(printable).unwrap_or(status.to_string()) {
+            match answer["error"]
+                .as_str()
+                .map(printable)
+                .unwrap_or(status.to_string())
+            {
                 _ if status.is_success() => Ok(answer),
-                reason if status == 401 => {
-                    Err(format!("{reason}; give it with BACKSOURCE_ADMIN_TOKEN or --token"))
-                }
+                reason if status == 401 => Err(format!(
+                    "{reason}; give it with BACKSOURCE_ADMIN_TOKEN or --token"
+                )),
                 reason => Err(reason),
             }
         };
-        exchange.await.map_err(|reason: String| format!("{node}: {reason}"))
+        exchange
+            .await
+            .map_err(|reason: String| format!("{node}: {reason}"))
     }
 
     /// Asks every node, whatever the others say. Returns the answers by node, and the failures.
@@ -111,29 +136,48 @@ impl Fleet {
         target: &str,
         body: Option<&Value>,
     ) -> (Vec<(&str, Value)>, Result<(), Failure>) {
-        let results =
-            futures_util::future::join_all(self.nodes.iter().map(|node| self.ask(node, target, body))).await;
-        let errors: Vec<_> =
-            results.iter().filter_map(|result| Some(format!("error: {}", result.as_ref().err()?))).collect();
+        let results = futures_util::future::join_all(
+            self.nodes.iter().map(|node| self.ask(node, target, body)),
+        )
+        .await;
+        let errors: Vec<_> = results
+            .iter()
+            .filter_map(|result| Some(format!("error: {}", result.as_ref().err()?)))
+            .collect();
         let answers = self
             .nodes
             .iter()
             .zip(results)
             .filter_map(|(node, result)| Some((node.as_str(), result.ok()?)))
             .collect();
-        (answers, if errors.is_empty() { Ok(()) } else { Err(Failure::Runtime(errors)) })
+        (
+            answers,
+            if errors.is_empty() {
+                Ok(())
+            } else {
+                Err(Failure::Runtime(errors))
+            },
+        )
     }
 
     /// One node's answer as it is; a fleet's as a list, each with its `admin`.
     pub fn report(&self, answers: Vec<(&str, Value)>) -> Value {
-        let mut labelled =
-            answers.into_iter().map(|(node, mut answer)| (answer["admin"] = node.into(), answer).1);
-        if self.nodes.len() == 1 { labelled.next().unwrap_or_default() } else { labelled.collect() }
+        let mut labelled = answers
+            .into_iter()
+            .map(|(node, mut answer)| (answer["admin"] = node.into(), answer).1);
+        if self.nodes.len() == 1 {
+            labelled.next().unwrap_or_default()
+        } else {
+            labelled.collect()
+        }
     }
 }
 
 pub fn size(bytes: &Value) -> String {
-    bytesize::ByteSize(bytes.as_u64().unwrap_or_default()).display().iec().to_string()
+    bytesize::ByteSize(bytes.as_u64().unwrap_or_default())
+        .display()
+        .iec()
+        .to_string()
 }
 
 pub fn items(list: &Value) -> &[Value] {

@@ -21,10 +21,17 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { config: path, json }: Arguments) -> Result<(), Failure> {
-    let source = Source { document: Document::File(path.clone()), overrides: Overrides::default() };
+    let source = Source {
+        document: Document::File(path.clone()),
+        overrides: Overrides::default(),
+    };
     if !json {
         let config = load(&source)?;
-        let rules: usize = config.buckets.values().map(|bucket| bucket.documents.rules.rules().len()).sum();
+        let rules: usize = config
+            .buckets
+            .values()
+            .map(|bucket| bucket.documents.rules.rules().len())
+            .sum();
         let count = |number, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
         say(format_args!(
             "{} is valid: {}, {}",
@@ -34,8 +41,10 @@ pub fn run(Arguments { config: path, json }: Arguments) -> Result<(), Failure> {
         ));
         return Ok(());
     }
-    let (valid, problems) =
-        source.load().map_or_else(|problems| (false, problems), |(_, warnings)| (true, warnings));
+    let (valid, problems) = source.load().map_or_else(
+        |problems| (false, problems),
+        |(_, warnings)| (true, warnings),
+    );
     let list = |fatal| -> Value {
         problems
             .iter()
@@ -43,6 +52,13 @@ pub fn run(Arguments { config: path, json }: Arguments) -> Result<(), Failure> {
             .map(|p| json!({"path": p.path, "message": p.message}))
             .collect()
     };
-    say(format_args!("{:#}", json!({"valid": valid, "errors": list(true), "warnings": list(false)})));
-    if valid { Ok(()) } else { Err(Failure::Input(Vec::new())) }
+    say(format_args!(
+        "{:#}",
+        json!({"valid": valid, "errors": list(true), "warnings": list(false)})
+    ));
+    if valid {
+        Ok(())
+    } else {
+        Err(Failure::Input(Vec::new()))
+    }
 }

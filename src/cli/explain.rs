@@ -30,8 +30,10 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<(), Failure> {
-    let config =
-        load(&Source { document: Document::File(arguments.config), overrides: Overrides::default() })?;
+    let config = load(&Source {
+        document: Document::File(arguments.config),
+        overrides: Overrides::default(),
+    })?;
     let headers: Option<HeaderMap> = arguments.headers.iter().map(|line| header(line)).collect();
     let headers = headers.ok_or_else(|| Failure::input("-H takes a header as \"NAME: VALUE\""))?;
     let snapshot = Snapshot::offline(config);
@@ -55,13 +57,20 @@ fn print(report: &Value) {
     row("bucket", text(&report["bucket"]));
     row("key", text(&report["key"]));
     match report["rule"].as_str() {
-        Some(id) => {
-            row("rule", format!("{id} (prefix {}, {} mode)", report["prefix"], text(&report["mode"])))
-        }
+        Some(id) => row(
+            "rule",
+            format!(
+                "{id} (prefix {}, {} mode)",
+                report["prefix"],
+                text(&report["mode"])
+            ),
+        ),
         None => row("rule", "none".into()),
     }
     row("result", text(&report["result"]));
-    report["backing"].as_str().inspect(|url| row("backing", format!("{url}, asked first")));
+    report["backing"]
+        .as_str()
+        .inspect(|url| row("backing", format!("{url}, asked first")));
     items("origins").for_each(|origin| row(&text(&origin["role"]), text(&origin["url"])));
     for header in items("headers") {
         let (name, reason) = (text(&header["name"]), text(&header["reason"]));
@@ -73,6 +82,12 @@ fn print(report: &Value) {
     if let Some(lifetime) = report.get("lifetime") {
         row("lifetime", text(&lifetime["found"]));
         row("404, 410", text(&lifetime["missing"]));
-        row("stale", format!("while the origins fail: {}", text(&lifetime["staleIfError"])));
+        row(
+            "stale",
+            format!(
+                "while the origins fail: {}",
+                text(&lifetime["staleIfError"])
+            ),
+        );
     }
 }

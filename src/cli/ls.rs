@@ -26,17 +26,21 @@ pub fn run(Arguments { prefix, admin }: Arguments) -> Result<(), Failure> {
                 let page = fleet
                     .ask(
                         node,
-                        &format!("/api/objects?bucket={bucket}&prefix={prefix}&limit=1000&after={from}"),
+                        &format!(
+                            "/api/objects?bucket={bucket}&prefix={prefix}&limit=1000&after={from}"
+                        ),
                         None,
                     )
                     .await;
-                let Ok(page) = page.map_err(|error| errors.push(format!("error: {error}"))) else { break };
+                let Ok(page) = page.map_err(|error| errors.push(format!("error: {error}"))) else {
+                    break;
+                };
                 if admin.json {
                     objects.extend_from_slice(items(&page["objects"]));
                 } else {
-                    items(&page["objects"])
-                        .iter()
-                        .for_each(|object| print(Some(node).filter(|_| fleet.nodes.len() > 1), object));
+                    items(&page["objects"]).iter().for_each(|object| {
+                        print(Some(node).filter(|_| fleet.nodes.len() > 1), object)
+                    });
                 }
                 after = page["next"].as_str().map(Into::into);
             }
@@ -45,7 +49,11 @@ pub fn run(Arguments { prefix, admin }: Arguments) -> Result<(), Failure> {
         if admin.json {
             say(format_args!("{:#}", fleet.report(answers)));
         }
-        if errors.is_empty() { Ok(()) } else { Err(Failure::Runtime(errors)) }
+        if errors.is_empty() {
+            Ok(())
+        } else {
+            Err(Failure::Runtime(errors))
+        }
     })
 }
 

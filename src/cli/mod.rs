@@ -118,9 +118,15 @@ fn schema() -> Result<(), Failure> {
 
 /// Loads a configuration, and prints its warnings.
 fn load(source: &Source) -> Result<Config, Failure> {
-    let lines =
-        |problems: Vec<_>| problems.iter().map(|problem| source.describe(problem)).collect::<Vec<_>>();
-    let (config, warnings) = source.load().map_err(|problems| Failure::Input(lines(problems)))?;
+    let lines = |problems: Vec<_>| {
+        problems
+            .iter()
+            .map(|problem| source.describe(problem))
+            .collect::<Vec<_>>()
+    };
+    let (config, warnings) = source
+        .load()
+        .map_err(|problems| Failure::Input(lines(problems)))?;
     lines(warnings).iter().for_each(note);
     Ok(config)
 }
@@ -137,7 +143,15 @@ fn note(line: impl Display) {
 
 /// Text from outside, with the characters that could drive a terminal escaped.
 fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+    text.chars()
+        .map(|c| {
+            if c.is_control() {
+                c.escape_default().to_string()
+            } else {
+                c.into()
+            }
+        })
+        .collect()
 }
 
 /// A string of a report, fit for a terminal.

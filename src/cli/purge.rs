@@ -28,9 +28,16 @@ pub struct Arguments {
     admin: admin::Options,
 }
 
-pub fn run(Arguments { key, prefix, soft, backing, admin }: Arguments) -> Result<(), Failure> {
-    let request =
-        json!({"bucket": admin.bucket, "key": key, "prefix": prefix, "soft": soft, "backing": backing});
+pub fn run(
+    Arguments {
+        key,
+        prefix,
+        soft,
+        backing,
+        admin,
+    }: Arguments,
+) -> Result<(), Failure> {
+    let request = json!({"bucket": admin.bucket, "key": key, "prefix": prefix, "soft": soft, "backing": backing});
     admin.run(async |fleet| {
         let (answers, result) = fleet.ask_all("/api/purge", Some(&request)).await;
         if admin.json {
@@ -39,7 +46,10 @@ pub fn run(Arguments { key, prefix, soft, backing, admin }: Arguments) -> Result
         }
         for (node, answer) in &answers {
             let from_backing = if backing {
-                format!(", and {} from the backing bucket", answer["purgedFromBacking"])
+                format!(
+                    ", and {} from the backing bucket",
+                    answer["purgedFromBacking"]
+                )
             } else {
                 String::new()
             };
@@ -49,7 +59,10 @@ pub fn run(Arguments { key, prefix, soft, backing, admin }: Arguments) -> Result
                 answer["purged"]
             ));
         }
-        if key.iter().chain(&prefix).any(|text| text.starts_with('/') || text.contains("://"))
+        if key
+            .iter()
+            .chain(&prefix)
+            .any(|text| text.starts_with('/') || text.contains("://"))
             && answers.iter().all(|(_, answer)| answer["purged"] == 0)
         {
             note("note: a key is the decoded path of a URL, without its leading slash");

@@ -19,7 +19,12 @@ const EXAMPLES: &str = "Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
     /// The site to mirror; repeat it for more masters
-    #[arg(long, value_name = "URL", required_unless_present = "config", conflicts_with = "config")]
+    #[arg(
+        long,
+        value_name = "URL",
+        required_unless_present = "config",
+        conflicts_with = "config"
+    )]
     origin: Vec<String>,
     /// A site to ask when the masters fail
     #[arg(long, value_name = "URL", conflicts_with = "config")]
@@ -49,11 +54,31 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 }
 
 pub fn run(arguments: Arguments) -> Result<(), Failure> {
-    let Arguments { origin, slave, config, listen, admin_listen, data_dir, memory_size, disk_size } =
-        arguments;
+    let Arguments {
+        origin,
+        slave,
+        config,
+        listen,
+        admin_listen,
+        data_dir,
+        memory_size,
+        disk_size,
+    } = arguments;
     let source = Source {
-        document: config.map_or(Document::Site { masters: origin, slaves: slave }, Document::File),
-        overrides: Overrides { listen, admin_listen, data_dir, memory_size, disk_size },
+        document: config.map_or(
+            Document::Site {
+                masters: origin,
+                slaves: slave,
+            },
+            Document::File,
+        ),
+        overrides: Overrides {
+            listen,
+            admin_listen,
+            data_dir,
+            memory_size,
+            disk_size,
+        },
     };
     let config = load(&source)?;
     telemetry::start_logging();
@@ -66,9 +91,21 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
 
 fn banner(server: &Server, config: &Config) -> String {
     let mut lines = vec![format!("backsource {}", env!("CARGO_PKG_VERSION"))];
-    lines.extend(server.address(Port::Plain).map(|address| format!("  listening on http://{address}")));
-    lines.extend(server.address(Port::Tls).map(|address| format!("  with TLS on  https://{address}")));
-    lines.extend(server.address(Port::Admin).map(|address| format!("  admin on     http://{address}")));
+    lines.extend(
+        server
+            .address(Port::Plain)
+            .map(|address| format!("  listening on http://{address}")),
+    );
+    lines.extend(
+        server
+            .address(Port::Tls)
+            .map(|address| format!("  with TLS on  https://{address}")),
+    );
+    lines.extend(
+        server
+            .address(Port::Admin)
+            .map(|address| format!("  admin on     http://{address}")),
+    );
     let size = |bytes| bytesize::ByteSize(bytes).display().iec();
     let memory = size(config.fixed.memory_size);
     lines.push(match config.fixed.disk_size {
@@ -80,7 +117,9 @@ fn banner(server: &Server, config: &Config) -> String {
         ),
     });
     lines.extend(
-        server.address(Port::Plain).map(|address| format!("  try          {}", example(address, config))),
+        server
+            .address(Port::Plain)
+            .map(|address| format!("  try          {}", example(address, config))),
     );
     lines.join("\n")
 }
@@ -90,8 +129,10 @@ fn example(mut address: SocketAddr, config: &Config) -> String {
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
-    let Some((name, bucket)) =
-        config.buckets.iter().min_by_key(|(_, bucket)| bucket.documents.rules.rules().is_empty())
+    let Some((name, bucket)) = config
+        .buckets
+        .iter()
+        .min_by_key(|(_, bucket)| bucket.documents.rules.rules().is_empty())
     else {
         return format!("curl -i http://{address}/");
     };
@@ -103,9 +144,13 @@ fn example(mut address: SocketAddr, config: &Config) -> String {
         .map(|rule| key::encode_path(rule.prefix.as_bytes()))
         .unwrap_or_default();
     match (bucket.hosts.first(), &config.domain) {
-        _ if bucket.hosts.iter().any(|host| host == "*") => format!("curl -i http://{address}/{prefix}"),
+        _ if bucket.hosts.iter().any(|host| host == "*") => {
+            format!("curl -i http://{address}/{prefix}")
+        }
         (Some(host), _) => format!("curl -i -H 'Host: {host}' http://{address}/{prefix}"),
-        (None, Some(domain)) => format!("curl -i -H 'Host: {name}.{domain}' http://{address}/{prefix}"),
+        (None, Some(domain)) => {
+            format!("curl -i -H 'Host: {name}.{domain}' http://{address}/{prefix}")
+        }
         (None, None) => format!("curl -i http://{address}/{name}/{prefix}"),
     }
 }

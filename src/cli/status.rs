@@ -20,24 +20,30 @@ pub fn run(Arguments { admin }: Arguments) -> Result<(), Failure> {
     admin.run(async |fleet| {
         let (mut answers, result) = fleet.ask_all("/api/status", None).await;
         for (node, status) in &mut answers {
-            if let Some((name, buckets)) = admin.bucket.as_ref().zip(status["buckets"].as_array_mut()) {
+            if let Some((name, buckets)) =
+                admin.bucket.as_ref().zip(status["buckets"].as_array_mut())
+            {
                 buckets.retain(|bucket| bucket["name"] == *name);
-                buckets
-                    .first()
-                    .ok_or_else(|| Failure::runtime(format_args!("{node}: there is no bucket {name:?}")))?;
+                buckets.first().ok_or_else(|| {
+                    Failure::runtime(format_args!("{node}: there is no bucket {name:?}"))
+                })?;
             }
         }
         if admin.json {
             say(format_args!("{:#}", fleet.report(answers)));
         } else {
-            answers.iter().for_each(|(node, status)| print(node, status));
+            answers
+                .iter()
+                .for_each(|(node, status)| print(node, status));
         }
         result
     })
 }
 
 fn seconds(value: &Value) -> humantime::FormattedDuration {
-    humantime::format_duration(Duration::from_secs(value.as_f64().unwrap_or_default() as u64))
+    humantime::format_duration(Duration::from_secs(
+        value.as_f64().unwrap_or_default() as u64
+    ))
 }
 
 fn traffic(traffic: &Value) -> String {
@@ -47,7 +53,11 @@ fn traffic(traffic: &Value) -> String {
     } else {
         String::new()
     };
-    format!("{}{ratio}, {} saved", counted(&traffic["requests"], "request"), size(&traffic["savedBytes"]))
+    format!(
+        "{}{ratio}, {} saved",
+        counted(&traffic["requests"], "request"),
+        size(&traffic["savedBytes"])
+    )
 }
 
 fn counted(number: &Value, noun: &str) -> String {
@@ -55,7 +65,11 @@ fn counted(number: &Value, noun: &str) -> String {
 }
 
 fn print(node: &str, status: &Value) {
-    let state = if status["draining"] == true { ", draining" } else { "" };
+    let state = if status["draining"] == true {
+        ", draining"
+    } else {
+        ""
+    };
     say(format_args!(
         "{node}  backsource {}, up {}{state}",
         text(&status["version"]),
@@ -76,16 +90,27 @@ fn print(node: &str, status: &Value) {
         ));
     }
     for bucket in items(&status["buckets"]) {
-        let documents =
-            bucket["documents"].as_object().into_iter().flatten().filter(|(_, source)| !source.is_null());
-        let documents: String =
-            documents.map(|(kind, source)| format!(", {kind} from the {}", text(source))).collect();
+        let documents = bucket["documents"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(_, source)| !source.is_null());
+        let documents: String = documents
+            .map(|(kind, source)| format!(", {kind} from the {}", text(source)))
+            .collect();
         say(format_args!(
             "  bucket   {} ({}{documents})",
             text(&bucket["name"]),
-            if bucket["publicRead"] == true { "public" } else { "private" }
+            if bucket["publicRead"] == true {
+                "public"
+            } else {
+                "private"
+            }
         ));
-        bucket.get("backing").filter(|backing| !backing.is_null()).inspect(|backing| origin(backing));
+        bucket
+            .get("backing")
+            .filter(|backing| !backing.is_null())
+            .inspect(|backing| origin(backing));
         for rule in items(&bucket["rules"]) {
             say(format_args!(
                 "    rule {} (prefix {}): {}",
@@ -95,9 +120,14 @@ fn print(node: &str, status: &Value) {
             ));
             items(&rule["origins"]).iter().for_each(origin);
         }
-        for queue in items(&status["replication"]).iter().filter(|queue| queue["bucket"] == bucket["name"]) {
-            let error =
-                queue["error"].as_str().map(|_| format!(": {}", text(&queue["error"]))).unwrap_or_default();
+        for queue in items(&status["replication"])
+            .iter()
+            .filter(|queue| queue["bucket"] == bucket["name"])
+        {
+            let error = queue["error"]
+                .as_str()
+                .map(|_| format!(": {}", text(&queue["error"])))
+                .unwrap_or_default();
             say(format_args!(
                 "    {}: {} queued, {} behind{error}",
                 text(&queue["target"]),
@@ -114,5 +144,9 @@ fn origin(origin: &Value) {
         .map(|seconds| format!("  {:.1} ms", seconds * 1000.0))
         .unwrap_or_default();
     let health = if origin["up"] == true { "up" } else { "DOWN" };
-    say(format_args!("      {:<7} {health:<4} {}{latency}", text(&origin["role"]), text(&origin["url"])));
+    say(format_args!(
+        "      {:<7} {health:<4} {}{latency}",
+        text(&origin["role"]),
+        text(&origin["url"])
+    ));
 }

@@ -25,8 +25,15 @@ pub struct Arguments {
     admin: admin::Options,
 }
 
-pub fn run(Arguments { file, parallel, admin }: Arguments) -> Result<(), Failure> {
-    let list = read(&file).map_err(|reason| Failure::input(format_args!("{}: {reason}", file.display())))?;
+pub fn run(
+    Arguments {
+        file,
+        parallel,
+        admin,
+    }: Arguments,
+) -> Result<(), Failure> {
+    let list = read(&file)
+        .map_err(|reason| Failure::input(format_args!("{}: {reason}", file.display())))?;
     let targets: Vec<_> = list
         .split(['\n', '\r'])
         .map(str::trim)
@@ -38,10 +45,19 @@ pub fn run(Arguments { file, parallel, admin }: Arguments) -> Result<(), Failure
         let style = ProgressStyle::with_template("{bar:30} {pos}/{len}  {msg}  {eta} left")
             .map_err(Failure::runtime)?;
         let bar = ProgressBar::new(targets.len() as u64).with_style(style);
-        let warm_one =
-            async |target: &&str| (target.to_string(), warm(fleet, admin.bucket.as_deref(), target).await);
-        let (mut results, mut bytes, mut failed) =
-            (stream::iter(&targets).map(warm_one).buffer_unordered(parallel.into()), 0, Vec::new());
+        let warm_one = async |target: &&str| {
+            (
+                target.to_string(),
+                warm(fleet, admin.bucket.as_deref(), target).await,
+            )
+        };
+        let (mut results, mut bytes, mut failed) = (
+            stream::iter(&targets)
+                .map(warm_one)
+                .buffer_unordered(parallel.into()),
+            0,
+            Vec::new(),
+        );
         while let Some((target, result)) = results.next().await {
             match result {
                 Ok(size) => bytes += size,
@@ -52,12 +68,17 @@ pub fn run(Arguments { file, parallel, admin }: Arguments) -> Result<(), Failure
         }
         bar.finish_and_clear();
         failed.sort_by_cached_key(|failure| text(&failure["target"]));
-        let report = json!({"warmed": targets.len() - failed.len(), "bytes": bytes, "failed": failed});
+        let report =
+            json!({"warmed": targets.len() - failed.len(), "bytes": bytes, "failed": failed});
         if admin.json {
             say(format_args!("{report:#}"));
         } else {
             failed.iter().for_each(|failure| {
-                say(format_args!("failed  {}: {}", text(&failure["target"]), text(&failure["error"])))
+                say(format_args!(
+                    "failed  {}: {}",
+                    text(&failure["target"]),
+                    text(&failure["error"])
+                ))
             });
             say(format_args!(
                 "warmed {} of {} ({})",
@@ -66,7 +87,11 @@ pub fn run(Arguments { file, parallel, admin }: Arguments) -> Result<(), Failure
                 size(&report["bytes"])
             ));
         }
-        if failed.is_empty() { Ok(()) } else { Err(Failure::Runtime(Vec::new())) }
+        if failed.is_empty() {
+            Ok(())
+        } else {
+            Err(Failure::Runtime(Vec::new()))
+        }
     })
 }
 
@@ -83,12 +108,19 @@ fn read(file: &Path) -> Result<String, String> {
 
 /// On every node in turn, so that with a backing bucket the later ones can spare the origin. Returns the size.
 async fn warm(fleet: &Fleet, bucket: Option<&str>, target: &str) -> Result<u64, String> {
-    let is_url = ["/", "http://", "https://"].iter().any(|start| target.starts_with(start));
-    let (request, mut answer) =
-        (json!({"bucket": bucket, if is_url { "url" } else { "key" }: target}), Value::Null);
+    let is_url = ["/", "http://", "https://"]
+        .iter()
+        .any(|start| target.starts_with(start));
+    let (request, mut answer) = (
+        json!({"bucket": bucket, if is_url { "url" } else { "key" }: target}),
+        Value::Null,
+    );
     for node in &fleet.nodes {
         answer = fleet.ask(node, "/api/warm", Some(&request)).await?;
-        if let Some(error) = items(&answer["failed"]).first().and_then(|failure| failure["error"].as_str()) {
+        if let Some(error) = items(&answer["failed"])
+            .first()
+            .and_then(|failure| failure["error"].as_str())
+        {
             return Err(if fleet.nodes.len() > 1 {
                 format!("{node}: {}", printable(error))
             } else {

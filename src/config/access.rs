@@ -38,7 +38,9 @@ pub struct Agency {
 
 impl AccessKey {
     pub fn covers(&self, bucket: &str) -> bool {
-        self.buckets.as_ref().is_none_or(|buckets| buckets.iter().any(|name| name == bucket))
+        self.buckets
+            .as_ref()
+            .is_none_or(|buckets| buckets.iter().any(|name| name == bucket))
     }
 }
 
@@ -50,15 +52,30 @@ pub fn keys(list: &Node, folder: &Path) -> HashMap<String, AccessKey> {
             Some("write") => Access::Write,
             _ => Access::Read,
         };
-        let (Some(id), Some(secret)) = (node.get("id").text(), Secret::read(&node.get("secret"), folder))
-        else {
+        let (Some(id), Some(secret)) = (
+            node.get("id").text(),
+            Secret::read(&node.get("secret"), folder),
+        ) else {
             continue;
         };
         if id.contains(|c: char| !c.is_ascii_graphic() || c == ',') {
-            node.get("id").expected("printable ASCII without spaces or commas");
+            node.get("id")
+                .expected("printable ASCII without spaces or commas");
         }
-        let buckets = Some(node.get("buckets")).filter(Node::is_present).map(|buckets| buckets.texts());
-        if keys.insert(id, AccessKey { secret, access, buckets }).is_some() {
+        let buckets = Some(node.get("buckets"))
+            .filter(Node::is_present)
+            .map(|buckets| buckets.texts());
+        if keys
+            .insert(
+                id,
+                AccessKey {
+                    secret,
+                    access,
+                    buckets,
+                },
+            )
+            .is_some()
+        {
             node.get("id").expected("an id of its own");
         }
     }
@@ -69,10 +86,12 @@ pub fn agencies(map: &Node, folder: &Path) -> BTreeMap<String, Arc<Agency>> {
     let agency = |(name, node): (&str, Node)| {
         let secret = |name| Secret::read(&node.get(name), folder);
         // A stand-in for what is wrong and reported, so that those who name the agency add no errors of their own.
-        let endpoint = rules::origin_url(&node.get("endpoint")).or(OriginUrl::parse("http://invalid").ok())?;
+        let endpoint =
+            rules::origin_url(&node.get("endpoint")).or(OriginUrl::parse("http://invalid").ok())?;
         let path_style = node.get("pathStyle").is_true();
         if !path_style && endpoint.host().parse::<std::net::IpAddr>().is_ok() {
-            node.get("pathStyle").expected("true, since the endpoint is an IP address");
+            node.get("pathStyle")
+                .expected("true, since the endpoint is an IP address");
         }
         let agency = Agency {
             region: node.get("region").text().unwrap_or_default(),

@@ -3,13 +3,18 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::documents::NEEDS_PUBLIC_READ;
-use super::{BackingConfig, BucketConfig, DEFAULT_BUCKET, DocumentKind, Documents, Setting, files, shape};
+use super::{
+    BackingConfig, BucketConfig, DEFAULT_BUCKET, DocumentKind, Documents, Setting, files, shape,
+};
 use crate::document::{Node, Report};
 use crate::rules;
 
 pub fn parse(root: &Node, context: &Setting) -> BTreeMap<String, BucketConfig> {
     let named = root.get("buckets");
-    let mut top_level = shape::BUCKET.iter().map(|field| root.get(field.name)).filter(Node::is_present);
+    let mut top_level = shape::BUCKET
+        .iter()
+        .map(|field| root.get(field.name))
+        .filter(Node::is_present);
     if !named.is_present() {
         if top_level.next().is_none() && root.raw().is_some_and(|value| value.is_object()) {
             root.error("expected \"rules\" or \"buckets\"");
@@ -26,9 +31,13 @@ pub fn parse(root: &Node, context: &Setting) -> BTreeMap<String, BucketConfig> {
         }
         let bucket = bucket(&node, context);
         for host in &bucket.hosts {
-            if let Some(other) = owners.insert(host.clone(), name).filter(|other| *other != name) {
-                node.get("hosts")
-                    .error(format!("has {host:?}; expected hosts of its own, but {other:?} has that one"));
+            if let Some(other) = owners
+                .insert(host.clone(), name)
+                .filter(|other| *other != name)
+            {
+                node.get("hosts").error(format!(
+                    "has {host:?}; expected hosts of its own, but {other:?} has that one"
+                ));
             }
         }
         buckets.insert(name.to_owned(), bucket);
@@ -37,35 +46,68 @@ pub fn parse(root: &Node, context: &Setting) -> BTreeMap<String, BucketConfig> {
 }
 
 fn bucket(node: &Node, shared: &Setting) -> BucketConfig {
-    let host_or_any = |item: &Node| item.text().filter(|text| text == "*").or_else(|| host(item));
+    let host_or_any = |item: &Node| {
+        item.text()
+            .filter(|text| text == "*")
+            .or_else(|| host(item))
+    };
     let agency = |node: Node| {
         let name = node.text()?;
-        shared.agency(&name).map_err(|reason| node.error(reason)).ok().map(|agency| (name, agency.clone()))
+        shared
+            .agency(&name)
+            .map_err(|reason| node.error(reason))
+            .ok()
+            .map(|agency| (name, agency.clone()))
     };
-    let (default_agency, backing) =
-        (agency(node.get("defaultAgency")).map(|(name, _)| name), node.get("backing"));
+    let (default_agency, backing) = (
+        agency(node.get("defaultAgency")).map(|(name, _)| name),
+        node.get("backing"),
+    );
     let states_public_read = node.get("publicRead").is_present();
     if backing.is_present() && !states_public_read {
         backing.error(NEEDS_PUBLIC_READ);
     }
-    let setting = Setting { default_agency: default_agency.as_deref(), states_public_read, ..*shared };
+    let setting = Setting {
+        default_agency: default_agency.as_deref(),
+        states_public_read,
+        ..*shared
+    };
     let mut documents = Documents::default();
     documents.read_rules(&node.get("rules"), &setting);
-    read_file(&mut documents, DocumentKind::Website, &node.get("website"), &setting);
-    read_file(&mut documents, DocumentKind::Replication, &node.get("replication"), &setting);
-    if backing.get("bucket").text().is_some_and(|name| !rules::is_bucket_name(&name)) {
+    read_file(
+        &mut documents,
+        DocumentKind::Website,
+        &node.get("website"),
+        &setting,
+    );
+    read_file(
+        &mut documents,
+        DocumentKind::Replication,
+        &node.get("replication"),
+        &setting,
+    );
+    if backing
+        .get("bucket")
+        .text()
+        .is_some_and(|name| !rules::is_bucket_name(&name))
+    {
         backing.get("bucket").expected(rules::BUCKET_NAME);
     }
     BucketConfig {
-        hosts: node.get("hosts").items().iter().filter_map(host_or_any).collect(),
+        hosts: node
+            .get("hosts")
+            .items()
+            .iter()
+            .filter_map(host_or_any)
+            .collect(),
         public_read: node.get("publicRead").is_true(),
-        backing: agency(backing.get("agency")).zip(backing.get("bucket").text()).map(
-            |((_, agency), bucket)| BackingConfig {
+        backing: agency(backing.get("agency"))
+            .zip(backing.get("bucket").text())
+            .map(|((_, agency), bucket)| BackingConfig {
                 agency,
                 bucket,
                 ttl: backing.get("ttl").duration().unwrap_or_default(),
-            },
-        ),
+            }),
         states_public_read,
         documents,
         default_agency,
@@ -73,15 +115,27 @@ fn bucket(node: &Node, shared: &Setting) -> BucketConfig {
 }
 
 fn read_file(documents: &mut Documents, kind: DocumentKind, node: &Node, setting: &Setting) {
-    let (Some(path), Some(folder)) = (node.text(), setting.folder) else { return };
+    let (Some(path), Some(folder)) = (node.text(), setting.folder) else {
+        return;
+    };
     let report = Report::default();
     match files::read(&folder.join(&path)) {
         Ok(bytes) => documents.read(kind, &bytes, setting, &report),
         Err(reason) => report.error("", reason),
     }
     // Measured without its layout, which the API's limit was not made for.
-    if let Some(text) = documents.text(kind).filter(|text| text.len() > kind.largest()) {
-        report.error("", format!("is {} bytes long; expected at most {}", text.len(), kind.largest()));
+    if let Some(text) = documents
+        .text(kind)
+        .filter(|text| text.len() > kind.largest())
+    {
+        report.error(
+            "",
+            format!(
+                "is {} bytes long; expected at most {}",
+                text.len(),
+                kind.largest()
+            ),
+        );
     }
     report
         .conclude(())
@@ -92,7 +146,11 @@ fn read_file(documents: &mut Documents, kind: DocumentKind, node: &Node, setting
 }
 
 pub fn host(node: &Node) -> Option<String> {
-    let text = node.text()?.trim().trim_end_matches('.').to_ascii_lowercase();
+    let text = node
+        .text()?
+        .trim()
+        .trim_end_matches('.')
+        .to_ascii_lowercase();
     if text.contains(['*', '@']) || text.parse::<http::uri::Authority>().is_err() {
         node.expected("a host name, such as \"cdn.example.com\"");
     }

@@ -25,7 +25,9 @@ impl Certificate {
         let [chain_file, key_file] =
             ["certFile", "keyFile"].map(|name| node.get(name).text().map(|path| folder.join(path)));
         let (chain_file, key_file) = (chain_file?, key_file?);
-        let current = load(&chain_file, &key_file).map_err(|reason| node.error(reason)).ok()?;
+        let current = load(&chain_file, &key_file)
+            .map_err(|reason| node.error(reason))
+            .ok()?;
         Some(Arc::new(Self {
             current: ArcSwap::from_pointee(current),
             chain_file,
@@ -40,13 +42,18 @@ impl Certificate {
 
     /// Blocks. A renewal writes two files, and until they match the old pair stays.
     pub fn refresh(&self) {
-        if files::certificates(&self.chain_file).is_ok_and(|chain| chain == self.current.load().cert) {
+        if files::certificates(&self.chain_file)
+            .is_ok_and(|chain| chain == self.current.load().cert)
+        {
             return;
         }
         match load(&self.chain_file, &self.key_file) {
             Ok(renewed) => {
                 self.current.store(renewed.into());
-                tracing::info!("took up the renewed certificate {}", self.chain_file.display());
+                tracing::info!(
+                    "took up the renewed certificate {}",
+                    self.chain_file.display()
+                );
             }
             Err(reason) if self.complaints.allows() => {
                 tracing::warn!("keeping the current certificate: {reason}")
@@ -57,10 +64,11 @@ impl Certificate {
 }
 
 fn load(chain_file: &Path, key_file: &Path) -> Result<CertifiedKey, String> {
-    let chain =
-        files::certificates(chain_file).map_err(|why| format!("certFile {} {why}", chain_file.display()))?;
+    let chain = files::certificates(chain_file)
+        .map_err(|why| format!("certFile {} {why}", chain_file.display()))?;
     let key = files::read_text(key_file).and_then(|text| {
-        PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| "holds no PEM private key".into())
+        PrivateKeyDer::from_pem_slice(text.as_bytes())
+            .map_err(|_| "holds no PEM private key".into())
     });
     let key = key.map_err(|why| format!("keyFile {} {why}", key_file.display()))?;
     CertifiedKey::from_der(chain, key, &tls::provider())

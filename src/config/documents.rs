@@ -61,8 +61,14 @@ pub struct Setting<'a> {
 
 impl Setting<'_> {
     pub fn agency(&self, name: &str) -> Result<&Arc<Agency>, String> {
-        let agency = self.agencies.get(name).ok_or_else(|| format!("the config has no agency {name:?}"))?;
-        match self.limited_to.filter(|bucket| agency.buckets.iter().all(|listed| listed != bucket)) {
+        let agency = self
+            .agencies
+            .get(name)
+            .ok_or_else(|| format!("the config has no agency {name:?}"))?;
+        match self
+            .limited_to
+            .filter(|bucket| agency.buckets.iter().all(|listed| listed != bucket))
+        {
             Some(bucket) => Err(format!(
                 "this key may not name the agency {name:?}, whose buckets do not list {bucket:?}"
             )),
@@ -92,7 +98,8 @@ impl Documents {
                 const DOCUMENT: Shape = Shape::Object(&[rules::shape::RULES.required()]);
                 self.read_rules(&Node::root(&value, DOCUMENT, report).get("rules"), setting);
             }),
-            _ => Element::parse(bytes, kind.root()).map(|root| self.read_xml(kind, root, setting, report)),
+            _ => Element::parse(bytes, kind.root())
+                .map(|root| self.read_xml(kind, root, setting, report)),
         };
         read.unwrap_or_else(|reason| report.error("", reason));
     }
@@ -104,7 +111,10 @@ impl Documents {
             vpc_endpoints: setting.vpc_endpoints,
             from_api: setting.folder.is_none(),
             read_certificates: &|node| {
-                setting.folder.map(|folder| files::authorities(node, folder)).unwrap_or_default()
+                setting
+                    .folder
+                    .map(|folder| files::authorities(node, folder))
+                    .unwrap_or_default()
             },
             locate_agency: &|name| match setting.agency(name)? {
                 _ if !setting.states_public_read => Err(NEEDS_PUBLIC_READ.into()),
@@ -112,11 +122,18 @@ impl Documents {
             },
         };
         self.rules = rules::parse(list, &context);
-        self.texts[DocumentKind::Mirror as usize] =
-            list.raw().map(|rules| json!({"rules": rules}).to_string().into());
+        self.texts[DocumentKind::Mirror as usize] = list
+            .raw()
+            .map(|rules| json!({"rules": rules}).to_string().into());
     }
 
-    fn read_xml(&mut self, kind: DocumentKind, mut root: Element, setting: &Setting, report: &Report) {
+    fn read_xml(
+        &mut self,
+        kind: DocumentKind,
+        mut root: Element,
+        setting: &Setting,
+        report: &Report,
+    ) {
         if kind == DocumentKind::Website {
             self.website = Some(website::parse(Part::root(&root, report)).into());
         } else {

@@ -90,7 +90,11 @@ pub struct BackingConfig {
 
 impl Config {
     /// For a document of `bucket` that comes through the API.
-    pub fn setting<'a>(&'a self, bucket: &'a BucketConfig, limited_to: Option<&'a str>) -> Setting<'a> {
+    pub fn setting<'a>(
+        &'a self,
+        bucket: &'a BucketConfig,
+        limited_to: Option<&'a str>,
+    ) -> Setting<'a> {
         Setting {
             limits: &self.limits,
             vpc_endpoints: &self.vpc_endpoints,
@@ -104,15 +108,18 @@ impl Config {
 
     /// Blocks. Reads again the certificate, and the secrets that are in files.
     pub fn refresh_secrets(&self) {
-        let of_agencies = self
-            .agencies
-            .values()
-            .flat_map(|agency| [&agency.key_id, &agency.secret].into_iter().chain(&agency.session_token));
+        let of_agencies = self.agencies.values().flat_map(|agency| {
+            [&agency.key_id, &agency.secret]
+                .into_iter()
+                .chain(&agency.session_token)
+        });
         of_agencies
             .chain(self.access_keys.values().map(|key| &key.secret))
             .chain(&self.admin_token)
             .for_each(Secret::refresh);
-        self.certificate.iter().for_each(|certificate| certificate.refresh());
+        self.certificate
+            .iter()
+            .for_each(|certificate| certificate.refresh());
     }
 }
 
@@ -129,6 +136,8 @@ impl Fixed {
             ("diskSize", self.disk_size != other.disk_size),
             ("scrubInterval", self.scrub_interval != other.scrub_interval),
         ];
-        keys.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+        keys.into_iter()
+            .filter_map(|(key, differs)| differs.then_some(key))
+            .collect()
     }
 }

@@ -13,8 +13,10 @@ const SMALLEST_DISK: u64 = 1 << 20;
 
 pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
     let limits = limits(&root.get("limits"));
-    let (vpc_endpoints, agencies) =
-        (vpc_endpoints(&root.get("vpcEndpoints")), access::agencies(&root.get("agencies"), folder));
+    let (vpc_endpoints, agencies) = (
+        vpc_endpoints(&root.get("vpcEndpoints")),
+        access::agencies(&root.get("agencies"), folder),
+    );
     let setting = Setting {
         limits: &limits,
         vpc_endpoints: &vpc_endpoints,
@@ -24,9 +26,14 @@ pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
         folder: Some(folder),
         limited_to: None,
     };
-    let (fixed, buckets) = (fixed(root, folder, overrides), buckets::parse(root, &setting));
+    let (fixed, buckets) = (
+        fixed(root, folder, overrides),
+        buckets::parse(root, &setting),
+    );
     if fixed.disk_size == 0
-        && buckets.values().any(|bucket| bucket.backing.is_some() || bucket.documents.replication.is_some())
+        && buckets
+            .values()
+            .any(|bucket| bucket.backing.is_some() || bucket.documents.replication.is_some())
     {
         root.get("diskSize")
             .warn("is 0, so the queue of mirrored objects to copy does not outlive the process");
@@ -54,8 +61,13 @@ fn fixed(root: &Node, folder: &Path, overrides: &Overrides) -> Fixed {
     let size = |name| root.get(name).size().unwrap_or_default();
     let fixed = Fixed {
         listen: overrides.listen.unwrap_or(address(&root.get("listen"))),
-        tls_listen: root.get("tls").is_present().then(|| address(&root.get("tls").get("listen"))),
-        admin_listen: overrides.admin_listen.unwrap_or(address(&root.get("admin").get("listen"))),
+        tls_listen: root
+            .get("tls")
+            .is_present()
+            .then(|| address(&root.get("tls").get("listen"))),
+        admin_listen: overrides
+            .admin_listen
+            .unwrap_or(address(&root.get("admin").get("listen"))),
         workers: root.get("workers").count().unwrap_or(cores),
         data_dir: overrides
             .data_dir
@@ -66,12 +78,16 @@ fn fixed(root: &Node, folder: &Path, overrides: &Overrides) -> Fixed {
         scrub_interval: root.get("scrubInterval").duration().unwrap_or_default(),
     };
     if (1..SMALLEST_DISK).contains(&fixed.disk_size) {
-        root.get("diskSize").error(format!("is {} bytes; expected 0, or at least 1MiB", fixed.disk_size));
+        root.get("diskSize").error(format!(
+            "is {} bytes; expected 0, or at least 1MiB",
+            fixed.disk_size
+        ));
     }
     if fixed.listen == fixed.admin_listen && fixed.listen.port() != 0 {
-        root.get("admin")
-            .get("listen")
-            .error(format!("is {}; expected another address than listen", fixed.listen));
+        root.get("admin").get("listen").error(format!(
+            "is {}; expected another address than listen",
+            fixed.listen
+        ));
     }
     fixed
 }
@@ -88,8 +104,11 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 fn address(node: &Node) -> SocketAddr {
-    let parsed =
-        node.text().and_then(|text| parse_address(&text).map_err(|wanted| node.expected(&wanted)).ok());
+    let parsed = node.text().and_then(|text| {
+        parse_address(&text)
+            .map_err(|wanted| node.expected(&wanted))
+            .ok()
+    });
     parsed.unwrap_or((Ipv4Addr::LOCALHOST, 0).into())
 }
 
@@ -97,7 +116,10 @@ fn limits(node: &Node) -> Limits {
     let count = |name| node.get(name).count();
     let duration = |name| node.get(name).duration().unwrap_or_default();
     let head = node.get("maxHeadSize");
-    if head.size().is_some_and(|size| !(8 << 10..=1 << 20).contains(&size)) {
+    if head
+        .size()
+        .is_some_and(|size| !(8 << 10..=1 << 20).contains(&size))
+    {
         head.expected("a size from 8KiB to 1MiB");
     }
     Limits {
@@ -119,7 +141,10 @@ fn limits(node: &Node) -> Limits {
 fn vpc_endpoints(map: &Node) -> BTreeMap<String, String> {
     let endpoint = |(name, node): (&str, Node)| {
         let text = node.text()?;
-        if !text.parse::<http::uri::Authority>().is_ok_and(|authority| authority.port().is_some()) {
+        if !text
+            .parse::<http::uri::Authority>()
+            .is_ok_and(|authority| authority.port().is_some())
+        {
             node.expected("host:port");
         }
         Some((name.to_owned(), text))

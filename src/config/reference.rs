@@ -7,12 +7,18 @@ use super::shape;
 use crate::document::{Field, Shape};
 use crate::rules;
 
-const BEGIN: &str = "<!-- generated from the declarations: UPDATE_DOCS=1 cargo test --lib reference -->\n";
+const BEGIN: &str =
+    "<!-- generated from the declarations: UPDATE_DOCS=1 cargo test --lib reference -->\n";
 const END: &str = "<!-- end of the generated table -->";
 
 fn brief(shape: Shape) -> String {
-    let span =
-        |min: usize, max: usize| if max == usize::MAX { String::new() } else { format!(" {min}–{max}") };
+    let span = |min: usize, max: usize| {
+        if max == usize::MAX {
+            String::new()
+        } else {
+            format!(" {min}–{max}")
+        }
+    };
     match shape {
         Shape::Bool => "boolean".into(),
         Shape::Text(min, max) | Shape::Hidden(min, max) => format!("text{}", span(min, max)),
@@ -42,7 +48,13 @@ fn rows(table: &mut String, prefix: &str, fields: &[Field]) {
         } else {
             field.default.map(|d| format!("`{d}`")).unwrap_or_default()
         };
-        writeln!(table, "| `{path}` | {} | {default} | {} |", brief(field.shape), field.help).unwrap();
+        writeln!(
+            table,
+            "| `{path}` | {} | {default} | {} |",
+            brief(field.shape),
+            field.help
+        )
+        .unwrap();
         // A rule has a table of its own, and a bucket's keys are listed at the top level.
         if !matches!(field.name, "rules" | "buckets") {
             rows(table, &format!("{path}{step}"), inner);
@@ -52,17 +64,26 @@ fn rows(table: &mut String, prefix: &str, fields: &[Field]) {
 
 #[test]
 fn the_docs_list_every_setting_as_it_is_declared() {
-    for (page, shape) in [("docs/config.md", shape::CONFIG), ("docs/rules.md", rules::shape::RULE)] {
+    for (page, shape) in [
+        ("docs/config.md", shape::CONFIG),
+        ("docs/rules.md", rules::shape::RULE),
+    ] {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(page);
         let text = std::fs::read_to_string(&path).unwrap();
         let mut table = "| Key | Type | Default | Meaning |\n|---|---|---|---|\n".to_owned();
         rows(&mut table, "", shape.fields());
-        let (before, after) = (text.split_once(BEGIN).unwrap().0, text.split_once(END).unwrap().1);
+        let (before, after) = (
+            text.split_once(BEGIN).unwrap().0,
+            text.split_once(END).unwrap().1,
+        );
         let current = format!("{before}{BEGIN}{table}{END}{after}");
         if std::env::var_os("UPDATE_DOCS").is_some() {
             std::fs::write(path, &current).unwrap();
         } else {
-            assert!(text == current, "{page} is out of date; run UPDATE_DOCS=1 cargo test --lib reference");
+            assert!(
+                text == current,
+                "{page} is out of date; run UPDATE_DOCS=1 cargo test --lib reference"
+            );
         }
     }
 }

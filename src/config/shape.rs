@@ -9,16 +9,42 @@ const ADDRESS: Shape = Text(1, 300);
 
 pub const CONFIG: Shape = Object(&[
     Field::new("$schema", Text(0, 4096), "For editors; not used."),
-    Field::new("listen", ADDRESS, "Where HTTP/1.1, and HTTP/2 by prior knowledge, are served.")
-        .or("127.0.0.1:8080"),
-    Field::new("tls", TLS, "A second listener, for HTTP/1.1 and HTTP/2 over TLS."),
+    Field::new(
+        "listen",
+        ADDRESS,
+        "Where HTTP/1.1, and HTTP/2 by prior knowledge, are served.",
+    )
+    .or("127.0.0.1:8080"),
+    Field::new(
+        "tls",
+        TLS,
+        "A second listener, for HTTP/1.1 and HTTP/2 over TLS.",
+    ),
     Field::new("admin", ADMIN, "The admin port."),
-    Field::new("workers", Integer(1, 1024), "Threads that serve requests: as many as there are cores."),
+    Field::new(
+        "workers",
+        Integer(1, 1024),
+        "Threads that serve requests: as many as there are cores.",
+    ),
     Field::new("dataDir", PATH, "The disk tier's directory.").or("backsource-data"),
-    Field::new("memorySize", Size, "The bound on objects in memory, those in flight included.").or("256MiB"),
-    Field::new("diskSize", Size, "The bound on the data directory. 0 means memory alone.").or("10GiB"),
-    Field::new("scrubInterval", Timeout, "Between checks of everything on disk. `forever` turns them off.")
-        .or("7d"),
+    Field::new(
+        "memorySize",
+        Size,
+        "The bound on objects in memory, those in flight included.",
+    )
+    .or("256MiB"),
+    Field::new(
+        "diskSize",
+        Size,
+        "The bound on the data directory. 0 means memory alone.",
+    )
+    .or("10GiB"),
+    Field::new(
+        "scrubInterval",
+        Timeout,
+        "Between checks of everything on disk. `forever` turns them off.",
+    )
+    .or("7d"),
     Field::new("accessLog", PATH, "`stdout`, `off` or a path.").or("stdout"),
     Field::new("limits", LIMITS, "Limits on rules and requests."),
     Field::new(
@@ -26,13 +52,21 @@ pub const CONFIG: Shape = Object(&[
         Map(&ADDRESS),
         "`host:port` by the name that a rule's `vpcEndpointURN` gives.",
     ),
-    Field::new("accessKeys", List(&ACCESS_KEY, 0, usize::MAX), "Who may sign requests to us."),
+    Field::new(
+        "accessKeys",
+        List(&ACCESS_KEY, 0, usize::MAX),
+        "Who may sign requests to us.",
+    ),
     Field::new(
         "agencies",
         Map(&AGENCY),
         "Accounts at S3 or OBS stores, for private sources, replication and backing buckets.",
     ),
-    Field::new("domain", Text(1, 253), "Makes `<bucket>.<domain>` a name of each bucket."),
+    Field::new(
+        "domain",
+        Text(1, 253),
+        "Makes `<bucket>.<domain>` a name of each bucket.",
+    ),
     Field::new(
         "buckets",
         Map(&Object(BUCKET)),
@@ -47,7 +81,15 @@ pub const CONFIG: Shape = Object(&[
     BACKING,
 ]);
 
-pub const BUCKET: &[Field] = &[HOSTS, PUBLIC_READ, RULES, WEBSITE, REPLICATION, DEFAULT_AGENCY, BACKING];
+pub const BUCKET: &[Field] = &[
+    HOSTS,
+    PUBLIC_READ,
+    RULES,
+    WEBSITE,
+    REPLICATION,
+    DEFAULT_AGENCY,
+    BACKING,
+];
 
 const HOSTS: Field = Field::new(
     "hosts",
@@ -61,17 +103,36 @@ const PUBLIC_READ: Field = Field::new(
 )
 .or("true");
 
-const WEBSITE: Field = Field::new("website", PATH, "An XML file with a `WebsiteConfiguration`.");
-const REPLICATION: Field = Field::new("replication", PATH, "An XML file with a `ReplicationConfiguration`.");
-const DEFAULT_AGENCY: Field =
-    Field::new("defaultAgency", Text(1, 256), "For a replication document that names none.");
-const BACKING: Field =
-    Field::new("backing", BACKING_BUCKET, "An S3 bucket that is the home of this one's objects.");
+const WEBSITE: Field = Field::new(
+    "website",
+    PATH,
+    "An XML file with a `WebsiteConfiguration`.",
+);
+const REPLICATION: Field = Field::new(
+    "replication",
+    PATH,
+    "An XML file with a `ReplicationConfiguration`.",
+);
+const DEFAULT_AGENCY: Field = Field::new(
+    "defaultAgency",
+    Text(1, 256),
+    "For a replication document that names none.",
+);
+const BACKING: Field = Field::new(
+    "backing",
+    BACKING_BUCKET,
+    "An S3 bucket that is the home of this one's objects.",
+);
 
 const BACKING_BUCKET: Shape = Object(&[
     Field::new("agency", Text(1, 256), "The account and the store.").required(),
     Field::new("bucket", Text(1, 63), "Its name there.").required(),
-    Field::new("ttl", Duration, "After this, a copy of one of its objects is revalidated.").or("1m"),
+    Field::new(
+        "ttl",
+        Duration,
+        "After this, a copy of one of its objects is revalidated.",
+    )
+    .or("1m"),
 ]);
 
 const BUCKET_NAMES: Shape = List(&Text(1, 63), 0, usize::MAX);
@@ -91,12 +152,26 @@ const ACCESS_KEY: Shape = Object(&[
 const AGENCY: Shape = Object(&[
     Field::new("endpoint", Text(10, 255), "The store's URL.").required(),
     Field::new("region", Name(1, 64), "For SigV4.").or("us-east-1"),
-    Field::new("signature", Choice(&["v4", "obs"]), "How requests are signed.").or("v4"),
-    Field::new("pathStyle", Bool, "The bucket is in the path, not in the host name.").or("true"),
+    Field::new(
+        "signature",
+        Choice(&["v4", "obs"]),
+        "How requests are signed.",
+    )
+    .or("v4"),
+    Field::new(
+        "pathStyle",
+        Bool,
+        "The bucket is in the path, not in the host name.",
+    )
+    .or("true"),
     Field::new("accessKeyId", Secret, "The account's key id.").required(),
     Field::new("secretAccessKey", Secret, "Its secret.").required(),
     Field::new("sessionToken", Secret, "For temporary credentials."),
-    Field::new("buckets", BUCKET_NAMES, "Our buckets whose limited keys may name this agency in a document."),
+    Field::new(
+        "buckets",
+        BUCKET_NAMES,
+        "Our buckets whose limited keys may name this agency in a document.",
+    ),
 ]);
 
 const TLS: Shape = Object(&[
@@ -111,8 +186,12 @@ const TLS: Shape = Object(&[
 ]);
 
 const ADMIN: Shape = Object(&[
-    Field::new("listen", ADDRESS, "Where metrics, probes, the status page and the admin API are served.")
-        .or("127.0.0.1:9480"),
+    Field::new(
+        "listen",
+        ADDRESS,
+        "Where metrics, probes, the status page and the admin API are served.",
+    )
+    .or("127.0.0.1:9480"),
     Field::new(
         "token",
         Secret,
@@ -122,23 +201,60 @@ const ADMIN: Shape = Object(&[
 
 const LIMITS: Shape = Object(&[
     Field::new("maxRules", Integer(1, 1_000_000), "Rules in a bucket.").or("10"),
-    Field::new("nestedPrefixes", Bool, "Let one rule's prefix begin another's. The longest wins.")
-        .or("false"),
-    Field::new("maxKeyLength", Integer(1, 16_384), "Bytes of a decoded key; beyond it, 400.").or("1024"),
-    Field::new("maxHeadSize", Size, "A request's line and headers, from 8KiB to 1MiB; beyond it, 431.")
-        .or("64KiB"),
-    Field::new("headTimeout", Timeout, "To send a request's head; after it, 408.").or("10s"),
+    Field::new(
+        "nestedPrefixes",
+        Bool,
+        "Let one rule's prefix begin another's. The longest wins.",
+    )
+    .or("false"),
+    Field::new(
+        "maxKeyLength",
+        Integer(1, 16_384),
+        "Bytes of a decoded key; beyond it, 400.",
+    )
+    .or("1024"),
+    Field::new(
+        "maxHeadSize",
+        Size,
+        "A request's line and headers, from 8KiB to 1MiB; beyond it, 431.",
+    )
+    .or("64KiB"),
+    Field::new(
+        "headTimeout",
+        Timeout,
+        "To send a request's head; after it, 408.",
+    )
+    .or("10s"),
     Field::new(
         "sendTimeout",
         Timeout,
         "How long a client may go without reading a response, or without sending a body.",
     )
     .or("60s"),
-    Field::new("keepAliveTimeout", Timeout, "How long a connection may be idle between requests.").or("60s"),
-    Field::new("drainTimeout", Duration, "How long SIGTERM waits for responses to finish.").or("30s"),
-    Field::new("multipartExpiry", Timeout, "A multipart upload that gets no part for this long is aborted.")
-        .or("7d"),
-    Field::new("maxRanges", Integer(1, 1024), "Ranges in a request; beyond it, 416.").or("16"),
+    Field::new(
+        "keepAliveTimeout",
+        Timeout,
+        "How long a connection may be idle between requests.",
+    )
+    .or("60s"),
+    Field::new(
+        "drainTimeout",
+        Duration,
+        "How long SIGTERM waits for responses to finish.",
+    )
+    .or("30s"),
+    Field::new(
+        "multipartExpiry",
+        Timeout,
+        "A multipart upload that gets no part for this long is aborted.",
+    )
+    .or("7d"),
+    Field::new(
+        "maxRanges",
+        Integer(1, 1024),
+        "Ranges in a request; beyond it, 416.",
+    )
+    .or("16"),
     Field::new(
         "maxVariants",
         Integer(1, 1024),

@@ -42,9 +42,19 @@ impl Source {
                 path.parent().unwrap_or(Path::new("")),
             ),
         };
-        let value = value.map_err(|message| vec![Problem { fatal: true, path: String::new(), message }])?;
+        let value = value.map_err(|message| {
+            vec![Problem {
+                fatal: true,
+                path: String::new(),
+                message,
+            }]
+        })?;
         let report = Report::default();
-        let config = parse::config(&Node::root(&value, shape::CONFIG, &report), folder, &self.overrides);
+        let config = parse::config(
+            &Node::root(&value, shape::CONFIG, &report),
+            folder,
+            &self.overrides,
+        );
         report.conclude(config)
     }
 

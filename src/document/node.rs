@@ -20,7 +20,13 @@ pub struct Node<'a> {
 impl<'a> Node<'a> {
     /// Checks all of `value` against `shape`.
     pub fn root(value: &'a Value, shape: Shape, report: &'a Report) -> Self {
-        let root = Self { value: Some(value), default: None, shape, path: String::new(), report };
+        let root = Self {
+            value: Some(value),
+            default: None,
+            shape,
+            path: String::new(),
+            report,
+        };
         root.check();
         root
     }
@@ -49,45 +55,69 @@ impl<'a> Node<'a> {
     }
 
     fn unknown(&self, name: &str) {
-        let distance = |known: &str| strsim::damerau_levenshtein(&known.to_lowercase(), &name.to_lowercase());
+        let distance =
+            |known: &str| strsim::damerau_levenshtein(&known.to_lowercase(), &name.to_lowercase());
         let known = self.shape.fields().iter().map(|field| field.name);
         // Nothing long is close, and comparing it would cost its length squared.
-        let closest = known.filter(|_| name.len() <= 64).min_by_key(|known| distance(known));
+        let closest = known
+            .filter(|_| name.len() <= 64)
+            .min_by_key(|known| distance(known));
         let hint = match closest.filter(|known| distance(known) <= (known.len() / 4).max(1)) {
             Some(known) => format!("; did you mean {known:?}?"),
             None => String::new(),
         };
         match self.shape {
             Shape::OpenObject(_) => {
-                self.report
-                    .warn(&self.path_of(name), format!("unknown field, kept but without effect{hint}"));
+                self.report.warn(
+                    &self.path_of(name),
+                    format!("unknown field, kept but without effect{hint}"),
+                );
             }
-            _ => self.report.error(&self.path_of(name), format!("unknown field{hint}")),
+            _ => self
+                .report
+                .error(&self.path_of(name), format!("unknown field{hint}")),
         }
     }
 
     fn path_of(&self, name: &str) -> String {
         let name = name.escape_debug().take(100).collect::<String>();
-        if self.path.is_empty() { name } else { format!("{}.{name}", self.path) }
+        if self.path.is_empty() {
+            name
+        } else {
+            format!("{}.{name}", self.path)
+        }
     }
 
     fn member(&self, value: Option<&'a Value>, shape: Shape, path: String) -> Self {
-        Self { value, default: None, shape, path, report: self.report }
+        Self {
+            value,
+            default: None,
+            shape,
+            path,
+            report: self.report,
+        }
     }
 
     /// A declared field. `null` counts as absent.
     pub fn get(&self, name: &'static str) -> Self {
         let field = self.shape.fields().iter().find(|field| field.name == name);
         let field = field.unwrap_or_else(|| unreachable!("{name} is not declared"));
-        let value = self.value.and_then(|value| value.get(name)).filter(|value| !value.is_null());
-        Self { default: field.default_value(), ..self.member(value, field.shape, self.path_of(name)) }
+        let value = self
+            .value
+            .and_then(|value| value.get(name))
+            .filter(|value| !value.is_null());
+        Self {
+            default: field.default_value(),
+            ..self.member(value, field.shape, self.path_of(name))
+        }
     }
 
     pub fn items(&self) -> Vec<Self> {
         let (Shape::List(shape, ..), Some(Value::Array(items))) = (self.shape, self.value) else {
             return Vec::new();
         };
-        let item = |(index, value)| self.member(Some(value), *shape, format!("{}[{index}]", self.path));
+        let item =
+            |(index, value)| self.member(Some(value), *shape, format!("{}[{index}]", self.path));
         items.iter().enumerate().map(item).collect()
     }
 
@@ -96,7 +126,12 @@ impl<'a> Node<'a> {
             return Vec::new();
         };
         map.iter()
-            .map(|(name, value)| (name.as_str(), self.member(Some(value), *shape, self.path_of(name))))
+            .map(|(name, value)| {
+                (
+                    name.as_str(),
+                    self.member(Some(value), *shape, self.path_of(name)),
+                )
+            })
             .collect()
     }
 
@@ -114,7 +149,9 @@ impl<'a> Node<'a> {
     }
 
     fn fitting(&self) -> Option<&Value> {
-        self.value.or(self.default.as_ref()).filter(|value| self.shape.admits(value))
+        self.value
+            .or(self.default.as_ref())
+            .filter(|value| self.shape.admits(value))
     }
 
     pub fn flag(&self) -> Option<bool> {
@@ -169,7 +206,10 @@ impl<'a> Node<'a> {
             Some(Value::Array(items)) => format!("a list of {}", items.len()),
             // A URL may hold a password before its `@`.
             Some(Value::String(text)) if hidden || (text.contains("://") && text.contains('@')) => {
-                format!("a string of {} characters (not shown)", text.chars().count())
+                format!(
+                    "a string of {} characters (not shown)",
+                    text.chars().count()
+                )
             }
             Some(Value::String(text)) if text.chars().count() > 80 => {
                 let start: String = text.chars().take(40).collect();

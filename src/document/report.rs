@@ -27,16 +27,28 @@ pub struct Report {
 
 impl Report {
     pub fn error(&self, path: &str, message: impl Into<String>) {
-        self.problems.borrow_mut().push(Problem { fatal: true, path: path.into(), message: message.into() });
+        self.problems.borrow_mut().push(Problem {
+            fatal: true,
+            path: path.into(),
+            message: message.into(),
+        });
     }
 
     pub fn warn(&self, path: &str, message: impl Into<String>) {
-        self.problems.borrow_mut().push(Problem { fatal: false, path: path.into(), message: message.into() });
+        self.problems.borrow_mut().push(Problem {
+            fatal: false,
+            path: path.into(),
+            message: message.into(),
+        });
     }
 
     /// `value` with the warnings, or every problem if one of them is an error.
     pub fn conclude<T>(self, value: T) -> Result<(T, Vec<Problem>), Vec<Problem>> {
         let problems = self.problems.into_inner();
-        if problems.iter().any(|problem| problem.fatal) { Err(problems) } else { Ok((value, problems)) }
+        if problems.iter().any(|problem| problem.fatal) {
+            Err(problems)
+        } else {
+            Ok((value, problems))
+        }
     }
 }

@@ -18,9 +18,11 @@ impl Shape {
         match *self {
             Self::Bool => json!({"type": "boolean"}),
             Self::Text(min, max) | Self::Hidden(min, max) => bounded("string", "Length", min, max),
-            Self::Name(min, max) => {
-                with(bounded("string", "Length", min, max), "pattern", "^[A-Za-z0-9_-]*$".into())
-            }
+            Self::Name(min, max) => with(
+                bounded("string", "Length", min, max),
+                "pattern",
+                "^[A-Za-z0-9_-]*$".into(),
+            ),
             Self::Choice(choices) => json!({"enum": choices}),
             Self::Integer(min, max) => json!({"type": "integer", "minimum": min, "maximum": max}),
             Self::Code => json!({"type": ["integer", "string"]}),
@@ -36,10 +38,14 @@ impl Shape {
             Self::Secret => {
                 json!({"oneOf": [{"type": "string", "minLength": 1}, reference("env"), reference("file")]})
             }
-            Self::List(item, min, max) => {
-                with(bounded("array", "Items", min, max), "items", item.json_schema())
+            Self::List(item, min, max) => with(
+                bounded("array", "Items", min, max),
+                "items",
+                item.json_schema(),
+            ),
+            Self::Map(member) => {
+                json!({"type": "object", "additionalProperties": member.json_schema()})
             }
-            Self::Map(member) => json!({"type": "object", "additionalProperties": member.json_schema()}),
             Self::Object(fields) | Self::OpenObject(fields) => json!({
                 "type": "object",
                 "properties": fields.iter().map(|field| (field.name, field.json_schema())).collect::<Value>(),
@@ -54,7 +60,9 @@ impl Field {
     fn json_schema(&self) -> Value {
         let mut schema = self.shape.json_schema();
         schema["description"] = self.help.into();
-        self.default_value().into_iter().for_each(|default| schema["default"] = default);
+        self.default_value()
+            .into_iter()
+            .for_each(|default| schema["default"] = default);
         schema
     }
 }

@@ -43,44 +43,71 @@ pub struct Field {
 
 impl Field {
     pub const fn new(name: &'static str, shape: Shape, help: &'static str) -> Self {
-        Self { name, shape, help, default: None, required: false }
+        Self {
+            name,
+            shape,
+            help,
+            default: None,
+            required: false,
+        }
     }
 
     pub const fn or(self, default: &'static str) -> Self {
-        Self { default: Some(default), ..self }
+        Self {
+            default: Some(default),
+            ..self
+        }
     }
 
     pub const fn required(self) -> Self {
-        Self { required: true, ..self }
+        Self {
+            required: true,
+            ..self
+        }
     }
 
     pub fn default_value(&self) -> Option<Value> {
-        self.default.map(|text| serde_json::from_str(text).unwrap_or_else(|_| text.into()))
+        self.default
+            .map(|text| serde_json::from_str(text).unwrap_or_else(|_| text.into()))
     }
 }
 
 impl Shape {
     /// Whether `value` fits, leaving its members aside.
     pub(super) fn admits(&self, value: &Value) -> bool {
-        let text = |min, max| value.as_str().filter(|text| (min..=max).contains(&text.chars().count()));
+        let text = |min, max| {
+            value
+                .as_str()
+                .filter(|text| (min..=max).contains(&text.chars().count()))
+        };
         match *self {
             Self::Bool => value.is_boolean(),
             Self::Text(min, max) | Self::Hidden(min, max) => text(min, max).is_some(),
-            Self::Name(min, max) => text(min, max)
-                .is_some_and(|name| name.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b))),
+            Self::Name(min, max) => text(min, max).is_some_and(|name| {
+                name.bytes()
+                    .all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b))
+            }),
             Self::Choice(choices) => value.as_str().is_some_and(|text| choices.contains(&text)),
-            Self::Integer(min, max) => units::integer(value).is_some_and(|n| (min..=max).contains(&n)),
+            Self::Integer(min, max) => {
+                units::integer(value).is_some_and(|n| (min..=max).contains(&n))
+            }
             Self::Code => value.is_string() || units::integer(value).is_some(),
             Self::Size => units::size(value).is_some(),
             Self::Duration => units::duration(value).is_some(),
             Self::Timeout => units::duration(value).is_some_and(|duration| !duration.is_zero()),
             Self::Secret => match value {
                 Value::Object(map) => {
-                    map.len() == 1 && map.get("env").or(map.get("file")).is_some_and(Value::is_string)
+                    map.len() == 1
+                        && map
+                            .get("env")
+                            .or(map.get("file"))
+                            .is_some_and(Value::is_string)
                 }
                 _ => text(1, usize::MAX).is_some(),
             },
-            Self::List(_, min, max) => value.as_array().is_some_and(|list| (min..=max).contains(&list.len())),
+            Self::List(_, min, max) => value
+                .as_array()
+                .is_some_and(|list| (min..=max).contains(&list.len())),
             Self::Map(_) | Self::Object(_) | Self::OpenObject(_) => value.is_object(),
         }
     }
@@ -98,15 +125,23 @@ impl Shape {
             Self::Text(min, max) | Self::Hidden(min, max) => {
                 format!("a string of {} characters", bounds(min, max))
             }
-            Self::Name(min, max) => format!("{} of the characters A-Z a-z 0-9 _ -", bounds(min, max)),
-            Self::Choice(choices) => {
-                choices.iter().map(|c| format!("{c:?}")).collect::<Vec<_>>().join(" or ")
+            Self::Name(min, max) => {
+                format!("{} of the characters A-Z a-z 0-9 _ -", bounds(min, max))
             }
+            Self::Choice(choices) => choices
+                .iter()
+                .map(|c| format!("{c:?}"))
+                .collect::<Vec<_>>()
+                .join(" or "),
             Self::Integer(min, max) => format!("a whole number from {min} to {max}"),
             Self::Code => "a status code, as a number or a string".into(),
             Self::Size => "bytes, or a size such as \"512MiB\" or \"10 GB\"".into(),
-            Self::Duration => "seconds, or a duration such as \"90s\", \"7d\" or \"forever\"".into(),
-            Self::Timeout => "seconds above zero, or a duration such as \"500ms\" or \"30s\"".into(),
+            Self::Duration => {
+                "seconds, or a duration such as \"90s\", \"7d\" or \"forever\"".into()
+            }
+            Self::Timeout => {
+                "seconds above zero, or a duration such as \"500ms\" or \"30s\"".into()
+            }
             Self::Secret => "a string, {\"env\": NAME} or {\"file\": PATH}".into(),
             Self::List(_, min, max) => format!("a list of {} items", bounds(min, max)),
             Self::Map(_) | Self::Object(_) | Self::OpenObject(_) => "an object".into(),

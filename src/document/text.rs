@@ -16,27 +16,41 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         [0xFE, 0xFF, ..] | [0, ..] => utf16(bytes, u16::from_be_bytes),
         _ => utf8(bytes),
     }?;
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches('\u{1a}')
+        .to_owned())
 }
 
 fn utf8(bytes: &[u8]) -> Result<String, String> {
-    std::str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-        let at = error.valid_up_to();
-        let line = bytes[..at].iter().filter(|&&byte| byte == b'\n').count() + 1;
-        format!("line {line}: byte 0x{:02X} is not UTF-8; save the file as UTF-8", bytes[at])
-    })
+    std::str::from_utf8(bytes)
+        .map(str::to_owned)
+        .map_err(|error| {
+            let at = error.valid_up_to();
+            let line = bytes[..at].iter().filter(|&&byte| byte == b'\n').count() + 1;
+            format!(
+                "line {line}: byte 0x{:02X} is not UTF-8; save the file as UTF-8",
+                bytes[at]
+            )
+        })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, rest) = bytes.as_chunks();
     let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-    text.ok().filter(|_| rest.is_empty()).ok_or_else(|| "broken UTF-16; save the file as UTF-8".into())
+    text.ok()
+        .filter(|_| rest.is_empty())
+        .ok_or_else(|| "broken UTF-16; save the file as UTF-8".into())
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {
     let (quads, rest) = bytes.as_chunks();
-    let text = quads.iter().map(|&quad| char::from_u32(unit(quad))).collect::<Option<String>>();
-    text.filter(|_| rest.is_empty()).ok_or_else(|| "broken UTF-32; save the file as UTF-8".into())
+    let text = quads
+        .iter()
+        .map(|&quad| char::from_u32(unit(quad)))
+        .collect::<Option<String>>();
+    text.filter(|_| rest.is_empty())
+        .ok_or_else(|| "broken UTF-32; save the file as UTF-8".into())
 }
 
 /// Parses JSON that may have comments and trailing commas. A repeated key is an error, because one of
@@ -55,33 +69,42 @@ pub fn parse_json(bytes: &[u8]) -> Result<Value, String> {
         allow_non_finite_numbers: false,
         allow_extended_string_escapes: false,
     };
-    let parsed =
-        jsonc_parser::parse_to_ast(&text, &CollectOptions::default(), &options).map_err(|error| {
+    let parsed = jsonc_parser::parse_to_ast(&text, &CollectOptions::default(), &options).map_err(
+        |error| {
             format!(
                 "line {}, column {}: not JSON: {}",
                 error.line_display(),
                 error.column_display(),
                 error.kind()
             )
-        })?;
+        },
+    )?;
     convert(parsed.value.ok_or("the document is empty")?, &text, 0)
 }
 
 fn convert(value: ast::Value, text: &str, depth: usize) -> Result<Value, String> {
     let line = |at: usize| text.bytes().take(at).filter(|&byte| byte == b'\n').count() + 1;
     if depth > MAX_DEPTH {
-        return Err(format!("the document is nested more than {MAX_DEPTH} levels deep"));
+        return Err(format!(
+            "the document is nested more than {MAX_DEPTH} levels deep"
+        ));
     }
     Ok(match value {
         ast::Value::NullKeyword(_) => Value::Null,
         ast::Value::BooleanLit(literal) => literal.value.into(),
         ast::Value::StringLit(literal) => literal.value.into(),
         ast::Value::NumberLit(literal) => Value::Number(literal.value.parse().map_err(|_| {
-            format!("line {}: {} is not a JSON number", line(literal.range.start), literal.value)
+            format!(
+                "line {}: {} is not a JSON number",
+                line(literal.range.start),
+                literal.value
+            )
         })?),
-        ast::Value::Array(array) => {
-            array.elements.into_iter().map(|item| convert(item, text, depth + 1)).collect::<Result<_, _>>()?
-        }
+        ast::Value::Array(array) => array
+            .elements
+            .into_iter()
+            .map(|item| convert(item, text, depth + 1))
+            .collect::<Result<_, _>>()?,
         ast::Value::Object(object) => {
             let mut map = Map::new();
             for property in object.properties {
@@ -112,7 +135,10 @@ mod tests {
         for text in [text, &marked] {
             let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-            let wide = text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect();
+            let wide = text
+                .chars()
+                .flat_map(|c| u32::from(c).to_le_bytes())
+                .collect();
             for bytes in [text.as_bytes().to_vec(), little, big, wide] {
                 assert_eq!(parse_json(&bytes), Ok(json!({"a": ["视频"]})));
             }
@@ -122,9 +148,13 @@ mod tests {
     #[test]
     fn errors_name_the_line() {
         let error = |bytes: &[u8]| parse_json(bytes).unwrap_err();
-        assert!(error(b"{\n\"a\": 1,\n\"a\": 2}").starts_with("line 3: the key \"a\" appears twice"));
+        assert!(
+            error(b"{\n\"a\": 1,\n\"a\": 2}").starts_with("line 3: the key \"a\" appears twice")
+        );
         assert!(error(b"{\n\"a\": \"caf\xe9\"}").starts_with("line 2: byte 0xE9"));
         assert!(error(b"{\n\"a\": 1\n\"b\": 2}").starts_with("line 2"));
-        assert!(error(format!("{}{}", "[".repeat(99), "]".repeat(99)).as_bytes()).contains("nested"));
+        assert!(
+            error(format!("{}{}", "[".repeat(99), "]".repeat(99)).as_bytes()).contains("nested")
+        );
     }
 }

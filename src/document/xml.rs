@@ -20,24 +20,35 @@ pub struct Element {
 
 impl Element {
     pub fn new(name: &str) -> Self {
-        Self { name: name.into(), ..Self::default() }
+        Self {
+            name: name.into(),
+            ..Self::default()
+        }
     }
 
     /// Reads a document whose root must be `root`.
     pub fn parse(bytes: &[u8], root: &str) -> Result<Self, String> {
-        let text = super::decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+        let text = super::decode(bytes)?
+            .replace("\r\n", "\n")
+            .replace('\r', "\n");
         let mut reader = Reader::from_str(&text);
         reader.config_mut().expand_empty_elements = true;
         let element = read(&mut reader).map_err(|reason| {
-            let line =
-                text.bytes().take(reader.buffer_position() as usize).filter(|&byte| byte == b'\n').count()
-                    + 1;
+            let line = text
+                .bytes()
+                .take(reader.buffer_position() as usize)
+                .filter(|&byte| byte == b'\n')
+                .count()
+                + 1;
             format!("line {line}: {reason}")
         })?;
         if element.name == root {
             Ok(element)
         } else {
-            Err(format!("the root is <{:.60}>; expected <{root}>", element.name))
+            Err(format!(
+                "the root is <{:.60}>; expected <{root}>",
+                element.name
+            ))
         }
     }
 
@@ -55,11 +66,15 @@ impl Element {
     }
 
     pub fn add(&mut self, name: &str, text: impl Display) -> &mut Self {
-        self.push(Self { text: text.to_string(), ..Self::new(name) })
+        self.push(Self {
+            text: text.to_string(),
+            ..Self::new(name)
+        })
     }
 
     pub fn add_some(&mut self, name: &str, text: Option<impl Display>) -> &mut Self {
-        text.into_iter().fold(self, |this, text| this.add(name, text))
+        text.into_iter()
+            .fold(self, |this, text| this.add(name, text))
     }
 
     pub fn nest(&mut self, name: &str, fill: impl FnOnce(&mut Self) -> &mut Self) -> &mut Self {
@@ -75,7 +90,9 @@ impl Element {
 
     /// With a declaration.
     pub fn document(&self, namespace: Option<&str>) -> String {
-        let xmlns = namespace.map(|namespace| format!(" xmlns=\"{namespace}\"")).unwrap_or_default();
+        let xmlns = namespace
+            .map(|namespace| format!(" xmlns=\"{namespace}\""))
+            .unwrap_or_default();
         let whole = self.to_string();
         let (opening, rest) = whole.split_at(1 + self.name.len());
         format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{opening}{xmlns}{rest}")
@@ -86,7 +103,10 @@ fn read(reader: &mut Reader<&[u8]>) -> Result<Element, String> {
     // The first is the document itself.
     let (mut open, mut count) = (vec![Element::default()], 0);
     loop {
-        let text = match reader.read_event().map_err(|error| format!("not XML: {error}"))? {
+        let text = match reader
+            .read_event()
+            .map_err(|error| format!("not XML: {error}"))?
+        {
             Event::Start(_) if open.len() > MAX_DEPTH => {
                 return Err(format!("nested more than {MAX_DEPTH} levels deep"));
             }
@@ -129,7 +149,9 @@ fn read(reader: &mut Reader<&[u8]>) -> Result<Element, String> {
             Event::DocType(_) => return Err("a DOCTYPE is not accepted".into()),
             Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => continue,
         };
-        open.last_mut().into_iter().for_each(|element| element.text.push_str(&text));
+        open.last_mut()
+            .into_iter()
+            .for_each(|element| element.text.push_str(&text));
     }
 }
 
@@ -161,19 +183,30 @@ pub struct Part<'a> {
 
 impl<'a> Part<'a> {
     pub fn root(element: &'a Element, report: &'a Report) -> Self {
-        Self { element, path: element.name.clone(), report }
+        Self {
+            element,
+            path: element.name.clone(),
+            report,
+        }
     }
 
     /// Reports children other than `known`, and those that repeat. A name that ends in `*` may repeat.
     pub fn only(self, known: &[&str]) -> Self {
         if !self.element.text.trim().is_empty() {
-            self.error(format!("holds text; expected {}", known.join(", ").replace('*', "")));
+            self.error(format!(
+                "holds text; expected {}",
+                known.join(", ").replace('*', "")
+            ));
         }
         for child in self
             .element
             .children
             .iter()
-            .filter(|child| known.iter().all(|name| name.trim_end_matches('*') != child.name))
+            .filter(|child| {
+                known
+                    .iter()
+                    .all(|name| name.trim_end_matches('*') != child.name)
+            })
             .take(10)
         {
             self.error(format!("<{:.60}> is not supported here", child.name));
@@ -194,7 +227,8 @@ impl<'a> Part<'a> {
     }
 
     pub fn require(&self, name: &str) -> Option<Self> {
-        self.child(name).or_else(|| (self.error(format!("needs {name}")), None).1)
+        self.child(name)
+            .or_else(|| (self.error(format!("needs {name}")), None).1)
     }
 
     pub fn all(&self, name: &str) -> Vec<Self> {
@@ -221,7 +255,11 @@ impl<'a> Part<'a> {
 
     pub fn expected(&self, wanted: &str) {
         let text = &self.element.text;
-        let shown = if text.len() > 80 { format!("{} bytes long", text.len()) } else { format!("{text:?}") };
+        let shown = if text.len() > 80 {
+            format!("{} bytes long", text.len())
+        } else {
+            format!("{text:?}")
+        };
         self.error(format!("is {shown}; expected {wanted}"));
     }
 
@@ -241,7 +279,10 @@ mod tests {
         let text = "\u{feff}<?xml version=\"1.0\"?>\r\n<!-- c --><s:A xmlns:s=\"x\">\r\n <B> a&amp;&#x41;<![CDATA[<]]></B><C/></s:A>\n";
         let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         for bytes in [text.as_bytes(), &utf16] {
-            assert_eq!(Element::parse(bytes, "A").unwrap().to_string(), "<A><B> a&amp;A&lt;</B><C></C></A>");
+            assert_eq!(
+                Element::parse(bytes, "A").unwrap().to_string(),
+                "<A><B> a&amp;A&lt;</B><C></C></A>"
+            );
         }
     }
 

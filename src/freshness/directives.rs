@@ -38,7 +38,11 @@ impl Directives {
         let mut directives = Self::default();
         for member in fields::list(headers, header::CACHE_CONTROL) {
             let mut halves = member.splitn(2, |&byte| byte == b'=');
-            let name = halves.next().unwrap_or_default().trim_ascii().to_ascii_lowercase();
+            let name = halves
+                .next()
+                .unwrap_or_default()
+                .trim_ascii()
+                .to_ascii_lowercase();
             let seconds = match halves.next() {
                 // An unreadable lifetime counts as none left, which is the safe reading.
                 Some([b'"', quoted @ .., b'"']) => fields::digits(quoted).unwrap_or(0),
@@ -54,13 +58,25 @@ impl Directives {
     /// `None` if the field is absent, empty or not a valid structured dictionary.
     fn targeted(headers: &HeaderMap) -> Option<Self> {
         headers.get("cdn-cache-control")?;
-        let lines: Vec<_> = headers.get_all("cdn-cache-control").iter().map(|line| line.as_bytes()).collect();
+        let lines: Vec<_> = headers
+            .get_all("cdn-cache-control")
+            .iter()
+            .map(|line| line.as_bytes())
+            .collect();
         let dictionary: Dictionary = Parser::new(&lines.join(&b", "[..])).parse().ok()?;
-        let mut directives = Self { targeted: true, ..Self::default() };
+        let mut directives = Self {
+            targeted: true,
+            ..Self::default()
+        };
         for (name, entry) in &dictionary {
-            let ListEntry::Item(item) = entry else { continue };
+            let ListEntry::Item(item) = entry else {
+                continue;
+            };
             let name = name.as_str();
-            let timed = matches!(name, "max-age" | "s-maxage" | "stale-while-revalidate" | "stale-if-error");
+            let timed = matches!(
+                name,
+                "max-age" | "s-maxage" | "stale-while-revalidate" | "stale-if-error"
+            );
             match &item.bare_item {
                 BareItem::Integer(seconds) => {
                     directives.add(name.as_bytes(), i64::from(*seconds).max(0) as u64)
@@ -76,7 +92,8 @@ impl Directives {
     /// Of a repeated directive, the first counts. A list of fields on `no-cache` or `private` is read as
     /// covering the whole answer.
     fn add(&mut self, name: &[u8], seconds: u64) {
-        let time = |slot: &mut Option<Millis>| *slot = slot.or(Some(seconds.min(MAX_SECONDS) * 1000));
+        let time =
+            |slot: &mut Option<Millis>| *slot = slot.or(Some(seconds.min(MAX_SECONDS) * 1000));
         match name {
             b"no-store" => self.no_store = true,
             b"no-cache" => self.no_cache = true,

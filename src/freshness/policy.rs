@@ -50,7 +50,9 @@ impl Policy {
     pub fn imposed_ttl(&self, key: &[u8]) -> Option<(Duration, Option<&str>)> {
         let matches = |glob: &GlobMatcher| glob.is_match(&*String::from_utf8_lossy(key));
         let matched = self.overrides.iter().find(|(glob, _)| matches(glob));
-        matched.map(|(glob, ttl)| (*ttl, Some(glob.glob().glob()))).or(self.ttl.map(|ttl| (ttl, None)))
+        matched
+            .map(|(glob, ttl)| (*ttl, Some(glob.glob().glob())))
+            .or(self.ttl.map(|ttl| (ttl, None)))
     }
 
     /// The terms on which an answer may be stored, or `None` if it may not be.
@@ -69,8 +71,18 @@ impl Policy {
         let forbidden = said.no_cache || said.must_revalidate || said.proxy_revalidate;
         // s-maxage forbids stale use too, except as far as the same origin spells it out.
         let never_stale = forbidden || said.s_maxage.is_some();
-        let ours = if never_stale || status.as_u16() >= 400 { 0 } else { millis(self.stale_if_error) };
-        let after = |grace: Millis| if forbidden { fresh_until } else { fresh_until.saturating_add(grace) };
+        let ours = if never_stale || status.as_u16() >= 400 {
+            0
+        } else {
+            millis(self.stale_if_error)
+        };
+        let after = |grace: Millis| {
+            if forbidden {
+                fresh_until
+            } else {
+                fresh_until.saturating_add(grace)
+            }
+        };
         let terms = Terms {
             fresh_until,
             while_revalidating_until: after(said.stale_while_revalidate.unwrap_or(0)),
@@ -78,8 +90,8 @@ impl Policy {
             never_stale,
         };
         let last_use = terms.while_revalidating_until.max(terms.on_error_until);
-        let revalidates =
-            conditional::has_validator(headers) && (self.mode == Mode::Proxy || status.is_success());
+        let revalidates = conditional::has_validator(headers)
+            && (self.mode == Mode::Proxy || status.is_success());
         (timing.received < last_use || revalidates).then_some(terms)
     }
 
@@ -89,8 +101,11 @@ impl Policy {
             // These answer the request's own conditions, not the question of what the resource is.
             Mode::Proxy => !matches!(status.as_u16(), 100..200 | 206 | 304 | 412 | 416 | 600..),
         };
-        let forbidden =
-            if said.must_understand { status.canonical_reason().is_none() } else { said.no_store };
+        let forbidden = if said.must_understand {
+            status.canonical_reason().is_none()
+        } else {
+            said.no_store
+        };
         kept && !forbidden && !said.private
     }
 
@@ -104,7 +119,9 @@ impl Policy {
         timing: Timing,
     ) -> Option<Millis> {
         let ours = |ttl| Some(timing.received.saturating_add(millis(ttl)));
-        let theirs = |lifetime: Millis| Some((timing.received + lifetime).saturating_sub(timing.initial_age));
+        let theirs = |lifetime: Millis| {
+            Some((timing.received + lifetime).saturating_sub(timing.initial_age))
+        };
         let found = matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308);
         let missing = matches!(status.as_u16(), 404 | 410);
         if let Some((ttl, _)) = self.imposed_ttl(key).filter(|_| found) {
@@ -115,19 +132,24 @@ impl Policy {
             fields::date(headers, header::EXPIRES).map_or(0, |expires| expires.saturating_sub(date))
         });
         let stated = said.s_maxage.or(said.max_age).or(expires);
-        let guessable = found || missing || matches!(status.as_u16(), 405 | 414 | 501) || said.public;
+        let guessable =
+            found || missing || matches!(status.as_u16(), 405 | 414 | 501) || said.public;
         if stated.is_none() && !guessable {
             return None;
         }
         if let Some(lifetime) = if said.no_cache { Some(0) } else { stated } {
             return theirs(lifetime);
         }
-        if let Some(ttl) = self.default_ttl.filter(|_| found).or(self.negative_ttl.filter(|_| missing)) {
+        if let Some(ttl) = self
+            .default_ttl
+            .filter(|_| found)
+            .or(self.negative_ttl.filter(|_| missing))
+        {
             return ours(ttl);
         }
         const DAY: Millis = 86_400_000;
-        let unchanged_for =
-            fields::date(headers, header::LAST_MODIFIED).map_or(0, |then| date.saturating_sub(then));
+        let unchanged_for = fields::date(headers, header::LAST_MODIFIED)
+            .map_or(0, |then| date.saturating_sub(then));
         theirs((unchanged_for / 10).min(DAY))
     }
 }

@@ -24,13 +24,17 @@ impl Timing {
             _ => UNKNOWN,
         };
         // `Date` has whole seconds, so only whole seconds of difference mean anything.
-        let apparent =
-            fields::date(headers, header::DATE).map_or(0, |date| received.saturating_sub(date) / 1000 * 1000);
-        Self { received, initial_age: apparent.max(stated * 1000 + received.saturating_sub(requested)) }
+        let apparent = fields::date(headers, header::DATE)
+            .map_or(0, |date| received.saturating_sub(date) / 1000 * 1000);
+        Self {
+            received,
+            initial_age: apparent.max(stated * 1000 + received.saturating_sub(requested)),
+        }
     }
 
     pub fn age(&self, now: Millis) -> Millis {
-        self.initial_age.saturating_add(now.saturating_sub(self.received))
+        self.initial_age
+            .saturating_add(now.saturating_sub(self.received))
     }
 }
 
@@ -69,8 +73,12 @@ impl Terms {
     pub fn standing_for(&self, client: &Directives, age: Millis, now: Millis) -> Standing {
         let declined = client.no_cache
             || client.max_age.is_some_and(|most| age >= most)
-            || client.min_fresh.is_some_and(|least| now + least >= self.fresh_until);
-        let tolerated = client.max_stale.is_some_and(|extra| now < self.fresh_until.saturating_add(extra));
+            || client
+                .min_fresh
+                .is_some_and(|least| now + least >= self.fresh_until);
+        let tolerated = client
+            .max_stale
+            .is_some_and(|extra| now < self.fresh_until.saturating_add(extra));
         match self.standing(now) {
             Standing::Fresh if declined => Standing::Declined,
             _ if declined => Standing::Stale,
@@ -85,7 +93,16 @@ impl Terms {
 
     /// The same terms, ended: the next request revalidates, and a failing origin is still covered for.
     pub fn expired(self) -> Self {
-        let on_error_until = if self.on_error_until > self.fresh_until { self.on_error_until } else { 0 };
-        Self { fresh_until: 0, while_revalidating_until: 0, on_error_until, ..self }
+        let on_error_until = if self.on_error_until > self.fresh_until {
+            self.on_error_until
+        } else {
+            0
+        };
+        Self {
+            fresh_until: 0,
+            while_revalidating_until: 0,
+            on_error_until,
+            ..self
+        }
     }
 }

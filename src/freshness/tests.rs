@@ -10,7 +10,12 @@ const NOW: u64 = 1_700_000_000_000;
 
 fn terms(policy: &Policy, status: u16, lines: &[&str]) -> Option<Terms> {
     let headers = from_lines(lines);
-    policy.terms(b"a/b.txt", StatusCode::from_u16(status).unwrap(), &headers, Timing::of(&headers, NOW, NOW))
+    policy.terms(
+        b"a/b.txt",
+        StatusCode::from_u16(status).unwrap(),
+        &headers,
+        Timing::of(&headers, NOW, NOW),
+    )
 }
 
 /// Seconds of freshness left on arrival.
@@ -19,7 +24,12 @@ fn left(policy: &Policy, status: u16, lines: &[&str]) -> Option<u64> {
 }
 
 fn dated(name: &str, offset: i64) -> String {
-    format!("{name}: {}", date_value(NOW.saturating_add_signed(offset * 1000)).to_str().unwrap())
+    format!(
+        "{name}: {}",
+        date_value(NOW.saturating_add_signed(offset * 1000))
+            .to_str()
+            .unwrap()
+    )
 }
 
 #[test]
@@ -28,13 +38,23 @@ fn the_origin_states_the_lifetime() {
     assert_eq!(left(&[]), Some(3600));
     assert_eq!(left(&["age: 90000"]), Some(3600));
     assert_eq!(left(&["cache-control: max-age=60", "age: 59"]), Some(1));
-    assert_eq!(left(&["cache-control: max-age=60", &dated("date", -20)]), Some(40));
+    assert_eq!(
+        left(&["cache-control: max-age=60", &dated("date", -20)]),
+        Some(40)
+    );
     assert_eq!(left(&["cache-control: max-age=60, s-maxage=9"]), Some(9));
-    assert_eq!(left(&["cache-control: x=\"max-age=9\", MAX-AGE=\"7\""]), Some(7));
+    assert_eq!(
+        left(&["cache-control: x=\"max-age=9\", MAX-AGE=\"7\""]),
+        Some(7)
+    );
     assert_eq!(left(&["cache-control: max-age=soon"]), Some(0));
     assert_eq!(left(&[&dated("expires", 30), &dated("date", 0)]), Some(30));
     assert_eq!(left(&["expires: 0"]), Some(0));
-    for forbidding in ["cache-control: no-store", "cache-control: private, max-age=9", "vary: a, *"] {
+    for forbidding in [
+        "cache-control: no-store",
+        "cache-control: private, max-age=9",
+        "vary: a, *",
+    ] {
         assert_eq!(left(&[forbidding]), None);
     }
 }
@@ -42,18 +62,45 @@ fn the_origin_states_the_lifetime() {
 #[test]
 fn cdn_cache_control_takes_over_when_it_is_valid() {
     let left = |lines: &[&str]| left(&Policy::of(Mode::Proxy), 200, lines);
-    assert_eq!(left(&["cdn-cache-control: max-age=9", "cache-control: no-store"]), Some(9));
-    assert_eq!(left(&["cdn-cache-control: private", "cache-control: max-age=9"]), None);
-    assert_eq!(left(&["cdn-cache-control: other", &dated("expires", 30)]), None);
-    for invalid in ["max-age =1", "max-age=\"1\"", "MAX-AGE=1", "max-age=1, &&", ""] {
-        assert_eq!(left(&[&format!("cdn-cache-control: {invalid}"), "cache-control: max-age=9"]), Some(9));
+    assert_eq!(
+        left(&["cdn-cache-control: max-age=9", "cache-control: no-store"]),
+        Some(9)
+    );
+    assert_eq!(
+        left(&["cdn-cache-control: private", "cache-control: max-age=9"]),
+        None
+    );
+    assert_eq!(
+        left(&["cdn-cache-control: other", &dated("expires", 30)]),
+        None
+    );
+    for invalid in [
+        "max-age =1",
+        "max-age=\"1\"",
+        "MAX-AGE=1",
+        "max-age=1, &&",
+        "",
+    ] {
+        assert_eq!(
+            left(&[
+                &format!("cdn-cache-control: {invalid}"),
+                "cache-control: max-age=9"
+            ]),
+            Some(9)
+        );
     }
 }
 
 #[test]
 fn the_rule_overrules_all_but_a_refusal_to_store() {
-    let policy = Policy { ttl: Some(Duration::from_secs(99)), ..Policy::of(Mode::Mirror) };
-    assert_eq!(left(&policy, 200, &["cache-control: no-cache", "age: 500"]), Some(99));
+    let policy = Policy {
+        ttl: Some(Duration::from_secs(99)),
+        ..Policy::of(Mode::Mirror)
+    };
+    assert_eq!(
+        left(&policy, 200, &["cache-control: no-cache", "age: 500"]),
+        Some(99)
+    );
     assert_eq!(left(&policy, 200, &["cache-control: no-store"]), None);
     assert_eq!(left(&policy, 404, &[]), Some(5));
     assert_eq!(left(&policy, 302, &["cache-control: max-age=9"]), None);
@@ -67,26 +114,58 @@ fn proxy_mode_guesses_only_for_some_statuses() {
     assert_eq!(left(&policy, 404, &[]), None);
     assert_eq!(left(&policy, 403, &[&old]), None);
     assert_eq!(left(&policy, 503, &["cache-control: max-age=9"]), Some(9));
-    assert_eq!(left(&policy, 200, &["cache-control: max-age=9, no-store, must-understand"]), Some(9));
-    assert_eq!(left(&policy, 599, &["cache-control: max-age=9, must-understand"]), None);
+    assert_eq!(
+        left(
+            &policy,
+            200,
+            &["cache-control: max-age=9, no-store, must-understand"]
+        ),
+        Some(9)
+    );
+    assert_eq!(
+        left(&policy, 599, &["cache-control: max-age=9, must-understand"]),
+        None
+    );
 }
 
 #[test]
 fn stale_use_ends_where_the_origin_says() {
     let at = |value: &str, seconds: u64| {
-        let terms = terms(&Policy::of(Mode::Mirror), 200, &[&format!("cache-control: {value}")]).unwrap();
-        (terms.standing(NOW + seconds * 1000), terms.serves_on_error(NOW + seconds * 1000))
+        let terms = terms(
+            &Policy::of(Mode::Mirror),
+            200,
+            &[&format!("cache-control: {value}")],
+        )
+        .unwrap();
+        (
+            terms.standing(NOW + seconds * 1000),
+            terms.serves_on_error(NOW + seconds * 1000),
+        )
     };
     assert_eq!(at("max-age=5", 1 << 30), (Standing::Stale, true));
-    assert_eq!(at("max-age=5, stale-while-revalidate=5", 9), (Standing::Aging, true));
-    assert_eq!(at("max-age=5, stale-while-revalidate=5, stale-if-error=5", 10), (Standing::Stale, false));
-    assert_eq!(at("max-age=5, stale-while-revalidate=5, must-revalidate", 5), (Standing::Stale, false));
+    assert_eq!(
+        at("max-age=5, stale-while-revalidate=5", 9),
+        (Standing::Aging, true)
+    );
+    assert_eq!(
+        at("max-age=5, stale-while-revalidate=5, stale-if-error=5", 10),
+        (Standing::Stale, false)
+    );
+    assert_eq!(
+        at("max-age=5, stale-while-revalidate=5, must-revalidate", 5),
+        (Standing::Stale, false)
+    );
     assert_eq!(at("s-maxage=5", 5), (Standing::Stale, false));
 }
 
 #[test]
 fn a_client_may_ask_for_fresher_or_staler() {
-    let terms = terms(&Policy::of(Mode::Proxy), 200, &["cache-control: max-age=10"]).unwrap();
+    let terms = terms(
+        &Policy::of(Mode::Proxy),
+        200,
+        &["cache-control: max-age=10"],
+    )
+    .unwrap();
     let at = |value: &str, seconds: u64| {
         let client = Directives::general(&from_lines(&[&format!("cache-control: {value}")]));
         terms.standing_for(&client, seconds * 1000, NOW + seconds * 1000)

@@ -33,15 +33,23 @@ impl Backing {
         method: Method,
         request: &Outgoing,
     ) -> Result<Option<(Reply, Option<Expiry>)>, Fault> {
-        let range =
-            fields::end_to_end(&request.headers, |name| name == header::RANGE && method == Method::GET);
-        let mut reply = self.bucket.call(method, &lookup.key).headers(range).exchange().await?;
+        let range = fields::end_to_end(&request.headers, |name| {
+            name == header::RANGE && method == Method::GET
+        });
+        let mut reply = self
+            .bucket
+            .call(method, &lookup.key)
+            .headers(range)
+            .exchange()
+            .await?;
         match reply.status.as_u16() {
             404 => return Ok(None),
             200 | 206 | 416 => {}
             // A refusal of our credentials says nothing about the object, and must not end a held copy.
             _ => {
-                self.bucket.endpoint.complain(format_args!("it answers {}", reply.status));
+                self.bucket
+                    .endpoint
+                    .complain(format_args!("it answers {}", reply.status));
                 return Err(Fault::new(
                     FaultKind::Unreachable,
                     format!("the backing bucket answered {}", reply.status),
@@ -64,7 +72,11 @@ impl Backing {
         let has_conditions = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
             .iter()
             .any(|name| request.headers.contains_key(name));
-        let first = if has_conditions { Method::HEAD } else { request.method.clone() };
+        let first = if has_conditions {
+            Method::HEAD
+        } else {
+            request.method.clone()
+        };
         let Some((mut reply, expiry)) = self.read(lookup, first.clone(), request).await? else {
             return if mirrors {
                 upstream.fetch_from_origins(request).await
@@ -72,8 +84,11 @@ impl Backing {
                 Ok(Reply::bare(StatusCode::NOT_FOUND, HeaderMap::new()))
             };
         };
-        let permanent =
-            !mirrors || rule.cache.imposed_ttl(&lookup.key).is_some_and(|(ttl, _)| ttl >= FOREVER);
+        let permanent = !mirrors
+            || rule
+                .cache
+                .imposed_ttl(&lookup.key)
+                .is_some_and(|(ttl, _)| ttl >= FOREVER);
         // Only an upload lasts to the very end of time, which is how the two are told apart.
         let expiry = expiry.map(|expiry| if permanent { Expiry::PERMANENT } else { expiry });
         let mut renewal = None;
@@ -88,17 +103,23 @@ impl Backing {
                 }
                 result
                     if now < expiry.on_error_until
-                        && result.as_ref().map_or(true, |answer| is_outage(answer.status)) => {}
+                        && result
+                            .as_ref()
+                            .map_or(true, |answer| is_outage(answer.status)) => {}
                 result => return result,
             }
         }
-        if has_conditions && conditional::evaluate(&request.headers, &reply.headers) == Verdict::NotModified {
+        if has_conditions
+            && conditional::evaluate(&request.headers, &reply.headers) == Verdict::NotModified
+        {
             reply = Reply::bare(StatusCode::NOT_MODIFIED, reply.headers);
         } else if first != request.method {
             // If it has gone in between, the next request will find that out.
             let again = self.read(lookup, request.method.clone(), request).await?;
             reply = again
-                .ok_or_else(|| Fault::new(FaultKind::Unreachable, "the object left the backing bucket"))?
+                .ok_or_else(|| {
+                    Fault::new(FaultKind::Unreachable, "the object left the backing bucket")
+                })?
                 .0;
         }
         match renewal {
@@ -107,8 +128,10 @@ impl Backing {
                 matches!(name.as_str(), "cache-control" | "expires" | "date")
             })),
             None => {
-                reply.backed =
-                    Some(expiry.unwrap_or(Expiry { fresh_until: Millis::MAX, on_error_until: Millis::MAX }))
+                reply.backed = Some(expiry.unwrap_or(Expiry {
+                    fresh_until: Millis::MAX,
+                    on_error_until: Millis::MAX,
+                }))
             }
         }
         Ok(reply)

@@ -53,46 +53,83 @@ pub struct Route {
 
 impl Dialer {
     pub fn new(site: OriginUrl, link: Link, public_only: bool) -> Self {
-        Self { site, link, public_only, tls: OnceLock::new(), addresses: Default::default() }
+        Self {
+            site,
+            link,
+            public_only,
+            tls: OnceLock::new(),
+            addresses: Default::default(),
+        }
     }
 
     pub async fn dial(&self) -> Result<Dialed, Fault> {
         let uri = format!("{}:{}", self.site.authority.host(), self.site.port());
-        let uri = Uri::builder().scheme(self.site.scheme.clone()).authority(uri).path_and_query("/").build();
+        let uri = Uri::builder()
+            .scheme(self.site.scheme.clone())
+            .authority(uri)
+            .path_and_query("/")
+            .build();
         let uri = uri.map_err(|error| Fault::unreachable("reading the URL", &error))?;
         let (tcp, route) = match self.forward_proxy(&uri) {
             Some(proxy) => self.through(&proxy, &uri).await?,
             None => self.directly().await?,
         };
         if self.site.scheme == Scheme::HTTP {
-            return Ok(Dialed { stream: MaybeHttpsStream::Http(tcp), route });
+            return Ok(Dialed {
+                stream: MaybeHttpsStream::Http(tcp),
+                route,
+            });
         }
-        let tls = self.tls.get_or_init(|| tls_config(&self.link.authorities)).clone();
+        let tls = self
+            .tls
+            .get_or_init(|| tls_config(&self.link.authorities))
+            .clone();
         let tls = tls.map_err(|error| Fault::unreachable("TLS", &error))?;
-        let stream = HttpsConnector::from((Connected(Some(tcp)), tls)).call(uri).await;
-        Ok(Dialed { stream: stream.map_err(|error| Fault::unreachable("TLS", &*error))?, route })
+        let stream = HttpsConnector::from((Connected(Some(tcp)), tls))
+            .call(uri)
+            .await;
+        Ok(Dialed {
+            stream: stream.map_err(|error| Fault::unreachable("TLS", &*error))?,
+            route,
+        })
     }
 
     fn forward_proxy(&self, uri: &Uri) -> Option<Intercept> {
         static PROXIES: LazyLock<Matcher> = LazyLock::new(Matcher::from_env);
         let host = self.site.host();
-        let loopback =
-            is_localhost(host) || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback());
-        if loopback || self.link.connect_to.is_some() { None } else { PROXIES.intercept(uri) }
+        let loopback = is_localhost(host)
+            || host
+                .parse()
+                .is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback());
+        if loopback || self.link.connect_to.is_some() {
+            None
+        } else {
+            PROXIES.intercept(uri)
+        }
     }
 
     async fn directly(&self) -> Result<(Tcp, Route), Fault> {
         let own = || format!("{}:{}", self.site.authority.host(), self.site.port());
-        let addresses = self.resolve(self.link.connect_to.clone().unwrap_or_else(own)).await?;
+        let addresses = self
+            .resolve(self.link.connect_to.clone().unwrap_or_else(own))
+            .await?;
         self.check(&addresses)?;
         let (tcp, peer) = connect(&addresses).await?;
         // An endpoint's private address says nothing of the origin behind it.
         let public = address::is_public(peer.ip()) || self.link.connect_to.is_some();
-        Ok((tcp, Route { public, proxied: None }))
+        Ok((
+            tcp,
+            Route {
+                public,
+                proxied: None,
+            },
+        ))
     }
 
     async fn through(&self, proxy: &Intercept, uri: &Uri) -> Result<(Tcp, Route), Fault> {
-        let Some(address) = OriginUrl::site_of(proxy.uri()).filter(|url| url.scheme == Scheme::HTTP) else {
+        let Some(address) =
+            OriginUrl::site_of(proxy.uri()).filter(|url| url.scheme == Scheme::HTTP)
+        else {
             return Err(Fault::new(
                 FaultKind::Unreachable,
                 "HTTP_PROXY and HTTPS_PROXY must be http:// URLs",
@@ -100,39 +137,69 @@ impl Dialer {
         };
         if self.public_only {
             // The proxy resolves the name itself. Where we cannot, its own rules are all there is.
-            self.check(&lookup(&format!("{}:0", self.site.authority.host())).await.unwrap_or_default())?;
+            self.check(
+                &lookup(&format!("{}:0", self.site.authority.host()))
+                    .await
+                    .unwrap_or_default(),
+            )?;
         }
-        let (tcp, _) =
-            connect(&self.resolve(format!("{}:{}", address.authority.host(), address.port())).await?).await?;
-        let (public, credentials) =
-            (self.site.host().parse().map_or(true, address::is_public), proxy.basic_auth());
+        let (tcp, _) = connect(
+            &self
+                .resolve(format!("{}:{}", address.authority.host(), address.port()))
+                .await?,
+        )
+        .await?;
+        let (public, credentials) = (
+            self.site.host().parse().map_or(true, address::is_public),
+            proxy.basic_auth(),
+        );
         if self.site.scheme == Scheme::HTTP {
-            return Ok((tcp, Route { public, proxied: Some(credentials.cloned()) }));
+            return Ok((
+                tcp,
+                Route {
+                    public,
+                    proxied: Some(credentials.cloned()),
+                },
+            ));
         }
         let tunnel = Tunnel::new(proxy.uri().clone(), Connected(Some(tcp)));
-        let tcp = credentials.cloned().into_iter().fold(tunnel, Tunnel::with_auth).call(uri.clone()).await;
+        let tcp = credentials
+            .cloned()
+            .into_iter()
+            .fold(tunnel, Tunnel::with_auth)
+            .call(uri.clone())
+            .await;
         Ok((
             tcp.map_err(|error| Fault::unreachable("the forward proxy", &error))?,
-            Route { public, proxied: None },
+            Route {
+                public,
+                proxied: None,
+            },
         ))
     }
 
     fn check(&self, addresses: &[SocketAddr]) -> Result<(), Fault> {
-        if addresses.iter().all(|to| address::may_redirect(self.public_only, to.ip())) {
+        if addresses
+            .iter()
+            .all(|to| address::may_redirect(self.public_only, to.ip()))
+        {
             return Ok(());
         }
-        let detail =
-            "it is a private address, and the redirect came from a public one (origin.allowPrivateRedirects)";
+        let detail = "it is a private address, and the redirect came from a public one (origin.allowPrivateRedirects)";
         Err(Fault::new(FaultKind::Redirect, detail))
     }
 
     async fn resolve(&self, name: String) -> Result<Vec<SocketAddr>, Fault> {
         let mut known = self.addresses.lock().await;
-        if let Some((_, addresses)) = known.as_ref().filter(|(when, _)| when.elapsed() < LOOKUP_LIFETIME) {
+        if let Some((_, addresses)) = known
+            .as_ref()
+            .filter(|(when, _)| when.elapsed() < LOOKUP_LIFETIME)
+        {
             return Ok(addresses.clone());
         }
-        let addresses =
-            lookup(&name).await.map_err(|error| Fault::unreachable("looking up the name", &error))?;
+        let addresses = lookup(&name)
+            .await
+            .map_err(|error| Fault::unreachable("looking up the name", &error))?;
         Ok(known.insert((Instant::now(), addresses)).1.clone())
     }
 }
@@ -144,18 +211,25 @@ fn is_localhost(host: &str) -> bool {
 
 /// The addresses of `host:port`, the two families in turn.
 async fn lookup(name: &str) -> io::Result<Vec<SocketAddr>> {
-    if let Some(Ok(port)) =
-        name.rsplit_once(':').filter(|(host, _)| is_localhost(host)).map(|(_, port)| port.parse())
+    if let Some(Ok(port)) = name
+        .rsplit_once(':')
+        .filter(|(host, _)| is_localhost(host))
+        .map(|(_, port)| port.parse())
     {
-        return Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]);
+        return Ok(vec![
+            (Ipv4Addr::LOCALHOST, port).into(),
+            (Ipv6Addr::LOCALHOST, port).into(),
+        ]);
     }
     let mut seen = [0, 0];
     let mut rank = |address: &SocketAddr| {
         seen[usize::from(address.is_ipv6())] += 1;
         seen[usize::from(address.is_ipv6())]
     };
-    let mut ranked: Vec<_> =
-        tokio::net::lookup_host(name).await?.map(|address| (rank(&address), address)).collect();
+    let mut ranked: Vec<_> = tokio::net::lookup_host(name)
+        .await?
+        .map(|address| (rank(&address), address))
+        .collect();
     ranked.sort_by_key(|&(rank, _)| rank);
     Ok(ranked.into_iter().map(|(_, address)| address).collect())
 }
@@ -187,8 +261,10 @@ fn tls_config(authorities: &[Vec<u8>]) -> Result<Arc<ClientConfig>, rustls::Erro
     let mut roots = SYSTEM.clone();
     roots.add_parsable_certificates(authorities.iter().map(|der| der[..].into()));
     let builder = ClientConfig::builder_with_provider(crate::protocol::tls::provider());
-    let mut config =
-        builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth();
+    let mut config = builder
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Arc::new(config))
 }

@@ -31,7 +31,11 @@ impl Endpoint {
     pub(super) fn new(url: OriginUrl, link: Link) -> Arc<Self> {
         let name = url.to_string();
         let series = |result| {
-            counter("origin_requests_total", "Requests to origins.", &[("origin", &name), ("result", result)])
+            counter(
+                "origin_requests_total",
+                "Requests to origins.",
+                &[("origin", &name), ("result", result)],
+            )
         };
         Arc::new(Self {
             pool: Pool::new(Dialer::new(url.clone(), link, false)),
@@ -54,17 +58,38 @@ impl Endpoint {
 
     /// Takes note of how a request went. `ailing` says that its status is one to fail over on.
     pub(super) fn record(&self, result: &Result<Reply, Fault>, ailing: bool, took: Duration) {
-        if result.as_ref().is_err_and(|fault| fault.kind == FaultKind::Upload) {
+        if result
+            .as_ref()
+            .is_err_and(|fault| fault.kind == FaultKind::Upload)
+        {
             return;
         }
         let (position, failure) = match result {
             Ok(reply) => {
                 let (took, before) = (took.as_micros() as u64, self.latency.load(Relaxed));
-                self.latency.store(if before == 0 { took } else { (before * 7 + took) / 8 }.max(1), Relaxed);
+                self.latency.store(
+                    if before == 0 {
+                        took
+                    } else {
+                        (before * 7 + took) / 8
+                    }
+                    .max(1),
+                    Relaxed,
+                );
                 let class = usize::from(reply.status.as_u16() / 100).clamp(2, 5);
-                (class - 2, ailing.then(|| format!("it answers {}", reply.status)))
+                (
+                    class - 2,
+                    ailing.then(|| format!("it answers {}", reply.status)),
+                )
             }
-            Err(fault) => (if fault.kind == FaultKind::Timeout { 4 } else { 5 }, Some(fault.to_string())),
+            Err(fault) => (
+                if fault.kind == FaultKind::Timeout {
+                    4
+                } else {
+                    5
+                },
+                Some(fault.to_string()),
+            ),
         };
         self.results[position].increment(1);
         let Some(failure) = failure else {
@@ -73,8 +98,13 @@ impl Endpoint {
             }
             return;
         };
-        if result.as_ref().err().is_none_or(Fault::is_origins) && self.health.lock().failed(Instant::now()) {
-            tracing::warn!("origin {} is left out until it recovers: {failure}", self.url);
+        if result.as_ref().err().is_none_or(Fault::is_origins)
+            && self.health.lock().failed(Instant::now())
+        {
+            tracing::warn!(
+                "origin {} is left out until it recovers: {failure}",
+                self.url
+            );
         } else {
             self.complain(failure);
         }

@@ -68,10 +68,16 @@ impl Upstream {
         backing: Option<Arc<Backing>>,
     ) -> Arc<Self> {
         let signer = |source: &PrivateSource| {
-            Some(Signer { agency: agencies.get(&source.agency)?.clone(), bucket: source.bucket.clone() })
+            Some(Signer {
+                agency: agencies.get(&source.agency)?.clone(),
+                bucket: source.bucket.clone(),
+            })
         };
-        let endpoints =
-            |urls: &[OriginUrl]| urls.iter().map(|url| origins.endpoint(url, &rule.link)).collect();
+        let endpoints = |urls: &[OriginUrl]| {
+            urls.iter()
+                .map(|url| origins.endpoint(url, &rule.link))
+                .collect()
+        };
         Arc::new(Self {
             masters: endpoints(&rule.masters),
             slaves: endpoints(&rule.slaves),
@@ -94,16 +100,23 @@ impl Upstream {
     }
 
     /// Asks until an origin gives a final answer.
-    pub(super) async fn fetch_from_origins(self: &Arc<Self>, request: &Outgoing) -> Result<Reply, Fault> {
+    pub(super) async fn fetch_from_origins(
+        self: &Arc<Self>,
+        request: &Outgoing,
+    ) -> Result<Reply, Fault> {
         self.probe_benched(request);
         let mut hedge_after = self.rule.hedge_after;
         if hedge_after.is_some() {
-            let _ = self
-                .hedge_credit
-                .fetch_update(Relaxed, Relaxed, |credit| Some((credit + 1).min(10 * HEDGE_COST)));
+            let _ = self.hedge_credit.fetch_update(Relaxed, Relaxed, |credit| {
+                Some((credit + 1).min(10 * HEDGE_COST))
+            });
         }
         let ask = async |candidate: Candidate<'_>| {
-            (candidate.master, self.ask(candidate.endpoint, request, &mut Body::Empty).await)
+            (
+                candidate.master,
+                self.ask(candidate.endpoint, request, &mut Body::Empty)
+                    .await,
+            )
         };
         let (mut round, mut running) = (Round::new(self), FuturesUnordered::new());
         running.extend(round.next().map(ask));
@@ -119,7 +132,12 @@ impl Upstream {
                         return Ok(reply);
                     }
                     if running.is_empty() {
-                        running.extend(round.next().inspect(|_| METRICS.failovers.increment(1)).map(ask));
+                        running.extend(
+                            round
+                                .next()
+                                .inspect(|_| METRICS.failovers.increment(1))
+                                .map(ask),
+                        );
                     }
                 }
                 Err(_late) => {
@@ -128,7 +146,12 @@ impl Upstream {
                         .fetch_update(Relaxed, Relaxed, |credit| credit.checked_sub(HEDGE_COST))
                         .is_ok()
                     {
-                        running.extend(round.next().inspect(|_| METRICS.hedges.increment(1)).map(ask));
+                        running.extend(
+                            round
+                                .next()
+                                .inspect(|_| METRICS.hedges.increment(1))
+                                .map(ask),
+                        );
                     }
                 }
             }
@@ -153,7 +176,11 @@ impl Upstream {
             }
         }
         while let Some(candidate) = round.next() {
-            match self.ask(candidate.endpoint, request, &mut Body::Empty).await.map(&mut accept) {
+            match self
+                .ask(candidate.endpoint, request, &mut Body::Empty)
+                .await
+                .map(&mut accept)
+            {
                 Ok(Some(accepted)) => return Ok(accepted),
                 Ok(None) => last = None,
                 Err(fault) => last = Some(fault),
@@ -163,10 +190,19 @@ impl Upstream {
     }
 
     /// For a request that must not be repeated: it goes to the first origin that can be reached, and no further.
-    pub async fn send_once(self: &Arc<Self>, request: &Outgoing, mut body: Body) -> Result<Reply, Fault> {
+    pub async fn send_once(
+        self: &Arc<Self>,
+        request: &Outgoing,
+        mut body: Body,
+    ) -> Result<Reply, Fault> {
         let mut headers = request.headers.clone();
         headers.remove(header::CONTENT_LENGTH);
-        self.probe_benched(&Outgoing { method: Method::HEAD, target: "/".into(), headers, lookup: None });
+        self.probe_benched(&Outgoing {
+            method: Method::HEAD,
+            target: "/".into(),
+            headers,
+            lookup: None,
+        });
         let mut round = Round::new(self);
         while let Some(candidate) = round.next() {
             match self.ask(candidate.endpoint, request, &mut body).await {
@@ -177,11 +213,20 @@ impl Upstream {
         round.last
     }
 
-    async fn ask(&self, endpoint: &Endpoint, request: &Outgoing, body: &mut Body) -> Result<Reply, Fault> {
-        let follows = self.rule.follow_redirects && request.method.is_safe() && matches!(body, Body::Empty);
+    async fn ask(
+        &self,
+        endpoint: &Endpoint,
+        request: &Outgoing,
+        body: &mut Body,
+    ) -> Result<Reply, Fault> {
+        let follows =
+            self.rule.follow_redirects && request.method.is_safe() && matches!(body, Body::Empty);
         let started = Instant::now();
         // A redirect is followed with the unsigned request.
-        let signed = self.signer.as_ref().map(|signer| signer.sign(&endpoint.url, request));
+        let signed = self
+            .signer
+            .as_ref()
+            .map(|signer| signer.sign(&endpoint.url, request));
         let mut result = endpoint
             .pool
             .send(
@@ -190,16 +235,28 @@ impl Upstream {
                 body,
             )
             .await;
-        let (took, redirected) =
-            (started.elapsed(), follows && result.as_ref().is_ok_and(redirect::is_redirect));
+        let (took, redirected) = (
+            started.elapsed(),
+            follows && result.as_ref().is_ok_and(redirect::is_redirect),
+        );
         if redirected && let Ok(reply) = result {
-            result = Box::pin(redirect::follow(&self.origins, &self.rule, endpoint, request, reply)).await;
+            result = Box::pin(redirect::follow(
+                &self.origins,
+                &self.rule,
+                endpoint,
+                request,
+                reply,
+            ))
+            .await;
         }
         if !self.rule.is_proxy() {
-            result.iter_mut().for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
+            result
+                .iter_mut()
+                .for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
         }
-        let ailing =
-            |reply: &Reply| !redirected && is_outage(reply.status) && self.rule.retries(reply.status);
+        let ailing = |reply: &Reply| {
+            !redirected && is_outage(reply.status) && self.rule.retries(reply.status)
+        };
         endpoint.record(&result, result.as_ref().is_ok_and(ailing), took);
         result
     }
@@ -211,10 +268,16 @@ impl Upstream {
         if endpoints().all(|endpoint| !endpoint.is_up()) {
             return;
         }
-        for endpoint in endpoints().filter(|endpoint| endpoint.health.lock().claim_probe(Instant::now())) {
+        for endpoint in
+            endpoints().filter(|endpoint| endpoint.health.lock().claim_probe(Instant::now()))
+        {
             let (upstream, endpoint, mut probe) = (self.clone(), endpoint.clone(), request.clone());
-            conditional::NARROWING.iter().for_each(|name| drop(probe.headers.remove(name)));
-            probe.headers.insert(header::RANGE, Span::From(0, Some(0)).header());
+            conditional::NARROWING
+                .iter()
+                .for_each(|name| drop(probe.headers.remove(name)));
+            probe
+                .headers
+                .insert(header::RANGE, Span::From(0, Some(0)).header());
             tokio::spawn(async move {
                 let _ = upstream.ask(&endpoint, &probe, &mut Body::Empty).await;
                 endpoint.health.lock().probed(Instant::now());
@@ -230,7 +293,11 @@ impl<'a> Round<'a> {
             masters: VecDeque::new(),
             slaves: None,
             benched: VecDeque::new(),
-            all_out: upstream.masters.iter().chain(&upstream.slaves).all(|endpoint| !endpoint.is_up()),
+            all_out: upstream
+                .masters
+                .iter()
+                .chain(&upstream.slaves)
+                .all(|endpoint| !endpoint.is_up()),
             master_answers: 0,
             slave_answers: 0,
             master_knows: false,
@@ -246,7 +313,9 @@ impl<'a> Round<'a> {
         turn: &AtomicUsize,
         master: bool,
     ) -> VecDeque<Candidate<'a>> {
-        let candidates = endpoints.iter().map(|endpoint| Candidate { endpoint, master });
+        let candidates = endpoints
+            .iter()
+            .map(|endpoint| Candidate { endpoint, master });
         let (mut up, out): (VecDeque<_>, VecDeque<_>) =
             candidates.partition(|c| self.all_out || c.endpoint.is_up());
         self.benched.extend(out);
@@ -263,13 +332,24 @@ impl<'a> Round<'a> {
             return Some(master);
         }
         if self.slaves.is_none() {
-            self.slaves = Some(self.line_up(&self.upstream.slaves, &self.upstream.slave_turn, false));
+            self.slaves =
+                Some(self.line_up(&self.upstream.slaves, &self.upstream.slave_turn, false));
         }
         if slaves_left && let Some(slave) = self.slaves.as_mut().and_then(VecDeque::pop_front) {
             return Some(slave);
         }
-        let failing = self.last.as_ref().map_or(true, |reply| is_outage(reply.status));
-        self.benched.retain(|candidate| failing && if candidate.master { masters_left } else { slaves_left });
+        let failing = self
+            .last
+            .as_ref()
+            .map_or(true, |reply| is_outage(reply.status));
+        self.benched.retain(|candidate| {
+            failing
+                && if candidate.master {
+                    masters_left
+                } else {
+                    slaves_left
+                }
+        });
         self.benched.pop_front()
     }
 
@@ -279,16 +359,27 @@ impl<'a> Round<'a> {
             Ok(reply) => reply,
             Err(fault) => {
                 // An answer says more than a fault, and a timeout more than a refusal.
-                if self.last.as_ref().is_err_and(|last| last.kind != FaultKind::Timeout) {
+                if self
+                    .last
+                    .as_ref()
+                    .is_err_and(|last| last.kind != FaultKind::Timeout)
+                {
                     self.last = Err(fault);
                 }
                 return None;
             }
         };
-        *(if master { &mut self.master_answers } else { &mut self.slave_answers }) += 1;
+        *(if master {
+            &mut self.master_answers
+        } else {
+            &mut self.slave_answers
+        }) += 1;
         self.master_knows |= master && !is_outage(reply.status);
         // A slave may simply lack what the masters have, so its "not found" must not hide their outage.
-        if !master && !self.master_knows && matches!(reply.status, StatusCode::NOT_FOUND | StatusCode::GONE) {
+        if !master
+            && !self.master_knows
+            && matches!(reply.status, StatusCode::NOT_FOUND | StatusCode::GONE)
+        {
             return None;
         }
         if !self.upstream.rule.retries(reply.status) {

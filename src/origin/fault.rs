@@ -27,12 +27,18 @@ pub struct Fault {
 
 impl Fault {
     pub fn new(kind: FaultKind, detail: impl Into<String>) -> Self {
-        Self { kind, sent: false, detail: detail.into() }
+        Self {
+            kind,
+            sent: false,
+            detail: detail.into(),
+        }
     }
 
     /// With the innermost cause, which is the telling one.
     pub fn unreachable(doing: &str, error: &(dyn Error + 'static)) -> Self {
-        let cause = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+        let cause = std::iter::successors(Some(error), |&error| error.source())
+            .last()
+            .unwrap_or(error);
         Self::new(FaultKind::Unreachable, format!("{doing}: {cause}"))
     }
 

@@ -33,14 +33,19 @@ impl Health {
         self.failures = self.failures.saturating_add(1);
         let goes_out = self.is_up() && self.failures >= FAILURES_IN_A_ROW;
         if goes_out {
-            self.out = Some(Out { backoff: FIRST_BACKOFF, next_probe: Some(now + FIRST_BACKOFF) });
+            self.out = Some(Out {
+                backoff: FIRST_BACKOFF,
+                next_probe: Some(now + FIRST_BACKOFF),
+            });
         }
         goes_out
     }
 
     /// Whether the caller is to probe now. If so, it must call [`Self::probed`] afterwards.
     pub fn claim_probe(&mut self, now: Instant) -> bool {
-        self.out.as_mut().is_some_and(|out| out.next_probe.take_if(|due| *due <= now).is_some())
+        self.out
+            .as_mut()
+            .is_some_and(|out| out.next_probe.take_if(|due| *due <= now).is_some())
     }
 
     pub fn probed(&mut self, now: Instant) {

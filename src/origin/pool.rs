@@ -59,7 +59,12 @@ pub struct Lease {
 impl Pool {
     pub fn new(dialer: Dialer) -> Arc<Self> {
         let permits = Arc::new(Semaphore::new(dialer.link.max_connections));
-        Arc::new(Self { dialer, permits, idle: Mutex::default(), reaping: AtomicBool::new(false) })
+        Arc::new(Self {
+            dialer,
+            permits,
+            idle: Mutex::default(),
+            reaping: AtomicBool::new(false),
+        })
     }
 
     /// Sends `request` to `path`. `body` is taken only once it starts to leave; a request that has one, or
@@ -85,31 +90,44 @@ impl Pool {
                 Some(connection) => connection,
                 None => Box::pin(self.connect()).await?,
             };
-            let message = self.message(request, path, &connection)?.map(|()| std::mem::take(body));
+            let message = self
+                .message(request, path, &connection)?
+                .map(|()| std::mem::take(body));
             let Some(result) = connection.exchange(message, patience).await else {
                 // A shared connection that has gone silent must not take the next request too.
-                self.idle.lock().retain(|idle| idle.opened != connection.opened);
+                self.idle
+                    .lock()
+                    .retain(|idle| idle.opened != connection.opened);
                 let detail = format!("no answer within {}", show_duration(patience));
                 return Err(Fault::new(FaultKind::Timeout, detail).after_sending());
             };
             let mut error = match result {
                 // hyper undoes `chunked` alone, and clients would take the still compressed bytes for the object.
                 Ok(response) if is_transfer_compressed(&response) => {
-                    return Err(
-                        Fault::new(FaultKind::Unreachable, "a compressing Transfer-Encoding").after_sending()
-                    );
+                    return Err(Fault::new(
+                        FaultKind::Unreachable,
+                        "a compressing Transfer-Encoding",
+                    )
+                    .after_sending());
                 }
                 Ok(response) => {
                     let public = connection.route.public;
                     return Ok(Reply::new(
                         response,
-                        Lease { pool: self.clone(), connection, _permit: permit },
+                        Lease {
+                            pool: self.clone(),
+                            connection,
+                            _permit: permit,
+                        },
                         public,
                     ));
                 }
                 Err(error) => error,
             };
-            let unsent = error.take_message().map(|message| *body = message.into_body()).is_some();
+            let unsent = error
+                .take_message()
+                .map(|message| *body = message.into_body())
+                .is_some();
             let error = error.into_error();
             if error.is_user() {
                 return Err(Fault {
@@ -120,30 +138,52 @@ impl Pool {
             }
             // Closing an idle connection just as we reuse it is the origin's right, not a failure.
             if !(reused && (unsent || (repeatable && !error.is_parse()))) {
-                return Err(Fault { sent: !unsent, ..Fault::unreachable("reading the answer", &error) });
+                return Err(Fault {
+                    sent: !unsent,
+                    ..Fault::unreachable("reading the answer", &error)
+                });
             }
         }
     }
 
-    fn message(&self, request: &Outgoing, path: &str, connection: &Connection) -> Result<Request<()>, Fault> {
+    fn message(
+        &self,
+        request: &Outgoing,
+        path: &str,
+        connection: &Connection,
+    ) -> Result<Request<()>, Fault> {
         let site = &self.dialer.site;
         let mut headers = request.headers.clone();
         let uri = match (&connection.sender, &connection.route.proxied) {
             (Sender::Two(_), _) => {
                 let host = headers.remove(header::HOST);
-                let host =
-                    host.as_ref().and_then(|host| host.to_str().ok()).unwrap_or(site.authority.as_str());
+                let host = host
+                    .as_ref()
+                    .and_then(|host| host.to_str().ok())
+                    .unwrap_or(site.authority.as_str());
                 format!("{}://{host}{path}", site.scheme).parse()
             }
             (Sender::One(_), proxied) => {
-                headers.entry(header::HOST).or_insert_with(|| fields::value(site.authority.to_string()));
-                headers.extend(proxied.clone().flatten().map(|secret| (header::PROXY_AUTHORIZATION, secret)));
-                if proxied.is_some() { format!("{}{path}", site.site()).parse() } else { path.parse() }
+                headers
+                    .entry(header::HOST)
+                    .or_insert_with(|| fields::value(site.authority.to_string()));
+                headers.extend(
+                    proxied
+                        .clone()
+                        .flatten()
+                        .map(|secret| (header::PROXY_AUTHORIZATION, secret)),
+                );
+                if proxied.is_some() {
+                    format!("{}{path}", site.site()).parse()
+                } else {
+                    path.parse()
+                }
             }
         };
         let mut message = Request::new(());
-        *message.uri_mut() =
-            uri.map_err(|error| Fault::new(FaultKind::Redirect, format!("not a usable URL: {error}")))?;
+        *message.uri_mut() = uri.map_err(|error| {
+            Fault::new(FaultKind::Redirect, format!("not a usable URL: {error}"))
+        })?;
         *message.method_mut() = request.method.clone();
         *message.headers_mut() = headers;
         Ok(message)
@@ -152,10 +192,15 @@ impl Pool {
     async fn reuse(&self, repeatable: bool) -> Option<Connection> {
         loop {
             let mut connection = self.take_idle(repeatable)?;
-            let Sender::One(sender) = &mut connection.sender else { return Some(connection) };
+            let Sender::One(sender) = &mut connection.sender else {
+                return Some(connection);
+            };
             // Its task may still be winding up the last exchange, or sending a body that was answered early.
             if sender.is_ready()
-                || matches!(timeout(Duration::from_millis(50), sender.ready()).await, Ok(Ok(())))
+                || matches!(
+                    timeout(Duration::from_millis(50), sender.ready()).await,
+                    Ok(Ok(()))
+                )
             {
                 return Some(connection);
             }
@@ -165,7 +210,10 @@ impl Pool {
     fn take_idle(&self, repeatable: bool) -> Option<Connection> {
         let (now, here) = (Instant::now(), thread::current().id());
         let mut idle = self.idle.lock();
-        while idle.pop_if(|connection| !self.is_usable(connection, now)).is_some() {}
+        while idle
+            .pop_if(|connection| !self.is_usable(connection, now))
+            .is_some()
+        {}
         let latest = idle.last()?;
         if let Sender::Two(sender) = &latest.sender {
             return Some(Connection {
@@ -174,10 +222,14 @@ impl Pool {
                 ..*latest
             });
         }
-        let suits =
-            |c: &Connection| self.is_usable(c, now) && (repeatable || now - c.last_used < SURELY_OPEN);
+        let suits = |c: &Connection| {
+            self.is_usable(c, now) && (repeatable || now - c.last_used < SURELY_OPEN)
+        };
         // One whose task is on this worker saves waking another.
-        match idle.iter().rposition(|c| c.thread == here && suits(c)).or_else(|| idle.iter().rposition(suits))
+        match idle
+            .iter()
+            .rposition(|c| c.thread == here && suits(c))
+            .or_else(|| idle.iter().rposition(suits))
         {
             Some(position) => Some(idle.remove(position)),
             // The caller opens a new one, in place of the oldest.
@@ -195,19 +247,32 @@ impl Pool {
 
     async fn connect(self: &Arc<Self>) -> Result<Connection, Fault> {
         let patience = self.dialer.link.connect_timeout;
-        let late =
-            |_| Fault::new(FaultKind::Timeout, format!("no connection within {}", show_duration(patience)));
-        let dialed = timeout(patience, self.dialer.dial()).await.map_err(late)??;
+        let late = |_| {
+            Fault::new(
+                FaultKind::Timeout,
+                format!("no connection within {}", show_duration(patience)),
+            )
+        };
+        let dialed = timeout(patience, self.dialer.dial())
+            .await
+            .map_err(late)??;
         let failed = |error| Fault::unreachable("starting HTTP", &error);
         let (opened, thread, route) = (Instant::now(), thread::current().id(), dialed.route);
-        let connection =
-            |sender| Connection { sender, route: route.clone(), opened, last_used: opened, thread };
+        let connection = |sender| Connection {
+            sender,
+            route: route.clone(),
+            opened,
+            last_used: opened,
+            thread,
+        };
         if !self.reaping.swap(true, Relaxed) {
             tokio::spawn(reap(Arc::downgrade(self)));
         }
         if !dialed.stream.connected().is_negotiated_h2() {
-            let handshake =
-                http1::Builder::new().max_buf_size(READ_BUFFER).max_headers(256).handshake(dialed.stream);
+            let handshake = http1::Builder::new()
+                .max_buf_size(READ_BUFFER)
+                .max_headers(256)
+                .handshake(dialed.stream);
             let (sender, task) = handshake.await.map_err(failed)?;
             tokio::spawn(task);
             return Ok(connection(Sender::One(sender)));
@@ -244,7 +309,9 @@ async fn reap(pool: Weak<Pool>) {
         tokio::time::sleep(Duration::from_secs(5)).await;
         let Some(pool) = pool.upgrade() else { return };
         let now = Instant::now();
-        pool.idle.lock().retain(|connection| pool.is_usable(connection, now));
+        pool.idle
+            .lock()
+            .retain(|connection| pool.is_usable(connection, now));
     }
 }
 
@@ -258,8 +325,8 @@ impl Connection {
         let mut chunks = None;
         if matches!(message.body(), Body::Stream(_)) {
             let counter = chunks.insert(Arc::new(AtomicU64::new(0))).clone();
-            message =
-                message.map(|body| Body::stream(body.inspect(move |_| _ = counter.fetch_add(1, Relaxed))));
+            message = message
+                .map(|body| Body::stream(body.inspect(move |_| _ = counter.fetch_add(1, Relaxed))));
         }
         let mut answer = std::pin::pin!(async {
             match &mut self.sender {
@@ -270,7 +337,10 @@ impl Connection {
         loop {
             match timeout(patience, &mut answer).await {
                 Ok(result) => return Some(result),
-                Err(_) if chunks.as_ref().is_some_and(|chunks| chunks.swap(0, Relaxed) > 0) => {}
+                Err(_)
+                    if chunks
+                        .as_ref()
+                        .is_some_and(|chunks| chunks.swap(0, Relaxed) > 0) => {}
                 Err(_) => return None,
             }
         }
@@ -285,7 +355,10 @@ impl Lease {
     /// For when the body has been read to its end.
     pub fn give_back(self) {
         if matches!(self.connection.sender, Sender::One(_)) {
-            self.pool.idle.lock().push(Connection { last_used: Instant::now(), ..self.connection });
+            self.pool.idle.lock().push(Connection {
+                last_used: Instant::now(),
+                ..self.connection
+            });
         }
     }
 }

@@ -24,12 +24,17 @@ pub async fn follow(
     let refuse = |detail: String| Fault::new(FaultKind::Redirect, detail).after_sending();
     let (mut here, mut request) = (format!("{}{}", first.url, request.target), request.clone());
     if rule.send_referer {
-        request.headers.insert(header::REFERER, fields::value(format!("{}/", first.url.site())));
+        request.headers.insert(
+            header::REFERER,
+            fields::value(format!("{}/", first.url.site())),
+        );
     }
     let (mut been_public, mut left_origin) = (false, false);
     for _ in 0..MAX_HOPS {
-        let next =
-            reply.headers.get(header::LOCATION).and_then(|location| url::resolve(&here, location.as_bytes()));
+        let next = reply
+            .headers
+            .get(header::LOCATION)
+            .and_then(|location| url::resolve(&here, location.as_bytes()));
         let (site, next) = (next.as_ref().and_then(OriginUrl::site_of).zip(next))
             .ok_or_else(|| refuse("a redirect's Location is not an http or https URL".into()))?;
         been_public |= reply.public;
@@ -40,14 +45,26 @@ pub async fn follow(
         let pool = if !left_origin {
             first.pool.clone()
         } else {
-            let confidential = request.headers.keys().filter(|name| rule.headers.is_confidential(name));
+            let confidential = request
+                .headers
+                .keys()
+                .filter(|name| rule.headers.is_confidential(name));
             for name in confidential.cloned().collect::<Vec<_>>() {
                 request.headers.remove(name);
             }
-            origins.pool_elsewhere(&site, &rule.link, been_public && !rule.allow_private_redirects)
+            origins.pool_elsewhere(
+                &site,
+                &rule.link,
+                been_public && !rule.allow_private_redirects,
+            )
         };
-        let path =
-            format!("{}{}", next.path(), next.query().map(|query| format!("?{query}")).unwrap_or_default());
+        let path = format!(
+            "{}{}",
+            next.path(),
+            next.query()
+                .map(|query| format!("?{query}"))
+                .unwrap_or_default()
+        );
         reply = (pool.send(&request, &path, &mut Body::Empty).await)
             .map_err(|fault| refuse(format!("following a redirect to {}: {fault}", site.site())))?;
         if !is_redirect(&reply) {

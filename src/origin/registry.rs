@@ -19,9 +19,14 @@ pub struct Origins {
 
 impl Origins {
     pub fn new() -> Arc<Self> {
-        let elsewhere =
-            moka::sync::Cache::builder().max_capacity(256).time_to_idle(Duration::from_secs(300)).build();
-        Arc::new(Self { endpoints: Mutex::default(), elsewhere })
+        let elsewhere = moka::sync::Cache::builder()
+            .max_capacity(256)
+            .time_to_idle(Duration::from_secs(300))
+            .build();
+        Arc::new(Self {
+            endpoints: Mutex::default(),
+            elsewhere,
+        })
     }
 
     pub(super) fn endpoint(&self, url: &OriginUrl, link: &Link) -> Arc<Endpoint> {
@@ -37,14 +42,27 @@ impl Origins {
         })
     }
 
-    pub(super) fn pool_elsewhere(&self, site: &OriginUrl, link: &Link, public_only: bool) -> Arc<Pool> {
-        let link = Link { connect_to: None, ..link.clone() };
+    pub(super) fn pool_elsewhere(
+        &self,
+        site: &OriginUrl,
+        link: &Link,
+        public_only: bool,
+    ) -> Arc<Pool> {
+        let link = Link {
+            connect_to: None,
+            ..link.clone()
+        };
         let new = || Pool::new(Dialer::new(site.clone(), link.clone(), public_only));
-        self.elsewhere.get_with((site.clone(), link.clone(), public_only), new)
+        self.elsewhere
+            .get_with((site.clone(), link.clone(), public_only), new)
     }
 
     /// Those that some rule uses.
     pub fn endpoints(&self) -> Vec<Arc<Endpoint>> {
-        self.endpoints.lock().values().filter_map(Weak::upgrade).collect()
+        self.endpoints
+            .lock()
+            .values()
+            .filter_map(Weak::upgrade)
+            .collect()
     }
 }

@@ -50,8 +50,14 @@ impl RemoteBucket {
             .of_bucket(bucket, agency.path_style)
             .or_else(|| store.of_bucket(bucket, true))
             .unwrap_or(store.clone());
-        let signer = Signer { agency: agency.clone(), bucket: bucket.into() };
-        Arc::new(Self { endpoint: origins.endpoint(&url, &Rule::without_origins().link), signer })
+        let signer = Signer {
+            agency: agency.clone(),
+            bucket: bucket.into(),
+        };
+        Arc::new(Self {
+            endpoint: origins.endpoint(&url, &Rule::without_origins().link),
+            signer,
+        })
     }
 
     /// Whether a URL can name the key: an empty one is the bucket, and a dot segment could lead out of it.
@@ -67,7 +73,11 @@ impl RemoteBucket {
             headers: HeaderMap::new(),
             lookup: None,
         };
-        Call { bucket: self, request, body: Body::Empty }
+        Call {
+            bucket: self,
+            request,
+            body: Body::Empty,
+        }
     }
 
     /// `None` if there is no such key.
@@ -87,10 +97,16 @@ impl RemoteBucket {
 
     /// Returns whether there was a mirrored copy. A store that heeds the condition spares an upload that comes in between.
     pub async fn delete_if_mirrored(&self, key: &[u8]) -> Result<bool, RemoteError> {
-        let Some(mut headers) = (if Self::can_hold(key) { self.head(key).await? } else { None }) else {
+        let Some(mut headers) = (if Self::can_hold(key) {
+            self.head(key).await?
+        } else {
+            None
+        }) else {
             return Ok(false);
         };
-        let condition = headers.get(header::ETAG).map(|etag| (header::IF_MATCH, etag.clone()));
+        let condition = headers
+            .get(header::ETAG)
+            .map(|etag| (header::IF_MATCH, etag.clone()));
         if metadata::Expiry::unmark(&mut headers).is_none() {
             return Ok(false);
         }
@@ -101,7 +117,12 @@ impl RemoteBucket {
     }
 
     /// Gives an object new metadata, if it still has that ETag.
-    pub async fn relabel(&self, key: &[u8], etag: &str, mut headers: HeaderMap) -> Result<(), RemoteError> {
+    pub async fn relabel(
+        &self,
+        key: &[u8],
+        etag: &str,
+        mut headers: HeaderMap,
+    ) -> Result<(), RemoteError> {
         let source = format!("/{}/{}", self.signer.bucket, key::encode_path(key));
         for (name, value) in [
             ("x-amz-copy-source", &*source),
@@ -119,9 +140,22 @@ impl RemoteBucket {
     }
 
     /// Returns the upload's id.
-    pub async fn begin_upload(&self, key: &[u8], headers: HeaderMap) -> Result<String, RemoteError> {
-        let call = self.call(Method::POST, key).query("uploads", "").headers(headers).body(Body::Empty, 0);
-        Ok(call.xml("InitiateMultipartUploadResult").await?.get("UploadId").unwrap_or_default().into())
+    pub async fn begin_upload(
+        &self,
+        key: &[u8],
+        headers: HeaderMap,
+    ) -> Result<String, RemoteError> {
+        let call = self
+            .call(Method::POST, key)
+            .query("uploads", "")
+            .headers(headers)
+            .body(Body::Empty, 0);
+        Ok(call
+            .xml("InitiateMultipartUploadResult")
+            .await?
+            .get("UploadId")
+            .unwrap_or_default()
+            .into())
     }
 
     /// Returns the part's ETag.
@@ -151,7 +185,9 @@ impl RemoteBucket {
     ) -> Result<String, RemoteError> {
         let mut list = Element::new("CompleteMultipartUpload");
         parts.iter().for_each(|(number, etag)| {
-            _ = list.nest("Part", |part| part.add("PartNumber", number).add("ETag", etag))
+            _ = list.nest("Part", |part| {
+                part.add("PartNumber", number).add("ETag", etag)
+            })
         });
         let list = list.to_string();
         let call = self
@@ -159,11 +195,20 @@ impl RemoteBucket {
             .query("uploadId", upload)
             .headers(conditions)
             .body(Body::full(list.clone()), list.len() as u64);
-        Ok(quoted(call.xml("CompleteMultipartUploadResult").await?.get("ETag").unwrap_or_default()))
+        Ok(quoted(
+            call.xml("CompleteMultipartUploadResult")
+                .await?
+                .get("ETag")
+                .unwrap_or_default(),
+        ))
     }
 
     pub async fn abort_upload(&self, key: &[u8], upload: &str) -> Result<(), RemoteError> {
-        self.call(Method::DELETE, key).query("uploadId", upload).send().await.map(drop)
+        self.call(Method::DELETE, key)
+            .query("uploadId", upload)
+            .send()
+            .await
+            .map(drop)
     }
 }
 
@@ -173,7 +218,11 @@ fn quoted(etag: &str) -> String {
 
 impl Call<'_> {
     pub fn query(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
-        let joint = if self.request.target.contains('?') { '&' } else { '?' };
+        let joint = if self.request.target.contains('?') {
+            '&'
+        } else {
+            '?'
+        };
         self.request.target += &format!("{joint}{name}={}", key::encode_component(value.as_ref()));
         self
     }
@@ -190,7 +239,9 @@ impl Call<'_> {
     }
 
     pub fn body(mut self, body: Body, length: u64) -> Self {
-        self.request.headers.insert(header::CONTENT_LENGTH, length.into());
+        self.request
+            .headers
+            .insert(header::CONTENT_LENGTH, length.into());
         Self { body, ..self }
     }
 
@@ -200,14 +251,22 @@ impl Call<'_> {
         let request = self.bucket.signer.sign(&endpoint.url, &self.request);
         let mut result = endpoint
             .pool
-            .send(&request, &format!("{}{}", endpoint.url.base, request.target), &mut self.body)
+            .send(
+                &request,
+                &format!("{}{}", endpoint.url.base, request.target),
+                &mut self.body,
+            )
             .await;
         endpoint.record(
             &result,
-            result.as_ref().is_ok_and(|reply| reply.status.is_server_error()),
+            result
+                .as_ref()
+                .is_ok_and(|reply| reply.status.is_server_error()),
             started.elapsed(),
         );
-        result.iter_mut().for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
+        result
+            .iter_mut()
+            .for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
         result
     }
 
@@ -217,11 +276,16 @@ impl Call<'_> {
         if reply.status.is_success() {
             return Ok(reply);
         }
-        Err(refusal(reply.status, &read(reply).await.unwrap_or_default()))
+        Err(refusal(
+            reply.status,
+            &read(reply).await.unwrap_or_default(),
+        ))
     }
 
     pub async fn etag(self) -> Result<String, RemoteError> {
-        Ok(quoted(fields::text(&self.send().await?.headers, header::ETAG).unwrap_or_default()))
+        Ok(quoted(
+            fields::text(&self.send().await?.headers, header::ETAG).unwrap_or_default(),
+        ))
     }
 
     pub async fn bytes(self) -> Result<Vec<u8>, RemoteError> {
@@ -250,6 +314,12 @@ fn refusal(status: StatusCode, body: &[u8]) -> RemoteError {
     let error = Element::parse(body, "Error").unwrap_or_default();
     RemoteError::Refused(
         status,
-        error.get("Code").unwrap_or_default().chars().filter(char::is_ascii_alphanumeric).take(64).collect(),
+        error
+            .get("Code")
+            .unwrap_or_default()
+            .chars()
+            .filter(char::is_ascii_alphanumeric)
+            .take(64)
+            .collect(),
     )
 }

@@ -43,7 +43,13 @@ impl Reply {
     }
 
     pub(super) fn bare(status: StatusCode, headers: HeaderMap) -> Self {
-        Self { status, headers, body: ReplyBody(None), backed: None, public: false }
+        Self {
+            status,
+            headers,
+            body: ReplyBody(None),
+            backed: None,
+            public: false,
+        }
     }
 }
 
@@ -51,18 +57,21 @@ impl ReplyBody {
     pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
         while let Some((incoming, lease)) = &mut self.0 {
             let frame = match tokio::time::timeout(lease.idle_timeout(), incoming.frame()).await {
-                Ok(frame) => {
-                    frame.transpose().map_err(|error| Fault::unreachable("the body broke off", &error).detail)
-                }
+                Ok(frame) => frame
+                    .transpose()
+                    .map_err(|error| Fault::unreachable("the body broke off", &error).detail),
                 Err(_) => Err("the origin went silent within the body".into()),
             };
             let ended = incoming.is_end_stream();
-            let frame = frame.inspect_err(|_| self.0 = None).map_err(io::Error::other)?;
+            let frame = frame
+                .inspect_err(|_| self.0 = None)
+                .map_err(io::Error::other)?;
             if let Some((_, lease)) = self.0.take_if(|_| ended || frame.is_none()) {
                 lease.give_back();
             }
-            if let Some(chunk) =
-                frame.and_then(|frame| frame.into_data().ok()).filter(|chunk| !chunk.is_empty())
+            if let Some(chunk) = frame
+                .and_then(|frame| frame.into_data().ok())
+                .filter(|chunk| !chunk.is_empty())
             {
                 METRICS.fetched_bytes.increment(chunk.len() as u64);
                 return Ok(Some(chunk));
@@ -72,7 +81,11 @@ impl ReplyBody {
     }
 
     pub fn into_body(self) -> Body {
-        if self.0.as_ref().is_none_or(|(incoming, _)| incoming.is_end_stream()) {
+        if self
+            .0
+            .as_ref()
+            .is_none_or(|(incoming, _)| incoming.is_end_stream())
+        {
             return Body::Empty;
         }
         Body::stream(stream::try_unfold(self, |mut body| async {
@@ -83,12 +96,20 @@ impl ReplyBody {
 
 impl Drop for ReplyBody {
     fn drop(&mut self) {
-        let Some((mut incoming, lease)) = self.0.take() else { return };
-        match (incoming.size_hint().exact(), tokio::runtime::Handle::try_current()) {
+        let Some((mut incoming, lease)) = self.0.take() else {
+            return;
+        };
+        match (
+            incoming.size_hint().exact(),
+            tokio::runtime::Handle::try_current(),
+        ) {
             (Some(0), _) => lease.give_back(),
             (Some(..=WORTH_DRAINING), Ok(runtime)) => drop(runtime.spawn(async move {
                 let drain = async { while let Some(Ok(_)) = incoming.frame().await {} };
-                if tokio::time::timeout(std::time::Duration::from_secs(1), drain).await.is_ok() {
+                if tokio::time::timeout(std::time::Duration::from_secs(1), drain)
+                    .await
+                    .is_ok()
+                {
                     lease.give_back();
                 }
             })),

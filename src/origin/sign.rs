@@ -22,25 +22,42 @@ impl Signer {
     pub fn sign(&self, url: &OriginUrl, request: &Outgoing) -> Outgoing {
         let (agency, mut signed) = (&self.agency, request.clone());
         if agency.obs_signature {
-            metadata::rename(&mut signed.headers, Dialect::Amz.prefix(), Dialect::Obs.prefix());
+            metadata::rename(
+                &mut signed.headers,
+                Dialect::Amz.prefix(),
+                Dialect::Obs.prefix(),
+            );
         }
         let (id, secret, token) = (
             agency.key_id.expose(),
             agency.secret.expose(),
             agency.session_token.as_ref().map(Secret::expose),
         );
-        let credentials =
-            Credentials { id: &id, secret: &secret, session_token: token.as_deref().map(String::as_str) };
+        let credentials = Credentials {
+            id: &id,
+            secret: &secret,
+            session_token: token.as_deref().map(String::as_str),
+        };
         let (key, query) = request
             .target
             .split_once('?')
             .map_or((&*request.target, None), |(key, query)| (key, Some(query)));
         let host = fields::text(&request.headers, header::HOST).unwrap_or(url.authority.as_str());
         let (path, query) = (format!("{}{key}", url.base), Query::parse(query));
-        let message =
-            Message { method: &request.method, host, path: &path, query: &query, headers: &signed.headers };
+        let message = Message {
+            method: &request.method,
+            host,
+            path: &path,
+            query: &query,
+            headers: &signed.headers,
+        };
         let added = if agency.obs_signature {
-            v2::sign(&message, &format!("/{}{key}", self.bucket), &credentials, clock::now())
+            v2::sign(
+                &message,
+                &format!("/{}{key}", self.bucket),
+                &credentials,
+                clock::now(),
+            )
         } else {
             v4::sign(&message, &agency.region, &credentials, clock::now())
         };

@@ -23,8 +23,9 @@ pub enum Verdict {
 
 /// Weighs the preconditions of a GET or HEAD against an object's headers.
 pub fn evaluate(request: &HeaderMap, object: &HeaderMap) -> Verdict {
-    let modified =
-        || fields::date(object, header::LAST_MODIFIED).or_else(|| fields::date(object, header::DATE));
+    let modified = || {
+        fields::date(object, header::LAST_MODIFIED).or_else(|| fields::date(object, header::DATE))
+    };
     let changed_since = |name| Some(fields::date(request, name)? < modified()?);
     let failed = match lists_etag(request, header::IF_MATCH, object) {
         Some(listed) => !listed,
@@ -48,8 +49,12 @@ pub fn lists_etag(request: &HeaderMap, name: HeaderName, object: &HeaderMap) -> 
     request.get(&name)?;
     let etag = object.get(header::ETAG).map(HeaderValue::as_bytes);
     let strongly = name == header::IF_MATCH;
-    let same = |a: &[u8], b: &[u8]| opaque(a) == opaque(b) && !(strongly && (is_weak(a) || is_weak(b)));
-    Some(fields::list(request, name).any(|tag| tag == b"*" || etag.is_some_and(|etag| same(tag, etag))))
+    let same =
+        |a: &[u8], b: &[u8]| opaque(a) == opaque(b) && !(strongly && (is_weak(a) || is_weak(b)));
+    Some(
+        fields::list(request, name)
+            .any(|tag| tag == b"*" || etag.is_some_and(|etag| same(tag, etag))),
+    )
 }
 
 fn is_weak(etag: &[u8]) -> bool {
@@ -59,28 +64,37 @@ fn is_weak(etag: &[u8]) -> bool {
 /// S3 clients send tags without their quotes.
 fn opaque(etag: &[u8]) -> &[u8] {
     let tag = if is_weak(etag) { &etag[2..] } else { etag };
-    tag.strip_prefix(b"\"").and_then(|tag| tag.strip_suffix(b"\"")).unwrap_or(tag)
+    tag.strip_prefix(b"\"")
+        .and_then(|tag| tag.strip_suffix(b"\""))
+        .unwrap_or(tag)
 }
 
 /// Whether the request's `Range` applies: it has no `If-Range`, or one that names this very version.
 pub fn range_applies(request: &HeaderMap, object: &HeaderMap) -> bool {
-    request
-        .get(header::IF_RANGE)
-        .is_none_or(|wanted| strong_etag(object) == Some(wanted) || strong_date(object) == Some(wanted))
+    request.get(header::IF_RANGE).is_none_or(|wanted| {
+        strong_etag(object) == Some(wanted) || strong_date(object) == Some(wanted)
+    })
 }
 
 /// What identifies an object's exact bytes, if anything does.
 pub fn strong_validator(object: &HeaderMap) -> Option<&HeaderValue> {
-    if object.contains_key(header::ETAG) { strong_etag(object) } else { strong_date(object) }
+    if object.contains_key(header::ETAG) {
+        strong_etag(object)
+    } else {
+        strong_date(object)
+    }
 }
 
 fn strong_etag(object: &HeaderMap) -> Option<&HeaderValue> {
-    object.get(header::ETAG).filter(|etag| !is_weak(etag.as_bytes()) && !opaque(etag.as_bytes()).is_empty())
+    object
+        .get(header::ETAG)
+        .filter(|etag| !is_weak(etag.as_bytes()) && !opaque(etag.as_bytes()).is_empty())
 }
 
 /// A date is strong once the second that it names is over: until then the object could change again.
 fn strong_date(object: &HeaderMap) -> Option<&HeaderValue> {
-    let settled = fields::date(object, header::LAST_MODIFIED)? < fields::date(object, header::DATE)?;
+    let settled =
+        fields::date(object, header::LAST_MODIFIED)? < fields::date(object, header::DATE)?;
     object.get(header::LAST_MODIFIED).filter(|_| settled)
 }
 
@@ -93,9 +107,10 @@ pub fn same_version(a: &HeaderMap, b: &HeaderMap) -> bool {
 
 /// Asks the origin whether `held` is still current.
 pub fn ask_if_changed(request: &mut HeaderMap, held: &HeaderMap) {
-    for (validator, condition) in
-        [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
-    {
+    for (validator, condition) in [
+        (header::ETAG, header::IF_NONE_MATCH),
+        (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE),
+    ] {
         if let Some(value) = held.get(validator) {
             request.insert(condition, value.clone());
         }
@@ -118,24 +133,48 @@ mod tests {
     fn preconditions_in_the_order_of_the_rfc() {
         let object = from_lines(&["etag: \"a\"", &format!("last-modified: {LATE}")]);
         let verdict = |lines: &[&str]| evaluate(&from_lines(lines), &object);
-        assert_eq!(verdict(&["if-none-match: \"x\", W/\"a\""]), Verdict::NotModified);
         assert_eq!(
-            verdict(&["if-none-match: \"x\"", &format!("if-modified-since: {LATE}")]),
+            verdict(&["if-none-match: \"x\", W/\"a\""]),
+            Verdict::NotModified
+        );
+        assert_eq!(
+            verdict(&[
+                "if-none-match: \"x\"",
+                &format!("if-modified-since: {LATE}")
+            ]),
             Verdict::Proceed
         );
-        assert_eq!(verdict(&[&format!("if-modified-since: {LATE}")]), Verdict::NotModified);
-        assert_eq!(verdict(&[&format!("if-modified-since: {EARLY}")]), Verdict::Proceed);
+        assert_eq!(
+            verdict(&[&format!("if-modified-since: {LATE}")]),
+            Verdict::NotModified
+        );
+        assert_eq!(
+            verdict(&[&format!("if-modified-since: {EARLY}")]),
+            Verdict::Proceed
+        );
         assert_eq!(verdict(&["if-modified-since: never"]), Verdict::Proceed);
-        assert_eq!(verdict(&["if-match: W/\"a\"", "if-none-match: *"]), Verdict::Failed);
-        assert_eq!(verdict(&["if-match: \"a\"", &format!("if-unmodified-since: {EARLY}")]), Verdict::Proceed);
-        assert_eq!(verdict(&[&format!("if-unmodified-since: {EARLY}")]), Verdict::Failed);
+        assert_eq!(
+            verdict(&["if-match: W/\"a\"", "if-none-match: *"]),
+            Verdict::Failed
+        );
+        assert_eq!(
+            verdict(&["if-match: \"a\"", &format!("if-unmodified-since: {EARLY}")]),
+            Verdict::Proceed
+        );
+        assert_eq!(
+            verdict(&[&format!("if-unmodified-since: {EARLY}")]),
+            Verdict::Failed
+        );
     }
 
     #[test]
     fn only_strong_validators_identify_a_version() {
         let same = |a: &[&str], b: &[&str]| same_version(&from_lines(a), &from_lines(b));
-        let (modified, sent_then, sent_later) =
-            (format!("last-modified: {EARLY}"), format!("date: {EARLY}"), format!("date: {LATE}"));
+        let (modified, sent_then, sent_later) = (
+            format!("last-modified: {EARLY}"),
+            format!("date: {EARLY}"),
+            format!("date: {LATE}"),
+        );
         assert!(same(&["etag: \"a\""], &["etag: \"a\""]));
         assert!(same(&[&modified, &sent_later], &[&modified, &sent_later]));
         assert!(!same(&[&modified, &sent_then], &[&modified, &sent_later]));
@@ -143,7 +182,10 @@ mod tests {
             &["etag: W/\"a\"", &modified, &sent_later],
             &["etag: W/\"a\"", &modified, &sent_later]
         ));
-        assert!(!same(&["etag: \"a\""], &["etag: \"a\"", "content-encoding: gzip"]));
+        assert!(!same(
+            &["etag: \"a\""],
+            &["etag: \"a\"", "content-encoding: gzip"]
+        ));
         assert!(!same(&["etag: \"\""], &["etag: \"\""]));
         assert!(!same(&[], &[]));
     }

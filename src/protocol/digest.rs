@@ -71,7 +71,10 @@ impl Check {
     /// From `Content-Digest` (RFC 9530) or `Content-MD5`. One that cannot be read is ignored.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         let check = |hasher, base64: &str, size| {
-            let expected = BASE64_STANDARD.decode(base64).ok().filter(|bytes| bytes.len() == size)?;
+            let expected = BASE64_STANDARD
+                .decode(base64)
+                .ok()
+                .filter(|bytes| bytes.len() == size)?;
             Some(Self { hasher, expected })
         };
         let modern = fields::list(headers, "content-digest").find_map(|member| {
@@ -81,7 +84,11 @@ impl Check {
                 "sha-512" => &digest::SHA512,
                 _ => return None,
             };
-            check(Hasher::sha(algorithm), value.split_once(':')?.0, algorithm.output_len())
+            check(
+                Hasher::sha(algorithm),
+                value.split_once(':')?.0,
+                algorithm.output_len(),
+            )
         });
         modern.or_else(|| check(Hasher::md5(), fields::text(headers, "content-md5")?, 16))
     }
@@ -127,11 +134,16 @@ pub fn hex(bytes: &[u8]) -> String {
 }
 
 pub fn unhex(text: &str) -> Option<Vec<u8>> {
-    let digits: Vec<_> = text.chars().map(|c| c.to_digit(16)).collect::<Option<_>>()?;
-    digits
-        .len()
-        .is_multiple_of(2)
-        .then(|| digits.chunks(2).map(|pair| (pair[0] << 4 | pair[1]) as u8).collect())
+    let digits: Vec<_> = text
+        .chars()
+        .map(|c| c.to_digit(16))
+        .collect::<Option<_>>()?;
+    digits.len().is_multiple_of(2).then(|| {
+        digits
+            .chunks(2)
+            .map(|pair| (pair[0] << 4 | pair[1]) as u8)
+            .collect()
+    })
 }
 
 pub fn sha256_hex(bytes: &[u8]) -> String {

@@ -12,7 +12,10 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
 
 /// The members of a comma-separated field, over all its lines. Commas inside quotes do not separate.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(name).into_iter().flat_map(|line| members(line.as_bytes()))
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| members(line.as_bytes()))
 }
 
 fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -26,12 +29,17 @@ fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
         }
         false
     };
-    line.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+    line.split(separates)
+        .map(<[u8]>::trim_ascii)
+        .filter(|member| !member.is_empty())
 }
 
 /// Digits alone: no sign, no space. Too many of them saturate.
 pub fn digits(text: &[u8]) -> Option<u64> {
-    let add = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
+    let add = |sum: u64, digit: &u8| {
+        sum.saturating_mul(10)
+            .saturating_add(u64::from(digit - b'0'))
+    };
     (!text.is_empty() && text.iter().all(u8::is_ascii_digit)).then(|| text.iter().fold(0, add))
 }
 
@@ -48,7 +56,9 @@ pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Millis> {
 }
 
 pub fn parse_date(text: &str) -> Option<Millis> {
-    let time = httpdate::parse_http_date(text).ok().or_else(|| sloppy_date(text))?;
+    let time = httpdate::parse_http_date(text)
+        .ok()
+        .or_else(|| sloppy_date(text))?;
     Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs() * 1000)
 }
 
@@ -59,12 +69,16 @@ fn sloppy_date(text: &str) -> Option<SystemTime> {
     let month = rest.find(|c: char| c.is_ascii_lowercase())?;
     rest[month..=month].make_ascii_uppercase();
     let weekdays = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
-    weekdays.iter().find_map(|weekday| httpdate::parse_http_date(&format!("{weekday}{rest}")).ok())
+    weekdays
+        .iter()
+        .find_map(|weekday| httpdate::parse_http_date(&format!("{weekday}{rest}")).ok())
 }
 
 pub fn date_value(time: Millis) -> HeaderValue {
     const END_OF_9999: Millis = 253_402_300_799_000;
-    value(httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(time.min(END_OF_9999))))
+    value(httpdate::fmt_http_date(
+        UNIX_EPOCH + Duration::from_millis(time.min(END_OF_9999)),
+    ))
 }
 
 /// A value from text that we composed. Should it hold a control character after all, it is left empty.
@@ -90,13 +104,17 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 /// Whether a header of this message is meant for the next hop alone, by its nature or by `Connection`.
 pub fn stops_here(headers: &HeaderMap, name: &HeaderName) -> bool {
-    is_hop_by_hop(name) || list(headers, header::CONNECTION).any(|n| n.eq_ignore_ascii_case(name.as_ref()))
+    is_hop_by_hop(name)
+        || list(headers, header::CONNECTION).any(|n| n.eq_ignore_ascii_case(name.as_ref()))
 }
 
 /// The end-to-end headers that `keep` accepts, copied so that they do not pin the buffer they were read into.
 pub fn end_to_end(headers: &HeaderMap, keep: impl Fn(&HeaderName) -> bool) -> HeaderMap {
     let mut copy = HeaderMap::with_capacity(headers.len());
-    for (name, value) in headers.iter().filter(|(name, _)| keep(name) && !stops_here(headers, name)) {
+    for (name, value) in headers
+        .iter()
+        .filter(|(name, _)| keep(name) && !stops_here(headers, name))
+    {
         copy.append(name, detach(value));
     }
     copy
@@ -130,12 +148,17 @@ mod tests {
     #[test]
     fn dates_in_any_case_and_with_any_weekday() {
         let read = |text: &str| date(&from_lines(&[&format!("date: {text}")]), "date");
-        for text in
-            ["Sunday, 06-Nov-94 08:49:37 GMT", "Sun Nov  6 08:49:37 1994", "MON, 06 NOV 1994 08:49:37 gmt"]
-        {
+        for text in [
+            "Sunday, 06-Nov-94 08:49:37 GMT",
+            "Sun Nov  6 08:49:37 1994",
+            "MON, 06 NOV 1994 08:49:37 gmt",
+        ] {
             assert_eq!(read(text), Some(784_111_777_000), "{text}");
         }
-        assert_eq!((read("0"), read("Sun, 06 Nov 1994 08:49:37 UTC")), (None, None));
+        assert_eq!(
+            (read("0"), read("Sun, 06 Nov 1994 08:49:37 UTC")),
+            (None, None)
+        );
     }
 
     proptest! {

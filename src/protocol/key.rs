@@ -4,7 +4,11 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
-const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/');
 
 /// RFC 3986's, but for `?` and `#`, which a path can only have escaped.
@@ -21,20 +25,36 @@ impl<'a> Key<'a> {
     /// `None` if a `%` is not followed by two hex digits.
     pub fn parse(spelled: &'a str) -> Option<Self> {
         if !spelled.contains('%') {
-            return Some(Self { spelled: spelled.into(), decoded: spelled.as_bytes().into() });
+            return Some(Self {
+                spelled: spelled.into(),
+                decoded: spelled.as_bytes().into(),
+            });
         }
-        let escape =
-            |rest: &str| rest.as_bytes().get(..2).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
+        let escape = |rest: &str| {
+            rest.as_bytes()
+                .get(..2)
+                .is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
+        };
         let well_formed = spelled.split('%').skip(1).all(escape);
-        well_formed.then(|| Self { spelled: spelled.into(), decoded: decode(spelled) })
+        well_formed.then(|| Self {
+            spelled: spelled.into(),
+            decoded: decode(spelled),
+        })
     }
 
     /// In the spelling with no reserved character escaped, which is the one that a key's plain copy is under.
     pub fn plain(bytes: &'a [u8]) -> Self {
         let spell = |&byte: &u8| {
-            if RESERVED.contains(&byte) { char::from(byte).into() } else { encode_path(&[byte]) }
+            if RESERVED.contains(&byte) {
+                char::from(byte).into()
+            } else {
+                encode_path(&[byte])
+            }
         };
-        Self { spelled: bytes.iter().map(spell).collect::<String>().into(), decoded: bytes.into() }
+        Self {
+            spelled: bytes.iter().map(spell).collect::<String>().into(),
+            decoded: bytes.into(),
+        }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -48,14 +68,20 @@ impl<'a> Key<'a> {
     /// The client's spelling of what follows the first `skip` bytes of the key.
     pub fn spelled_from(&self, skip: usize) -> &str {
         let bytes = self.spelled.as_bytes();
-        let at = (0..skip).fold(0, |at, _| at + if bytes.get(at) == Some(&b'%') { 3 } else { 1 });
+        let at = (0..skip).fold(0, |at, _| {
+            at + if bytes.get(at) == Some(&b'%') { 3 } else { 1 }
+        });
         self.spelled.get(at..).unwrap_or_default()
     }
 
     /// Where in the key a reserved character came escaped. An origin may tell `%2F` from `/`, so two
     /// spellings name the same resource only if these agree.
     pub fn escaped_reserved(&self) -> impl Iterator<Item = usize> {
-        let escaped = if self.spelled.len() == self.decoded.len() { &[][..] } else { self.bytes() };
+        let escaped = if self.spelled.len() == self.decoded.len() {
+            &[][..]
+        } else {
+            self.bytes()
+        };
         let mut at = 0;
         escaped.iter().enumerate().filter_map(move |(index, byte)| {
             let was_escaped = self.spelled.as_bytes().get(at) == Some(&b'%');
@@ -107,12 +133,24 @@ mod tests {
 
     #[test]
     fn broken_escapes_are_refused() {
-        assert!(["%", "a%2", "%zz", "%%20", "%é"].iter().all(|spelled| Key::parse(spelled).is_none()));
+        assert!(
+            ["%", "a%2", "%zz", "%%20", "%é"]
+                .iter()
+                .all(|spelled| Key::parse(spelled).is_none())
+        );
     }
 
     #[test]
     fn dot_segments_in_any_disguise() {
-        for path in ["..", "a/./b", "a/%2e%2E/b", "a%2f..%2fb", "a/%252e%252e", "a\\..\\b", "a/..;x/b"] {
+        for path in [
+            "..",
+            "a/./b",
+            "a/%2e%2E/b",
+            "a%2f..%2fb",
+            "a/%252e%252e",
+            "a\\..\\b",
+            "a/..;x/b",
+        ] {
             assert!(has_dot_segment(path), "{path}");
         }
         assert!(!has_dot_segment("a/.../.b/c../100%25"));

@@ -4,7 +4,8 @@ use http::header::{self, HeaderMap, HeaderName};
 
 use super::{Millis, fields};
 
-pub const REDIRECT_LOCATION: HeaderName = HeaderName::from_static("x-amz-website-redirect-location");
+pub const REDIRECT_LOCATION: HeaderName =
+    HeaderName::from_static("x-amz-website-redirect-location");
 pub const STORAGE_CLASS: HeaderName = HeaderName::from_static("x-amz-storage-class");
 pub const REPLICATION_STATUS: HeaderName = HeaderName::from_static("x-amz-replication-status");
 /// On a request: it comes from replication, and must not be replicated on.
@@ -14,8 +15,14 @@ const FRESH_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-m
 const ON_ERROR_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-stale-until");
 /// The origin's validators, which a store would replace by its own.
 const VALIDATORS: [(HeaderName, HeaderName); 2] = [
-    (header::ETAG, HeaderName::from_static("x-amz-meta-backsource-etag")),
-    (header::LAST_MODIFIED, HeaderName::from_static("x-amz-meta-backsource-last-modified")),
+    (
+        header::ETAG,
+        HeaderName::from_static("x-amz-meta-backsource-etag"),
+    ),
+    (
+        header::LAST_MODIFIED,
+        HeaderName::from_static("x-amz-meta-backsource-last-modified"),
+    ),
 ];
 
 pub fn is_user_metadata(name: &HeaderName) -> bool {
@@ -42,13 +49,25 @@ pub fn of_object(headers: &HeaderMap) -> HeaderMap {
 
 /// Between `x-amz-` and `x-obs-`.
 pub fn rename(headers: &mut HeaderMap, from: &str, to: &str) {
-    let names: Vec<_> = headers.keys().filter(|name| name.as_str().starts_with(from)).cloned().collect();
+    let names: Vec<_> = headers
+        .keys()
+        .filter(|name| name.as_str().starts_with(from))
+        .cloned()
+        .collect();
     for old in names {
-        let Ok(new) = HeaderName::try_from(format!("{to}{}", &old.as_str()[from.len()..])) else { continue };
-        let values: Vec<_> = headers.get_all(&old).iter().map(|value| (new.clone(), value.clone())).collect();
+        let Ok(new) = HeaderName::try_from(format!("{to}{}", &old.as_str()[from.len()..])) else {
+            continue;
+        };
+        let values: Vec<_> = headers
+            .get_all(&old)
+            .iter()
+            .map(|value| (new.clone(), value.clone()))
+            .collect();
         headers.remove(&old);
         headers.remove(&new);
-        values.into_iter().for_each(|(name, value)| _ = headers.append(name, value));
+        values
+            .into_iter()
+            .for_each(|(name, value)| _ = headers.append(name, value));
     }
 }
 
@@ -60,23 +79,36 @@ pub struct Expiry {
 }
 
 impl Expiry {
-    pub const PERMANENT: Self = Self { fresh_until: 1 << 53, on_error_until: 1 << 53 };
+    pub const PERMANENT: Self = Self {
+        fresh_until: 1 << 53,
+        on_error_until: 1 << 53,
+    };
 
     /// Marks `sent` as a mirrored copy of an object that has the headers `object`.
     pub fn mark(self, sent: &mut HeaderMap, object: &HeaderMap) {
-        sent.extend([(FRESH_UNTIL, self.fresh_until.into()), (ON_ERROR_UNTIL, self.on_error_until.into())]);
-        sent.extend(VALIDATORS.into_iter().filter_map(|(own, kept)| Some((kept, object.get(own)?.clone()))));
+        sent.extend([
+            (FRESH_UNTIL, self.fresh_until.into()),
+            (ON_ERROR_UNTIL, self.on_error_until.into()),
+        ]);
+        sent.extend(
+            VALIDATORS
+                .into_iter()
+                .filter_map(|(own, kept)| Some((kept, object.get(own)?.clone()))),
+        );
     }
 
     /// Whether `headers` are a mirrored copy's.
     pub fn is_marked(headers: &HeaderMap) -> bool {
-        headers.get(FRESH_UNTIL).is_some_and(|time| fields::digits(time.as_bytes()).is_some())
+        headers
+            .get(FRESH_UNTIL)
+            .is_some_and(|time| fields::digits(time.as_bytes()).is_some())
     }
 
     /// If `headers` are a mirrored copy's, takes the marks off and puts the origin's validators back.
     pub fn unmark(headers: &mut HeaderMap) -> Option<Self> {
-        let mut time =
-            |name| Some(fields::digits(headers.remove(name)?.as_bytes())?.min(Self::PERMANENT.fresh_until));
+        let mut time = |name| {
+            Some(fields::digits(headers.remove(name)?.as_bytes())?.min(Self::PERMANENT.fresh_until))
+        };
         let (fresh_until, on_error_until) = (time(FRESH_UNTIL)?, time(ON_ERROR_UNTIL).unwrap_or(0));
         let origins = VALIDATORS.map(|(own, kept)| headers.remove(kept).map(|value| (own, value)));
         headers.remove(header::LAST_MODIFIED);
@@ -85,7 +117,10 @@ impl Expiry {
             headers.remove(header::ETAG);
         }
         headers.extend(origins.into_iter().flatten());
-        Some(Self { fresh_until, on_error_until })
+        Some(Self {
+            fresh_until,
+            on_error_until,
+        })
     }
 }
 

@@ -16,7 +16,11 @@ impl<'a> Query<'a> {
         let decode = |text: &str| key::decode(&text.replace('+', " ")).into_owned();
         let parameter = |spelled: &'a str| {
             let (name, value) = spelled.split_once('=').unwrap_or((spelled, ""));
-            Parameter { spelled, name: String::from_utf8_lossy(&decode(name)).into(), value: decode(value) }
+            Parameter {
+                spelled,
+                name: String::from_utf8_lossy(&decode(name)).into(),
+                value: decode(value),
+            }
         };
         Self(
             query

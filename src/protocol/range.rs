@@ -18,7 +18,9 @@ pub enum Span {
 impl Span {
     pub fn within(self, length: u64) -> Option<Range<u64>> {
         let range = match self {
-            Self::From(first, last) => first..last.map_or(length, |last| last.saturating_add(1).min(length)),
+            Self::From(first, last) => {
+                first..last.map_or(length, |last| last.saturating_add(1).min(length))
+            }
             Self::Suffix(count) => length.saturating_sub(count)..length,
         };
         (!range.is_empty()).then_some(range)
@@ -35,11 +37,15 @@ impl Span {
 
 /// The spans of a request. None for a `Range` that is absent, malformed or in another unit: it is ignored.
 pub fn requested(headers: &HeaderMap) -> Vec<Span> {
-    fields::text(headers, header::RANGE).and_then(parse).unwrap_or_default()
+    fields::text(headers, header::RANGE)
+        .and_then(parse)
+        .unwrap_or_default()
 }
 
 pub fn parse(text: &str) -> Option<Vec<Span>> {
-    let (_, spans) = text.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
+    let (_, spans) = text
+        .split_once('=')
+        .filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
     let span = |text: &str| match text.split_once('-')? {
         ("", count) => digits(count.as_bytes()).map(Span::Suffix),
         (first, "") => Some(Span::From(digits(first.as_bytes())?, None)),
@@ -48,13 +54,21 @@ pub fn parse(text: &str) -> Option<Vec<Span>> {
             (first <= last).then_some(Span::From(first, Some(last)))
         }
     };
-    spans.split(',').map(str::trim).filter(|text| !text.is_empty()).map(span).collect()
+    spans
+        .split(',')
+        .map(str::trim)
+        .filter(|text| !text.is_empty())
+        .map(span)
+        .collect()
 }
 
 /// The satisfiable ranges, in the order asked. Overlapping ones are merged, so that a short request cannot
 /// ask for the object many times over.
 pub fn resolve(spans: &[Span], length: u64) -> Vec<Range<u64>> {
-    let asked: Vec<_> = spans.iter().filter_map(|span| span.within(length)).collect();
+    let asked: Vec<_> = spans
+        .iter()
+        .filter_map(|span| span.within(length))
+        .collect();
     let mut merged = asked.clone();
     merged.sort_by_key(|range| range.start);
     merged.dedup_by(|next, kept| {
@@ -64,7 +78,11 @@ pub fn resolve(spans: &[Span], length: u64) -> Vec<Range<u64>> {
         }
         overlaps
     });
-    if merged.len() == asked.len() { asked } else { merged }
+    if merged.len() == asked.len() {
+        asked
+    } else {
+        merged
+    }
 }
 
 /// The part that a 206 carries, of an object whose length is stated.
@@ -84,18 +102,29 @@ impl ContentRange {
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let (_, rest) = text.split_once(' ').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
+        let (_, rest) = text
+            .split_once(' ')
+            .filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
         let (range, length) = rest.split_once('/')?;
         let (first, last) = range.split_once('-')?;
         let [first, last, length] = [first, last, length].map(|number| digits(number.as_bytes()));
         let (first, last, length) = (first?, last?, length?);
-        (first <= last && last < length && length < 1 << 62).then(|| Self { range: first..last + 1, length })
+        (first <= last && last < length && length < 1 << 62).then(|| Self {
+            range: first..last + 1,
+            length,
+        })
     }
 }
 
 impl std::fmt::Display for ContentRange {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "bytes {}-{}/{}", self.range.start, self.range.end - 1, self.length)
+        write!(
+            f,
+            "bytes {}-{}/{}",
+            self.range.start,
+            self.range.end - 1,
+            self.length
+        )
     }
 }
 
@@ -109,7 +138,14 @@ mod tests {
 
     #[test]
     fn malformed_ranges_are_ignored() {
-        for text in ["items=0-1", "bytes=5-1", "bytes=a-", "bytes=-", "bytes=0-1,x", "bytes=+1-2"] {
+        for text in [
+            "items=0-1",
+            "bytes=5-1",
+            "bytes=a-",
+            "bytes=-",
+            "bytes=0-1,x",
+            "bytes=+1-2",
+        ] {
             assert_eq!(parse(text), None, "{text}");
         }
         for text in ["bytes 5-1/9", "bytes 0-9/9", "bytes 0-1/*", "bytes */9"] {
@@ -118,8 +154,13 @@ mod tests {
     }
 
     fn span() -> impl Strategy<Value = Span> {
-        let closed = (0..60u64, 0..30u64).prop_map(|(first, more)| Span::From(first, Some(first + more)));
-        prop_oneof![closed, (0..60u64).prop_map(|n| Span::From(n, None)), (0..60u64).prop_map(Span::Suffix)]
+        let closed =
+            (0..60u64, 0..30u64).prop_map(|(first, more)| Span::From(first, Some(first + more)));
+        prop_oneof![
+            closed,
+            (0..60u64).prop_map(|n| Span::From(n, None)),
+            (0..60u64).prop_map(Span::Suffix)
+        ]
     }
 
     proptest! {

@@ -62,7 +62,11 @@ impl Queue {
             counter(
                 "replication_copies_total",
                 "Attempts to copy or delete in another store.",
-                &[("bucket", bucket), ("target", target.label()), ("result", result)],
+                &[
+                    ("bucket", bucket),
+                    ("target", target.label()),
+                    ("result", result),
+                ],
             )
         };
         let (done, failed, complaints) = (series("ok"), series("error"), Throttle::new());
@@ -80,7 +84,11 @@ impl Queue {
     }
 
     pub fn failures(&self, note: &[u8]) -> u32 {
-        self.state.lock().failing.get(note).map_or(0, |(count, _)| *count)
+        self.state
+            .lock()
+            .failing
+            .get(note)
+            .map_or(0, |(count, _)| *count)
     }
 
     pub fn error(&self) -> Option<String> {
@@ -99,8 +107,11 @@ impl Queue {
 
     /// Ends when the bucket no longer copies to the target.
     async fn run(self: Arc<Self>, node: Arc<Node>) {
-        let (permits, mut changes, mut caught_up) =
-            (Arc::new(Semaphore::new(PARALLEL)), node.cache.store.watch_notes(), None);
+        let (permits, mut changes, mut caught_up) = (
+            Arc::new(Semaphore::new(PARALLEL)),
+            node.cache.store.watch_notes(),
+            None,
+        );
         while let Some(bucket) = self.current(&node) {
             if self.target == Target::Replica && caught_up != Some(bucket.built) {
                 match history::catch_up(&node, &bucket).await {
@@ -124,11 +135,16 @@ impl Queue {
         // What was known at the start and does not show up in this pass has left the queue.
         let (mut stale_finished, mut stale_failing) = {
             let state = self.state.lock();
-            (state.finished.clone(), state.failing.keys().cloned().collect::<HashSet<_>>())
+            (
+                state.finished.clone(),
+                state.failing.keys().cloned().collect::<HashSet<_>>(),
+            )
         };
         let (mut from, mut started) = (Vec::new(), 0usize);
         loop {
-            let Ok(page) = self.page(node, from).await else { return };
+            let Ok(page) = self.page(node, from).await else {
+                return;
+            };
             let Some(last) = page.last() else { break };
             from = [&last.note.0[..], &[0]].concat();
             for queued in page {
@@ -137,9 +153,11 @@ impl Queue {
                 if !self.claim(&queued) {
                     continue;
                 }
-                let (Ok(permit), queue, node) =
-                    (permits.clone().acquire_owned().await, self.clone(), node.clone())
-                else {
+                let (Ok(permit), queue, node) = (
+                    permits.clone().acquire_owned().await,
+                    self.clone(),
+                    node.clone(),
+                ) else {
                     return;
                 };
                 tokio::spawn(async move { (queue.attempt(&node, queued).await, drop(permit)) });
@@ -151,7 +169,9 @@ impl Queue {
         }
         let mut state = self.state.lock();
         state.finished.retain(|note| !stale_finished.contains(note));
-        state.failing.retain(|note, _| !stale_failing.contains(note));
+        state
+            .failing
+            .retain(|note, _| !stale_failing.contains(note));
     }
 
     async fn page(&self, node: &Arc<Node>, from: Vec<u8>) -> std::io::Result<Vec<Queued>> {
@@ -159,22 +179,34 @@ impl Queue {
         node.off_worker(move |node| {
             let mut page = Vec::new();
             let gather = |name: &[u8], value: &[u8]| {
-                (page.extend(Queued::read(&prefix, name, value)), page.len() < PAGE).1
+                (
+                    page.extend(Queued::read(&prefix, name, value)),
+                    page.len() < PAGE,
+                )
+                    .1
             };
-            node.cache.store.scan_notes(&prefix, &from, gather).map(|()| page)
+            node.cache
+                .store
+                .scan_notes(&prefix, &from, gather)
+                .map(|()| page)
         })
         .await
     }
 
     fn claim(&self, queued: &Queued) -> bool {
         let mut state = self.state.lock();
-        let waits = state.failing.get(&queued.note.0).is_some_and(|(_, until)| *until > Instant::now());
+        let waits = state
+            .failing
+            .get(&queued.note.0)
+            .is_some_and(|(_, until)| *until > Instant::now());
         !waits && !state.finished.contains(&queued.note) && state.busy.insert(queued.key.clone())
     }
 
     async fn attempt(&self, node: &Arc<Node>, queued: Queued) {
         let result = match (self.is_due(node, &queued).await, self.current(node)) {
-            (true, Some(bucket)) => Some(transfer::transfer(node, &bucket, self.target, &queued).await),
+            (true, Some(bucket)) => {
+                Some(transfer::transfer(node, &bucket, self.target, &queued).await)
+            }
             _ => None,
         };
         let mut state = self.state.lock();
@@ -183,7 +215,10 @@ impl Queue {
             None => {}
             Some(Ok(())) => {
                 self.done.increment(1);
-                node.cache.store.note(vec![NoteEdit::RemoveIf(queued.note.0.clone(), queued.note.1.clone())]);
+                node.cache.store.note(vec![NoteEdit::RemoveIf(
+                    queued.note.0.clone(),
+                    queued.note.1.clone(),
+                )]);
                 state.failing.remove(&queued.note.0);
                 // The store is back, so what failed with it need not wait out its backoff.
                 if std::mem::take(&mut state.outages) >= PARALLEL {
@@ -198,8 +233,10 @@ impl Queue {
 
     /// The page that it was read from may be old by now, and a key's upload or delete goes before its mirrored copy.
     async fn is_due(&self, node: &Arc<Node>, queued: &Queued) -> bool {
-        let (note, earlier) =
-            (queued.note.clone(), self.target.note(&self.bucket, &queued.key, Change::Upload));
+        let (note, earlier) = (
+            queued.note.clone(),
+            self.target.note(&self.bucket, &queued.key, Change::Upload),
+        );
         let is_due = move |node: &Node| {
             let store = &node.cache.store;
             Ok(store.read_note(&note.0)? == Some(note.1)
@@ -210,14 +247,26 @@ impl Queue {
 
     fn note_failure(&self, state: &mut State, queued: Queued, failure: &Failure) {
         self.failed.increment(1);
-        self.complain(format_args!("{:?}: {failure}; it stays queued", String::from_utf8_lossy(&queued.key)));
+        self.complain(format_args!(
+            "{:?}: {failure}; it stays queued",
+            String::from_utf8_lossy(&queued.key)
+        ));
         state.error = Some(failure.to_string());
         state.outages += usize::from(failure.is_outage());
         if state.failing.len() < REMEMBERED_FAILURES || state.failing.contains_key(&queued.note.0) {
-            let (count, until) = state.failing.entry(queued.note.0).or_insert((0, Instant::now()));
-            let longest = if failure.is_outage() { LONGEST_BACKOFF / 6 } else { LONGEST_BACKOFF };
-            (*count, *until) =
-                (*count + 1, Instant::now() + (FIRST_BACKOFF * (1 << (*count).min(10))).min(longest));
+            let (count, until) = state
+                .failing
+                .entry(queued.note.0)
+                .or_insert((0, Instant::now()));
+            let longest = if failure.is_outage() {
+                LONGEST_BACKOFF / 6
+            } else {
+                LONGEST_BACKOFF
+            };
+            (*count, *until) = (
+                *count + 1,
+                Instant::now() + (FIRST_BACKOFF * (1 << (*count).min(10))).min(longest),
+            );
         }
     }
 

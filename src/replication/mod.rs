@@ -54,7 +54,13 @@ impl Replicator {
     fn supervise(&self, node: &Arc<Node>) {
         let mut queues = self.queues.lock();
         queues.retain(|_, queue| Arc::strong_count(queue) > 1);
-        for bucket in node.snapshot.load().buckets.values().filter(|bucket| bucket.copies.is_some()) {
+        for bucket in node
+            .snapshot
+            .load()
+            .buckets
+            .values()
+            .filter(|bucket| bucket.copies.is_some())
+        {
             for target in [Target::Replica, Target::Backing]
                 .into_iter()
                 .filter(|&target| drain::remote(bucket, target).is_some())
@@ -75,12 +81,15 @@ impl Replicator {
             let counted = node.cache.store.scan_notes(&prefix, &[], |name, value| {
                 (count, oldest) = (
                     count + 1,
-                    oldest.min(Queued::read(&prefix, name, value).map_or(now, |queued| queued.since)),
+                    oldest
+                        .min(Queued::read(&prefix, name, value).map_or(now, |queued| queued.since)),
                 );
                 true
             });
-            let error =
-                counted.err().map(|error| error.to_string()).or_else(|| queue.error().filter(|_| count > 0));
+            let error = counted
+                .err()
+                .map(|error| error.to_string())
+                .or_else(|| queue.error().filter(|_| count > 0));
             Backlog {
                 bucket: queue.bucket.clone(),
                 target: queue.target,
@@ -101,24 +110,38 @@ impl Replicator {
         bucket: &Arc<Bucket>,
         key: &[u8],
     ) -> io::Result<Option<&'static str>> {
-        let Some(rule) = bucket.documents.replication.as_ref().and_then(|replication| replication.rule(key))
+        let Some(rule) = bucket
+            .documents
+            .replication
+            .as_ref()
+            .and_then(|replication| replication.rule(key))
         else {
             return Ok(None);
         };
-        let names =
-            [Change::Upload, Change::Mirror].map(|change| Target::Replica.note(&bucket.name, key, change));
+        let names = [Change::Upload, Change::Mirror]
+            .map(|change| Target::Replica.note(&bucket.name, key, change));
         let (owned, wanted) = (bucket.clone(), names.clone());
         let read = move |node: &Node| {
-            let queued =
-                node.cache.store.read_note(&wanted[0])?.or(node.cache.store.read_note(&wanted[1])?);
+            let queued = node
+                .cache
+                .store
+                .read_note(&wanted[0])?
+                .or(node.cache.store.read_note(&wanted[1])?);
             Ok((queued.is_some(), history::Progress::read(node, &owned)?))
         };
         let _ = node.cache.store.flush().await;
         let (queued, progress) = node.off_worker(read).await?;
         if queued {
-            let queue = self.queues.lock().get(&(bucket.name.clone(), Target::Replica)).cloned();
-            let failing = queue
-                .is_some_and(|queue| names.iter().any(|name| queue.failures(name) >= FAILURES_TO_REPORT));
+            let queue = self
+                .queues
+                .lock()
+                .get(&(bucket.name.clone(), Target::Replica))
+                .cloned();
+            let failing = queue.is_some_and(|queue| {
+                names
+                    .iter()
+                    .any(|name| queue.failures(name) >= FAILURES_TO_REPORT)
+            });
             return Ok(Some(if failing { "FAILED" } else { "PENDING" }));
         }
         if rule.historical {
@@ -130,11 +153,19 @@ impl Replicator {
         }
         // The copy of a backed upload is younger than the upload, whose time the store gives in whole seconds.
         let written = |meta: &Meta| match meta.lineage == Lineage::BACKED_UPLOAD {
-            true => fields::date(&meta.headers, http::header::LAST_MODIFIED).map(|second| second + 999),
+            true => {
+                fields::date(&meta.headers, http::header::LAST_MODIFIED).map(|second| second + 999)
+            }
             false => Some(meta.timing.received),
         };
         // One from before the rule was never queued.
-        let held = node.cache.store.get(&EntryId::new(&bucket.name, key)).await.ok().flatten();
+        let held = node
+            .cache
+            .store
+            .get(&EntryId::new(&bucket.name, key))
+            .await
+            .ok()
+            .flatten();
         let since = progress.map_or(bucket.built, |progress| progress.since);
         Ok(held
             .filter(|held| held.entry.is_object() && written(&held.entry.meta) >= Some(since))

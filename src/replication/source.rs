@@ -29,19 +29,33 @@ impl<'a> Source<'a> {
         bucket: &'a Bucket,
         queued: &'a Queued,
     ) -> Result<Option<Self>, Failure> {
-        let (key, id) = (Key::plain(&queued.key), EntryId::new(&bucket.name, &queued.key));
-        let held = async || node.cache.store.get(&id).await.map_err(|_| Failure::Read(cache::Error::Damaged));
+        let (key, id) = (
+            Key::plain(&queued.key),
+            EntryId::new(&bucket.name, &queued.key),
+        );
+        let held = async || {
+            node.cache
+                .store
+                .get(&id)
+                .await
+                .map_err(|_| Failure::Read(cache::Error::Damaged))
+        };
         let mut found = held().await?;
         // A mirrored copy may have been evicted or purged since, and a backed upload is in the backing bucket.
         if found.is_none() && (queued.change == Change::Mirror || bucket.backing.is_some()) {
-            let answer = node.cache.read(&bucket.ask(node, &key, &HeaderMap::new())).await;
+            let answer = node
+                .cache
+                .read(&bucket.ask(node, &key, &HeaderMap::new()))
+                .await;
             match answer.result {
                 Ok(response) if answer.outcome.is_kept() => {
                     let mut body = response.into_body();
                     while body.next().await.transpose()?.is_some() {}
                     found = held().await?;
                 }
-                Ok(response) if response.status() == StatusCode::OK && queued.change != Change::Mirror => {
+                Ok(response)
+                    if response.status() == StatusCode::OK && queued.change != Change::Mirror =>
+                {
                     return Err(Failure::NoRoom);
                 }
                 Err(error) if error.is_outage() => return Err(Failure::Read(error)),
@@ -51,7 +65,12 @@ impl<'a> Source<'a> {
         let entry = found.map(|held| held.entry).filter(|entry| {
             entry.meta.status == StatusCode::OK && entry.meta.kind != crate::store::Kind::Variants
         });
-        Ok(entry.map(|entry| Self { node, bucket, key, entry }))
+        Ok(entry.map(|entry| Self {
+            node,
+            bucket,
+            key,
+            entry,
+        }))
     }
 
     pub fn is_replica(&self) -> bool {
@@ -61,8 +80,12 @@ impl<'a> Source<'a> {
 
     /// The headers to store it with. A mirrored copy says so in them.
     pub fn headers(&self) -> HeaderMap {
-        let (meta, mut headers) = (&self.entry.meta, metadata::of_object(&self.entry.meta.headers));
-        self.expiry().inspect(|expiry| expiry.mark(&mut headers, &meta.headers));
+        let (meta, mut headers) = (
+            &self.entry.meta,
+            metadata::of_object(&self.entry.meta.headers),
+        );
+        self.expiry()
+            .inspect(|expiry| expiry.mark(&mut headers, &meta.headers));
         headers
     }
 
@@ -72,10 +95,22 @@ impl<'a> Source<'a> {
         if self.entry.is_upload() || meta.lineage == Lineage::BACKED_UPLOAD {
             return None;
         }
-        let rule = self.bucket.route(key).map(|route| &route.upstream.rule).filter(|rule| rule.has_origins());
-        let Some(rule) = rule else { return Some(Expiry::PERMANENT) };
-        let terms = rule.cache.terms(key, meta.status, &meta.headers, meta.timing).unwrap_or(meta.terms);
-        Some(Expiry { fresh_until: terms.fresh_until, on_error_until: terms.on_error_until })
+        let rule = self
+            .bucket
+            .route(key)
+            .map(|route| &route.upstream.rule)
+            .filter(|rule| rule.has_origins());
+        let Some(rule) = rule else {
+            return Some(Expiry::PERMANENT);
+        };
+        let terms = rule
+            .cache
+            .terms(key, meta.status, &meta.headers, meta.timing)
+            .unwrap_or(meta.terms);
+        Some(Expiry {
+            fresh_until: terms.fresh_until,
+            on_error_until: terms.on_error_until,
+        })
     }
 
     /// Of this very version; what is missing of it is fetched.
@@ -83,10 +118,21 @@ impl<'a> Source<'a> {
         if range.is_empty() {
             return Ok(Body::Empty);
         }
-        let headers =
-            HeaderMap::from_iter([(header::RANGE, Span::From(range.start, Some(range.end - 1)).header())]);
-        let response =
-            self.node.cache.read_entry(&self.bucket.ask(self.node, &self.key, &headers), &self.entry).await;
-        Ok(response.ok_or(Failure::Changed)?.map_err(Failure::Read)?.into_body())
+        let headers = HeaderMap::from_iter([(
+            header::RANGE,
+            Span::From(range.start, Some(range.end - 1)).header(),
+        )]);
+        let response = self
+            .node
+            .cache
+            .read_entry(
+                &self.bucket.ask(self.node, &self.key, &headers),
+                &self.entry,
+            )
+            .await;
+        Ok(response
+            .ok_or(Failure::Changed)?
+            .map_err(Failure::Read)?
+            .into_body())
     }
 }

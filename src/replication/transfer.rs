@@ -59,9 +59,15 @@ pub async fn transfer(
     target: Target,
     queued: &Queued,
 ) -> Result<(), Failure> {
-    let Some(remote) = drain::remote(bucket, target) else { return Ok(()) };
+    let Some(remote) = drain::remote(bucket, target) else {
+        return Ok(());
+    };
     if !RemoteBucket::can_hold(&queued.key) {
-        return if queued.change == Change::Delete { Ok(()) } else { Err(Failure::UnusableKey) };
+        return if queued.change == Change::Delete {
+            Ok(())
+        } else {
+            Err(Failure::UnusableKey)
+        };
     }
     match target {
         Target::Replica => replicate(node, bucket, remote, queued).await,
@@ -75,22 +81,45 @@ async fn replicate(
     remote: &RemoteBucket,
     queued: &Queued,
 ) -> Result<(), Failure> {
-    let Some(rule) =
-        bucket.documents.replication.as_ref().and_then(|replication| replication.rule(&queued.key))
+    let Some(rule) = bucket
+        .documents
+        .replication
+        .as_ref()
+        .and_then(|replication| replication.rule(&queued.key))
     else {
         return Ok(());
     };
     let mut headers = HeaderMap::from_iter([(metadata::REPLICA, HeaderValue::from_static("true"))]);
     if queued.change == Change::Delete {
         // The document may have changed since it was queued.
-        return if rule.delete_data { Ok(remote.delete(&queued.key, headers).await?) } else { Ok(()) };
+        return if rule.delete_data {
+            Ok(remote.delete(&queued.key, headers).await?)
+        } else {
+            Ok(())
+        };
     }
-    let Some(source) = Source::open(node, bucket, queued).await?.filter(|source| !source.is_replica()) else {
+    let Some(source) = Source::open(node, bucket, queued)
+        .await?
+        .filter(|source| !source.is_replica())
+    else {
         return Ok(());
     };
     headers.extend(source.headers());
-    headers.extend(rule.storage_class.clone().map(|class| (metadata::STORAGE_CLASS, fields::value(class))));
-    match upload(remote, &queued.key, &source, headers, HeaderMap::new(), PART).await {
+    headers.extend(
+        rule.storage_class
+            .clone()
+            .map(|class| (metadata::STORAGE_CLASS, fields::value(class))),
+    );
+    match upload(
+        remote,
+        &queued.key,
+        &source,
+        headers,
+        HeaderMap::new(),
+        PART,
+    )
+    .await
+    {
         // Another node has an upload under that key, which a mirrored copy does not replace.
         Err(Failure::Remote(error)) if error.is(StatusCode::PRECONDITION_FAILED) => Ok(()),
         result => result,
@@ -105,13 +134,20 @@ async fn back_up(
     queued: &Queued,
 ) -> Result<(), Failure> {
     let (key, mut there) = (&queued.key, remote.head(&queued.key).await?);
-    let etag = there.as_ref().and_then(|headers| headers.get(header::ETAG)).cloned();
-    if there.as_mut().is_some_and(|headers| Expiry::unmark(headers).is_none()) {
+    let etag = there
+        .as_ref()
+        .and_then(|headers| headers.get(header::ETAG))
+        .cloned();
+    if there
+        .as_mut()
+        .is_some_and(|headers| Expiry::unmark(headers).is_none())
+    {
         return Ok(());
     }
     // What came from the bucket, or from another node's replication, has no rule's fingerprint.
-    let Some(source) =
-        Source::open(node, bucket, queued).await?.filter(|source| source.entry.meta.lineage.rule != 0)
+    let Some(source) = Source::open(node, bucket, queued)
+        .await?
+        .filter(|source| source.entry.meta.lineage.rule != 0)
     else {
         return Ok(());
     };
@@ -122,18 +158,32 @@ async fn back_up(
     });
     match etag {
         Some(etag) if same && entry.len() <= LARGEST_PUT => {
-            remote.relabel(key, etag.to_str().unwrap_or_default(), headers).await?
+            remote
+                .relabel(key, etag.to_str().unwrap_or_default(), headers)
+                .await?
         }
         etag => {
-            let condition = etag.map_or((header::IF_NONE_MATCH, HeaderValue::from_static("*")), |etag| {
-                (header::IF_MATCH, etag)
-            });
-            upload(remote, key, &source, headers, HeaderMap::from_iter([condition]), LARGEST_PUT).await?;
+            let condition = etag.map_or(
+                (header::IF_NONE_MATCH, HeaderValue::from_static("*")),
+                |etag| (header::IF_MATCH, etag),
+            );
+            upload(
+                remote,
+                key,
+                &source,
+                headers,
+                HeaderMap::from_iter([condition]),
+                LARGEST_PUT,
+            )
+            .await?;
         }
     }
     // A delete or a purge that came meanwhile has taken the note away, and beats this copy.
     let note = queued.note.0.clone();
-    let withdrawn = node.off_worker(move |node| node.cache.store.read_note(&note)).await?.is_none();
+    let withdrawn = node
+        .off_worker(move |node| node.cache.store.read_note(&note))
+        .await?
+        .is_none();
     if withdrawn {
         remote.delete_if_mirrored(key).await?;
     }
@@ -150,14 +200,30 @@ async fn upload(
 ) -> Result<(), Failure> {
     let length = source.entry.len();
     if length <= in_one {
-        let call = remote.call(Method::PUT, key).headers(headers).headers(conditions);
-        return Ok(call.body(source.body(0..length).await?, length).send().await.map(drop)?);
+        let call = remote
+            .call(Method::PUT, key)
+            .headers(headers)
+            .headers(conditions);
+        return Ok(call
+            .body(source.body(0..length).await?, length)
+            .send()
+            .await
+            .map(drop)?);
     }
-    let (id, size) = (remote.begin_upload(key, headers).await?, PART.max(length.div_ceil(10_000)));
+    let (id, size) = (
+        remote.begin_upload(key, headers).await?,
+        PART.max(length.div_ceil(10_000)),
+    );
     let put_part = async |number: u64| {
         let range = (number - 1) * size..length.min(number * size);
         let etag = remote
-            .put_part(key, &id, number, source.body(range.clone()).await?, range.end - range.start)
+            .put_part(
+                key,
+                &id,
+                number,
+                source.body(range.clone()).await?,
+                range.end - range.start,
+            )
             .await?;
         Ok::<_, Failure>((number, etag))
     };
@@ -169,12 +235,21 @@ async fn upload(
             .await?;
         // Ceph ignores the condition here, so it is checked once more, as late as can be.
         if !conditions.is_empty()
-            && remote.head(key).await?.as_ref().and_then(|there| there.get(header::ETAG))
+            && remote
+                .head(key)
+                .await?
+                .as_ref()
+                .and_then(|there| there.get(header::ETAG))
                 != conditions.get(header::IF_MATCH)
         {
-            return Err(RemoteError::Refused(StatusCode::PRECONDITION_FAILED, String::new()).into());
+            return Err(
+                RemoteError::Refused(StatusCode::PRECONDITION_FAILED, String::new()).into(),
+            );
         }
-        Ok(remote.complete_upload(key, &id, &parts, conditions).await.map(drop)?)
+        Ok(remote
+            .complete_upload(key, &id, &parts, conditions)
+            .await
+            .map(drop)?)
     };
     let result = completed.await;
     if result.is_err() {

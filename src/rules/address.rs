@@ -8,7 +8,8 @@ pub fn is_public(address: IpAddr) -> bool {
         IpAddr::V4(v4) => {
             let [a, b, c, _] = v4.octets();
             let carrier_nat = a == 100 && (64..128).contains(&b);
-            let reserved = a == 0 || a >= 224 || (a, b, c) == (192, 0, 0) || (a == 198 && b & 0xFE == 18);
+            let reserved =
+                a == 0 || a >= 224 || (a, b, c) == (192, 0, 0) || (a == 198 && b & 0xFE == 18);
             !(v4.is_loopback() || v4.is_private() || v4.is_link_local() || carrier_nat || reserved)
         }
         IpAddr::V6(v6) => {
@@ -43,7 +44,12 @@ mod tests {
             assert!(!may_redirect(true, address), "{address}");
             assert!(may_redirect(false, address), "{address}");
         }
-        for address in ["203.0.113.9", "172.32.0.1", "2001:db8::1", "::ffff:203.0.113.9"] {
+        for address in [
+            "203.0.113.9",
+            "172.32.0.1",
+            "2001:db8::1",
+            "::ffff:203.0.113.9",
+        ] {
             assert!(may_redirect(true, address.parse().unwrap()), "{address}");
         }
     }

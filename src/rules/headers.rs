@@ -74,13 +74,16 @@ pub(super) fn barred(name: &HeaderName) -> Option<Fate> {
         Some(Fate::CachesOwn)
     } else {
         let reserved = matches!(text, "authorization" | "date" | "content-length" | "host");
-        (reserved || text.starts_with("x-obs-") || text.starts_with("x-amz-")).then_some(Fate::Reserved)
+        (reserved || text.starts_with("x-obs-") || text.starts_with("x-amz-"))
+            .then_some(Fate::Reserved)
     }
 }
 
 fn looks_like_credential(name: &HeaderName) -> bool {
     name == header::COOKIE
-        || ["auth", "token", "key", "secret", "session"].iter().any(|w| name.as_str().contains(w))
+        || ["auth", "token", "key", "secret", "session"]
+            .iter()
+            .any(|w| name.as_str().contains(w))
 }
 
 impl HeaderPolicy {
@@ -103,14 +106,21 @@ impl HeaderPolicy {
                 None => Fate::PassedWithAll,
             },
         };
-        if fate.is_forwarded() && fields::stops_here(client, name) { Fate::HopByHop } else { fate }
+        if fate.is_forwarded() && fields::stops_here(client, name) {
+            Fate::HopByHop
+        } else {
+            fate
+        }
     }
 
     /// The headers for the origin, without those that the cache adds.
     pub fn outgoing(&self, caller: &Caller) -> HeaderMap {
         let client = caller.headers;
         let mut sent = HeaderMap::new();
-        for (name, value) in client.iter().filter(|(name, _)| self.fate(name, client).is_forwarded()) {
+        for (name, value) in client
+            .iter()
+            .filter(|(name, _)| self.fate(name, client).is_forwarded())
+        {
             sent.append(name, value.clone());
         }
         match self.mode {
@@ -118,7 +128,8 @@ impl HeaderPolicy {
             Mode::Mirror if self.remove.contains(&header::USER_AGENT) => {}
             // Several public registries refuse a request that names no agent.
             Mode::Mirror => {
-                sent.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+                sent.entry(header::USER_AGENT)
+                    .or_insert(HeaderValue::from_static(USER_AGENT));
             }
         }
         for (name, value) in &self.set {
@@ -127,8 +138,13 @@ impl HeaderPolicy {
         // Other nodes' names travel on whatever the rule says, or a loop of two would never be noticed.
         let passed = self.fate(&header::VIA, client).is_forwarded();
         let ours = format!("1.1 {}", caller.node);
-        let nodes = fields::list(client, header::VIA).filter(|hop| !passed && contains(hop, "backsource-"));
-        let via = join(fields::list(&sent, header::VIA).chain(nodes).chain([ours.as_bytes()]));
+        let nodes =
+            fields::list(client, header::VIA).filter(|hop| !passed && contains(hop, "backsource-"));
+        let via = join(
+            fields::list(&sent, header::VIA)
+                .chain(nodes)
+                .chain([ours.as_bytes()]),
+        );
         sent.extend(via.map(|via| (header::VIA, via)));
         sent
     }
@@ -137,10 +153,16 @@ impl HeaderPolicy {
         let address = caller.address.to_canonical().to_string();
         let chain = join(fields::list(sent, "x-forwarded-for").chain([address.as_bytes()]));
         let host = HeaderValue::from_str(caller.host).ok();
-        let proto = Some(HeaderValue::from_static(if caller.tls { "https" } else { "http" }));
-        for (name, value) in
-            [("x-forwarded-for", chain), ("x-forwarded-host", host), ("x-forwarded-proto", proto)]
-        {
+        let proto = Some(HeaderValue::from_static(if caller.tls {
+            "https"
+        } else {
+            "http"
+        }));
+        for (name, value) in [
+            ("x-forwarded-for", chain),
+            ("x-forwarded-host", host),
+            ("x-forwarded-proto", proto),
+        ] {
             let name = HeaderName::from_static(name);
             if let Some(value) = value.filter(|_| !self.remove.contains(&name)) {
                 sent.insert(name, value);
@@ -155,8 +177,12 @@ impl HeaderPolicy {
 
     /// The client's headers that are forwarded and look like credentials, by name.
     pub fn credentials<'a>(&self, client: &'a HeaderMap) -> Vec<&'a HeaderName> {
-        let forwarded = client.keys().filter(|name| self.fate(name, client).is_forwarded());
-        let mut names: Vec<_> = forwarded.filter(|name| looks_like_credential(name)).collect();
+        let forwarded = client
+            .keys()
+            .filter(|name| self.fate(name, client).is_forwarded());
+        let mut names: Vec<_> = forwarded
+            .filter(|name| looks_like_credential(name))
+            .collect();
         names.sort_by_key(|name| name.as_str());
         names
     }
@@ -178,11 +204,15 @@ impl HeaderPolicy {
 
 /// Whether the request has passed through `node` already.
 pub fn has_looped(client: &HeaderMap, node: &str) -> bool {
-    client.get_all(header::VIA).iter().any(|line| contains(line.as_bytes(), node))
+    client
+        .get_all(header::VIA)
+        .iter()
+        .any(|line| contains(line.as_bytes(), node))
 }
 
 fn contains(text: &[u8], word: &str) -> bool {
-    text.windows(word.len()).any(|window| window == word.as_bytes())
+    text.windows(word.len())
+        .any(|window| window == word.as_bytes())
 }
 
 fn join<'a>(members: impl Iterator<Item = &'a [u8]>) -> Option<HeaderValue> {

@@ -68,7 +68,9 @@ pub const BUCKET_NAME: &str =
 
 pub fn is_bucket_name(name: &str) -> bool {
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-    name.len() <= 63 && name.bytes().all(plain) && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+    name.len() <= 63
+        && name.bytes().all(plain)
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
 }
 
 impl Rule {
@@ -86,7 +88,9 @@ impl Rule {
     }
 
     pub fn retries(&self, status: StatusCode) -> bool {
-        self.retry_on.iter().any(|&code| code == status.as_u16() || code == status.as_u16() / 100)
+        self.retry_on
+            .iter()
+            .any(|&code| code == status.as_u16() || code == status.as_u16() / 100)
     }
 
     pub fn origins(&self) -> impl Iterator<Item = &OriginUrl> {
@@ -104,7 +108,9 @@ pub struct RuleSet {
 impl RuleSet {
     /// The position of the rule with the longest prefix of `key`.
     pub fn position(&self, key: &[u8]) -> Option<usize> {
-        self.by_prefix.get_longest_common_prefix(key).map(|(_, &position)| position)
+        self.by_prefix
+            .get_longest_common_prefix(key)
+            .map(|(_, &position)| position)
     }
 
     pub fn rules(&self) -> &[Arc<Rule>] {

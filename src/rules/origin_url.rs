@@ -20,21 +20,38 @@ pub struct OriginUrl {
 impl OriginUrl {
     /// On failure, what was expected.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        const URL: &str = "an http:// or https:// URL with a host, and optionally a port and a path";
+        const URL: &str =
+            "an http:// or https:// URL with a host, and optionally a port and a path";
         let uri: Uri = text.parse().map_err(|_| URL)?;
         let (scheme, authority) = site(&uri).ok_or(URL)?;
         if uri.query().is_some() || text.contains('#') {
             return Err("a URL without a query or a fragment");
         }
-        if uri.authority().is_some_and(|authority| authority.as_str().contains('@')) {
+        if uri
+            .authority()
+            .is_some_and(|authority| authority.as_str().contains('@'))
+        {
             return Err("a URL without a user or password; send those with mirrorHttpHeader.set");
         }
         if key::has_dot_segment(uri.path()) {
             return Err("a URL without a . or .. segment");
         }
-        let escape =
-            |c: char| if c.is_ascii() { c.to_string() } else { key::encode_path(c.to_string().as_bytes()) };
-        Ok(Self::new(scheme, authority, uri.path().trim_end_matches('/').chars().map(escape).collect()))
+        let escape = |c: char| {
+            if c.is_ascii() {
+                c.to_string()
+            } else {
+                key::encode_path(c.to_string().as_bytes())
+            }
+        };
+        Ok(Self::new(
+            scheme,
+            authority,
+            uri.path()
+                .trim_end_matches('/')
+                .chars()
+                .map(escape)
+                .collect(),
+        ))
     }
 
     /// The scheme, host and port of any URL.
@@ -44,12 +61,22 @@ impl OriginUrl {
 
     fn new(scheme: Scheme, authority: Authority, base: String) -> Self {
         let fingerprint = digest::short_fingerprint([scheme.as_str(), authority.as_str(), &base]);
-        Self { scheme, authority, base, fingerprint }
+        Self {
+            scheme,
+            authority,
+            base,
+            fingerprint,
+        }
     }
 
     /// Where `bucket` is at this store.
     pub fn of_bucket(&self, bucket: &str, path_style: bool) -> Option<Self> {
-        let Self { scheme, authority, base, .. } = self;
+        let Self {
+            scheme,
+            authority,
+            base,
+            ..
+        } = self;
         Self::parse(&if path_style {
             format!("{self}/{bucket}")
         } else {
@@ -68,7 +95,9 @@ impl OriginUrl {
     }
 
     pub fn port(&self) -> u16 {
-        self.authority.port_u16().unwrap_or(default_port(&self.scheme))
+        self.authority
+            .port_u16()
+            .unwrap_or(default_port(&self.scheme))
     }
 
     /// `scheme://host[:port]`
@@ -83,13 +112,32 @@ fn default_port(scheme: &Scheme) -> u16 {
 
 /// In lower case, without a user or a default port.
 fn site(uri: &Uri) -> Option<(Scheme, Authority)> {
-    let scheme = uri.scheme().filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme))?;
-    let host = uri.host().filter(|host| !host.is_empty())?.to_ascii_lowercase();
-    let port = match uri.authority()?.as_str().rsplit('@').next()?.get(host.len()..)? {
+    let scheme = uri
+        .scheme()
+        .filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme))?;
+    let host = uri
+        .host()
+        .filter(|host| !host.is_empty())?
+        .to_ascii_lowercase();
+    let port = match uri
+        .authority()?
+        .as_str()
+        .rsplit('@')
+        .next()?
+        .get(host.len()..)?
+    {
         "" | ":" => default_port(scheme),
-        port => port.strip_prefix(':')?.parse().ok().filter(|&port| port != 0)?,
+        port => port
+            .strip_prefix(':')?
+            .parse()
+            .ok()
+            .filter(|&port| port != 0)?,
     };
-    let authority = if port == default_port(scheme) { host } else { format!("{host}:{port}") };
+    let authority = if port == default_port(scheme) {
+        host
+    } else {
+        format!("{host}:{port}")
+    };
     Some((scheme.clone(), authority.parse().ok()?))
 }
 

@@ -44,33 +44,66 @@ impl Context<'static> {
 /// A rule with every default and no origin.
 pub fn blank() -> Rule {
     let (empty, unread) = (serde_json::json!({}), crate::document::Report::default());
-    Rule { allow_head: true, ..rule(&Node::root(&empty, super::shape::RULE, &unread), &Context::bare()) }
+    Rule {
+        allow_head: true,
+        ..rule(
+            &Node::root(&empty, super::shape::RULE, &unread),
+            &Context::bare(),
+        )
+    }
 }
 
 /// Reads a `rules` list. What is wrong with it goes to the node's report.
 pub fn parse(list: &Node, context: &Context) -> RuleSet {
     let nodes = list.items();
     if nodes.len() > context.max_rules {
-        list.expected(&format!("at most {} rules (limits.maxRules raises that)", context.max_rules));
+        list.expected(&format!(
+            "at most {} rules (limits.maxRules raises that)",
+            context.max_rules
+        ));
     }
-    let rules: Vec<_> = nodes.iter().map(|node| Arc::new(rule(node, context))).collect();
+    let rules: Vec<_> = nodes
+        .iter()
+        .map(|node| Arc::new(rule(node, context)))
+        .collect();
     let mut ids = HashMap::new();
-    for (rule, node) in rules.iter().zip(&nodes).filter(|(rule, _)| !rule.id.is_empty()) {
+    for (rule, node) in rules
+        .iter()
+        .zip(&nodes)
+        .filter(|(rule, _)| !rule.id.is_empty())
+    {
         if let Some(other) = ids.insert(&rule.id, node.path()) {
-            node.get("id").expected(&format!("an id of its own, but {other} has the same"));
+            node.get("id")
+                .expected(&format!("an id of its own, but {other} has the same"));
         }
     }
     check_prefixes(&rules, &nodes, context);
-    let by_prefix =
-        rules.iter().enumerate().map(|(position, rule)| (rule.prefix.as_bytes(), position)).collect();
+    let by_prefix = rules
+        .iter()
+        .enumerate()
+        .map(|(position, rule)| (rule.prefix.as_bytes(), position))
+        .collect();
     RuleSet { by_prefix, rules }
 }
 
 fn check_prefixes(rules: &[Arc<Rule>], nodes: &[Node], context: &Context) {
-    let field = |node: &'_ Node<'_>| node.get("condition").get("objectKeyPrefixEquals").text().is_some();
-    let absent = |node: &Node| !node.get("condition").get("objectKeyPrefixEquals").is_present();
-    let mut sorted: Vec<_> =
-        rules.iter().zip(nodes).filter(|(_, node)| field(node) || absent(node)).collect();
+    let field = |node: &'_ Node<'_>| {
+        node.get("condition")
+            .get("objectKeyPrefixEquals")
+            .text()
+            .is_some()
+    };
+    let absent = |node: &Node| {
+        !node
+            .get("condition")
+            .get("objectKeyPrefixEquals")
+            .is_present()
+    };
+    let mut sorted: Vec<_> = rules
+        .iter()
+        .zip(nodes)
+        .filter(|(_, node)| field(node) || absent(node))
+        .collect();
     sorted.sort_by_key(|(rule, _)| &rule.prefix);
     // In sorted order, a prefix is directly followed by all that it begins.
     let mut outer: Option<(&str, &str)> = None;
@@ -90,36 +123,63 @@ fn check_prefixes(rules: &[Arc<Rule>], nodes: &[Node], context: &Context) {
             _ => outer = Some((prefix, node.path())),
         }
         if prefix.starts_with('/') {
-            place.warn(format!("is {prefix:?}, but a key has no leading slash: this matches /{prefix}"));
+            place.warn(format!(
+                "is {prefix:?}, but a key has no leading slash: this matches /{prefix}"
+            ));
         }
     }
 }
 
 fn rule(node: &Node, context: &Context) -> Rule {
-    let (condition, redirect, origin) = (node.get("condition"), node.get("redirect"), node.get("origin"));
-    let mode = if node.get("mode").text().as_deref() == Some("proxy") { Mode::Proxy } else { Mode::Mirror };
+    let (condition, redirect, origin) = (
+        node.get("condition"),
+        node.get("redirect"),
+        node.get("origin"),
+    );
+    let mode = if node.get("mode").text().as_deref() == Some("proxy") {
+        Mode::Proxy
+    } else {
+        Mode::Mirror
+    };
     let code = condition.get("httpErrorCodeReturnedEquals");
     if code.text().is_some_and(|code| code != "404") {
         code.expected("404");
     }
-    let prefix = condition.get("objectKeyPrefixEquals").text().unwrap_or_default();
-    let source::Source { masters, slaves, private } = source::parse(&redirect, mode, context);
+    let prefix = condition
+        .get("objectKeyPrefixEquals")
+        .text()
+        .unwrap_or_default();
+    let source::Source {
+        masters,
+        slaves,
+        private,
+    } = source::parse(&redirect, mode, context);
     if context.from_api && origin.get("caFile").is_present() {
-        origin.get("caFile").error("is accepted from the config file only");
+        origin
+            .get("caFile")
+            .error("is accepted from the config file only");
     }
-    let (headers, cache) =
-        (parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode), policy(&node.get("cache"), mode));
+    let (headers, cache) = (
+        parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode),
+        policy(&node.get("cache"), mode),
+    );
     Rule {
         id: node.get("id").text().unwrap_or_default(),
         masters,
         slaves,
         retry_on: retry_conditions(&redirect.get("retryConditions")),
         pass_query: private.is_none()
-            && redirect.get("passQueryString").flag().unwrap_or(mode == Mode::Proxy),
+            && redirect
+                .get("passQueryString")
+                .flag()
+                .unwrap_or(mode == Mode::Proxy),
         follow_redirects: redirect.get("mirrorFollowRedirect").is_true(),
         send_referer: !redirect.get("redirectWithoutReferer").is_true(),
         allow_head: mode == Mode::Proxy
-            || redirect.get("mirrorAllowHttpMethod").texts().contains(&"HEAD".into()),
+            || redirect
+                .get("mirrorAllowHttpMethod")
+                .texts()
+                .contains(&"HEAD".into()),
         keys_on_headers: headers.may_pass_credentials() || !cache.key_headers.is_empty(),
         headers,
         rewrite: rewrite(&redirect, &prefix),
@@ -134,12 +194,19 @@ fn rule(node: &Node, context: &Context) -> Rule {
 }
 
 fn retry_conditions(list: &Node) -> Vec<u16> {
-    let classes: Vec<_> = list.texts().iter().map(|text| text.to_ascii_uppercase()).collect();
+    let classes: Vec<_> = list
+        .texts()
+        .iter()
+        .map(|text| text.to_ascii_uppercase())
+        .collect();
     let condition = |item: &Node| {
         let code = match item.text()?.to_ascii_uppercase().as_str() {
             "4XX" => return Some(4),
             "5XX" => return Some(5),
-            text => text.parse::<u16>().ok().filter(|code| text.len() == 3 && (400..600).contains(code)),
+            text => text
+                .parse::<u16>()
+                .ok()
+                .filter(|code| text.len() == 3 && (400..600).contains(code)),
         };
         match code.map(|code| format!("{}XX", code / 100)) {
             None => item.expected("4XX, 5XX or a status from 400 to 599"),
@@ -154,9 +221,16 @@ fn retry_conditions(list: &Node) -> Vec<u16> {
 }
 
 fn rewrite(redirect: &Node, prefix: &str) -> Rewrite {
-    let (whole, start) = (redirect.get("replaceKeyWith"), redirect.get("replaceKeyPrefixWith"));
+    let (whole, start) = (
+        redirect.get("replaceKeyWith"),
+        redirect.get("replaceKeyPrefixWith"),
+    );
     let Some(template) = whole.text().filter(|template| !template.is_empty()) else {
-        let replace = |before| Rewrite { before, skip: prefix.len(), after: String::new() };
+        let replace = |before| Rewrite {
+            before,
+            skip: prefix.len(),
+            after: String::new(),
+        };
         return start.text().map(replace).unwrap_or_default();
     };
     if let Some(other) = start.text().filter(|text| !text.is_empty()) {
@@ -166,7 +240,11 @@ fn rewrite(redirect: &Node, prefix: &str) -> Rewrite {
         ));
     }
     match template.split("${key}").collect::<Vec<_>>()[..] {
-        [before, after] => Rewrite { before: before.into(), skip: 0, after: after.into() },
+        [before, after] => Rewrite {
+            before: before.into(),
+            skip: 0,
+            after: after.into(),
+        },
         _ => {
             whole.expected("text that holds ${key} exactly once");
             Rewrite::default()
@@ -181,16 +259,29 @@ fn policy(cache: &Node, mode: Mode) -> Policy {
         mode,
         default_ttl: cache.get("defaultTtl").duration().or(defaults.default_ttl),
         ttl: cache.get("ttl").duration(),
-        overrides: cache.get("overrides").items().iter().filter_map(matching).collect(),
-        negative_ttl: cache.get("negativeTtl").duration().or(defaults.negative_ttl),
-        stale_if_error: cache.get("staleIfError").duration().unwrap_or(defaults.stale_if_error),
+        overrides: cache
+            .get("overrides")
+            .items()
+            .iter()
+            .filter_map(matching)
+            .collect(),
+        negative_ttl: cache
+            .get("negativeTtl")
+            .duration()
+            .or(defaults.negative_ttl),
+        stale_if_error: cache
+            .get("staleIfError")
+            .duration()
+            .unwrap_or(defaults.stale_if_error),
         ignore_query: cache.get("ignoreQuery").is_true(),
         key_headers: parse_headers::names(&cache.get("keyHeaders")),
     }
 }
 
 fn glob(node: &Node) -> Option<GlobMatcher> {
-    let glob = GlobBuilder::new(&node.text()?).literal_separator(true).build();
+    let glob = GlobBuilder::new(&node.text()?)
+        .literal_separator(true)
+        .build();
     glob.map_err(|error| node.expected(&format!("a glob ({})", error.kind())))
         .ok()
         .map(|glob| glob.compile_matcher())
@@ -200,7 +291,9 @@ fn link(origin: &Node, urn: &Node, context: &Context) -> Link {
     let connect_to = urn.text().filter(|name| !name.is_empty()).and_then(|name| {
         let endpoint = context.vpc_endpoints.get(&name).cloned();
         if endpoint.is_none() {
-            urn.warn(format!("{name:?} is not in vpcEndpoints, so the origin is connected to as usual"));
+            urn.warn(format!(
+                "{name:?} is not in vpcEndpoints, so the origin is connected to as usual"
+            ));
         }
         endpoint
     });

@@ -39,18 +39,23 @@ fn set(list: &Node) -> HeaderMap {
     for item in list.items() {
         let (key, value) = (item.get("key"), item.get("value"));
         let text = value.text().unwrap_or_default();
-        let parsed =
-            HeaderValue::from_str(text.trim_matches(' ')).ok().filter(|_| !text.contains(char::is_control));
+        let parsed = HeaderValue::from_str(text.trim_matches(' '))
+            .ok()
+            .filter(|_| !text.contains(char::is_control));
         if parsed.is_none() {
             value.expected("a value without control characters");
         }
-        let (Some(name), Some(parsed)) = (name(&key), parsed) else { continue };
+        let (Some(name), Some(parsed)) = (name(&key), parsed) else {
+            continue;
+        };
         if fields::is_hop_by_hop(&name) || name == header::CONTENT_LENGTH {
             key.expected("a header that is neither framing nor hop-by-hop");
         } else if name == header::HOST && text.trim().parse::<http::uri::Authority>().is_err() {
             value.expected("a host, and optionally a port");
         } else if conditional::NARROWING.contains(&name) {
-            key.warn(format!("{name} is not sent: range and conditional headers belong to the cache"));
+            key.warn(format!(
+                "{name} is not sent: range and conditional headers belong to the cache"
+            ));
         } else if set.insert(name, parsed).is_some() {
             key.expected("a name that no other entry of set has, whatever the case");
         }

@@ -22,17 +22,26 @@ pub struct ReplicationRule {
 
 impl Replication {
     pub fn rule(&self, key: &[u8]) -> Option<&ReplicationRule> {
-        self.rules.iter().find(|rule| key.starts_with(rule.prefix.as_bytes()))
+        self.rules
+            .iter()
+            .find(|rule| key.starts_with(rule.prefix.as_bytes()))
     }
 
     /// `agency` settles on one, given the document's `Agency` and `Role`, or says why it cannot.
-    pub fn parse(root: Part, agency: impl Fn(Option<&str>, Option<&str>) -> Result<String, String>) -> Self {
+    pub fn parse(
+        root: Part,
+        agency: impl Fn(Option<&str>, Option<&str>) -> Result<String, String>,
+    ) -> Self {
         let (root, mut replication) = (root.only(&["Agency", "Role", "Rule*"]), Self::default());
         let named = root.child("Agency").and_then(|part| {
-            part.read("at most 64 characters", |text| (text.chars().count() <= 64).then_some(text))
+            part.read("at most 64 characters", |text| {
+                (text.chars().count() <= 64).then_some(text)
+            })
         });
-        match agency(named.filter(|name| !name.is_empty()), root.child("Role").map(|role| role.text().trim()))
-        {
+        match agency(
+            named.filter(|name| !name.is_empty()),
+            root.child("Role").map(|role| role.text().trim()),
+        ) {
             Ok(agency) => replication.agency = agency,
             Err(reason) => root.child("Agency").unwrap_or(root.clone()).error(reason),
         }
@@ -68,7 +77,9 @@ impl Replication {
     }
 
     fn rule_of(&mut self, part: &Part, prefix: &str) -> Option<ReplicationRule> {
-        let destination = part.require("Destination")?.only(&["Bucket", "StorageClass", "DeleteData"]);
+        let destination =
+            part.require("Destination")?
+                .only(&["Bucket", "StorageClass", "DeleteData"]);
         let bucket = destination.require("Bucket")?;
         let name = bucket.read("a bucket's name", |text| {
             Some(text.strip_prefix("arn:aws:s3:::").unwrap_or(text))
@@ -81,7 +92,9 @@ impl Replication {
         }
         let is_word = |text: &&str| {
             (1..=32).contains(&text.len())
-                && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+                && text
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
         };
         let markers = part
             .child("DeleteMarkerReplication")
@@ -89,45 +102,65 @@ impl Replication {
         Some(ReplicationRule {
             prefix: prefix.into(),
             storage_class: destination.child("StorageClass").and_then(|class| {
-                class.read("a storage class", |text| Some(text).filter(is_word).map(Into::into))
+                class.read("a storage class", |text| {
+                    Some(text).filter(is_word).map(Into::into)
+                })
             }),
-            delete_data: destination.child("DeleteData").is_some_and(enabled) | markers.is_some_and(enabled),
-            historical: part.child("HistoricalObjectReplication").is_some_and(enabled),
+            delete_data: destination.child("DeleteData").is_some_and(enabled)
+                | markers.is_some_and(enabled),
+            historical: part
+                .child("HistoricalObjectReplication")
+                .is_some_and(enabled),
         })
     }
 
     /// Gives each rule without an ID one that stays the same whenever the document is read.
     pub fn name_rules(root: &mut Element) {
-        for rule in root
-            .children
-            .iter_mut()
-            .filter(|rule| rule.name == "Rule" && rule.get("ID").is_none_or(|id| id.trim().is_empty()))
-        {
+        for rule in root.children.iter_mut().filter(|rule| {
+            rule.name == "Rule" && rule.get("ID").is_none_or(|id| id.trim().is_empty())
+        }) {
             rule.children.retain(|child| child.name != "ID");
             let text = digest::hex(&digest::fingerprint([rule.to_string()]));
-            rule.children.insert(0, Element { text, ..Element::new("ID") });
+            rule.children.insert(
+                0,
+                Element {
+                    text,
+                    ..Element::new("ID")
+                },
+            );
         }
     }
 }
 
 fn enabled(part: Part) -> bool {
-    part.read("Enabled or Disabled", |text| ["Disabled", "Enabled"].iter().position(|known| *known == text))
-        == Some(1)
+    part.read("Enabled or Disabled", |text| {
+        ["Disabled", "Enabled"]
+            .iter()
+            .position(|known| *known == text)
+    }) == Some(1)
 }
 
 fn prefix<'a>(rule: &Part<'a>, earlier: &[&str]) -> &'a str {
-    let filtered = rule.child("Filter").and_then(|filter| filter.only(&["Prefix"]).child("Prefix"));
+    let filtered = rule
+        .child("Filter")
+        .and_then(|filter| filter.only(&["Prefix"]).child("Prefix"));
     if rule.child("Prefix").is_some() && filtered.is_some() {
         rule.error("has both Prefix and Filter/Prefix; expected one of them");
     }
     let part = rule.child("Prefix").or(filtered);
-    let (prefix, place) = (part.as_ref().map_or("", Part::text), part.as_ref().unwrap_or(rule));
+    let (prefix, place) = (
+        part.as_ref().map_or("", Part::text),
+        part.as_ref().unwrap_or(rule),
+    );
     if prefix.len() > 1024 {
         place.expected("at most 1024 bytes");
-    } else if let Some(other) =
-        earlier.iter().find(|other| other.starts_with(prefix) || prefix.starts_with(*other))
+    } else if let Some(other) = earlier
+        .iter()
+        .find(|other| other.starts_with(prefix) || prefix.starts_with(*other))
     {
-        place.error(format!("the Prefix {prefix:?} overlaps {other:?} of an earlier rule"));
+        place.error(format!(
+            "the Prefix {prefix:?} overlaps {other:?} of an earlier rule"
+        ));
     }
     prefix
 }

@@ -17,13 +17,20 @@ pub struct Rewrite {
 impl Rewrite {
     /// The client's spelling of the part that stays is kept; the rule's text is encoded.
     fn path(&self, key: &Key) -> String {
-        let (before, after) =
-            (key::encode_path(self.before.as_bytes()), key::encode_path(self.after.as_bytes()));
+        let (before, after) = (
+            key::encode_path(self.before.as_bytes()),
+            key::encode_path(self.after.as_bytes()),
+        );
         format!("/{before}{}{after}", key.spelled_from(self.skip))
     }
 
     pub fn key(&self, key: &[u8]) -> Vec<u8> {
-        [self.before.as_bytes(), key.get(self.skip..).unwrap_or_default(), self.after.as_bytes()].concat()
+        [
+            self.before.as_bytes(),
+            key.get(self.skip..).unwrap_or_default(),
+            self.after.as_bytes(),
+        ]
+        .concat()
     }
 
     /// Names where `key` leads, whichever rewrite takes it there.
@@ -52,13 +59,21 @@ impl Rule {
 
     pub fn forwarded_query<'a>(&self, query: Option<&'a str>) -> Option<Cow<'a, str>> {
         let query = query.filter(|_| self.pass_query)?;
-        if self.is_proxy() { Some(query.into()) } else { without_signature(query) }
+        if self.is_proxy() {
+            Some(query.into())
+        } else {
+            without_signature(query)
+        }
     }
 }
 
 /// `None` if nothing else is left.
 pub fn without_signature(query: &str) -> Option<Cow<'_, str>> {
-    let kept = || query.split('&').filter(|parameter| !is_signature(parameter));
+    let kept = || {
+        query
+            .split('&')
+            .filter(|parameter| !is_signature(parameter))
+    };
     let rest: Cow<str> = if kept().count() == query.split('&').count() {
         query.into()
     } else {
@@ -69,7 +84,11 @@ pub fn without_signature(query: &str) -> Option<Cow<'_, str>> {
 
 fn is_signature(parameter: &str) -> bool {
     let name = key::decode(parameter.split('=').next().unwrap_or_default());
-    matches!(&*name, b"AccessKeyId" | b"AWSAccessKeyId" | b"Expires" | b"Signature")
-        || name.eq_ignore_ascii_case(b"x-obs-security-token")
-        || name.get(..6).is_some_and(|start| start.eq_ignore_ascii_case(b"x-amz-"))
+    matches!(
+        &*name,
+        b"AccessKeyId" | b"AWSAccessKeyId" | b"Expires" | b"Signature"
+    ) || name.eq_ignore_ascii_case(b"x-obs-security-token")
+        || name
+            .get(..6)
+            .is_some_and(|start| start.eq_ignore_ascii_case(b"x-amz-"))
 }

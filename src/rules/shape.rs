@@ -6,8 +6,11 @@ use crate::document::Shape::{self, *};
 const URL: Shape = Text(10, 255);
 const HEADER: Shape = Name(1, 63);
 
-pub const RULES: Field =
-    Field::new("rules", List(&RULE, 1, usize::MAX), "Mirror rules, as OBS exports them.");
+pub const RULES: Field = Field::new(
+    "rules",
+    List(&RULE, 1, usize::MAX),
+    "Mirror rules, as OBS exports them.",
+);
 
 pub const RULE: Shape = Object(&[
     Field::new("id", Name(1, 256), "A name that no other rule has.").required(),
@@ -18,7 +21,12 @@ pub const RULE: Shape = Object(&[
     )
     .or("mirror"),
     Field::new("condition", CONDITION, "Which keys the rule is for."),
-    Field::new("redirect", REDIRECT, "Where they are fetched from, and how.").required(),
+    Field::new(
+        "redirect",
+        REDIRECT,
+        "Where they are fetched from, and how.",
+    )
+    .required(),
     Field::new("cache", CACHE, "How long they are kept."),
     Field::new("origin", ORIGIN, "How the origins are connected to."),
 ]);
@@ -34,7 +42,11 @@ const CONDITION: Shape = Object(&[
 
 const ENDPOINTS: Shape = Object(&[
     Field::new("master", List(&URL, 1, 5), "Origin URLs that take turns.").required(),
-    Field::new("slave", List(&URL, 0, 5), "Origin URLs for when the masters fail."),
+    Field::new(
+        "slave",
+        List(&URL, 0, 5),
+        "Origin URLs for when the masters fail.",
+    ),
 ]);
 
 const REDIRECT: Shape = OpenObject(&[
@@ -53,16 +65,38 @@ const REDIRECT: Shape = OpenObject(&[
         PRIVATE,
         "In place of `publicSource`: a private S3 or OBS bucket. `{}` means none.",
     ),
-    Field::new("retryConditions", List(&Code, 0, 20), "Statuses that fail over: `4XX`, `5XX`, 400 to 599."),
-    Field::new("passQueryString", Bool, "Forward the query. False when absent; true in proxy mode."),
-    Field::new("mirrorFollowRedirect", Bool, "Follow the origin's redirects.").or("false"),
-    Field::new("redirectWithoutReferer", Bool, "Send no `Referer` with a followed redirect.").or("false"),
+    Field::new(
+        "retryConditions",
+        List(&Code, 0, 20),
+        "Statuses that fail over: `4XX`, `5XX`, 400 to 599.",
+    ),
+    Field::new(
+        "passQueryString",
+        Bool,
+        "Forward the query. False when absent; true in proxy mode.",
+    ),
+    Field::new(
+        "mirrorFollowRedirect",
+        Bool,
+        "Follow the origin's redirects.",
+    )
+    .or("false"),
+    Field::new(
+        "redirectWithoutReferer",
+        Bool,
+        "Send no `Referer` with a followed redirect.",
+    )
+    .or("false"),
     Field::new(
         "mirrorAllowHttpMethod",
         List(&Choice(&["GET", "HEAD"]), 0, 2),
         "With `HEAD`, a HEAD may reach the origin.",
     ),
-    Field::new("mirrorHttpHeader", HEADERS, "The request headers that the origin gets."),
+    Field::new(
+        "mirrorHttpHeader",
+        HEADERS,
+        "The request headers that the origin gets.",
+    ),
     Field::new(
         "replaceKeyWith",
         Text(0, 1023 + "${key}".len()),
@@ -73,12 +107,20 @@ const REDIRECT: Shape = OpenObject(&[
         Text(0, 1023),
         "Takes the place of the matched prefix. Empty strips it.",
     ),
-    Field::new("vpcEndpointURN", Text(0, 127), "An entry of `vpcEndpoints` to connect through."),
+    Field::new(
+        "vpcEndpointURN",
+        Text(0, 127),
+        "An entry of `vpcEndpoints` to connect through.",
+    ),
 ]);
 
 const PRIVATE: Shape = Object(&[
     Field::new("bucket", Text(1, 63), "Its name at the store."),
-    Field::new("agency", Text(1, 256), "The account to sign as: the rule's `agency`."),
+    Field::new(
+        "agency",
+        Text(1, 256),
+        "The account to sign as: the rule's `agency`.",
+    ),
     Field::new(
         "sourceEndpoint",
         ENDPOINTS,
@@ -87,15 +129,28 @@ const PRIVATE: Shape = Object(&[
 ]);
 
 const HEADERS: Shape = OpenObject(&[
-    Field::new("passAll", Bool, "Forward every header that is not a standard one.").or("false"),
+    Field::new(
+        "passAll",
+        Bool,
+        "Forward every header that is not a standard one.",
+    )
+    .or("false"),
     Field::new("pass", List(&HEADER, 0, 10), "Headers to forward."),
     Field::new("remove", List(&HEADER, 0, 10), "Headers never to forward."),
-    Field::new("set", List(&SET, 0, 10), "Headers to send, whatever the client sent."),
+    Field::new(
+        "set",
+        List(&SET, 0, 10),
+        "Headers to send, whatever the client sent.",
+    ),
 ]);
 
 const SET: Shape = Object(&[
     Field::new("key", HEADER, "The header's name.").required(),
-    Field::new("value", Hidden(0, 2048), "Its value, without control characters."),
+    Field::new(
+        "value",
+        Hidden(0, 2048),
+        "Its value, without control characters.",
+    ),
 ]);
 
 const CACHE: Shape = Object(&[
@@ -104,8 +159,16 @@ const CACHE: Shape = Object(&[
         Duration,
         "Lifetime when the origin states none: `1h`, or in proxy mode a tenth of the time since `Last-Modified`.",
     ),
-    Field::new("ttl", Duration, "Lifetime whatever the origin states. `no-store` and `private` still hold."),
-    Field::new("overrides", List(&OVERRIDE, 0, 100), "A `ttl` for some keys. The first match wins."),
+    Field::new(
+        "ttl",
+        Duration,
+        "Lifetime whatever the origin states. `no-store` and `private` still hold.",
+    ),
+    Field::new(
+        "overrides",
+        List(&OVERRIDE, 0, 100),
+        "A `ttl` for some keys. The first match wins.",
+    ),
     Field::new(
         "negativeTtl",
         Duration,
@@ -116,19 +179,42 @@ const CACHE: Shape = Object(&[
         Duration,
         "How long past its lifetime a copy serves while the origins fail: `forever`, or in proxy mode none.",
     ),
-    Field::new("ignoreQuery", Bool, "Leave the forwarded query out of the cache key.").or("false"),
-    Field::new("keyHeaders", List(&HEADER, 0, 10), "Client headers that are part of the cache key."),
+    Field::new(
+        "ignoreQuery",
+        Bool,
+        "Leave the forwarded query out of the cache key.",
+    )
+    .or("false"),
+    Field::new(
+        "keyHeaders",
+        List(&HEADER, 0, 10),
+        "Client headers that are part of the cache key.",
+    ),
 ]);
 
 const OVERRIDE: Shape = Object(&[
-    Field::new("match", Text(1, 1023), "A glob over the whole key. `*` stops at a slash, `**` does not.")
-        .required(),
+    Field::new(
+        "match",
+        Text(1, 1023),
+        "A glob over the whole key. `*` stops at a slash, `**` does not.",
+    )
+    .required(),
     Field::new("ttl", Duration, "The lifetime of the keys that match.").required(),
 ]);
 
 const ORIGIN: Shape = Object(&[
-    Field::new("connectTimeout", Timeout, "For the name lookup, the connection and TLS together.").or("3s"),
-    Field::new("firstByteTimeout", Timeout, "From the request to the answer's headers.").or("30s"),
+    Field::new(
+        "connectTimeout",
+        Timeout,
+        "For the name lookup, the connection and TLS together.",
+    )
+    .or("3s"),
+    Field::new(
+        "firstByteTimeout",
+        Timeout,
+        "From the request to the answer's headers.",
+    )
+    .or("30s"),
     Field::new("idleTimeout", Timeout, "The longest silence within a body.").or("30s"),
     Field::new(
         "maxConnections",
@@ -152,6 +238,10 @@ const ORIGIN: Shape = Object(&[
         Timeout,
         "When headers are this late, ask the next origin too, for a tenth of requests at most.",
     ),
-    Field::new("allowPrivateRedirects", Bool, "Follow a redirect from a public address to a private one.")
-        .or("false"),
+    Field::new(
+        "allowPrivateRedirects",
+        Bool,
+        "Follow a redirect from a public address to a private one.",
+    )
+    .or("false"),
 ]);

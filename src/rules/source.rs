@@ -18,8 +18,11 @@ pub struct Source {
 
 pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> Source {
     let (public, private) = (redirect.get("publicSource"), redirect.get("privateSource"));
-    let has_members =
-        |node: &Node| node.raw().and_then(|value| value.as_object()).is_some_and(|map| !map.is_empty());
+    let has_members = |node: &Node| {
+        node.raw()
+            .and_then(|value| value.as_object())
+            .is_some_and(|map| !map.is_empty())
+    };
     if redirect.raw().is_none_or(|value| !value.is_object()) {
         return Source::default();
     }
@@ -51,36 +54,66 @@ fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Opt
         listed.error("is accepted from the config file only");
     }
     let required = |node: &Node, wanted, fits: fn(&str) -> bool| {
-        node.text().filter(|text| fits(text)).or_else(|| (node.expected(wanted), None).1)
+        node.text()
+            .filter(|text| fits(text))
+            .or_else(|| (node.expected(wanted), None).1)
     };
-    let named = if own_agency.is_present() { &own_agency } else { rules_agency };
+    let named = if own_agency.is_present() {
+        &own_agency
+    } else {
+        rules_agency
+    };
     let (bucket, agency) = (
         required(&private.get("bucket"), BUCKET_NAME, is_bucket_name),
         required(named, "the name of an agency", |_| true)?,
     );
-    let (endpoint, path_style) =
-        (context.locate_agency)(&agency).map_err(|reason| named.error(reason)).ok()?;
+    let (endpoint, path_style) = (context.locate_agency)(&agency)
+        .map_err(|reason| named.error(reason))
+        .ok()?;
     let bucket = bucket?;
     let stores = if listed.is_present() {
         endpoints(&listed)
     } else {
-        Source { masters: vec![endpoint], ..Source::default() }
+        Source {
+            masters: vec![endpoint],
+            ..Source::default()
+        }
     };
     let locate = |stores: Vec<OriginUrl>| {
-        stores.iter().map(|store| store.of_bucket(&bucket, path_style)).collect::<Option<Vec<_>>>()
+        stores
+            .iter()
+            .map(|store| store.of_bucket(&bucket, path_style))
+            .collect::<Option<Vec<_>>>()
     };
     let Some((masters, slaves)) = locate(stores.masters).zip(locate(stores.slaves)) else {
-        private.error("the bucket and the endpoint make no URL together; set the agency's pathStyle");
+        private
+            .error("the bucket and the endpoint make no URL together; set the agency's pathStyle");
         return None;
     };
-    Some(Source { masters, slaves, private: Some(PrivateSource { agency, bucket }) })
+    Some(Source {
+        masters,
+        slaves,
+        private: Some(PrivateSource { agency, bucket }),
+    })
 }
 
 fn endpoints(node: &Node) -> Source {
-    let urls = |name| node.get(name).items().iter().filter_map(origin_url).collect();
-    Source { masters: urls("master"), slaves: urls("slave"), private: None }
+    let urls = |name| {
+        node.get(name)
+            .items()
+            .iter()
+            .filter_map(origin_url)
+            .collect()
+    };
+    Source {
+        masters: urls("master"),
+        slaves: urls("slave"),
+        private: None,
+    }
 }
 
 pub fn origin_url(node: &Node) -> Option<OriginUrl> {
-    OriginUrl::parse(node.text()?.trim()).map_err(|wanted| node.expected(wanted)).ok()
+    OriginUrl::parse(node.text()?.trim())
+        .map_err(|wanted| node.expected(wanted))
+        .ok()
 }

@@ -7,21 +7,33 @@ use crate::protocol::key::{self, Key};
 
 fn read(rules: Value, nested_prefixes: bool) -> Result<(RuleSet, Vec<Problem>), Vec<Problem>> {
     let (document, report) = (json!({"rules": rules}), Report::default());
-    let context = Context { max_rules: 10, nested_prefixes, ..Context::bare() };
-    let rules = parse(&Node::root(&document, Shape::Object(&[shape::RULES]), &report).get("rules"), &context);
+    let context = Context {
+        max_rules: 10,
+        nested_prefixes,
+        ..Context::bare()
+    };
+    let rules = parse(
+        &Node::root(&document, Shape::Object(&[shape::RULES]), &report).get("rules"),
+        &context,
+    );
     report.conclude(rules)
 }
 
 /// A valid rule, with `value` put at a dotted `path`.
 fn rule_with(path: &str, value: Value) -> Value {
     let mut rule = json!({"id": "a", "redirect": {"publicSource": {"sourceEndpoint": {"master": ["http://example.com"]}}}});
-    *path.split('.').fold(&mut rule, |place, name| &mut place[name]) = value;
+    *path
+        .split('.')
+        .fold(&mut rule, |place, name| &mut place[name]) = value;
     rule
 }
 
 fn prefixed(prefixes: &[impl AsRef<str>]) -> Value {
     let rule = |(number, prefix): (usize, &_)| {
-        let mut rule = rule_with("condition.objectKeyPrefixEquals", AsRef::<str>::as_ref(prefix).into());
+        let mut rule = rule_with(
+            "condition.objectKeyPrefixEquals",
+            AsRef::<str>::as_ref(prefix).into(),
+        );
         rule["id"] = format!("r{number}").into();
         rule
     };
@@ -29,7 +41,12 @@ fn prefixed(prefixes: &[impl AsRef<str>]) -> Value {
 }
 
 fn errors(rules: Value) -> String {
-    read(rules, false).err().unwrap_or_default().iter().map(|problem| format!("{problem}\n")).collect()
+    read(rules, false)
+        .err()
+        .unwrap_or_default()
+        .iter()
+        .map(|problem| format!("{problem}\n"))
+        .collect()
 }
 
 #[test]
@@ -39,29 +56,51 @@ fn each_field_is_accepted_up_to_its_limit_and_refused_beyond() {
     let urls = |count: usize| json!(vec!["https://example.com:8443/base/"; count]);
     let names = |count: usize| (0..count).map(|n| format!("x-{n}")).collect::<Value>();
     let set = |key: &str, value: Value| json!([{"key": key, "value": value}]);
-    let sets =
-        |count: usize| (0..count).map(|n| json!({"key": format!("x-{n}"), "value": ""})).collect::<Value>();
+    let sets = |count: usize| {
+        (0..count)
+            .map(|n| json!({"key": format!("x-{n}"), "value": ""}))
+            .collect::<Value>()
+    };
     let wrapping = |length: usize| json!(format!("视${{key}}{}", "x".repeat(length - 1)));
-    let (master, slave) =
-        ("redirect.publicSource.sourceEndpoint.master", "redirect.publicSource.sourceEndpoint.slave");
+    let (master, slave) = (
+        "redirect.publicSource.sourceEndpoint.master",
+        "redirect.publicSource.sourceEndpoint.slave",
+    );
     let cases: [(&str, Vec<Value>, Vec<Value>); _] = [
         (
             "id",
             vec![text(256), json!("A_z-9")],
             vec![text(257), text(0), json!("a b"), json!(null), json!(7)],
         ),
-        ("mode", vec![json!("proxy"), json!("mirror")], vec![json!("cache")]),
+        (
+            "mode",
+            vec![json!("proxy"), json!("mirror")],
+            vec![json!("cache")],
+        ),
         (
             "condition.httpErrorCodeReturnedEquals",
             vec![json!(404), json!("404")],
             vec![json!(403), json!("4XX")],
         ),
-        ("condition.objectKeyPrefixEquals", vec![json!("视".repeat(1023)), json!("\n%")], vec![text(1024)]),
+        (
+            "condition.objectKeyPrefixEquals",
+            vec![json!("视".repeat(1023)), json!("\n%")],
+            vec![text(1024)],
+        ),
         ("redirect.agency", vec![json!("anything")], vec![json!(1)]),
-        ("redirect.publicSource", vec![], vec![json!(null), json!({})]),
+        (
+            "redirect.publicSource",
+            vec![],
+            vec![json!(null), json!({})],
+        ),
         (
             master,
-            vec![urls(5), url(255), json!(["http://a.b"]), json!(["http://[::1]:81"])],
+            vec![
+                urls(5),
+                url(255),
+                json!(["http://a.b"]),
+                json!(["http://[::1]:81"]),
+            ],
             vec![urls(0), urls(6), url(256), json!(["http://ab"])],
         ),
         (
@@ -81,19 +120,40 @@ fn each_field_is_accepted_up_to_its_limit_and_refused_beyond() {
         (
             "redirect.retryConditions",
             vec![(400..420).collect(), json!(["4XX", 500, "599"])],
-            vec![(400..421).collect(), json!([399]), json!(["600"]), json!(["3XX"])],
+            vec![
+                (400..421).collect(),
+                json!([399]),
+                json!(["600"]),
+                json!(["3XX"]),
+            ],
         ),
-        ("redirect.retryConditions", vec![], vec![json!(["5XX", "503"]), json!([404, "4XX"])]),
-        ("redirect.passQueryString", vec![json!(true)], vec![json!("true")]),
+        (
+            "redirect.retryConditions",
+            vec![],
+            vec![json!(["5XX", "503"]), json!([404, "4XX"])],
+        ),
+        (
+            "redirect.passQueryString",
+            vec![json!(true)],
+            vec![json!("true")],
+        ),
         (
             "redirect.mirrorHttpHeader.pass",
             vec![names(10), json!([text(63)])],
             vec![names(11), json!([text(64)]), json!(["a:b"]), json!([""])],
         ),
-        ("redirect.mirrorHttpHeader.remove", vec![names(10)], vec![names(11)]),
+        (
+            "redirect.mirrorHttpHeader.remove",
+            vec![names(10)],
+            vec![names(11)],
+        ),
         (
             "redirect.mirrorHttpHeader.set",
-            vec![sets(10), set("a", text(2048)), set("Host", json!("example.com"))],
+            vec![
+                sets(10),
+                set("a", text(2048)),
+                set("Host", json!("example.com")),
+            ],
             vec![sets(11), set("a", text(2049))],
         ),
         (
@@ -121,15 +181,31 @@ fn each_field_is_accepted_up_to_its_limit_and_refused_beyond() {
             vec![text(0), wrapping(1023)],
             vec![wrapping(1024), text(3), json!("${key}${key}")],
         ),
-        ("redirect.replaceKeyPrefixWith", vec![text(0), text(1023)], vec![text(1024)]),
-        ("redirect.vpcEndpointURN", vec![text(0), text(127)], vec![text(128)]),
-        ("redirect.mirrorAllowHttpMethod", vec![json!(["GET", "HEAD"]), json!([])], vec![json!(["POST"])]),
+        (
+            "redirect.replaceKeyPrefixWith",
+            vec![text(0), text(1023)],
+            vec![text(1024)],
+        ),
+        (
+            "redirect.vpcEndpointURN",
+            vec![text(0), text(127)],
+            vec![text(128)],
+        ),
+        (
+            "redirect.mirrorAllowHttpMethod",
+            vec![json!(["GET", "HEAD"]), json!([])],
+            vec![json!(["POST"])],
+        ),
         (
             "cache.overrides",
             vec![json!([{"match": "**/*.a", "ttl": 1}])],
             vec![json!([{"match": "[", "ttl": 1}]), json!([{"match": "a"}])],
         ),
-        ("origin.connectTimeout", vec![json!("1ms")], vec![json!(0), json!("soon")]),
+        (
+            "origin.connectTimeout",
+            vec![json!("1ms")],
+            vec![json!(0), json!("soon")],
+        ),
         ("condition.other", vec![], vec![json!(1)]),
     ];
     for (path, accepted, refused) in cases {
@@ -138,7 +214,10 @@ fn each_field_is_accepted_up_to_its_limit_and_refused_beyond() {
         }
         for value in refused {
             let errors = errors(json!([rule_with(path, value.clone())]));
-            assert!(errors.starts_with(&format!("rules[0].{path}")), "{path} = {value:.80}: {errors}");
+            assert!(
+                errors.starts_with(&format!("rules[0].{path}")),
+                "{path} = {value:.80}: {errors}"
+            );
         }
     }
 }
@@ -147,12 +226,18 @@ fn each_field_is_accepted_up_to_its_limit_and_refused_beyond() {
 fn a_document_has_one_to_ten_rules_with_ids_and_prefixes_of_their_own() {
     let many = |count: usize| prefixed(&(0..count).map(|n| format!("{n}/")).collect::<Vec<_>>());
     assert_eq!(errors(many(10)), "");
-    assert!(errors(many(11)).contains("is a list of 11; expected at most 10 rules (limits.maxRules"));
+    assert!(
+        errors(many(11)).contains("is a list of 11; expected at most 10 rules (limits.maxRules")
+    );
     assert!(errors(many(0)).starts_with("rules: is a list of 0"));
-    assert!(errors(prefixed(&["a/b", "z", "a/"])).contains("is \"a/b\", which overlaps \"a/\" of rules[2]"));
+    assert!(
+        errors(prefixed(&["a/b", "z", "a/"]))
+            .contains("is \"a/b\", which overlaps \"a/\" of rules[2]")
+    );
     assert!(errors(prefixed(&["", "a"])).contains("overlaps"));
     assert!(read(prefixed(&["a", "a/b", "a/b"]), true).is_err());
-    let twins = ["a", "b"].map(|prefix| rule_with("condition.objectKeyPrefixEquals", prefix.into()));
+    let twins =
+        ["a", "b"].map(|prefix| rule_with("condition.objectKeyPrefixEquals", prefix.into()));
     assert!(errors(json!(twins)).starts_with("rules[1].id: is \"a\"; expected an id of its own"));
 }
 
@@ -168,26 +253,51 @@ fn both_replacements_at_once_get_advice() {
 
 #[test]
 fn secrets_stay_out_of_errors() {
-    let header = rule_with("redirect.mirrorHttpHeader.set", json!([{"key": "a", "value": "hunter2\n"}]));
-    let url =
-        rule_with("redirect.publicSource.sourceEndpoint.master", json!(["http://me:hunter2@example.com"]));
+    let header = rule_with(
+        "redirect.mirrorHttpHeader.set",
+        json!([{"key": "a", "value": "hunter2\n"}]),
+    );
+    let url = rule_with(
+        "redirect.publicSource.sourceEndpoint.master",
+        json!(["http://me:hunter2@example.com"]),
+    );
     for errors in [errors(json!([header])), errors(json!([url]))] {
-        assert!(errors.contains("(not shown)") && !errors.contains("hunter2"), "{errors}");
+        assert!(
+            errors.contains("(not shown)") && !errors.contains("hunter2"),
+            "{errors}"
+        );
     }
 }
 
 #[test]
 fn what_has_no_effect_draws_a_warning() {
-    let warning =
-        |path, value| read(json!([rule_with(path, value)]), false).ok().unwrap().1[0].message.clone();
-    assert!(warning("redirect.passQuerystring", json!(true)).ends_with("did you mean \"passQueryString\"?"));
+    let warning = |path, value| {
+        read(json!([rule_with(path, value)]), false).ok().unwrap().1[0]
+            .message
+            .clone()
+    };
+    assert!(
+        warning("redirect.passQuerystring", json!(true))
+            .ends_with("did you mean \"passQueryString\"?")
+    );
     assert_eq!(
         warning("redirect.returnBaseErrorConditions", json!([])),
         "unknown field, kept but without effect"
     );
     assert!(warning("redirect.vpcEndpointURN", json!("urn")).contains("not in vpcEndpoints"));
-    for name in ["Authorization", "x-obs-a", "X-Amz-Date", "Date", "Host", "Content-Length", "TE", "Range"] {
-        assert!(warning("redirect.mirrorHttpHeader.pass", json!([name])).contains("is not forwarded"));
+    for name in [
+        "Authorization",
+        "x-obs-a",
+        "X-Amz-Date",
+        "Date",
+        "Host",
+        "Content-Length",
+        "TE",
+        "Range",
+    ] {
+        assert!(
+            warning("redirect.mirrorHttpHeader.pass", json!([name])).contains("is not forwarded")
+        );
     }
 }
 

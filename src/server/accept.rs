@@ -39,18 +39,31 @@ impl Port {
 }
 
 pub fn raise_descriptor_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum.map(|maximum| maximum.min(1 << 20));
+    let maximum = getrlimit(Resource::Nofile)
+        .maximum
+        .map(|maximum| maximum.min(1 << 20));
     let _ = setrlimit(
         Resource::Nofile,
-        Rlimit { current: maximum, maximum: getrlimit(Resource::Nofile).maximum },
+        Rlimit {
+            current: maximum,
+            maximum: getrlimit(Resource::Nofile).maximum,
+        },
     );
 }
 
 /// Accepted sockets inherit `TCP_NODELAY`, which saves a system call on each.
 pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
-    let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
-    let socket =
-        net::socket_with(family, SocketType::STREAM, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC, None)?;
+    let family = if address.is_ipv4() {
+        AddressFamily::INET
+    } else {
+        AddressFamily::INET6
+    };
+    let socket = net::socket_with(
+        family,
+        SocketType::STREAM,
+        SocketFlags::NONBLOCK | SocketFlags::CLOEXEC,
+        None,
+    )?;
     sockopt::set_socket_reuseaddr(&socket, true)?;
     sockopt::set_tcp_nodelay(&socket, true)?;
     net::bind(&socket, &address)?;
@@ -67,10 +80,16 @@ pub struct Acceptor {
 
 impl Acceptor {
     /// The admin port stays open through `closing`, to report it.
-    pub async fn run(self: Arc<Self>, port: Port, listener: TcpListener, mut closing: watch::Receiver<bool>) {
+    pub async fn run(
+        self: Arc<Self>,
+        port: Port,
+        listener: TcpListener,
+        mut closing: watch::Receiver<bool>,
+    ) {
         // Half is left for origins and files.
-        let by_descriptors =
-            getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize / 2);
+        let by_descriptors = getrlimit(Resource::Nofile)
+            .current
+            .map_or(usize::MAX, |limit| limit as usize / 2);
         let complaints = Throttle::new();
         loop {
             let accepted = tokio::select! {
@@ -90,7 +109,9 @@ impl Acceptor {
             }
         }
         // These clients are connected already, and closing the listener would reset them.
-        let Ok(listener) = listener.into_std() else { return };
+        let Ok(listener) = listener.into_std() else {
+            return;
+        };
         for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(65_535) {
             if stream.set_nonblocking(true).is_ok() {
                 self.admit(port, stream, peer, by_descriptors);
@@ -102,7 +123,14 @@ impl Acceptor {
         let full = match port {
             Port::Admin => self.watchdog.admin_connections() >= ADMIN_CONNECTIONS,
             _ => {
-                let limit = self.service.node.snapshot.load().config.limits.max_connections;
+                let limit = self
+                    .service
+                    .node
+                    .snapshot
+                    .load()
+                    .config
+                    .limits
+                    .max_connections;
                 self.service.node.connections.load(Relaxed) >= limit.unwrap_or(by_descriptors)
             }
         };
@@ -120,7 +148,10 @@ impl Acceptor {
         let tls = self.tls.clone().filter(|_| port == Port::Tls);
         let client = Client {
             service: self.service.clone(),
-            peer: Peer { address: peer.ip(), tls: tls.is_some() },
+            peer: Peer {
+                address: peer.ip(),
+                tls: tls.is_some(),
+            },
             admin: port == Port::Admin,
             activity: watched.activity.clone(),
         };

@@ -16,10 +16,18 @@ use super::lane::{Lane, Shared};
 use super::socket::Socket;
 use super::watch::Verdict;
 
-pub async fn serve(stream: std::net::TcpStream, tls: Option<tokio_rustls::TlsAcceptor>, client: Arc<Client>) {
-    let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
+pub async fn serve(
+    stream: std::net::TcpStream,
+    tls: Option<tokio_rustls::TlsAcceptor>,
+    client: Arc<Client>,
+) {
+    let Ok(stream) = tokio::net::TcpStream::from_std(stream) else {
+        return;
+    };
     let socket = Socket::new(stream, client.activity.clone(), tls.is_none());
-    let Some(tls) = tls else { return speak_http(socket, client).await };
+    let Some(tls) = tls else {
+        return speak_http(socket, client).await;
+    };
     // Boxed, so that plain connections do not carry its state.
     Box::pin(async move {
         let mut handshake = tls.accept(socket);
@@ -39,11 +47,24 @@ pub async fn serve(stream: std::net::TcpStream, tls: Option<tokio_rustls::TlsAcc
 }
 
 async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, client: Arc<Client>) {
-    let (activity, head_size) =
-        (client.activity.clone(), client.service.node.snapshot.load().config.limits.max_head_size);
+    let (activity, head_size) = (
+        client.activity.clone(),
+        client
+            .service
+            .node
+            .snapshot
+            .load()
+            .config
+            .limits
+            .max_head_size,
+    );
     let mut builder = Builder::new(TokioExecutor::new());
     // Without vectored writes hyper would copy each body, and a view of a file must reach the socket as it is.
-    builder.http1().writev(true).max_buf_size(head_size).header_read_timeout(None);
+    builder
+        .http1()
+        .writev(true)
+        .max_buf_size(head_size)
+        .header_read_timeout(None);
     builder
         .http2()
         .max_header_list_size(head_size as u32)
@@ -51,7 +72,8 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .max_send_buf_size(256 << 10);
     let lane = Lane::new(stream, client.clone());
     let service = service_fn(move |request| exchange::answer(client.clone(), request));
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(Shared(lane.clone())), service));
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(Shared(lane.clone())), service));
     let (mut registered, mut draining) = (false, false);
     poll_fn(|cx| {
         // A task's waker stays the same.

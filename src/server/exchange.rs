@@ -41,12 +41,18 @@ impl Open {
         if version >= Version::HTTP_2 {
             activity.framed.store(true, Relaxed);
         }
-        Self { client, working: true }
+        Self {
+            client,
+            working: true,
+        }
     }
 
     fn set_working(&mut self, working: bool) {
         if std::mem::replace(&mut self.working, working) != working {
-            self.client.activity.working.fetch_add(if working { 1 } else { u32::MAX }, Relaxed);
+            self.client
+                .activity
+                .working
+                .fetch_add(if working { 1 } else { u32::MAX }, Relaxed);
         }
     }
 }
@@ -84,21 +90,51 @@ pub async fn answer(
 ) -> Result<Response<Outgoing>, Infallible> {
     let (started, (head, incoming)) = (Instant::now(), request.into_parts());
     let mut open = Open::new(client, head.version);
-    let Client { service, peer, admin, activity } = &*open.client;
+    let Client {
+        service,
+        peer,
+        admin,
+        activity,
+    } = &*open.client;
     let snapshot = service.node.snapshot.load();
-    let body = super::upload::body(&head, incoming, snapshot.config.limits.send_timeout, activity);
+    let body = super::upload::body(
+        &head,
+        incoming,
+        snapshot.config.limits.send_timeout,
+        activity,
+    );
     let mut account = None;
     let response = if *admin {
         Box::pin(crate::admin::handle(service, peer.address, &head, body)).await
     } else {
         let (answer, tally) = api::handle(service, &snapshot, *peer, &head, body).await;
-        let (status, took, log) = (answer.status(), started.elapsed(), snapshot.access_log.as_ref());
+        let (status, took, log) = (
+            answer.status(),
+            started.elapsed(),
+            snapshot.access_log.as_ref(),
+        );
         METRICS.first_byte_seconds.record(took);
-        match answer.body().size_hint().exact().or((head.method == Method::HEAD).then_some(0)) {
+        match answer
+            .body()
+            .size_hint()
+            .exact()
+            .or((head.method == Method::HEAD).then_some(0))
+        {
             Some(size) => {
                 activity.expect_views(size);
                 let sent = if head.method == Method::HEAD { 0 } else { size };
-                record(&Ended { head: &head, status, tally: &tally, sent, took, complete: true }, *peer, log);
+                record(
+                    &Ended {
+                        head: &head,
+                        status,
+                        tally: &tally,
+                        sent,
+                        took,
+                        complete: true,
+                    },
+                    *peer,
+                    log,
+                );
             }
             None => {
                 activity.expect_views(u64::MAX);
@@ -118,7 +154,12 @@ pub async fn answer(
     };
     drop(snapshot);
     open.set_working(false);
-    Ok(response.map(|body| Outgoing { body, open, account, failure: None }))
+    Ok(response.map(|body| Outgoing {
+        body,
+        open,
+        account,
+        failure: None,
+    }))
 }
 
 struct Ended<'a> {
@@ -131,12 +172,22 @@ struct Ended<'a> {
 }
 
 fn record(ended: &Ended, peer: Peer, log: Option<&Arc<AccessLog>>) {
-    let &Ended { head, status, tally: &Tally { meter, outcome }, sent, took, complete } = ended;
+    let &Ended {
+        head,
+        status,
+        tally: &Tally { meter, outcome },
+        sent,
+        took,
+        complete,
+    } = ended;
     meter.record(outcome, sent);
     METRICS.response_seconds.record(took);
     if let Some(log) = log {
-        let (method, host, path) =
-            (head.method.as_str(), api::host(head).unwrap_or_default(), head.uri.path());
+        let (method, host, path) = (
+            head.method.as_str(),
+            api::host(head).unwrap_or_default(),
+            head.uri.path(),
+        );
         let (client, status) = (peer.address, status.as_u16());
         log.write(&Line {
             client,
@@ -157,20 +208,32 @@ impl hyper::body::Body for Outgoing {
     type Data = Bytes;
     type Error = io::Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
         if let Some(error) = this.failure.take() {
             return Poll::Ready(Some(Err(error)));
         }
         let polled = Pin::new(&mut this.body).poll_frame(cx);
-        let Some(account) = &mut this.account else { return polled };
+        let Some(account) = &mut this.account else {
+            return polled;
+        };
         this.open.set_working(polled.is_pending());
         match polled {
-            Poll::Ready(Some(Ok(ref frame))) => account.sent += frame.data_ref().map_or(0, Bytes::len) as u64,
+            Poll::Ready(Some(Ok(ref frame))) => {
+                account.sent += frame.data_ref().map_or(0, Bytes::len) as u64
+            }
             Poll::Ready(None) => account.length = account.length.or(Some(account.sent)),
             Poll::Ready(Some(Err(error))) => {
-                let close_ends_it = account.head.version == Version::HTTP_10 && account.length.is_none();
-                this.open.client.activity.reset.store(close_ends_it, Relaxed);
+                let close_ends_it =
+                    account.head.version == Version::HTTP_10 && account.length.is_none();
+                this.open
+                    .client
+                    .activity
+                    .reset
+                    .store(close_ends_it, Relaxed);
                 // On an error hyper drops what it has buffered, the head included. A pause makes it write first.
                 this.failure = Some(error);
                 cx.waker().wake_by_ref();
@@ -193,7 +256,15 @@ impl hyper::body::Body for Outgoing {
 impl Drop for Outgoing {
     fn drop(&mut self) {
         if let Some(account) = &self.account {
-            let Account { head, status, tally, log, started, sent, length } = &**account;
+            let Account {
+                head,
+                status,
+                tally,
+                log,
+                started,
+                sent,
+                length,
+            } = &**account;
             let ended = Ended {
                 head,
                 status: *status,

@@ -13,19 +13,27 @@ pub enum Glance<'a> {
 }
 
 pub fn at(bytes: &[u8]) -> Glance<'_> {
-    let (mut fields, mut request) = ([const { MaybeUninit::uninit() }; 48], httparse::Request::new(&mut []));
-    let whole =
-        request.parse_with_uninit_headers(bytes, &mut fields) == Ok(httparse::Status::Complete(bytes.len()));
+    let (mut fields, mut request) = (
+        [const { MaybeUninit::uninit() }; 48],
+        httparse::Request::new(&mut []),
+    );
+    let whole = request.parse_with_uninit_headers(bytes, &mut fields)
+        == Ok(httparse::Status::Complete(bytes.len()));
     let (true, Some(method @ ("GET" | "HEAD")), Some(target), Some(1)) =
         (whole, request.method, request.path, request.version)
     else {
         return Glance::Other;
     };
-    let (mut plain, mut host, mut directed) = (method == "GET" && !target.contains('#'), None, false);
+    let (mut plain, mut host, mut directed) =
+        (method == "GET" && !target.contains('#'), None, false);
     for field in request.headers.iter() {
         let is = |name: &str| field.name.eq_ignore_ascii_case(name);
-        let begins =
-            |start: &str| field.name.get(..start.len()).is_some_and(|name| name.eq_ignore_ascii_case(start));
+        let begins = |start: &str| {
+            field
+                .name
+                .get(..start.len())
+                .is_some_and(|name| name.eq_ignore_ascii_case(start))
+        };
         if is("host") {
             plain &= host.replace(field.value).is_none();
         } else if is("content-length") || is("transfer-encoding") || is("upgrade") || is("expect") {
@@ -42,9 +50,19 @@ pub fn at(bytes: &[u8]) -> Glance<'_> {
                 || begins("x-amz-"));
         }
     }
-    let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
-    match host.filter(|_| plain).and_then(|host| std::str::from_utf8(host).ok()) {
-        Some(host) => Glance::Plain(PlainGet { host, path, query, directed }),
+    let (path, query) = target
+        .split_once('?')
+        .map_or((target, None), |(path, query)| (path, Some(query)));
+    match host
+        .filter(|_| plain)
+        .and_then(|host| std::str::from_utf8(host).ok())
+    {
+        Some(host) => Glance::Plain(PlainGet {
+            host,
+            path,
+            query,
+            directed,
+        }),
         None => Glance::Whole,
     }
 }

@@ -50,7 +50,11 @@ pub struct Shared<S>(pub Arc<Mutex<Lane<S>>>);
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
     pub fn new(stream: S, client: Arc<Client>) -> Arc<Mutex<Self>> {
-        let mode = if client.admin { Mode::Hypers } else { Mode::Ours };
+        let mode = if client.admin {
+            Mode::Hypers
+        } else {
+            Mode::Ours
+        };
         Arc::new(Mutex::new(Self {
             stream,
             client,
@@ -73,7 +77,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
             ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
             self.mode = match glance::at(buffer.filled()) {
                 Glance::Plain(request) if self.answer(cx, &request)? => continue,
-                Glance::Plain(_) | Glance::Whole => Mode::Lent(self.client.activity.requests.load(Relaxed)),
+                Glance::Plain(_) | Glance::Whole => {
+                    Mode::Lent(self.client.activity.requests.load(Relaxed))
+                }
                 Glance::Other => Mode::Hypers,
             };
             self.unread = Bytes::copy_from_slice(buffer.filled());
@@ -102,8 +108,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
     /// Returns whether there was a hit to answer with.
     fn answer(&mut self, cx: &mut Context, request: &api::PlainGet) -> io::Result<bool> {
         thread_local!(static HEAD: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let (started, Client { service: api::Service { node, .. }, peer, activity, .. }) =
-            (Instant::now(), &*self.client);
+        let (
+            started,
+            Client {
+                service: api::Service { node, .. },
+                peer,
+                activity,
+                ..
+            },
+        ) = (Instant::now(), &*self.client);
         let snapshot = node.snapshot.load();
         HEAD.with_borrow_mut(|head| {
             head.clear();
@@ -112,7 +125,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
             else {
                 return Ok(false);
             };
-            activity.requests.store(activity.requests.load(Relaxed).wrapping_add(1), Relaxed);
+            activity
+                .requests
+                .store(activity.requests.load(Relaxed).wrapping_add(1), Relaxed);
             activity.in_head.store(false, Relaxed);
             let (bytes, duration) = (body.len() as u64, started.elapsed());
             meter.record(outcome, bytes);
@@ -156,7 +171,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
             && !body.is_empty()
         {
             let sent = ready!(
-                Pin::new(&mut self.stream).poll_write_vectored(cx, &[IoSlice::new(head), IoSlice::new(body)])
+                Pin::new(&mut self.stream)
+                    .poll_write_vectored(cx, &[IoSlice::new(head), IoSlice::new(body)])
             )?;
             if sent == 0 {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
@@ -168,26 +184,42 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
                 self.unsent = Default::default();
             }
         }
-        if self.unflushed { self.poll_flush(cx) } else { Poll::Ready(Ok(())) }
+        if self.unflushed {
+            self.poll_flush(cx)
+        } else {
+            Poll::Ready(Ok(()))
+        }
     }
 
     fn poll_flush(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx).map_ok(|()| self.unflushed = false)
+        Pin::new(&mut self.stream)
+            .poll_flush(cx)
+            .map_ok(|()| self.unflushed = false)
     }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Shared<S> {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         let lane = &mut *self.0.lock();
         if !lane.unread.is_empty() {
-            buffer.put_slice(&lane.unread.split_to(lane.unread.len().min(buffer.remaining())));
+            buffer.put_slice(
+                &lane
+                    .unread
+                    .split_to(lane.unread.len().min(buffer.remaining())),
+            );
             return Poll::Ready(Ok(()));
         }
         // The next request is the lane's to read, once it has taken the connection back.
         if lane.is_answered() {
             return Poll::Pending;
         }
-        Pin::new(&mut lane.stream).poll_read(cx, buffer).map_ok(|()| lane.mode = Mode::Hypers)
+        Pin::new(&mut lane.stream)
+            .poll_read(cx, buffer)
+            .map_ok(|()| lane.mode = Mode::Hypers)
     }
 }
 

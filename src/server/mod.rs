@@ -37,9 +37,12 @@ impl Server {
     /// An error is one line for the operator.
     pub fn bind(fixed: &Fixed) -> Result<Self, String> {
         accept::raise_descriptor_limit();
-        let wanted = [(Port::Plain, fixed.listen), (Port::Admin, fixed.admin_listen)]
-            .into_iter()
-            .chain(fixed.tls_listen.map(|address| (Port::Tls, address)));
+        let wanted = [
+            (Port::Plain, fixed.listen),
+            (Port::Admin, fixed.admin_listen),
+        ]
+        .into_iter()
+        .chain(fixed.tls_listen.map(|address| (Port::Tls, address)));
         let bind = |(port, address): (Port, SocketAddr)| match accept::bind(address) {
             Ok(listener) => Ok((port, listener)),
             Err(error) => Err(format!(
@@ -47,27 +50,49 @@ impl Server {
                 port.setting()
             )),
         };
-        Ok(Self { listeners: wanted.map(bind).collect::<Result<_, _>>()?, workers: fixed.workers })
+        Ok(Self {
+            listeners: wanted.map(bind).collect::<Result<_, _>>()?,
+            workers: fixed.workers,
+        })
     }
 
     pub fn address(&self, wanted: Port) -> Option<SocketAddr> {
-        self.listeners.iter().find(|(port, _)| *port == wanted)?.1.local_addr().ok()
+        self.listeners
+            .iter()
+            .find(|(port, _)| *port == wanted)?
+            .1
+            .local_addr()
+            .ok()
     }
 
     /// Serves until SIGTERM or SIGINT, then drains. `ready` runs once signals are handled.
     pub fn run(self, node: Arc<Node>, ready: impl FnOnce()) -> std::io::Result<()> {
         let (runtime, workers) = Workers::start(self.workers)?;
         let result = runtime.block_on(async {
-            let [terminate, interrupt, hangup] =
-                [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+            let [terminate, interrupt, hangup] = [
+                SignalKind::terminate(),
+                SignalKind::interrupt(),
+                SignalKind::hangup(),
+            ]
+            .map(signal);
             let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
             // Handled, so that a file size limit fails the write instead of ending the process.
-            let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-            let (watchdog, (close, closing)) = (Watchdog::start(node.clone()), flag::channel(false));
+            let _file_too_large =
+                signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+            let (watchdog, (close, closing)) =
+                (Watchdog::start(node.clone()), flag::channel(false));
             node.start_chores().await;
-            let service = Service { node: node.clone(), replicator: Replicator::start(node.clone()) };
+            let service = Service {
+                node: node.clone(),
+                replicator: Replicator::start(node.clone()),
+            };
             let tls = tls::acceptor(&node).map_err(std::io::Error::other)?;
-            let acceptor = Arc::new(Acceptor { service, tls, watchdog: watchdog.clone(), workers });
+            let acceptor = Arc::new(Acceptor {
+                service,
+                tls,
+                watchdog: watchdog.clone(),
+                workers,
+            });
             for (port, listener) in self.listeners {
                 tokio::spawn(acceptor.clone().run(
                     port,
@@ -101,26 +126,38 @@ impl Server {
 async fn drain(node: &Node, watchdog: &Watchdog) {
     /// Fills without a client get this long, which is enough for those that were about to end.
     const FILLS: Duration = Duration::from_secs(1);
-    let (started, limit) = (Instant::now(), node.snapshot.load().config.limits.drain_timeout);
+    let (started, limit) = (
+        Instant::now(),
+        node.snapshot.load().config.limits.drain_timeout,
+    );
     while started.elapsed() < limit {
         tokio::time::sleep(Duration::from_millis(10)).await;
         watchdog.sweep();
-        if node.connections.load(Relaxed) == 0 && (started.elapsed() > FILLS || node.cache.fills().is_empty())
+        if node.connections.load(Relaxed) == 0
+            && (started.elapsed() > FILLS || node.cache.fills().is_empty())
         {
             return;
         }
     }
-    tracing::warn!("closing {} connections that did not finish in time", node.connections.load(Relaxed));
+    tracing::warn!(
+        "closing {} connections that did not finish in time",
+        node.connections.load(Relaxed)
+    );
 }
 
 /// Neither a failing disk nor a log that nobody reads may keep the process from ending.
 async fn finish(node: &Node) {
-    if !matches!(tokio::time::timeout(Duration::from_secs(20), node.cache.store.close()).await, Ok(Ok(_))) {
+    if !matches!(
+        tokio::time::timeout(Duration::from_secs(20), node.cache.store.close()).await,
+        Ok(Ok(_))
+    ) {
         tracing::warn!("the latest copies could not be written to disk");
     }
     if let Some(log) = node.snapshot.load().access_log.clone() {
-        let _ =
-            tokio::time::timeout(Duration::from_secs(1), tokio::task::spawn_blocking(move || log.flush()))
-                .await;
+        let _ = tokio::time::timeout(
+            Duration::from_secs(1),
+            tokio::task::spawn_blocking(move || log.flush()),
+        )
+        .await;
     }
 }

@@ -24,14 +24,20 @@ pub struct Socket {
 
 impl Socket {
     pub fn new(stream: TcpStream, activity: Arc<Activity>, plain: bool) -> Self {
-        Self { stream, activity, plain }
+        Self {
+            stream,
+            activity,
+            plain,
+        }
     }
 
     fn note<T>(&self, result: Poll<T>) -> Poll<T> {
         self.activity.blocked.store(result.is_pending(), Relaxed);
         if result.is_ready() {
             // Only this task writes it.
-            self.activity.writes.store(self.activity.writes.load(Relaxed).wrapping_add(1), Relaxed);
+            self.activity
+                .writes
+                .store(self.activity.writes.load(Relaxed).wrapping_add(1), Relaxed);
         }
         result
     }
@@ -40,7 +46,10 @@ impl Socket {
     /// so on, packet by packet. If the kernel does not call the socket writable, it will say when it is.
     fn wait_for_room(&self) {
         let _ = self.stream.try_io(Interest::WRITABLE, || {
-            match poll(&mut [PollFd::new(&self.stream, PollFlags::OUT)], Some(&Default::default())) {
+            match poll(
+                &mut [PollFd::new(&self.stream, PollFlags::OUT)],
+                Some(&Default::default()),
+            ) {
                 Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
                 _ => Ok(()),
             }
@@ -56,7 +65,10 @@ impl Socket {
             ready!(self.stream.poll_write_ready(cx))?;
             match self.stream.try_io(Interest::WRITABLE, || Ok(send()?)) {
                 Err(error)
-                    if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
+                    ) => {}
                 result => return Poll::Ready(result),
             }
         }
@@ -64,7 +76,11 @@ impl Socket {
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
         if buffer.filled().len() > before && self.activity.open.load(Relaxed) == 0 {
@@ -76,7 +92,9 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.note(self.poll_send(cx, || rustix::net::send(&self.stream, bytes, SendFlags::NOSIGNAL)))
+        self.note(self.poll_send(cx, || {
+            rustix::net::send(&self.stream, bytes, SendFlags::NOSIGNAL)
+        }))
     }
 
     fn poll_write_vectored(
@@ -84,7 +102,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        let locate = |(position, slice): (usize, &IoSlice)| Some((position, mapping::locate(slice)?));
+        let locate =
+            |(position, slice): (usize, &IoSlice)| Some((position, mapping::locate(slice)?));
         let view = (self.plain && self.activity.views.load(Relaxed))
             .then(|| slices.iter().enumerate().find_map(locate))
             .flatten();
@@ -136,9 +155,9 @@ impl Drop for Socket {
             && activity.in_head.load(Relaxed)
             && !activity.framed.load(Relaxed)
         {
-            let _ = self
-                .stream
-                .try_write(b"HTTP/1.1 408 Request Timeout\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
+            let _ = self.stream.try_write(
+                b"HTTP/1.1 408 Request Timeout\r\ncontent-length: 0\r\nconnection: close\r\n\r\n",
+            );
         }
         // A reset also frees what the kernel would go on trying to send to a client that does not read.
         if activity.reset.load(Relaxed) || activity.blocked.load(Relaxed) {

@@ -21,18 +21,33 @@ struct Current {
 
 /// `None` if the node has no certificate.
 pub fn acceptor(node: &Arc<Node>) -> Result<Option<TlsAcceptor>, rustls::Error> {
-    let Some(first) = node.snapshot.load().config.certificate.clone() else { return Ok(None) };
-    let builder =
-        ServerConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions()?;
-    let mut config =
-        builder.with_no_client_auth().with_cert_resolver(Arc::new(Current { node: node.clone(), first }));
+    let Some(first) = node.snapshot.load().config.certificate.clone() else {
+        return Ok(None);
+    };
+    let builder = ServerConfig::builder_with_provider(tls::provider())
+        .with_safe_default_protocol_versions()?;
+    let mut config = builder
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(Current {
+            node: node.clone(),
+            first,
+        }));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Some(Arc::new(config).into()))
 }
 
 impl ResolvesServerCert for Current {
     fn resolve(&self, _: ClientHello) -> Option<Arc<CertifiedKey>> {
-        Some(self.node.snapshot.load().config.certificate.as_ref().unwrap_or(&self.first).current())
+        Some(
+            self.node
+                .snapshot
+                .load()
+                .config
+                .certificate
+                .as_ref()
+                .unwrap_or(&self.first)
+                .current(),
+        )
     }
 }
 

@@ -27,7 +27,12 @@ struct Upload {
     unasked: bool,
 }
 
-pub fn body(head: &Parts, incoming: Incoming, patience: Duration, activity: &Arc<Activity>) -> Body {
+pub fn body(
+    head: &Parts,
+    incoming: Incoming,
+    patience: Duration,
+    activity: &Arc<Activity>,
+) -> Body {
     if incoming.is_end_stream() {
         return Body::Empty;
     }
@@ -46,8 +51,11 @@ impl Upload {
     async fn next(&mut self) -> io::Result<Option<Bytes>> {
         self.unasked = false;
         while let Some(mut incoming) = self.incoming.take() {
-            let Some(frame) = tokio::time::timeout(self.patience, incoming.frame()).await? else { break };
-            let frame = frame.map_err(|error| io::Error::new(io::ErrorKind::UnexpectedEof, error))?;
+            let Some(frame) = tokio::time::timeout(self.patience, incoming.frame()).await? else {
+                break;
+            };
+            let frame =
+                frame.map_err(|error| io::Error::new(io::ErrorKind::UnexpectedEof, error))?;
             self.incoming = Some(incoming);
             if let Ok(chunk) = frame.into_data() {
                 return Ok(Some(chunk));
@@ -59,15 +67,21 @@ impl Upload {
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        let unread = self.incoming.take().filter(|incoming| !self.unasked && !incoming.is_end_stream());
-        if let Some((mut incoming, runtime)) = unread.zip(tokio::runtime::Handle::try_current().ok()) {
+        let unread = self
+            .incoming
+            .take()
+            .filter(|incoming| !self.unasked && !incoming.is_end_stream());
+        if let Some((mut incoming, runtime)) =
+            unread.zip(tokio::runtime::Handle::try_current().ok())
+        {
             // Still open, or its bytes would be taken for the start of the next head.
             let activity = self.activity.clone();
             activity.open.fetch_add(1, Relaxed);
             runtime.spawn(async move {
-                let _ =
-                    tokio::time::timeout(LINGER, async { while let Some(Ok(_)) = incoming.frame().await {} })
-                        .await;
+                let _ = tokio::time::timeout(LINGER, async {
+                    while let Some(Ok(_)) = incoming.frame().await {}
+                })
+                .await;
                 activity.open.fetch_sub(1, Relaxed);
             });
         }

@@ -52,8 +52,12 @@ pub enum Verdict {
 
 impl Activity {
     pub fn verdict(&self) -> Verdict {
-        [Verdict::Carry, Verdict::Drain, Verdict::Close, Verdict::HeadTooSlow]
-            [usize::from(self.verdict.load(Relaxed) & 3)]
+        [
+            Verdict::Carry,
+            Verdict::Drain,
+            Verdict::Close,
+            Verdict::HeadTooSlow,
+        ][usize::from(self.verdict.load(Relaxed) & 3)]
     }
 
     /// Notes the size of a body that is about to be sent. Small ones are never views.
@@ -121,8 +125,11 @@ pub struct Watched {
 
 impl Watchdog {
     pub fn start(node: Arc<Node>) -> Arc<Self> {
-        let watchdog =
-            Arc::new(Self { node, records: Mutex::default(), admin_connections: AtomicUsize::new(0) });
+        let watchdog = Arc::new(Self {
+            node,
+            records: Mutex::default(),
+            admin_connections: AtomicUsize::new(0),
+        });
         let sweeper = watchdog.clone();
         tokio::spawn(async move {
             loop {
@@ -134,7 +141,11 @@ impl Watchdog {
     }
 
     fn count(&self, admin: bool) -> &AtomicUsize {
-        if admin { &self.admin_connections } else { &self.node.connections }
+        if admin {
+            &self.admin_connections
+        } else {
+            &self.node.connections
+        }
     }
 
     pub fn admin_connections(&self) -> usize {
@@ -143,16 +154,29 @@ impl Watchdog {
 
     pub fn watch(self: &Arc<Self>, port: Port) -> Watched {
         let (activity, admin) = (Arc::new(Activity::default()), port == Port::Admin);
-        let record =
-            Record { activity: activity.clone(), admin, seen: (Stage::Head, 0), since: Instant::now() };
-        self.records.lock().insert(Arc::as_ptr(&activity).addr(), record);
+        let record = Record {
+            activity: activity.clone(),
+            admin,
+            seen: (Stage::Head, 0),
+            since: Instant::now(),
+        };
+        self.records
+            .lock()
+            .insert(Arc::as_ptr(&activity).addr(), record);
         self.count(admin).fetch_add(1, Relaxed);
-        Watched { watchdog: self.clone(), activity, admin }
+        Watched {
+            watchdog: self.clone(),
+            activity,
+            admin,
+        }
     }
 
     pub fn sweep(&self) {
-        let (now, snapshot, draining) =
-            (Instant::now(), self.node.snapshot.load(), self.node.draining.load(Relaxed));
+        let (now, snapshot, draining) = (
+            Instant::now(),
+            self.node.snapshot.load(),
+            self.node.draining.load(Relaxed),
+        );
         let limits = &snapshot.config.limits;
         for record in self.records.lock().values_mut() {
             let stage = record.activity.stage();
@@ -183,8 +207,9 @@ impl Watchdog {
                 && record.activity.verdict() == Verdict::Carry;
             waits && record.admin == (port == Port::Admin) && record.activity.stage() == record.seen
         });
-        let longest =
-            idle.min_by_key(|record| record.since).filter(|record| record.since.elapsed() >= SURELY_IDLE);
+        let longest = idle
+            .min_by_key(|record| record.since)
+            .filter(|record| record.since.elapsed() >= SURELY_IDLE);
         longest
             .inspect(|_| METRICS.shed_connections.increment(1))
             .is_some_and(|record| record.activity.rule(Verdict::Close))
@@ -193,7 +218,10 @@ impl Watchdog {
 
 impl Drop for Watched {
     fn drop(&mut self) {
-        self.watchdog.records.lock().remove(&Arc::as_ptr(&self.activity).addr());
+        self.watchdog
+            .records
+            .lock()
+            .remove(&Arc::as_ptr(&self.activity).addr());
         self.watchdog.count(self.admin).fetch_sub(1, Relaxed);
     }
 }

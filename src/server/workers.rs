@@ -33,6 +33,10 @@ impl Workers {
     }
 
     pub fn least_loaded(&self) -> Worker {
-        self.0.iter().min_by_key(|worker| Arc::strong_count(worker)).unwrap_or(&self.0[0]).clone()
+        self.0
+            .iter()
+            .min_by_key(|worker| Arc::strong_count(worker))
+            .unwrap_or(&self.0[0])
+            .clone()
     }
 }

@@ -20,9 +20,9 @@ impl<'a> Claim<'a> {
             Some((v4::ALGORITHM, rest)) => v4::Claim::in_header(rest, headers).map(Self::V4),
             Some(("AWS", rest)) => v2::Claim::in_header(Dialect::Amz, rest).map(Self::V2),
             Some(("OBS", rest)) => v2::Claim::in_header(Dialect::Obs, rest).map(Self::V2),
-            Some((scheme, _)) if scheme.starts_with("AWS4-") => {
-                Err(Reject::Malformed("SigV4 is accepted with HMAC-SHA256 only."))
-            }
+            Some((scheme, _)) if scheme.starts_with("AWS4-") => Err(Reject::Malformed(
+                "SigV4 is accepted with HMAC-SHA256 only.",
+            )),
             _ if query.has("X-Amz-Credential") => v4::Claim::in_query(query).map(Self::V4),
             _ if query.has("AWSAccessKeyId") => {
                 v2::Claim::in_query(Dialect::Amz, "AWSAccessKeyId", query).map(Self::V2)

@@ -33,9 +33,14 @@ impl Dialect {
 /// The parameters that stand for headers of a dialect.
 pub fn hoisted(query: &Query, dialect: Dialect) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
     let headers = query.all().iter().filter_map(|it| {
-        Some((it.name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(&it.value).ok()?))
+        Some((
+            it.name.parse::<HeaderName>().ok()?,
+            HeaderValue::from_bytes(&it.value).ok()?,
+        ))
     });
-    headers.filter(move |(name, _)| name.as_str().starts_with(dialect.prefix())).take(100)
+    headers
+        .filter(move |(name, _)| name.as_str().starts_with(dialect.prefix()))
+        .take(100)
 }
 
 /// The parts of a request that a signature covers.

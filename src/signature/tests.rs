@@ -19,10 +19,17 @@ fn verify(
     resource: &str,
     now: Millis,
 ) -> Result<(), Reject> {
-    let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+    let (path, query) = target
+        .split_once('?')
+        .map_or((target, None), |(path, query)| (path, Some(query)));
     let query = Query::parse(query);
-    let message =
-        Message { method, host: fields::text(headers, "host").unwrap(), path, query: &query, headers };
+    let message = Message {
+        method,
+        host: fields::text(headers, "host").unwrap(),
+        path,
+        query: &query,
+        headers,
+    };
     match Claim::of(headers, &query).unwrap()? {
         Claim::V2(claim) => claim.verify("SK", &message, &[resource.into()], now),
         Claim::V4(claim) => claim.verify("SK", &message, v4::UNSIGNED, now).map(drop),
@@ -35,26 +42,52 @@ fn huaweis_vectors_verify_until_a_signed_part_changes() {
     for vector in vectors["requests"].as_array().unwrap() {
         let text = |name: &str| vector[name].as_str().unwrap();
         let pair = |(name, value): (&String, &Value)| {
-            (name.parse().unwrap(), value.as_str().unwrap().parse().unwrap())
+            (
+                name.parse().unwrap(),
+                value.as_str().unwrap().parse().unwrap(),
+            )
         };
-        let headers: HeaderMap = vector["headers"].as_object().unwrap().iter().map(pair).collect();
+        let headers: HeaderMap = vector["headers"]
+            .as_object()
+            .unwrap()
+            .iter()
+            .map(pair)
+            .collect();
         let (method, target, resource) = (
             text("method").parse().unwrap(),
             text("target"),
             text("signedResource").split('?').next().unwrap(),
         );
-        assert_eq!(verify(&method, target, &headers, resource, THEN), Ok(()), "{target}");
+        assert_eq!(
+            verify(&method, target, &headers, resource, THEN),
+            Ok(()),
+            "{target}"
+        );
         assert!(matches!(
             verify(&method, target, &headers, resource, THEN + SKEW + 2000),
             Err(Reject::Skewed | Reject::Expired)
         ));
-        assert_eq!(verify(&Method::DELETE, target, &headers, resource, THEN), Err(Reject::Mismatch));
-        assert_eq!(verify(&method, target, &headers, &format!("{resource}x"), THEN), Err(Reject::Mismatch));
         assert_eq!(
-            verify(&method, &format!("{target}&uploads"), &headers, resource, THEN),
+            verify(&Method::DELETE, target, &headers, resource, THEN),
             Err(Reject::Mismatch)
         );
-        let own = if fields::text(&headers, "authorization").is_some_and(|value| value.starts_with("AWS")) {
+        assert_eq!(
+            verify(&method, target, &headers, &format!("{resource}x"), THEN),
+            Err(Reject::Mismatch)
+        );
+        assert_eq!(
+            verify(
+                &method,
+                &format!("{target}&uploads"),
+                &headers,
+                resource,
+                THEN
+            ),
+            Err(Reject::Mismatch)
+        );
+        let own = if fields::text(&headers, "authorization")
+            .is_some_and(|value| value.starts_with("AWS"))
+        {
             "x-amz-acl"
         } else {
             "x-obs-acl"
@@ -62,18 +95,31 @@ fn huaweis_vectors_verify_until_a_signed_part_changes() {
         for name in ["content-type", "content-md5", own] {
             let mut changed = headers.clone();
             changed.insert(name, "other".parse().unwrap());
-            assert_eq!(verify(&method, target, &changed, resource, THEN), Err(Reject::Mismatch));
+            assert_eq!(
+                verify(&method, target, &changed, resource, THEN),
+                Err(Reject::Mismatch)
+            );
         }
         if fields::text(&headers, "authorization").is_some_and(|value| value.starts_with("OBS")) {
             let (query, date) = (
                 Query::parse(target.split_once('?').map(|(_, query)| query)),
                 fields::date(&headers, "date").unwrap(),
             );
-            let message = Message { method: &method, host: "", path: "", query: &query, headers: &headers };
+            let message = Message {
+                method: &method,
+                host: "",
+                path: "",
+                query: &query,
+                headers: &headers,
+            };
             let ours = v2::sign(
                 &message,
                 resource,
-                &Credentials { id: "AK", secret: "SK", session_token: None },
+                &Credentials {
+                    id: "AK",
+                    secret: "SK",
+                    session_token: None,
+                },
                 date,
             );
             assert_eq!(ours["authorization"], headers["authorization"]);
@@ -93,23 +139,49 @@ fn signed_by_aws(
     settings.percent_encoding_mode = aws::PercentEncodingMode::Single;
     settings.uri_path_normalization_mode = aws::UriPathNormalizationMode::Disabled;
     if presign {
-        (settings.signature_location, settings.expires_in) =
-            (aws::SignatureLocation::QueryParams, Some(Duration::from_secs(60)));
+        (settings.signature_location, settings.expires_in) = (
+            aws::SignatureLocation::QueryParams,
+            Some(Duration::from_secs(60)),
+        );
     } else {
         settings.payload_checksum_kind = aws::PayloadChecksumKind::XAmzSha256;
     }
     let identity =
-        aws_credential_types::Credentials::new("AK", "SK", token.map(Into::into), None, "test").into();
-    let params = aws_sigv4::sign::v4::SigningParams::builder().identity(&identity).region("far-1").name("s3");
-    let params =
-        params.time(UNIX_EPOCH + Duration::from_millis(now)).settings(settings).build().unwrap().into();
-    let mut request = http::Request::get(format!("http://example.com{target}")).body(()).unwrap();
+        aws_credential_types::Credentials::new("AK", "SK", token.map(Into::into), None, "test")
+            .into();
+    let params = aws_sigv4::sign::v4::SigningParams::builder()
+        .identity(&identity)
+        .region("far-1")
+        .name("s3");
+    let params = params
+        .time(UNIX_EPOCH + Duration::from_millis(now))
+        .settings(settings)
+        .build()
+        .unwrap()
+        .into();
+    let mut request = http::Request::get(format!("http://example.com{target}"))
+        .body(())
+        .unwrap();
     *request.headers_mut() = headers.clone();
-    let pairs = headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
-    let signable =
-        SignableRequest::new("GET", request.uri().to_string(), pairs, SignableBody::UnsignedPayload).unwrap();
-    aws::sign(signable, &params).unwrap().into_parts().0.apply_to_request_http1x(&mut request);
-    (request.uri().path_and_query().unwrap().to_string(), request.into_parts().0.headers)
+    let pairs = headers
+        .iter()
+        .map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
+    let signable = SignableRequest::new(
+        "GET",
+        request.uri().to_string(),
+        pairs,
+        SignableBody::UnsignedPayload,
+    )
+    .unwrap();
+    aws::sign(signable, &params)
+        .unwrap()
+        .into_parts()
+        .0
+        .apply_to_request_http1x(&mut request);
+    (
+        request.uri().path_and_query().unwrap().to_string(),
+        request.into_parts().0.headers,
+    )
 }
 
 proptest! {

@@ -7,20 +7,32 @@ use crate::protocol::Millis;
 /// `2024-01-31T23:59:59.000Z`
 pub fn extended(time: Millis) -> String {
     const END_OF_9999: Millis = 253_402_300_799_000;
-    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(time.min(END_OF_9999))).to_string()
+    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(time.min(END_OF_9999)))
+        .to_string()
 }
 
 /// `20240131T235959Z`
 pub fn basic(time: Millis) -> String {
-    extended(time / 1000 * 1000).replace(['-', ':'], "").replace(".000", "")
+    extended(time / 1000 * 1000)
+        .replace(['-', ':'], "")
+        .replace(".000", "")
 }
 
 pub fn parse_extended(text: &str) -> Option<Millis> {
-    Some(humantime::parse_rfc3339(text.trim()).ok()?.duration_since(UNIX_EPOCH).ok()?.as_millis() as Millis)
+    Some(
+        humantime::parse_rfc3339(text.trim())
+            .ok()?
+            .duration_since(UNIX_EPOCH)
+            .ok()?
+            .as_millis() as Millis,
+    )
 }
 
 pub fn parse_basic(text: &str) -> Option<Millis> {
-    let part = |range| text.get::<std::ops::Range<usize>>(range).filter(|_| text.len() == 16);
+    let part = |range| {
+        text.get::<std::ops::Range<usize>>(range)
+            .filter(|_| text.len() == 16)
+    };
     parse_extended(&format!(
         "{}-{}-{}:{}:{}",
         part(0..4)?,

@@ -27,14 +27,27 @@ pub struct Claim<'a> {
 
 impl<'a> Claim<'a> {
     pub fn in_header(dialect: Dialect, rest: &'a str) -> Result<Self, Reject> {
-        let (key_id, signature) =
-            rest.trim().rsplit_once(':').ok_or(Reject::Malformed("Expected ACCESS_KEY:SIGNATURE."))?;
-        Ok(Self { dialect, key_id, signature, expires: None })
+        let (key_id, signature) = rest
+            .trim()
+            .rsplit_once(':')
+            .ok_or(Reject::Malformed("Expected ACCESS_KEY:SIGNATURE."))?;
+        Ok(Self {
+            dialect,
+            key_id,
+            signature,
+            expires: None,
+        })
     }
 
-    pub fn in_query(dialect: Dialect, key_parameter: &str, query: &'a Query) -> Result<Self, Reject> {
+    pub fn in_query(
+        dialect: Dialect,
+        key_parameter: &str,
+        query: &'a Query,
+    ) -> Result<Self, Reject> {
         let get = |name| {
-            query.text(name).ok_or(Reject::Malformed("A presigned URL needs a key, Signature and Expires."))
+            query.text(name).ok_or(Reject::Malformed(
+                "A presigned URL needs a key, Signature and Expires.",
+            ))
         };
         Ok(Self {
             dialect,
@@ -66,14 +79,22 @@ impl<'a> Claim<'a> {
         if let Some(expires) = self.expires {
             let expires = fields::digits(expires.as_bytes())
                 .ok_or(Reject::Malformed("Expires is not a number of seconds."))?;
-            return if now / 1000 <= expires { Ok(()) } else { Err(Reject::Expired) };
+            return if now / 1000 <= expires {
+                Ok(())
+            } else {
+                Err(Reject::Expired)
+            };
         }
         let own = format!("{}date", self.dialect.prefix());
-        let date = fields::text(message.headers, own).or(fields::text(message.headers, header::DATE));
         let date =
-            date.and_then(|date| fields::parse_date(&date.replace("+0000", "GMT").replace("UTC", "GMT")));
+            fields::text(message.headers, own).or(fields::text(message.headers, header::DATE));
+        let date = date.and_then(|date| {
+            fields::parse_date(&date.replace("+0000", "GMT").replace("UTC", "GMT"))
+        });
         match date {
-            None => Err(Reject::Unsigned("A signed request needs a valid Date.".into())),
+            None => Err(Reject::Unsigned(
+                "A signed request needs a valid Date.".into(),
+            )),
             Some(date) if date.abs_diff(now) > SKEW => Err(Reject::Skewed),
             Some(_) => Ok(()),
         }
@@ -103,11 +124,23 @@ fn signature(
         None if headers.contains_key(format!("{prefix}date")) => Vec::new(),
         None => joined("date"),
     };
-    let mut lines = vec![message.method.as_str().into(), joined("content-md5"), joined("content-type"), date];
-    let mut names: Vec<_> =
-        headers.keys().map(HeaderName::as_str).filter(|name| name.starts_with(prefix)).collect();
+    let mut lines = vec![
+        message.method.as_str().into(),
+        joined("content-md5"),
+        joined("content-type"),
+        date,
+    ];
+    let mut names: Vec<_> = headers
+        .keys()
+        .map(HeaderName::as_str)
+        .filter(|name| name.starts_with(prefix))
+        .collect();
     names.sort_unstable();
-    lines.extend(names.into_iter().map(|name| [name.as_bytes(), b":", &joined(name)].concat()));
+    lines.extend(
+        names
+            .into_iter()
+            .map(|name| [name.as_bytes(), b":", &joined(name)].concat()),
+    );
     lines.push([resource.as_bytes(), &subresources(dialect, message.query)].concat());
     let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret.as_bytes());
     BASE64_STANDARD.encode(hmac::sign(&key, &lines.join(&b'\n')))
@@ -119,8 +152,11 @@ fn subresources(dialect: Dialect, query: &Query) -> Vec<u8> {
             || (dialect == Dialect::Obs && name.starts_with("x-obs-"))
             || SUBRESOURCES.split_whitespace().any(|known| known == name)
     };
-    let mut signed: Vec<_> =
-        query.all().iter().filter(|parameter| is_signed(&parameter.name.to_ascii_lowercase())).collect();
+    let mut signed: Vec<_> = query
+        .all()
+        .iter()
+        .filter(|parameter| is_signed(&parameter.name.to_ascii_lowercase()))
+        .collect();
     signed.sort_by_key(|parameter| &parameter.name);
     let mut text = Vec::new();
     for parameter in signed {
@@ -135,22 +171,34 @@ fn subresources(dialect: Dialect, query: &Query) -> Vec<u8> {
 }
 
 /// The headers to add to `message` so that OBS accepts it.
-pub fn sign(message: &Message, resource: &str, credentials: &Credentials, now: Millis) -> HeaderMap {
+pub fn sign(
+    message: &Message,
+    resource: &str,
+    credentials: &Credentials,
+    now: Millis,
+) -> HeaderMap {
     let mut added = HeaderMap::from_iter([(header::DATE, fields::date_value(now))]);
-    added.extend(
-        credentials
-            .session_token
-            .map(|token| (HeaderName::from_static("x-obs-security-token"), fields::value(token.into()))),
-    );
+    added.extend(credentials.session_token.map(|token| {
+        (
+            HeaderName::from_static("x-obs-security-token"),
+            fields::value(token.into()),
+        )
+    }));
     let mut headers = message.headers.clone();
     headers.extend(added.clone());
     let signature = signature(
         Dialect::Obs,
         credentials.secret,
-        &Message { headers: &headers, ..*message },
+        &Message {
+            headers: &headers,
+            ..*message
+        },
         resource,
         None,
     );
-    added.insert(header::AUTHORIZATION, fields::value(format!("OBS {}:{signature}", credentials.id)));
+    added.insert(
+        header::AUTHORIZATION,
+        fields::value(format!("OBS {}:{signature}", credentials.id)),
+    );
     added
 }

@@ -16,7 +16,10 @@ const LONGEST_VALIDITY: u64 = 7 * 86_400;
 /// Whether a query parameter of this name is part of a presigned URL's own signature.
 pub fn is_parameter(name: &HeaderName) -> bool {
     let rest = name.as_str().strip_prefix("x-amz-").unwrap_or_default();
-    matches!(rest, "algorithm" | "credential" | "date" | "expires" | "signedheaders" | "signature")
+    matches!(
+        rest,
+        "algorithm" | "credential" | "date" | "expires" | "signedheaders" | "signature"
+    )
 }
 
 pub struct Claim<'a> {
@@ -40,15 +43,23 @@ pub struct Chain {
 
 impl<'a> Claim<'a> {
     pub fn in_header(rest: &'a str, headers: &'a HeaderMap) -> Result<Self, Reject> {
-        let get =
-            |name: &str| rest.split(',').find_map(|part| part.trim().strip_prefix(name)?.strip_prefix('='));
+        let get = |name: &str| {
+            rest.split(',')
+                .find_map(|part| part.trim().strip_prefix(name)?.strip_prefix('='))
+        };
         let time = match fields::text(headers, "x-amz-date") {
             Some(text) => time::parse_basic(text),
             None => fields::date(headers, header::DATE),
         };
-        let time =
-            time.ok_or_else(|| Reject::Unsigned("A signed request needs a valid x-amz-date.".into()))?;
-        Self::new(get("Credential"), get("SignedHeaders"), get("Signature"), time, None)
+        let time = time
+            .ok_or_else(|| Reject::Unsigned("A signed request needs a valid x-amz-date.".into()))?;
+        Self::new(
+            get("Credential"),
+            get("SignedHeaders"),
+            get("Signature"),
+            time,
+            None,
+        )
     }
 
     pub fn in_query(query: &'a Query) -> Result<Self, Reject> {
@@ -56,7 +67,10 @@ impl<'a> Claim<'a> {
             .bytes("X-Amz-Expires")
             .and_then(fields::digits)
             .filter(|&seconds| seconds <= LONGEST_VALIDITY);
-        let time = query.text("X-Amz-Date").and_then(time::parse_basic).filter(|_| validity.is_some());
+        let time = query
+            .text("X-Amz-Date")
+            .and_then(time::parse_basic)
+            .filter(|_| validity.is_some());
         let time = time.ok_or(Reject::Malformed(
             "A presigned URL needs X-Amz-Date, and X-Amz-Expires of at most a week.",
         ))?;
@@ -108,32 +122,55 @@ impl<'a> Claim<'a> {
     ) -> Result<Chain, Reject> {
         let names: Vec<_> = self.signed_headers.split(';').collect();
         // A repeated name would repeat its value in the text that is built before anything is verified.
-        if !names.is_sorted_by(|a, b| a < b) || self.signed_headers.contains(|c: char| c.is_ascii_uppercase())
+        if !names.is_sorted_by(|a, b| a < b)
+            || self
+                .signed_headers
+                .contains(|c: char| c.is_ascii_uppercase())
         {
-            return Err(Reject::Malformed("SignedHeaders must be in lower case and in order, each once."));
+            return Err(Reject::Malformed(
+                "SignedHeaders must be in lower case and in order, each once.",
+            ));
         }
         let must_be_signed = message
             .headers
             .keys()
             .map(HeaderName::as_str)
             .filter(|name| name.starts_with("x-amz-") && *name != CONTENT_SHA256);
-        if let Some(name) = must_be_signed.chain(["host"]).find(|name| !names.contains(name)) {
-            return Err(Reject::Unsigned(format!("The header {name} is not signed.")));
+        if let Some(name) = must_be_signed
+            .chain(["host"])
+            .find(|name| !names.contains(name))
+        {
+            return Err(Reject::Unsigned(format!(
+                "The header {name} is not signed."
+            )));
         }
-        let in_scope =
-            self.scope.starts_with(&time::basic(self.time)[..8]) && self.scope.ends_with("/s3/aws4_request");
+        let in_scope = self.scope.starts_with(&time::basic(self.time)[..8])
+            && self.scope.ends_with("/s3/aws4_request");
         // SDKs sign the canonical spelling, whichever they send; curl signs what it sends.
-        let spelled =
-            message.query.all().iter().map(|parameter| parameter.spelled).collect::<Vec<_>>().join("&");
-        let (sorted, recoded) =
-            (canonical_query(message.query), key::encode_path(&key::decode(message.path)));
+        let spelled = message
+            .query
+            .all()
+            .iter()
+            .map(|parameter| parameter.spelled)
+            .collect::<Vec<_>>()
+            .join("&");
+        let (sorted, recoded) = (
+            canonical_query(message.query),
+            key::encode_path(&key::decode(message.path)),
+        );
         let mut chain = Chain::new(secret, self.time, self.scope);
         let matches = |&(path, query): &(&str, &str)| {
             let signature = chain.of_request(&Message { path, ..*message }, query, &names, payload);
             digest::same_secret(signature.as_bytes(), self.signature.as_bytes())
         };
         if !in_scope
-            || ![(message.path, &*sorted), (&recoded, &sorted), (message.path, &spelled)].iter().any(matches)
+            || ![
+                (message.path, &*sorted),
+                (&recoded, &sorted),
+                (message.path, &spelled),
+            ]
+            .iter()
+            .any(matches)
         {
             return Err(Reject::Mismatch);
         }
@@ -150,14 +187,24 @@ impl<'a> Claim<'a> {
 impl Chain {
     fn new(secret: &str, time: Millis, scope: &str) -> Self {
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
-        let key = scope.split('/').fold(key(format!("AWS4{secret}").as_bytes()), |outer, part| {
-            key(hmac::sign(&outer, part.as_bytes()).as_ref())
-        });
-        Self { key, context: format!("{}\n{scope}", time::basic(time)), previous: String::new() }
+        let key = scope
+            .split('/')
+            .fold(key(format!("AWS4{secret}").as_bytes()), |outer, part| {
+                key(hmac::sign(&outer, part.as_bytes()).as_ref())
+            });
+        Self {
+            key,
+            context: format!("{}\n{scope}", time::basic(time)),
+            previous: String::new(),
+        }
     }
 
     fn sign(&self, kind: &str, rest: &str) -> String {
-        hex(hmac::sign(&self.key, format!("{ALGORITHM}{kind}\n{}\n{rest}", self.context).as_bytes()).as_ref())
+        hex(hmac::sign(
+            &self.key,
+            format!("{ALGORITHM}{kind}\n{}\n{rest}", self.context).as_bytes(),
+        )
+        .as_ref())
     }
 
     fn of_request(&self, message: &Message, query: &str, names: &[&str], payload: &str) -> String {
@@ -170,9 +217,17 @@ impl Chain {
                     .collect::<Vec<_>>()
                     .join(&b' ')
             };
-            let values: Vec<_> =
-                message.headers.get_all(name).iter().map(|value| tidy(value.as_bytes())).collect();
-            let value = if name == "host" { message.host.into() } else { values.join(&b',') };
+            let values: Vec<_> = message
+                .headers
+                .get_all(name)
+                .iter()
+                .map(|value| tidy(value.as_bytes()))
+                .collect();
+            let value = if name == "host" {
+                message.host.into()
+            } else {
+                values.join(&b',')
+            };
             text.extend([name.as_bytes(), b":", &value, b"\n"].concat());
         }
         text.extend(format!("\n{}\n{payload}", names.join(";")).bytes());
@@ -181,7 +236,11 @@ impl Chain {
 
     /// Whether `signature` is right for the next chunk, whose SHA-256 is `hash`.
     pub fn accepts_chunk(&mut self, hash: &[u8], signature: &str) -> bool {
-        self.accepts("-PAYLOAD", &format!("{}\n{}", sha256_hex(b""), hex(hash)), signature)
+        self.accepts(
+            "-PAYLOAD",
+            &format!("{}\n{}", sha256_hex(b""), hex(hash)),
+            signature,
+        )
     }
 
     /// `trailer` is the trailing headers, as `name:value\n`.
@@ -196,14 +255,24 @@ impl Chain {
 }
 
 fn canonical_query(query: &Query) -> String {
-    let signed = query.all().iter().filter(|parameter| parameter.name != "X-Amz-Signature");
+    let signed = query
+        .all()
+        .iter()
+        .filter(|parameter| parameter.name != "X-Amz-Signature");
     let mut pairs: Vec<_> = signed
         .map(|parameter| {
-            (key::encode_component(parameter.name.as_bytes()), key::encode_component(&parameter.value))
+            (
+                key::encode_component(parameter.name.as_bytes()),
+                key::encode_component(&parameter.value),
+            )
         })
         .collect();
     pairs.sort_unstable();
-    pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
+    pairs
+        .iter()
+        .map(|(name, value)| format!("{name}={value}"))
+        .collect::<Vec<_>>()
+        .join("&")
 }
 
 /// The headers to add to `message` so that S3 accepts it. The date and the scope come from the one `now`.
@@ -217,16 +286,27 @@ pub fn sign(message: &Message, region: &str, credentials: &Credentials, now: Mil
     ];
     let mut added: HeaderMap = own
         .into_iter()
-        .filter_map(|(name, value)| Some((HeaderName::from_static(name), fields::value(value?.into()))))
+        .filter_map(|(name, value)| {
+            Some((HeaderName::from_static(name), fields::value(value?.into())))
+        })
         .collect();
     let mut headers = message.headers.clone();
     headers.extend(added.clone());
     // Only what the store acts on, since proxies on the way may change the rest.
-    let matters = |name: &&str| name.starts_with("x-amz-") || matches!(*name, "content-type" | "content-md5");
-    let mut names: Vec<_> = headers.keys().map(HeaderName::as_str).filter(matters).chain(["host"]).collect();
+    let matters =
+        |name: &&str| name.starts_with("x-amz-") || matches!(*name, "content-type" | "content-md5");
+    let mut names: Vec<_> = headers
+        .keys()
+        .map(HeaderName::as_str)
+        .filter(matters)
+        .chain(["host"])
+        .collect();
     names.sort_unstable();
     let signature = Chain::new(credentials.secret, now, &scope).of_request(
-        &Message { headers: &headers, ..*message },
+        &Message {
+            headers: &headers,
+            ..*message
+        },
         &canonical_query(message.query),
         &names,
         UNSIGNED,

@@ -43,9 +43,24 @@ pub(super) enum Medium {
 }
 
 impl Blob {
-    pub(super) fn new(id: u64, length: Option<u64>, medium: Medium, blocks: &[(u64, u32)]) -> Arc<Self> {
-        let blocks =
-            blocks.iter().map(|&(number, checksum)| (number, Block { checksum, checked: None })).collect();
+    pub(super) fn new(
+        id: u64,
+        length: Option<u64>,
+        medium: Medium,
+        blocks: &[(u64, u32)],
+    ) -> Arc<Self> {
+        let blocks = blocks
+            .iter()
+            .map(|&(number, checksum)| {
+                (
+                    number,
+                    Block {
+                        checksum,
+                        checked: None,
+                    },
+                )
+            })
+            .collect();
         Arc::new(Self {
             id,
             length: length.map(OnceLock::from).unwrap_or_default(),
@@ -67,7 +82,8 @@ impl Blob {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.len().is_some_and(|length| self.blocks.lock().len() as u64 == length.div_ceil(BLOCK))
+        self.len()
+            .is_some_and(|length| self.blocks.lock().len() as u64 == length.div_ceil(BLOCK))
     }
 
     pub fn is_discarded(&self) -> bool {
@@ -90,8 +106,11 @@ impl Blob {
         let blocks = self.blocks.lock();
         let (mut first, end) = (range.start / BLOCK, range.end.div_ceil(BLOCK));
         let mut held = blocks.range(first..end).map(|(&number, _)| number);
-        let next_held = held.find(|&number| number != first || (first += 1, false).1).unwrap_or(end);
-        (first < end).then(|| first * BLOCK..(next_held * BLOCK).min(self.len().unwrap_or(u64::MAX)))
+        let next_held = held
+            .find(|&number| number != first || (first += 1, false).1)
+            .unwrap_or(end);
+        (first < end)
+            .then(|| first * BLOCK..(next_held * BLOCK).min(self.len().unwrap_or(u64::MAX)))
     }
 
     pub(super) fn span(&self, block: u64) -> Range<u64> {
@@ -99,13 +118,21 @@ impl Blob {
     }
 
     pub(super) fn checksums(&self) -> Vec<(u64, u32)> {
-        self.blocks.lock().iter().map(|(&number, block)| (number, block.checksum)).collect()
+        self.blocks
+            .lock()
+            .iter()
+            .map(|(&number, block)| (number, block.checksum))
+            .collect()
     }
 
     pub(super) fn weight(&self) -> u64 {
         let pieces = match &self.medium {
             Medium::File(_) => 0,
-            Medium::Memory(.., pieces) => pieces.lock().values().map(|piece| piece.len() as u64 + 100).sum(),
+            Medium::Memory(.., pieces) => pieces
+                .lock()
+                .values()
+                .map(|piece| piece.len() as u64 + 100)
+                .sum(),
         };
         pieces + 600 + self.blocks.lock().len() as u64 * 40
     }

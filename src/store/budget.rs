@@ -17,13 +17,19 @@ pub struct Charge {
 
 impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { used: AtomicU64::new(0), limit })
+        Arc::new(Self {
+            used: AtomicU64::new(0),
+            limit,
+        })
     }
 
     pub fn charge(self: &Arc<Self>, bytes: u64) -> Option<Charge> {
         let fits = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.limit);
         self.used.fetch_update(Relaxed, Relaxed, fits).ok()?;
-        Some(Charge { budget: self.clone(), bytes })
+        Some(Charge {
+            budget: self.clone(),
+            bytes,
+        })
     }
 
     pub fn used(&self) -> u64 {

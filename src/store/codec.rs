@@ -81,7 +81,9 @@ pub fn read_record(record: Bytes) -> Option<(Bytes, Meta, Bytes)> {
 }
 
 pub fn is_intact(sealed: &[u8]) -> bool {
-    sealed.split_first_chunk().is_some_and(|(stated, rest)| u32::from_le_bytes(*stated) == checksum(rest))
+    sealed
+        .split_first_chunk()
+        .is_some_and(|(stated, rest)| u32::from_le_bytes(*stated) == checksum(rest))
 }
 
 pub fn encode_meta(meta: &Meta) -> Bytes {
@@ -97,9 +99,14 @@ impl Row {
         out.put_u8(self.class as u8 | u8::from(self.expired) << 2 | (self.summary.kind as u8) << 3);
         let Self { place, summary, .. } = self;
         let status = summary.status.as_u16().into();
-        for number in
-            [place.unit, place.offset.into(), place.length.into(), status, summary.size, summary.modified]
-        {
+        for number in [
+            place.unit,
+            place.offset.into(),
+            place.length.into(),
+            status,
+            summary.size,
+            summary.modified,
+        ] {
             put_number(&mut out, number);
         }
         put_bytes(&mut out, &summary.etag);
@@ -116,8 +123,13 @@ impl Row {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let input = &mut unseal(Bytes::copy_from_slice(bytes))?;
         let flags = input.try_get_u8().ok()?;
-        let class = *[Class::Probation, Class::Protected, Class::Pinned].get(usize::from(flags & 3))?;
-        let place = Place { unit: get_number(input)?, offset: get_small(input)?, length: get_small(input)? };
+        let class =
+            *[Class::Probation, Class::Protected, Class::Pinned].get(usize::from(flags & 3))?;
+        let place = Place {
+            unit: get_number(input)?,
+            offset: get_small(input)?,
+            length: get_small(input)?,
+        };
         let summary = Summary {
             kind: kind(flags >> 3)?,
             status: StatusCode::from_u16(get_small(input)?).ok()?,
@@ -129,11 +141,22 @@ impl Row {
         let mut blocks = Vec::new();
         while !input.is_empty() {
             let first = get_number(input)?;
-            for number in first..first.checked_add(get_number(input)?).filter(|&end| end < 1 << 43)? {
+            for number in first
+                ..first
+                    .checked_add(get_number(input)?)
+                    .filter(|&end| end < 1 << 43)?
+            {
                 blocks.push((number, input.try_get_u32_le().ok()?));
             }
         }
-        Some(Self { place, class, expired: flags & 4 != 0, summary, meta, blocks })
+        Some(Self {
+            place,
+            class,
+            expired: flags & 4 != 0,
+            summary,
+            meta,
+            blocks,
+        })
     }
 }
 
@@ -151,19 +174,37 @@ fn unseal(mut sealed: Bytes) -> Option<Bytes> {
 }
 
 fn kind(code: u8) -> Option<Kind> {
-    [Kind::Mirrored, Kind::Variants, Kind::Uploaded].get(usize::from(code)).copied()
+    [Kind::Mirrored, Kind::Variants, Kind::Uploaded]
+        .get(usize::from(code))
+        .copied()
 }
 
 fn put_meta(out: &mut Vec<u8>, meta: &Meta) {
-    let Meta { timing, terms, lineage, .. } = meta;
+    let Meta {
+        timing,
+        terms,
+        lineage,
+        ..
+    } = meta;
     out.put_u8(meta.kind as u8 | u8::from(meta.public) << 2 | u8::from(terms.never_stale) << 3);
     put_number(out, meta.status.as_u16().into());
-    let times = [timing.received, timing.initial_age, terms.fresh_until, terms.while_revalidating_until];
-    for number in times.into_iter().chain([terms.on_error_until, lineage.rule, lineage.origin_key]) {
+    let times = [
+        timing.received,
+        timing.initial_age,
+        terms.fresh_until,
+        terms.while_revalidating_until,
+    ];
+    for number in times
+        .into_iter()
+        .chain([terms.on_error_until, lineage.rule, lineage.origin_key])
+    {
         out.put_u64_le(number);
     }
     put_number(out, lineage.origins.len() as u64);
-    lineage.origins.iter().for_each(|&origin| out.put_u64_le(origin));
+    lineage
+        .origins
+        .iter()
+        .for_each(|&origin| out.put_u64_le(origin));
     put_number(out, meta.headers.len() as u64);
     for (name, value) in &meta.headers {
         put_bytes(out, name.as_ref());
@@ -175,7 +216,10 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
     let flags = input.try_get_u8().ok()?;
     let status = StatusCode::from_u16(get_small(input)?).ok()?;
     let word = |input: &mut Bytes| input.try_get_u64_le().ok();
-    let timing = Timing { received: word(input)?, initial_age: word(input)? };
+    let timing = Timing {
+        received: word(input)?,
+        initial_age: word(input)?,
+    };
     let terms = Terms {
         fresh_until: word(input)?,
         while_revalidating_until: word(input)?,
@@ -185,7 +229,9 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
     let lineage = Lineage {
         rule: word(input)?,
         origin_key: word(input)?,
-        origins: (0..get_small::<u8>(input)?).map(|_| word(input)).collect::<Option<_>>()?,
+        origins: (0..get_small::<u8>(input)?)
+            .map(|_| word(input))
+            .collect::<Option<_>>()?,
     };
     let count: u16 = get_small(input)?;
     let mut headers = HeaderMap::try_with_capacity(count.into()).ok()?;
@@ -193,9 +239,22 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
         let length = get_small(input)?;
         let name = HeaderName::from_bytes(input.get(..length)?).ok()?;
         input.advance(length);
-        headers.try_append(name, HeaderValue::from_maybe_shared(get_bytes(input)?).ok()?).ok()?;
+        headers
+            .try_append(
+                name,
+                HeaderValue::from_maybe_shared(get_bytes(input)?).ok()?,
+            )
+            .ok()?;
     }
-    Some(Meta { kind: kind(flags & 3)?, status, headers, timing, terms, lineage, public: flags & 4 != 0 })
+    Some(Meta {
+        kind: kind(flags & 3)?,
+        status,
+        headers,
+        timing,
+        terms,
+        lineage,
+        public: flags & 4 != 0,
+    })
 }
 
 /// LEB128.

@@ -45,7 +45,9 @@ const EXPIRED: u64 = 0b1000;
 
 impl Directory {
     pub fn new() -> Self {
-        Self { shards: (0..SHARDS).map(|_| Mutex::default()).collect() }
+        Self {
+            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
+        }
     }
 
     pub fn lock(&self, hash: u64) -> MutexGuard<'_, Shard> {
@@ -53,11 +55,17 @@ impl Directory {
     }
 
     pub fn hashes(&self) -> Vec<u64> {
-        self.shards.iter().flat_map(|shard| shard.lock().slots.keys().copied().collect::<Vec<_>>()).collect()
+        self.shards
+            .iter()
+            .flat_map(|shard| shard.lock().slots.keys().copied().collect::<Vec<_>>())
+            .collect()
     }
 
     pub fn len(&self) -> u64 {
-        self.shards.iter().map(|shard| shard.lock().slots.len() as u64).sum()
+        self.shards
+            .iter()
+            .map(|shard| shard.lock().slots.len() as u64)
+            .sum()
     }
 }
 
@@ -72,19 +80,31 @@ impl Shard {
 
     /// Ends a pending change, unless a later one has taken its place. Returns whether it was the latest.
     pub fn settle(&mut self, hash: u64, serial: u64) -> bool {
-        let latest = self.pending.get(&hash).is_some_and(|pending| pending.serial == serial);
+        let latest = self
+            .pending
+            .get(&hash)
+            .is_some_and(|pending| pending.serial == serial);
         latest && self.pending.remove(&hash).is_some()
     }
 }
 
 impl Slot {
     pub fn new(place: Place, pinned: bool, expired: bool) -> Self {
-        let tag = place.unit << 8 | if pinned { PINNED } else { 0 } | if expired { EXPIRED } else { 0 };
-        Self { tag, offset: place.offset, length: place.length }
+        let tag =
+            place.unit << 8 | if pinned { PINNED } else { 0 } | if expired { EXPIRED } else { 0 };
+        Self {
+            tag,
+            offset: place.offset,
+            length: place.length,
+        }
     }
 
     pub fn place(self) -> Place {
-        Place { unit: self.tag >> 8, offset: self.offset, length: self.length }
+        Place {
+            unit: self.tag >> 8,
+            offset: self.offset,
+            length: self.length,
+        }
     }
 
     pub fn is_pinned(self) -> bool {
@@ -101,6 +121,9 @@ impl Slot {
     }
 
     pub fn with_heat(self, heat: u64) -> Self {
-        Self { tag: self.tag & !HEAT | heat.min(HEAT), ..self }
+        Self {
+            tag: self.tag & !HEAT | heat.min(HEAT),
+            ..self
+        }
     }
 }

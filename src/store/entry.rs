@@ -67,7 +67,11 @@ pub struct Lineage {
 impl Lineage {
     /// An upload's copy from the backing bucket. With no rule's fingerprint, like a replica or a mirrored
     /// copy from there, it keeps the terms that it came with under any rule.
-    pub const BACKED_UPLOAD: Self = Self { rule: 0, origin_key: 1, origins: SmallVec::new_const() };
+    pub const BACKED_UPLOAD: Self = Self {
+        rule: 0,
+        origin_key: 1,
+        origins: SmallVec::new_const(),
+    };
 }
 
 impl Content {
@@ -85,19 +89,33 @@ impl Content {
             (length, Self::Blocks(blob)) => (length, blob),
         };
         let read = move |(open, offset): (OpenBlob, u64)| async move {
-            let bytes = if offset < length { Some(open.read(offset..length, false).await?) } else { None };
+            let bytes = if offset < length {
+                Some(open.read(offset..length, false).await?)
+            } else {
+                None
+            };
             Ok(bytes
                 .map(|bytes| (offset + bytes.len() as u64, bytes))
                 .map(|(next, bytes)| (bytes, (open, next))))
         };
         let opened = stream::once(async move { OpenBlob::open(&blob).await });
-        Body::stream(opened.map_ok(move |open| stream::try_unfold((open, 0), read)).try_flatten())
+        Body::stream(
+            opened
+                .map_ok(move |open| stream::try_unfold((open, 0), read))
+                .try_flatten(),
+        )
     }
 }
 
 impl Entry {
     pub fn new(id: EntryId, meta: Meta, content: Content) -> Arc<Self> {
-        Arc::new(Self { id, meta, content, touched: AtomicU32::new(0), stray: OnceLock::new() })
+        Arc::new(Self {
+            id,
+            meta,
+            content,
+            touched: AtomicU32::new(0),
+            stray: OnceLock::new(),
+        })
     }
 
     pub fn len(&self) -> u64 {
@@ -126,14 +144,21 @@ impl Entry {
 
     /// The memory that it takes, with what the allocator and the memory tier add.
     pub(super) fn weight(&self) -> u64 {
-        let headers: usize =
-            self.meta.headers.iter().map(|(name, value)| 170 + name.as_str().len() + value.len()).sum();
+        let headers: usize = self
+            .meta
+            .headers
+            .iter()
+            .map(|(name, value)| 170 + name.as_str().len() + value.len())
+            .sum();
         let content = self.blob().map_or(self.len(), |blob| blob.weight());
         (size_of::<Self>() + 400 + self.id.bytes().len() + headers) as u64 + content + content / 8
     }
 
     pub(super) fn expired(&self) -> Arc<Self> {
-        let meta = Meta { terms: self.meta.terms.expired(), ..self.meta.clone() };
+        let meta = Meta {
+            terms: self.meta.terms.expired(),
+            ..self.meta.clone()
+        };
         Self::new(self.id.clone(), meta, self.content.clone())
     }
 }

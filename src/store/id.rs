@@ -20,18 +20,27 @@ impl EntryId {
     pub fn new(bucket: &str, key: &[u8]) -> Self {
         let mut bytes = start(bucket, key);
         bytes.extend_from_slice(&END);
-        Self { hash: hash(&bytes), bytes }
+        Self {
+            hash: hash(&bytes),
+            bytes,
+        }
     }
 
     /// Another entry under the same key.
     pub fn select(&self, selector: &[u8; 16]) -> Self {
         let mut bytes = self.bytes.clone();
         bytes.extend_from_slice(selector);
-        Self { hash: hash(&bytes), bytes }
+        Self {
+            hash: hash(&bytes),
+            bytes,
+        }
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Self {
-        Self { hash: hash(bytes), bytes: SmallVec::from_slice(bytes) }
+        Self {
+            hash: hash(bytes),
+            bytes: SmallVec::from_slice(bytes),
+        }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -45,14 +54,22 @@ impl EntryId {
 
     /// The bucket, the key and the selectors.
     pub fn parts(&self) -> (&str, Vec<u8>, &[u8]) {
-        let bucket = self.bytes.split(|&byte| byte == 0).next().unwrap_or_default();
+        let bucket = self
+            .bytes
+            .split(|&byte| byte == 0)
+            .next()
+            .unwrap_or_default();
         let mut rest = self.bytes.get(bucket.len() + 1..).unwrap_or_default();
         let mut key = Vec::with_capacity(rest.len());
         loop {
             rest = match rest {
                 [0, 0xFF, rest @ ..] => (key.push(0), rest).1,
                 [0, _, selectors @ ..] | selectors @ [] => {
-                    return (std::str::from_utf8(bucket).unwrap_or_default(), key, selectors);
+                    return (
+                        std::str::from_utf8(bucket).unwrap_or_default(),
+                        key,
+                        selectors,
+                    );
                 }
                 [byte, rest @ ..] => (key.push(*byte), rest).1,
             };
@@ -70,7 +87,11 @@ impl std::hash::Hash for EntryId {
 impl std::fmt::Display for EntryId {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         let (bucket, key, _) = self.parts();
-        write!(f, "{bucket}/{}", String::from_utf8_lossy(&key).escape_debug())
+        write!(
+            f,
+            "{bucket}/{}",
+            String::from_utf8_lossy(&key).escape_debug()
+        )
     }
 }
 
@@ -123,7 +144,11 @@ fn start(bucket: &str, key: &[u8]) -> SmallVec<[u8; 80]> {
     let mut bytes = SmallVec::from_slice(bucket.as_bytes());
     bytes.push(0);
     if key.contains(&0) {
-        bytes.extend(key.split(|&byte| byte == 0).collect::<Vec<_>>().join(&ESCAPED_ZERO[..]));
+        bytes.extend(
+            key.split(|&byte| byte == 0)
+                .collect::<Vec<_>>()
+                .join(&ESCAPED_ZERO[..]),
+        );
     } else {
         bytes.extend_from_slice(key);
     }

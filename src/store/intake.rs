@@ -14,11 +14,20 @@ impl Store {
     /// once an entry with it has been applied.
     pub async fn take_in(&self, mut body: Body, length: u64, pinned: bool) -> io::Result<Content> {
         let disk = self.disk.clone().filter(|_| pinned);
-        if disk.as_ref().map_or(pinned || !self.could_keep(length), |disk| length > disk.room_for_uploads()) {
+        if disk
+            .as_ref()
+            .map_or(pinned || !self.could_keep(length), |disk| {
+                length > disk.room_for_uploads()
+            })
+        {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        let wrong_length =
-            || io::Error::new(io::ErrorKind::UnexpectedEof, "the body is not as long as was stated");
+        let wrong_length = || {
+            io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the body is not as long as was stated",
+            )
+        };
         if length <= SMALL {
             let bytes = body
                 .collect(length as usize)

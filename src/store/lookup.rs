@@ -30,7 +30,11 @@ enum Location {
 
 impl Held {
     fn in_memory(entry: Arc<Entry>) -> Self {
-        let tier = if entry.blob().is_some_and(|blob| blob.is_on_disk()) { Tier::Disk } else { Tier::Memory };
+        let tier = if entry.blob().is_some_and(|blob| blob.is_on_disk()) {
+            Tier::Disk
+        } else {
+            Tier::Memory
+        };
         Self { entry, tier }
     }
 }
@@ -53,7 +57,10 @@ impl Store {
             Location::Known(held) => return Some(held),
             Location::Disk(slot, epoch) => (slot?, epoch),
         };
-        Some(Some(self.promote(read_cached_record(self.disk.as_ref()?, id, slot)?, epoch)))
+        Some(Some(self.promote(
+            read_cached_record(self.disk.as_ref()?, id, slot)?,
+            epoch,
+        )))
     }
 
     fn locate(&self, id: &EntryId) -> Location {
@@ -65,7 +72,11 @@ impl Store {
         }
         if let Some(pending) = shard.pending.get(&id.hash()) {
             return Location::Known(
-                pending.entry.clone().filter(|entry| entry.id == *id).map(Held::in_memory),
+                pending
+                    .entry
+                    .clone()
+                    .filter(|entry| entry.id == *id)
+                    .map(Held::in_memory),
             );
         }
         match shard.slots.get(&id.hash()) {
@@ -79,7 +90,11 @@ impl Store {
     fn promote(&self, entry: Arc<Entry>, epoch: u64) -> Held {
         thread_local!(static DRAW: std::cell::Cell<u64> = const { std::cell::Cell::new(1) });
         let lucky = || {
-            DRAW.set(DRAW.get().wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+            DRAW.set(
+                DRAW.get()
+                    .wrapping_mul(6_364_136_223_846_793_005)
+                    .wrapping_add(1),
+            );
             DRAW.get() >> 61 == 0
         };
         if entry.blob().is_some() || !self.tiers.memory.is_full() || lucky() {
@@ -88,7 +103,10 @@ impl Store {
                 self.tiers.memory.insert(entry.clone());
             }
         }
-        Held { entry, tier: Tier::Disk }
+        Held {
+            entry,
+            tier: Tier::Disk,
+        }
     }
 
     async fn get_slowly(&self, disk: &Arc<Disk>, id: &EntryId) -> Result<Option<Held>, Damaged> {
@@ -112,7 +130,11 @@ impl Store {
                 continue;
             }
             tracing::warn!("cannot read {id} from disk: {error}");
-            let damage = [io::ErrorKind::InvalidData, io::ErrorKind::UnexpectedEof, io::ErrorKind::NotFound];
+            let damage = [
+                io::ErrorKind::InvalidData,
+                io::ErrorKind::UnexpectedEof,
+                io::ErrorKind::NotFound,
+            ];
             if damage.contains(&error.kind()) {
                 METRICS.disk_checksum_failures.increment(1);
                 if !pinned && shard.epoch == epoch {
@@ -132,20 +154,37 @@ fn read_cached_record(disk: &Disk, id: &EntryId, slot: Slot) -> Option<Arc<Entry
 }
 
 /// Blocks. A failure says whether the entry is pinned.
-fn read(disk: &Arc<Disk>, id: &EntryId, slot: Option<Slot>) -> Result<Option<Arc<Entry>>, (bool, io::Error)> {
-    let record =
-        |place: Place, expired| decode(id, disk.files.open(place.unit, false)?.read(place.span())?, expired);
+fn read(
+    disk: &Arc<Disk>,
+    id: &EntryId,
+    slot: Option<Slot>,
+) -> Result<Option<Arc<Entry>>, (bool, io::Error)> {
+    let record = |place: Place, expired| {
+        decode(
+            id,
+            disk.files.open(place.unit, false)?.read(place.span())?,
+            expired,
+        )
+    };
     let pinned = slot.is_some_and(Slot::is_pinned);
     if let Some(slot) = slot.filter(|slot| !slot.place().is_blob())
-        && let Some(entry) = record(slot.place(), slot.is_expired()).map_err(|error| (pinned, error))?
+        && let Some(entry) =
+            record(slot.place(), slot.is_expired()).map_err(|error| (pinned, error))?
     {
         return Ok(Some(entry));
     }
     // A blob, a directory that is still loading, or another id with the same hash.
-    let Some(row) = disk.index.row(id.bytes()).map_err(|error| (pinned, error))? else { return Ok(None) };
+    let Some(row) = disk
+        .index
+        .row(id.bytes())
+        .map_err(|error| (pinned, error))?
+    else {
+        return Ok(None);
+    };
     let expired = row.expired || slot.is_some_and(Slot::is_expired);
     let found = if row.place.is_blob() {
-        let meta = codec::get_meta(&mut row.meta.clone()).ok_or_else(|| io::ErrorKind::InvalidData.into());
+        let meta =
+            codec::get_meta(&mut row.meta.clone()).ok_or_else(|| io::ErrorKind::InvalidData.into());
         meta.map(|meta| Some(entry(id, meta, Content::Blocks(disk.blob(&row)), expired)))
     } else {
         record(row.place, expired)

@@ -51,10 +51,16 @@ impl Part {
             .eviction_policy(EvictionPolicy::lru())
             .weigher(|_, entry: &Arc<Entry>| entry.weight().try_into().unwrap_or(u32::MAX))
             .eviction_listener(|_, _, cause| {
-                METRICS.memory_evictions.increment((cause == RemovalCause::Size).into())
+                METRICS
+                    .memory_evictions
+                    .increment((cause == RemovalCause::Size).into())
             })
             .build_with_hasher(Default::default());
-        Self { entries, capacity, unsettled: AtomicU64::new(0) }
+        Self {
+            entries,
+            capacity,
+            unsettled: AtomicU64::new(0),
+        }
     }
 
     fn get(&self, id: &EntryId) -> Option<Arc<Entry>> {
@@ -109,7 +115,11 @@ impl Memory {
     /// As [`Memory::get`], but a hit in the window establishes the entry.
     pub fn hit(&self, id: &EntryId) -> Option<Arc<Entry>> {
         if !self.window.entries.contains_key(&id.hash()) {
-            return self.main.entries.contains_key(&id.hash()).then(|| self.main.get(id))?;
+            return self
+                .main
+                .entries
+                .contains_key(&id.hash())
+                .then(|| self.main.get(id))?;
         }
         let entry = self.window.get(id)?;
         self.main.insert(entry.clone(), entry.weight());
@@ -128,7 +138,9 @@ impl Memory {
         let turned_away = &self.turned_away[hash as usize % self.turned_away.len()];
         if weight > self.main.capacity.min(u32::MAX.into()) {
             self.remove(hash);
-        } else if self.main.has_room_for(weight + if large { 0 } else { self.arriving.used() })
+        } else if self
+            .main
+            .has_room_for(weight + if large { 0 } else { self.arriving.used() })
             || self.main.entries.contains_key(&hash)
         {
             self.main.insert(entry, weight);
@@ -156,8 +168,15 @@ impl Memory {
     /// Makes an entry that has no row on disk findable by key and prefix.
     pub fn adopt(&self, entry: &Entry) {
         entry.stray.get_or_init(|| {
-            *self.strays.lock().entry(entry.id.bytes().into()).or_default() += 1;
-            Stray { strays: self.strays.clone(), id: entry.id.bytes().into() }
+            *self
+                .strays
+                .lock()
+                .entry(entry.id.bytes().into())
+                .or_default() += 1;
+            Stray {
+                strays: self.strays.clone(),
+                id: entry.id.bytes().into(),
+            }
         });
     }
 
@@ -167,13 +186,18 @@ impl Memory {
         let ids = strays
             .range::<[u8], _>((Bound::Included(from.max(scope.first())), Bound::Unbounded))
             .map(|(id, _)| id);
-        ids.take_while(|id| scope.contains(id)).take(limit).map(|id| EntryId::from_bytes(id)).collect()
+        ids.take_while(|id| scope.contains(id))
+            .take(limit)
+            .map(|id| EntryId::from_bytes(id))
+            .collect()
     }
 
     /// Room for more of a large object that is arriving: what the entries leave of their share, and a sixth more.
     pub fn charge_arriving(&self, bytes: u64) -> Option<Charge> {
         let held = self.main.entries.weighted_size() + self.window.entries.weighted_size();
-        self.arriving.charge(bytes).filter(|_| held + self.arriving.used() <= self.arriving.limit())
+        self.arriving
+            .charge(bytes)
+            .filter(|_| held + self.arriving.used() <= self.arriving.limit())
     }
 
     pub fn is_full(&self) -> bool {
@@ -188,7 +212,10 @@ impl Memory {
     pub fn usage(&self) -> (u64, u64) {
         self.settle();
         let (main, window) = (&self.main.entries, &self.window.entries);
-        (main.weighted_size() + window.weighted_size(), main.entry_count() + window.entry_count())
+        (
+            main.weighted_size() + window.weighted_size(),
+            main.entry_count() + window.entry_count(),
+        )
     }
 }
 

@@ -73,7 +73,9 @@ pub struct Usage {
 }
 
 fn descriptor_limit() -> u64 {
-    rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
+    rustix::process::getrlimit(rustix::process::Resource::Nofile)
+        .current
+        .unwrap_or(u64::MAX)
 }
 
 /// Runs blocking file work on the pool meant for it.
@@ -91,8 +93,9 @@ impl Store {
         let eighth = (settings.memory_size / 8).max(2 << 20);
         let capacity = settings.memory_size / 4 * 3;
         let tiers = Arc::new(Tiers::new(capacity));
-        let disk =
-            (settings.disk_size > 0).then(|| Disk::open(settings, tiers.clone(), eighth)).transpose()?;
+        let disk = (settings.disk_size > 0)
+            .then(|| Disk::open(settings, tiers.clone(), eighth))
+            .transpose()?;
         Ok(Self {
             tiers,
             disk,
@@ -138,7 +141,11 @@ impl Store {
         // A file is no use without its row.
         let to_disk = to_disk || entry.blob().is_some_and(|blob| blob.is_on_disk());
         let mut shard = self.tiers.directory.lock(entry.id.hash());
-        if shard.slots.get(&entry.id.hash()).is_some_and(|slot| slot.is_pinned()) {
+        if shard
+            .slots
+            .get(&entry.id.hash())
+            .is_some_and(|slot| slot.is_pinned())
+        {
             return;
         }
         if !to_disk {
@@ -177,7 +184,9 @@ impl Store {
     }
 
     fn queue(&self, shard: &mut Shard, id: &EntryId, entry: Option<Arc<Entry>>) -> bool {
-        self.disk.as_ref().is_some_and(|disk| disk.queue(shard, id, entry))
+        self.disk
+            .as_ref()
+            .is_some_and(|disk| disk.queue(shard, id, entry))
     }
 
     /// Records the blocks that `blob` has gained, if it is still the content of `id`.
@@ -186,10 +195,15 @@ impl Store {
             Some(disk) => disk.send(Job::Checkpoint(id.clone(), blob.clone())),
             None => {
                 let _order = self.tiers.directory.lock(id.hash());
-                let current =
-                    self.tiers.memory.get(id).filter(|entry| entry.blob().is_some_and(|b| b.id == blob.id));
+                let current = self
+                    .tiers
+                    .memory
+                    .get(id)
+                    .filter(|entry| entry.blob().is_some_and(|b| b.id == blob.id));
                 // Inserting it again is what makes moka weigh it again.
-                current.into_iter().for_each(|entry| self.tiers.memory.insert(entry));
+                current
+                    .into_iter()
+                    .for_each(|entry| self.tiers.memory.insert(entry));
             }
         }
     }
@@ -239,9 +253,17 @@ impl Store {
             Some(disk) => off_worker(move || disk.create_blob(length, Class::Probation)).await,
             None => {
                 self.tiers.memory.settle();
-                let medium =
-                    Medium::Memory(self.tiers.clone(), self.memory_blobs.clone(), Default::default());
-                let blob = Blob::new(self.next_memory_blob.fetch_add(1, Relaxed), length, medium, &[]);
+                let medium = Medium::Memory(
+                    self.tiers.clone(),
+                    self.memory_blobs.clone(),
+                    Default::default(),
+                );
+                let blob = Blob::new(
+                    self.next_memory_blob.fetch_add(1, Relaxed),
+                    length,
+                    medium,
+                    &[],
+                );
                 Ok(OpenBlob { blob, file: None })
             }
         }

@@ -45,9 +45,14 @@ impl Store {
             return Ok(());
         }
         let tiers = self.tiers.clone();
-        off_worker(move || Ok(deletes.iter().map(|scope| tiers.purge_strays(scope, false)).sum::<u64>()))
-            .await
-            .map(drop)
+        off_worker(move || {
+            Ok(deletes
+                .iter()
+                .map(|scope| tiers.purge_strays(scope, false))
+                .sum::<u64>())
+        })
+        .await
+        .map(drop)
     }
 
     /// Changes notes without waiting. They are committed no later than any entry that is put afterwards.
@@ -96,7 +101,9 @@ impl Store {
     /// Blocks.
     pub fn read_note(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let mut found = None;
-        self.scan_notes(key, key, |other, value| (found = (other == key).then(|| value.to_vec()), false).1)?;
+        self.scan_notes(key, key, |other, value| {
+            (found = (other == key).then(|| value.to_vec()), false).1
+        })?;
         Ok(found)
     }
 }

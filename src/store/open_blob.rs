@@ -48,7 +48,10 @@ impl OpenBlob {
                 }
             }),
         };
-        Ok(Self { blob: blob.clone(), file })
+        Ok(Self {
+            blob: blob.clone(),
+            file,
+        })
     }
 
     pub fn blob(&self) -> &Arc<Blob> {
@@ -58,8 +61,13 @@ impl OpenBlob {
     /// The start of `range`, which must begin in a block that is held. With `view`, the bytes may be a
     /// mapping of the file, good only for a plaintext socket.
     pub async fn read(&self, range: Range<u64>, view: bool) -> io::Result<Bytes> {
-        let end = range.end.min(range.start + if view { VIEWED } else { COPIED });
-        let end = self.blob.first_gap(range.start..end).map_or(end, |gap| gap.start);
+        let end = range
+            .end
+            .min(range.start + if view { VIEWED } else { COPIED });
+        let end = self
+            .blob
+            .first_gap(range.start..end)
+            .map_or(end, |gap| gap.start);
         self.prepare(range.start..end, view).await?;
         self.read_written(range.start..end, view).await
     }
@@ -67,21 +75,35 @@ impl OpenBlob {
     /// The start of `range`, which this process wrote a moment ago: its blocks need not be complete.
     pub async fn read_written(&self, range: Range<u64>, view: bool) -> io::Result<Bytes> {
         let Some(file) = &self.file else {
-            return self.piece(range).ok_or_else(|| io::Error::other("block not held"));
+            return self
+                .piece(range)
+                .ok_or_else(|| io::Error::other("block not held"));
         };
         let up_to = |most: u64| range.start..range.end.min(range.start + most);
-        match self.blob.len().filter(|_| view).and_then(|length| file.view(length, up_to(VIEWED))) {
+        match self
+            .blob
+            .len()
+            .filter(|_| view)
+            .and_then(|length| file.view(length, up_to(VIEWED)))
+        {
             Some(bytes) => Ok(bytes),
             None => file.read_async(up_to(COPIED)).await,
         }
     }
 
     fn piece(&self, range: Range<u64>) -> Option<Bytes> {
-        let Medium::Memory(.., pieces) = &self.blob.medium else { return None };
+        let Medium::Memory(.., pieces) = &self.blob.medium else {
+            return None;
+        };
         let pieces = pieces.lock();
         let mut earlier = pieces.range(..=range.start).rev();
-        let (start, piece) = earlier.find(|(start, piece)| **start + piece.len() as u64 > range.start)?;
-        Some(piece.slice((range.start - start) as usize..piece.len().min((range.end - start) as usize)))
+        let (start, piece) =
+            earlier.find(|(start, piece)| **start + piece.len() as u64 > range.start)?;
+        Some(
+            piece.slice(
+                (range.start - start) as usize..piece.len().min((range.end - start) as usize),
+            ),
+        )
     }
 
     /// Checks the held blocks of `range` that have not been checked since start-up.
@@ -91,12 +113,22 @@ impl OpenBlob {
 
     /// With `page_in`, also brings the blocks into the page cache, so that `sendfile` will not wait for the disk.
     async fn prepare(&self, range: Range<u64>, page_in: bool) -> io::Result<()> {
-        let Some(file) = self.file.as_ref().filter(|_| !range.is_empty()) else { return Ok(()) };
+        let Some(file) = self.file.as_ref().filter(|_| !range.is_empty()) else {
+            return Ok(());
+        };
         let now = uptime();
-        let due: Vec<_> = (self.blob.blocks.lock().range(range.start / BLOCK..range.end.div_ceil(BLOCK)))
-            .filter(|(_, block)| block.checked.is_none_or(|then| page_in && now > then + STAYS_CACHED))
-            .map(|(&number, &block)| (number, block))
-            .collect();
+        let due: Vec<_> = (self
+            .blob
+            .blocks
+            .lock()
+            .range(range.start / BLOCK..range.end.div_ceil(BLOCK)))
+        .filter(|(_, block)| {
+            block
+                .checked
+                .is_none_or(|then| page_in && now > then + STAYS_CACHED)
+        })
+        .map(|(&number, &block)| (number, block))
+        .collect();
         if due.is_empty() {
             return Ok(());
         }
@@ -108,7 +140,10 @@ impl OpenBlob {
                         .inspect_err(|_| blob.damaged.store(true, Relaxed))?,
                     Some(_) => file.page_in(blob.span(number))?,
                 }
-                blob.blocks.lock().entry(number).and_modify(|block| block.checked = Some(uptime()));
+                blob.blocks
+                    .lock()
+                    .entry(number)
+                    .and_modify(|block| block.checked = Some(uptime()));
             }
             Ok(())
         })
@@ -118,10 +153,10 @@ impl OpenBlob {
 
 pub(super) fn verify_block(file: &DataFile, span: Range<u64>, checksum: u32) -> io::Result<()> {
     let mut sum = codec::running_checksum();
-    let read = span
-        .clone()
-        .step_by(COPIED as usize)
-        .try_for_each(|start| file.read(start..span.end.min(start + COPIED)).map(|bytes| sum.update(&bytes)));
+    let read = span.clone().step_by(COPIED as usize).try_for_each(|start| {
+        file.read(start..span.end.min(start + COPIED))
+            .map(|bytes| sum.update(&bytes))
+    });
     let intact = || (sum.finalize() as u32 == checksum).then_some(());
     read.and_then(|()| {
         intact().ok_or_else(|| io::Error::other(format!("wrong checksum at byte {}", span.start)))

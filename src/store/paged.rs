@@ -29,7 +29,9 @@ impl AsRef<[u8]> for Paged {
 
 impl Store {
     pub(super) fn page(&self, entry: &Entry) -> Option<()> {
-        let Content::Inline(body) = &entry.content else { return None };
+        let Content::Inline(body) = &entry.content else {
+            return None;
+        };
         if (body.len() as u64) < WORTH_PAGING || mapping::locate(body).is_some() {
             return None;
         }
@@ -38,7 +40,10 @@ impl Store {
         if shard.pending.contains_key(&entry.id.hash()) {
             return None;
         }
-        self.tiers.memory.established(&entry.id).filter(|current| std::ptr::eq(&**current, entry))?;
+        self.tiers
+            .memory
+            .established(&entry.id)
+            .filter(|current| std::ptr::eq(&**current, entry))?;
         let descriptor = self.paged_files.charge(1)?;
         let mut file = File::from(memfd_create("object", MemfdFlags::CLOEXEC).ok()?);
         file.write_all(body).ok()?;
@@ -50,7 +55,14 @@ impl Store {
         }));
         // Headers that were read from disk are views of the old body's record.
         let headers = crate::protocol::fields::end_to_end(&entry.meta.headers, |_| true);
-        let paged = Entry::new(entry.id.clone(), super::Meta { headers, ..entry.meta.clone() }, content);
+        let paged = Entry::new(
+            entry.id.clone(),
+            super::Meta {
+                headers,
+                ..entry.meta.clone()
+            },
+            content,
+        );
         if entry.stray.get().is_some() {
             self.tiers.memory.adopt(&paged);
         }

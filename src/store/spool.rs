@@ -19,7 +19,10 @@ pub struct Spool {
     arriving: Vec<Charge>,
 }
 
-struct Piece(Vec<u8>, #[expect(dead_code, reason = "held for its drop")] Charge);
+struct Piece(
+    Vec<u8>,
+    #[expect(dead_code, reason = "held for its drop")] Charge,
+);
 
 impl AsRef<[u8]> for Piece {
     fn as_ref(&self) -> &[u8] {
@@ -29,7 +32,12 @@ impl AsRef<[u8]> for Piece {
 
 impl Spool {
     pub fn new(open: OpenBlob, position: u64) -> Box<Self> {
-        Box::new(Self { open, position, checksum: None, arriving: Vec::new() })
+        Box::new(Self {
+            open,
+            position,
+            checksum: None,
+            arriving: Vec::new(),
+        })
     }
 
     pub fn open(&self) -> &OpenBlob {
@@ -45,7 +53,11 @@ impl Spool {
     pub async fn write(mut self: Box<Self>, chunks: Vec<Bytes>) -> io::Result<Box<Self>> {
         let on_disk = self.open.file.is_some();
         let write = move || self.write_blocks(chunks).map(|()| self);
-        if on_disk { off_worker(write).await } else { write() }
+        if on_disk {
+            off_worker(write).await
+        } else {
+            write()
+        }
     }
 
     /// Ends a body whose length was not stated.
@@ -66,7 +78,11 @@ impl Spool {
                 }
             }
         }
-        if batch.is_empty() { Ok(()) } else { self.write_within_block(&batch) }
+        if batch.is_empty() {
+            Ok(())
+        } else {
+            self.write_within_block(&batch)
+        }
     }
 
     fn write_within_block(&mut self, parts: &[Bytes]) -> io::Result<()> {
@@ -85,7 +101,9 @@ impl Spool {
         } else {
             self.store(&parts, size)?;
         }
-        self.checksum.iter_mut().for_each(|sum| parts.iter().for_each(|part| sum.update(part)));
+        self.checksum
+            .iter_mut()
+            .for_each(|sum| parts.iter().for_each(|part| sum.update(part)));
         self.position += size;
         if self.position.is_multiple_of(BLOCK) || Some(self.position) == blob.len() {
             self.complete_block();
@@ -97,14 +115,28 @@ impl Spool {
         match (&self.open.blob.medium, &self.open.file) {
             (Medium::File(disk), Some(file)) => {
                 disk.reserve(&self.open.blob, size)?;
-                file.write(self.position, parts).inspect_err(|error| disk.note_failure(error))
+                file.write(self.position, parts)
+                    .inspect_err(|error| disk.note_failure(error))
             }
             (Medium::Memory(tiers, budget, pieces), _) => {
-                self.arriving.push(tiers.memory.charge_arriving(size).ok_or(io::ErrorKind::OutOfMemory)?);
-                let charge = Arc::clone(budget).charge(size + 100).ok_or(io::ErrorKind::OutOfMemory)?;
+                self.arriving.push(
+                    tiers
+                        .memory
+                        .charge_arriving(size)
+                        .ok_or(io::ErrorKind::OutOfMemory)?,
+                );
+                let charge = Arc::clone(budget)
+                    .charge(size + 100)
+                    .ok_or(io::ErrorKind::OutOfMemory)?;
                 let mut pieces = pieces.lock();
-                if pieces.get(&self.position).is_none_or(|piece| (piece.len() as u64) < size) {
-                    pieces.insert(self.position, Bytes::from_owner(Piece(parts.concat(), charge)));
+                if pieces
+                    .get(&self.position)
+                    .is_none_or(|piece| (piece.len() as u64) < size)
+                {
+                    pieces.insert(
+                        self.position,
+                        Bytes::from_owner(Piece(parts.concat(), charge)),
+                    );
                 }
                 Ok(())
             }
@@ -114,8 +146,16 @@ impl Spool {
 
     fn complete_block(&mut self) {
         if let Some(sum) = self.checksum.take() {
-            let block = Block { checksum: sum.finalize() as u32, checked: Some(uptime()) };
-            self.open.blob.blocks.lock().entry((self.position - 1) / BLOCK).or_insert(block);
+            let block = Block {
+                checksum: sum.finalize() as u32,
+                checked: Some(uptime()),
+            };
+            self.open
+                .blob
+                .blocks
+                .lock()
+                .entry((self.position - 1) / BLOCK)
+                .or_insert(block);
         }
     }
 }

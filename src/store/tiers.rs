@@ -33,11 +33,17 @@ impl Tiers {
         let (mut from, mut purged) = (Vec::new(), 0);
         loop {
             let ids = self.memory.strays(scope, &from, 1000);
-            let Some(last) = ids.last() else { return purged };
+            let Some(last) = ids.last() else {
+                return purged;
+            };
             from = [last.bytes(), &[0]].concat();
             for id in ids {
                 let _order = self.directory.lock(id.hash());
-                let Some(entry) = self.memory.get(&id).filter(|entry| entry.stray.get().is_some()) else {
+                let Some(entry) = self
+                    .memory
+                    .get(&id)
+                    .filter(|entry| entry.stray.get().is_some())
+                else {
                     continue;
                 };
                 purged += u64::from(entry.meta.kind != super::Kind::Variants);

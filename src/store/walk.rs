@@ -25,9 +25,17 @@ impl Listed {
 impl Store {
     /// Blocks. Shows `visit` the entries of `scope` from the id `from` on, until it says stop. With a disk
     /// these are the ones as of the last [`Store::flush`].
-    pub fn walk(&self, scope: &Scope, from: &[u8], mut visit: impl FnMut(Listed) -> bool) -> io::Result<()> {
+    pub fn walk(
+        &self,
+        scope: &Scope,
+        from: &[u8],
+        mut visit: impl FnMut(Listed) -> bool,
+    ) -> io::Result<()> {
         let held = |size: u64, blocks: &[(u64, u32)]| {
-            blocks.iter().map(|(number, _)| size.saturating_sub(number * BLOCK).min(BLOCK)).sum()
+            blocks
+                .iter()
+                .map(|(number, _)| size.saturating_sub(number * BLOCK).min(BLOCK))
+                .sum()
         };
         if let Some(disk) = &self.disk {
             return disk.index.scan(scope, from, |id, row| {
@@ -37,18 +45,30 @@ impl Store {
                     } else {
                         row.summary.size
                     };
-                    visit(Listed { id: EntryId::from_bytes(id), summary: row.summary, held })
+                    visit(Listed {
+                        id: EntryId::from_bytes(id),
+                        summary: row.summary,
+                        held,
+                    })
                 })
             });
         }
         let mut from = from.to_vec();
         loop {
             let ids = self.tiers.memory.strays(scope, &from, 100);
-            let Some(last) = ids.last() else { return Ok(()) };
+            let Some(last) = ids.last() else {
+                return Ok(());
+            };
             from = [last.bytes(), &[0]].concat();
             for entry in ids.iter().filter_map(|id| self.tiers.memory.get(id)) {
-                let held = entry.blob().map_or(entry.len(), |blob| held(entry.len(), &blob.checksums()));
-                if !visit(Listed { id: entry.id.clone(), summary: Summary::of(&entry), held }) {
+                let held = entry
+                    .blob()
+                    .map_or(entry.len(), |blob| held(entry.len(), &blob.checksums()));
+                if !visit(Listed {
+                    id: entry.id.clone(),
+                    summary: Summary::of(&entry),
+                    held,
+                }) {
                     return Ok(());
                 }
             }

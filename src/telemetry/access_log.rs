@@ -48,11 +48,15 @@ impl AccessLog {
             Destination::Off => return Ok(None),
             Destination::Stdout => Box::new(io::stdout()),
             Destination::File(path) => Box::new(
-                (File::options().append(true).create(true).open(path))
-                    .map_err(|error| format!("cannot open the access log {}: {error}", path.display()))?,
+                (File::options().append(true).create(true).open(path)).map_err(|error| {
+                    format!("cannot open the access log {}: {error}", path.display())
+                })?,
             ),
         };
-        let log = Arc::new(Self { waiting: Mutex::default(), output: Mutex::new(output) });
+        let log = Arc::new(Self {
+            waiting: Mutex::default(),
+            output: Mutex::new(output),
+        });
         let shared = log.clone();
         let write_on = move || {
             loop {
@@ -86,8 +90,14 @@ impl AccessLog {
     pub fn flush(&self) {
         let mut output = self.output.lock();
         let lines = std::mem::take(&mut *self.waiting.lock());
-        if output.write_all(&lines).and_then(|()| output.flush()).is_err() {
-            METRICS.dropped_log_lines.increment(lines.iter().filter(|&&byte| byte == b'\n').count() as u64);
+        if output
+            .write_all(&lines)
+            .and_then(|()| output.flush())
+            .is_err()
+        {
+            METRICS
+                .dropped_log_lines
+                .increment(lines.iter().filter(|&&byte| byte == b'\n').count() as u64);
         }
     }
 }
@@ -95,7 +105,11 @@ impl AccessLog {
 impl Line<'_> {
     fn format(&self, out: &mut Vec<u8>) -> io::Result<()> {
         let time = humantime::format_rfc3339_millis(SystemTime::now());
-        write!(out, r#"{{"time":"{time}","client":"{}""#, self.client.to_canonical())?;
+        write!(
+            out,
+            r#"{{"time":"{time}","client":"{}""#,
+            self.client.to_canonical()
+        )?;
         for (label, text) in [
             (r#","method":"#, self.method),
             (r#","host":"#, self.host),
@@ -107,7 +121,13 @@ impl Line<'_> {
             out.extend_from_slice(label.as_bytes());
             serde_json::to_writer(&mut *out, text)?;
         }
-        let Self { status, bytes, complete, duration, .. } = self;
+        let Self {
+            status,
+            bytes,
+            complete,
+            duration,
+            ..
+        } = self;
         let (seconds, micros) = (duration.as_secs(), duration.subsec_micros());
         writeln!(
             out,

@@ -36,7 +36,11 @@ pub struct Histogram {
 impl Histogram {
     pub fn record(&self, duration: Duration) {
         let nanos = duration.as_nanos() as u64;
-        self.counts[MICROS.iter().take_while(|&&bound| nanos > bound * 1000).count()].fetch_add(1, Relaxed);
+        self.counts[MICROS
+            .iter()
+            .take_while(|&&bound| nanos > bound * 1000)
+            .count()]
+        .fetch_add(1, Relaxed);
         self.nanos.fetch_add(nanos, Relaxed);
     }
 
@@ -45,11 +49,16 @@ impl Histogram {
         let mut total = 0;
         for (position, count) in self.counts.iter().enumerate() {
             total += count.load(Relaxed);
-            let bound =
-                MICROS.get(position).map_or("+Inf".into(), |&micros| (micros as f64 / 1e6).to_string());
+            let bound = MICROS
+                .get(position)
+                .map_or("+Inf".into(), |&micros| (micros as f64 / 1e6).to_string());
             scrape.sample(&format!("{name}_bucket"), &[("le", &bound)], total as f64);
         }
-        scrape.sample(&format!("{name}_sum"), &[], self.nanos.load(Relaxed) as f64 / 1e9);
+        scrape.sample(
+            &format!("{name}_sum"),
+            &[],
+            self.nanos.load(Relaxed) as f64 / 1e9,
+        );
         scrape.sample(&format!("{name}_count"), &[], total as f64);
     }
 }

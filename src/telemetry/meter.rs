@@ -28,7 +28,10 @@ impl Meter {
                 counts: Default::default(),
             }))
         };
-        METERS.lock().entry((bucket.into(), rule.into())).or_insert_with(new)
+        METERS
+            .lock()
+            .entry((bucket.into(), rule.into()))
+            .or_insert_with(new)
     }
 
     pub fn all() -> Vec<&'static Self> {
@@ -43,9 +46,11 @@ impl Meter {
 
     /// Each outcome's label, with its requests and bytes.
     pub fn counts(&self) -> impl Iterator<Item = (&'static str, [u64; 2])> {
-        Outcome::LABELS
-            .into_iter()
-            .zip(self.counts.iter().map(|pair| pair.each_ref().map(|count| count.load(Relaxed))))
+        Outcome::LABELS.into_iter().zip(
+            self.counts
+                .iter()
+                .map(|pair| pair.each_ref().map(|count| count.load(Relaxed))),
+        )
     }
 
     /// A rule's series appear with its first request, which keeps a scrape of thousands of rules short.
@@ -54,12 +59,19 @@ impl Meter {
         meters.retain(|meter| meter.counts().any(|(_, [requests, _])| requests > 0));
         let series = [
             ("backsource_requests_total", "Requests answered."),
-            ("backsource_served_bytes_total", "Body bytes sent to clients."),
+            (
+                "backsource_served_bytes_total",
+                "Body bytes sent to clients.",
+            ),
         ];
         for (position, (name, help)) in series.into_iter().enumerate() {
             for meter in &meters {
                 for (outcome, counts) in meter.counts() {
-                    let labels = [("bucket", &*meter.bucket), ("rule", &*meter.rule), ("outcome", outcome)];
+                    let labels = [
+                        ("bucket", &*meter.bucket),
+                        ("rule", &*meter.rule),
+                        ("outcome", outcome),
+                    ];
                     scrape.gauge(name, help, &labels, counts[position] as f64);
                 }
             }

@@ -22,8 +22,10 @@ pub fn start_logging() {
         .ok()
         .and_then(|name| name.parse().ok())
         .unwrap_or(tracing::Level::INFO);
-    let logger =
-        tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(std::io::stderr);
+    let logger = tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .with_writer(std::io::stderr);
     // Its own complaint about a closed standard error would panic.
     let _ = logger.log_internal_errors(false).try_init();
 }
@@ -38,6 +40,10 @@ impl Throttle {
 
     pub fn allows(&self) -> bool {
         let now = crate::clock::now();
-        self.0.fetch_update(Relaxed, Relaxed, |last| (now.abs_diff(last) >= 10_000).then_some(now)).is_ok()
+        self.0
+            .fetch_update(Relaxed, Relaxed, |last| {
+                (now.abs_diff(last) >= 10_000).then_some(now)
+            })
+            .is_ok()
     }
 }

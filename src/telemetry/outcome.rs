@@ -42,8 +42,16 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const LABELS: [&str; 8] =
-        ["hit", "stale", "revalidated", "miss", "collapsed", "pass", "error", "local"];
+    pub const LABELS: [&str; 8] = [
+        "hit",
+        "stale",
+        "revalidated",
+        "miss",
+        "collapsed",
+        "pass",
+        "error",
+        "local",
+    ];
 
     /// Its place in [`Self::LABELS`].
     pub fn position(self) -> usize {
@@ -86,8 +94,12 @@ impl Outcome {
             };
         }
         Some(match self {
-            Self::Hit(Tier::Memory) => const { HeaderValue::from_static("backsource; hit; detail=memory") },
-            Self::Hit(Tier::Disk) => const { HeaderValue::from_static("backsource; hit; detail=disk") },
+            Self::Hit(Tier::Memory) => {
+                const { HeaderValue::from_static("backsource; hit; detail=memory") }
+            }
+            Self::Hit(Tier::Disk) => {
+                const { HeaderValue::from_static("backsource; hit; detail=disk") }
+            }
             Self::Aging => {
                 const { HeaderValue::from_static("backsource; hit; detail=stale-while-revalidate") }
             }

@@ -7,17 +7,26 @@ use super::Scrape;
 pub fn describe(scrape: &mut Scrape) {
     let stat = fs::read_to_string("/proc/self/stat").unwrap_or_default();
     // Numbered as in proc(5), where the first field after the command's name is the third.
-    let field =
-        |number: usize| stat.rsplit(')').next()?.split_whitespace().nth(number - 3)?.parse::<f64>().ok();
+    let field = |number: usize| {
+        stat.rsplit(')')
+            .next()?
+            .split_whitespace()
+            .nth(number - 3)?
+            .parse::<f64>()
+            .ok()
+    };
     let ticks = rustix::param::clock_ticks_per_second() as f64;
-    let boot = fs::read_to_string("/proc/stat")
-        .ok()
-        .and_then(|text| text.lines().find_map(|line| line.strip_prefix("btime ")?.parse::<f64>().ok()));
+    let boot = fs::read_to_string("/proc/stat").ok().and_then(|text| {
+        text.lines()
+            .find_map(|line| line.strip_prefix("btime ")?.parse::<f64>().ok())
+    });
     let figures = [
         (
             "process_cpu_seconds_total",
             "CPU time used.",
-            field(14).zip(field(15)).map(|(user, system)| (user + system) / ticks),
+            field(14)
+                .zip(field(15))
+                .map(|(user, system)| (user + system) / ticks),
         ),
         (
             "process_resident_memory_bytes",
@@ -32,12 +41,16 @@ pub fn describe(scrape: &mut Scrape) {
         (
             "process_open_fds",
             "Open descriptors.",
-            fs::read_dir("/proc/self/fd").ok().map(|open| open.count() as f64),
+            fs::read_dir("/proc/self/fd")
+                .ok()
+                .map(|open| open.count() as f64),
         ),
         (
             "process_max_fds",
             "The limit on open descriptors.",
-            rustix::process::getrlimit(rustix::process::Resource::Nofile).current.map(|limit| limit as f64),
+            rustix::process::getrlimit(rustix::process::Resource::Nofile)
+                .current
+                .map(|limit| limit as f64),
         ),
     ];
     for (name, help, value) in figures {

@@ -10,7 +10,8 @@ use super::Histogram;
 
 const METADATA: Metadata = Metadata::new("backsource", Level::INFO, None);
 
-static RECORDER: LazyLock<PrometheusRecorder> = LazyLock::new(|| PrometheusBuilder::new().build_recorder());
+static RECORDER: LazyLock<PrometheusRecorder> =
+    LazyLock::new(|| PrometheusBuilder::new().build_recorder());
 
 /// Handles for the metrics whose labels are known in advance.
 pub struct Metrics {
@@ -37,26 +38,63 @@ pub struct Metrics {
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     let plain = |name, help| counter(name, help, &[]);
-    let evictions = |tier| counter("evictions_total", "Entries evicted for room.", &[("tier", tier)]);
-    let checksums = |source| counter("checksum_failures_total", "Damaged data found.", &[("source", source)]);
-    let closed = |reason| {
-        counter("connections_closed_total", "Client connections that we ended.", &[("reason", reason)])
+    let evictions = |tier| {
+        counter(
+            "evictions_total",
+            "Entries evicted for room.",
+            &[("tier", tier)],
+        )
     };
-    let reloads = |result| counter("reloads_total", "Reloads of the configuration.", &[("result", result)]);
+    let checksums = |source| {
+        counter(
+            "checksum_failures_total",
+            "Damaged data found.",
+            &[("source", source)],
+        )
+    };
+    let closed = |reason| {
+        counter(
+            "connections_closed_total",
+            "Client connections that we ended.",
+            &[("reason", reason)],
+        )
+    };
+    let reloads = |result| {
+        counter(
+            "reloads_total",
+            "Reloads of the configuration.",
+            &[("result", result)],
+        )
+    };
     Metrics {
         response_seconds: Histogram::default(),
         first_byte_seconds: Histogram::default(),
         fetched_bytes: plain("fetched_bytes_total", "Body bytes received from origins."),
-        failovers: plain("failovers_total", "Times that a request went on to another origin."),
-        hedges: plain("hedges_total", "Requests also sent to a second origin because the first was late."),
-        resumes: plain("resumes_total", "Bodies continued by range after their origin broke off."),
+        failovers: plain(
+            "failovers_total",
+            "Times that a request went on to another origin.",
+        ),
+        hedges: plain(
+            "hedges_total",
+            "Requests also sent to a second origin because the first was late.",
+        ),
+        resumes: plain(
+            "resumes_total",
+            "Bodies continued by range after their origin broke off.",
+        ),
         memory_evictions: evictions("memory"),
         disk_evictions: evictions("disk"),
         disk_checksum_failures: checksums("disk"),
         origin_checksum_failures: checksums("origin"),
         disk_errors: plain("disk_errors_total", "Failed writes to the data directory."),
-        scrub_passes: plain("scrub_passes_total", "Completed checks of everything on disk."),
-        purged: plain("purged_objects_total", "Entries removed or marked stale by a purge."),
+        scrub_passes: plain(
+            "scrub_passes_total",
+            "Completed checks of everything on disk.",
+        ),
+        purged: plain(
+            "purged_objects_total",
+            "Entries removed or marked stale by a purge.",
+        ),
         broken_responses: plain(
             "broken_responses_total",
             "Responses cut short because their bytes could not be had.",
@@ -75,7 +113,10 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
 /// Too slow for a request: resolve the handle once and keep it.
 pub fn counter(name: &str, help: &'static str, labels: &[(&'static str, &str)]) -> Counter {
     let name = format!("backsource_{name}");
-    let labels: Vec<_> = labels.iter().map(|&(label, value)| Label::new(label, value.to_owned())).collect();
+    let labels: Vec<_> = labels
+        .iter()
+        .map(|&(label, value)| Label::new(label, value.to_owned()))
+        .collect();
     RECORDER.describe_counter(name.clone().into(), None, help.into());
     RECORDER.register_counter(&Key::from_parts(name, labels), &METADATA)
 }
@@ -89,9 +130,17 @@ pub struct Scrape {
 impl Scrape {
     pub fn new() -> Self {
         LazyLock::force(&METRICS);
-        let mut scrape = Self { text: RECORDER.handle().render(), described: "" };
+        let mut scrape = Self {
+            text: RECORDER.handle().render(),
+            described: "",
+        };
         let version = [("version", env!("CARGO_PKG_VERSION"))];
-        scrape.gauge("backsource_build_info", "The release that is running.", &version, 1.0);
+        scrape.gauge(
+            "backsource_build_info",
+            "The release that is running.",
+            &version,
+            1.0,
+        );
         METRICS.first_byte_seconds.describe(
             &mut scrape,
             "backsource_first_byte_seconds",
@@ -109,7 +158,15 @@ impl Scrape {
 
     /// The samples of one name must follow each other. A name that ends in `_total` makes a counter.
     pub fn gauge(&mut self, name: &'static str, help: &str, labels: &[(&str, &str)], value: f64) {
-        self.declare(name, help, if name.ends_with("_total") { "counter" } else { "gauge" });
+        self.declare(
+            name,
+            help,
+            if name.ends_with("_total") {
+                "counter"
+            } else {
+                "gauge"
+            },
+        );
         self.sample(name, labels, value);
     }
 
@@ -120,10 +177,20 @@ impl Scrape {
     }
 
     pub(super) fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: f64) {
-        let escape = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-        let labels: Vec<_> =
-            labels.iter().map(|(label, value)| format!("{label}=\"{}\"", escape(value))).collect();
-        let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        let escape = |text: &str| {
+            text.replace('\\', "\\\\")
+                .replace('"', "\\\"")
+                .replace('\n', "\\n")
+        };
+        let labels: Vec<_> = labels
+            .iter()
+            .map(|(label, value)| format!("{label}=\"{}\"", escape(value)))
+            .collect();
+        let labels = if labels.is_empty() {
+            String::new()
+        } else {
+            format!("{{{}}}", labels.join(","))
+        };
         let _ = writeln!(self.text, "{name}{labels} {value}");
     }
 

@@ -52,7 +52,8 @@ impl Website {
     /// By the first rule that matches: before the lookup without an `error`, after it with one.
     pub fn redirect(&self, visit: &Visit, error: Option<StatusCode>) -> Option<Redirect> {
         let applies = |rule: &&RoutingRule| {
-            rule.error_code == error.map(u16::from) && visit.key.bytes().starts_with(rule.prefix.as_bytes())
+            rule.error_code == error.map(u16::from)
+                && visit.key.bytes().starts_with(rule.prefix.as_bytes())
         };
         let rule = self.rules.iter().find(applies)?;
         let path = match &rule.replacement {
@@ -63,7 +64,10 @@ impl Website {
             Replacement::Key(key) => key::encode_path(key.as_bytes()),
         };
         let status = rule.status.unwrap_or(StatusCode::MOVED_PERMANENTLY);
-        Some(Redirect { status, location: visit.locate(rule.protocol, rule.host.as_deref(), &path) })
+        Some(Redirect {
+            status,
+            location: visit.locate(rule.protocol, rule.host.as_deref(), &path),
+        })
     }
 }
 
@@ -75,17 +79,26 @@ impl Visit<'_> {
         } else {
             format!("{}/", self.key.spelled_from(0))
         };
-        Redirect { status: StatusCode::FOUND, location: self.locate(None, None, &path) }
+        Redirect {
+            status: StatusCode::FOUND,
+            location: self.locate(None, None, &path),
+        }
     }
 
     /// To what an object's `x-amz-website-redirect-location` says.
     pub fn redirect_to(&self, stated: &str) -> Option<Redirect> {
         let location = match stated.strip_prefix('/') {
-            Some(path) => Visit { query: self.query.filter(|_| !path.contains(['?', '#'])), ..*self }
-                .locate(None, None, path),
+            Some(path) => Visit {
+                query: self.query.filter(|_| !path.contains(['?', '#'])),
+                ..*self
+            }
+            .locate(None, None, path),
             None => is_redirect_location(stated).then(|| stated.into())?,
         };
-        Some(Redirect { status: StatusCode::MOVED_PERMANENTLY, location })
+        Some(Redirect {
+            status: StatusCode::MOVED_PERMANENTLY,
+            location,
+        })
     }
 
     /// Without a protocol or a host it stays a bare path, which is right behind any load balancer.
@@ -105,11 +118,20 @@ impl Visit<'_> {
             .unwrap_or_default();
         // To a browser, `//` and `/\` at the start name another host.
         let path = path.replace('\\', "%5C").replace('\t', "%09");
-        let path = path.strip_prefix('/').map_or(path.clone(), |rest| format!("%2F{rest}"));
-        format!("{site}{bucket}/{path}{}", self.query.map(|query| format!("?{query}")).unwrap_or_default())
+        let path = path
+            .strip_prefix('/')
+            .map_or(path.clone(), |rest| format!("%2F{rest}"));
+        format!(
+            "{site}{bucket}/{path}{}",
+            self.query
+                .map(|query| format!("?{query}"))
+                .unwrap_or_default()
+        )
     }
 }
 
 pub fn is_redirect_location(text: &str) -> bool {
-    ["/", "http://", "https://"].iter().any(|start| text.starts_with(start))
+    ["/", "http://", "https://"]
+        .iter()
+        .any(|start| text.starts_with(start))
 }

@@ -11,8 +11,15 @@ fn plain_store() -> (Origin, Proxy) {
         let kept = request.headers.0.iter().filter(|(name, _)| {
             !["host", "authorization", "x-amz-date", "content-length"].contains(&name.as_str())
         });
-        let headers: Vec<_> = kept.map(|(name, value)| format!("{name}: {value}")).collect();
-        let signer = Signer { address, id: "admin", secret: SECRET, time: std::time::SystemTime::now() };
+        let headers: Vec<_> = kept
+            .map(|(name, value)| format!("{name}: {value}"))
+            .collect();
+        let signer = Signer {
+            address,
+            id: "admin",
+            secret: SECRET,
+            time: std::time::SystemTime::now(),
+        };
         let answer = signer.send(
             &format!("{} {}", request.method, request.target),
             &headers.iter().map(String::as_str).collect::<Vec<_>>(),
@@ -24,7 +31,9 @@ fn plain_store() -> (Origin, Proxy) {
             .0
             .iter()
             .filter(|(name, _)| name != "cache-status")
-            .fold(reply, |reply, (name, value)| reply.with(&format!("{name}: {value}")))
+            .fold(reply, |reply, (name, value)| {
+                reply.with(&format!("{name}: {value}"))
+            })
     });
     (front, store)
 }
@@ -44,21 +53,38 @@ fn mirroring(origin: &Origin, cache: Value) -> Value {
 #[test]
 fn writes_and_lists_go_to_the_backing_bucket_first() {
     let (front, home) = plain_store();
-    let (mut a, b) = (node(&front, json!("1h"), json!({})), node(&front, json!(0), json!({})));
+    let (mut a, b) = (
+        node(&front, json!("1h"), json!({})),
+        node(&front, json!(0), json!({})),
+    );
     crate::multipart::upload_in_parts(&mut a);
-    a.s3("PUT /bkt/k%20%2B", &["x-amz-meta-team: red"], "one").status(200);
-    a.s3("PUT /bkt/k%20%2B", &["if-none-match: *"], "two").fails(412, "PreconditionFailed");
-    a.s3("PUT /bkt/k%20%2B", &["x-amz-checksum-crc32: AAAAAA=="], data(1, 2 * MIB)).fails(400, "BadDigest");
+    a.s3("PUT /bkt/k%20%2B", &["x-amz-meta-team: red"], "one")
+        .status(200);
+    a.s3("PUT /bkt/k%20%2B", &["if-none-match: *"], "two")
+        .fails(412, "PreconditionFailed");
+    a.s3(
+        "PUT /bkt/k%20%2B",
+        &["x-amz-checksum-crc32: AAAAAA=="],
+        data(1, 2 * MIB),
+    )
+    .fails(400, "BadDigest");
     home.s3("GET /bkt/k%20%2B", &[], "").is(200, "one");
-    [&a, &b, &b]
-        .iter()
-        .for_each(|node| _ = node.get("/bkt/k%20+").is(200, "one").having(&["x-amz-meta-team: red"]));
+    [&a, &b, &b].iter().for_each(|node| {
+        _ = node
+            .get("/bkt/k%20+")
+            .is(200, "one")
+            .having(&["x-amz-meta-team: red"])
+    });
     b.get("/bkt/k%20+").cached("fwd=stale; fwd-status=304");
     a.s3("PUT /bkt/k%20%2B", &[], "two").status(200);
-    [&a, &b].iter().for_each(|node| _ = node.get("/bkt/k%20+").is(200, "two"));
+    [&a, &b]
+        .iter()
+        .for_each(|node| _ = node.get("/bkt/k%20+").is(200, "two"));
     assert_eq!(b.keys("bkt"), ["a", "k +"]);
     a.s3("DELETE /bkt/k%20%2B", &[], "").status(204);
-    [&a, &b].iter().for_each(|node| _ = node.get("/bkt/k%20+").fails(404, "NoSuchKey"));
+    [&a, &b]
+        .iter()
+        .for_each(|node| _ = node.get("/bkt/k%20+").fails(404, "NoSuchKey"));
     a.s3("PUT /bkt/a/../b", &[], "x").status(400);
 }
 
@@ -71,8 +97,11 @@ fn what_one_node_mirrors_another_serves_with_the_origin_off() {
     a.get("/bkt/query?q").status(200);
     drained(&a);
     origin.stop();
-    b.range("/bkt/partial", MIB..MIB + 9).is(206, &data(1, 3 * MIB)[MIB..MIB + 9]);
-    b.get("/bkt/partial").is(200, data(1, 3 * MIB)).having(&["etag: \"v1\"", "!x-amz-meta-backsource-etag"]);
+    b.range("/bkt/partial", MIB..MIB + 9)
+        .is(206, &data(1, 3 * MIB)[MIB..MIB + 9]);
+    b.get("/bkt/partial")
+        .is(200, data(1, 3 * MIB))
+        .having(&["etag: \"v1\"", "!x-amz-meta-backsource-etag"]);
     b.get("/bkt/partial?q").status(502);
     assert_eq!(home.keys("bkt"), ["partial"]);
 }
@@ -87,7 +116,9 @@ fn a_mirrored_copy_never_replaces_an_upload() {
     asked.reply(ok("mirrored"));
     client.finish().is(200, "mirrored");
     drained(&a);
-    ["/bkt/k", "/bkt/k?q"].iter().for_each(|target| _ = a.get(target).is(200, "uploaded"));
+    ["/bkt/k", "/bkt/k?q"]
+        .iter()
+        .for_each(|target| _ = a.get(target).is(200, "uploaded"));
 }
 
 #[test]
@@ -96,11 +127,17 @@ fn an_expired_copy_is_revalidated_with_the_origin_unless_it_has_become_permanent
     origin.serve(|request| request.object(b"one", "1").with("cache-control: max-age=0"));
     let fresh_node = |bucket| node(&front, json!("1h"), bucket);
     let first = fresh_node(mirroring(&origin, json!({})));
-    ["/bkt/renewed", "/bkt/changed", "/bkt/kept"].iter().for_each(|key| _ = first.get(key).status(200));
+    ["/bkt/renewed", "/bkt/changed", "/bkt/kept"]
+        .iter()
+        .for_each(|key| _ = first.get(key).status(200));
     drained(&first);
     origin.serve(|request| {
-        if request.target == "/renewed" { request.object(b"one", "1") } else { request.object(b"two", "2") }
-            .with("cache-control: max-age=999")
+        if request.target == "/renewed" {
+            request.object(b"one", "1")
+        } else {
+            request.object(b"two", "2")
+        }
+        .with("cache-control: max-age=999")
     });
     let second = fresh_node(mirroring(&origin, json!({})));
     second.get("/bkt/renewed").is(200, "one");
@@ -109,8 +146,12 @@ fn an_expired_copy_is_revalidated_with_the_origin_unless_it_has_become_permanent
     drained(&second);
     home.s3("GET /bkt/changed", &[], "").is(200, "two");
     let asked = origin.count();
-    fresh_node(mirroring(&origin, json!({}))).get("/bkt/renewed").is(200, "one");
-    fresh_node(mirroring(&origin, json!({"ttl": "forever"}))).get("/bkt/kept").is(200, "one");
+    fresh_node(mirroring(&origin, json!({})))
+        .get("/bkt/renewed")
+        .is(200, "one");
+    fresh_node(mirroring(&origin, json!({"ttl": "forever"})))
+        .get("/bkt/kept")
+        .is(200, "one");
     fresh_node(json!({})).get("/bkt/kept").is(200, "one");
     assert_eq!(origin.count(), asked);
     origin.stop();
@@ -123,12 +164,18 @@ fn a_purge_reaches_the_backing_bucket_only_if_asked_and_spares_uploads() {
     origin.serve(|_| ok("mirrored"));
     let a = node(&front, json!("1h"), mirroring(&origin, json!({})));
     a.s3("PUT /bkt/p/upload", &[], "x").status(200);
-    ["/bkt/p/a", "/bkt/p/b", "/bkt/q"].iter().for_each(|key| _ = a.get(key).status(200));
+    ["/bkt/p/a", "/bkt/p/b", "/bkt/q"]
+        .iter()
+        .for_each(|key| _ = a.get(key).status(200));
     drained(&a);
     a.purge(json!({"bucket": "bkt", "prefix": "p/"}));
     assert_eq!(home.keys("bkt").len(), 4);
     assert_eq!(
-        a.admin("POST /api/purge", json!({"bucket": "bkt", "prefix": "p/", "backing": true})).json()["purgedFromBacking"],
+        a.admin(
+            "POST /api/purge",
+            json!({"bucket": "bkt", "prefix": "p/", "backing": true})
+        )
+        .json()["purgedFromBacking"],
         2
     );
     assert_eq!(home.keys("bkt"), ["p/upload", "q"]);
@@ -139,14 +186,25 @@ fn documents_are_shared_and_hidden() {
     let ((front, home), origin) = (plain_store(), Origin::start());
     origin.serve(|_| ok("mirrored").with("cache-control: no-store"));
     let [a, b] = [(); 2].map(|()| node(&front, json!(0), json!({})));
-    a.s3("PUT /bkt?mirrorBackToSource", &[], mirroring(&origin, json!({})).to_string()).status(201);
-    until("the other node has the rule", || b.get("/bkt/k").status == 200);
-    node(&front, json!(0), json!({})).get("/bkt/k").is(200, "mirrored");
+    a.s3(
+        "PUT /bkt?mirrorBackToSource",
+        &[],
+        mirroring(&origin, json!({})).to_string(),
+    )
+    .status(201);
+    until("the other node has the rule", || {
+        b.get("/bkt/k").status == 200
+    });
+    node(&front, json!(0), json!({}))
+        .get("/bkt/k")
+        .is(200, "mirrored");
     assert_eq!(
         (
             home.keys("bkt").len(),
             a.keys("bkt").len(),
-            a.s3("GET /bkt?delimiter=/", &[], "").all("CommonPrefixes").len()
+            a.s3("GET /bkt?delimiter=/", &[], "")
+                .all("CommonPrefixes")
+                .len()
         ),
         (1, 0, 0)
     );
@@ -157,9 +215,16 @@ fn documents_are_shared_and_hidden() {
     ] {
         a.s3(line, &[], "").fails(403, "AccessDenied");
     }
-    a.s3("PUT /bkt/x", &["x-amz-copy-source: bkt/.backsource/mirrorBackToSource"], "").status(403);
+    a.s3(
+        "PUT /bkt/x",
+        &["x-amz-copy-source: bkt/.backsource/mirrorBackToSource"],
+        "",
+    )
+    .status(403);
     b.s3("DELETE /bkt?mirrorBackToSource", &[], "").status(204);
-    until("the first node has lost it", || a.get("/bkt/k").status == 404);
+    until("the first node has lost it", || {
+        a.get("/bkt/k").status == 404
+    });
 }
 
 #[test]
@@ -170,7 +235,8 @@ fn a_store_that_is_down_or_refuses_us_fails_writes_and_no_cached_read() {
     a.get("/bkt/k").is(200, "held");
     front.serve(|_| status(403));
     for _refusing_then_down in 0..2 {
-        a.s3("PUT /bkt/k", &[], "lost").fails(503, "ServiceUnavailable");
+        a.s3("PUT /bkt/k", &[], "lost")
+            .fails(503, "ServiceUnavailable");
         a.get("/bkt/k").is(200, "held");
         a.get("/bkt/cold").status(502);
         front.stop();
@@ -188,17 +254,34 @@ fn a_node_that_starts_later_knows_that_the_file_was_the_later_edit() {
     let ((front, home), origin) = (plain_store(), Origin::start());
     let mut first = node(&front, json!(0), json!({}));
     first
-        .s3("PUT /bkt?mirrorBackToSource", &[], mirroring(&origin, json!({"ttl": 1})).to_string())
+        .s3(
+            "PUT /bkt?mirrorBackToSource",
+            &[],
+            mirroring(&origin, json!({"ttl": 1})).to_string(),
+        )
         .status(201);
-    first.amend(json!({"buckets": {"bkt": mirroring(&origin, json!({"ttl": 2}))}})).reload();
+    first
+        .amend(json!({"buckets": {"bkt": mirroring(&origin, json!({"ttl": 2}))}}))
+        .reload();
     until("that is shared", || {
-        home.s3("GET /bkt/.backsource/mirrorBackToSource", &[], "").text().contains("supersededBy")
+        home.s3("GET /bkt/.backsource/mirrorBackToSource", &[], "")
+            .text()
+            .contains("supersededBy")
     });
-    for node in [&node(&front, json!(0), mirroring(&origin, json!({"ttl": 2}))), &first] {
-        assert_eq!(node.s3("GET /bkt?mirrorBackToSource", &[], "").json()["rules"][0]["cache"]["ttl"], 2);
+    for node in [
+        &node(&front, json!(0), mirroring(&origin, json!({"ttl": 2}))),
+        &first,
+    ] {
+        assert_eq!(
+            node.s3("GET /bkt?mirrorBackToSource", &[], "").json()["rules"][0]["cache"]["ttl"],
+            2
+        );
     }
     first.s3("PUT /bkt/a", &[], "uploaded").status(200);
-    let marks = ["x-amz-meta-backsource-replica: true", "x-amz-meta-backsource-mirrored-until: 1"];
+    let marks = [
+        "x-amz-meta-backsource-replica: true",
+        "x-amz-meta-backsource-mirrored-until: 1",
+    ];
     first.s3("PUT /bkt/a", &marks, "a peer's copy").status(412);
     assert_eq!(first.s3("GET /bkt?max-keys=1", &[], "").all("Key"), ["a"]);
 }
@@ -207,10 +290,16 @@ fn a_node_that_starts_later_knows_that_the_file_was_the_later_edit() {
 fn a_node_that_is_anothers_backing_bucket_does_not_purge_what_was_migrated() {
     let ((front, home), origin) = (plain_store(), Origin::start());
     origin.serve(|request| request.object(b"moved", "v1"));
-    let first = node(&front, json!("1h"), mirroring(&origin, json!({"ttl": "forever"})));
+    let first = node(
+        &front,
+        json!("1h"),
+        mirroring(&origin, json!({"ttl": "forever"})),
+    );
     first.get("/bkt/k").is(200, "moved");
     drained(&first);
     origin.stop();
     assert_eq!(home.purge(json!({"bucket": "bkt", "prefix": ""})), 0);
-    node(&front, json!("1h"), json!({})).get("/bkt/k").is(200, "moved");
+    node(&front, json!("1h"), json!({}))
+        .get("/bkt/k")
+        .is(200, "moved");
 }

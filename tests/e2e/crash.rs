@@ -13,11 +13,24 @@ fn load(address: SocketAddr, seed: u64, answered: &AtomicUsize) {
     let mut random = fastrand::Rng::with_seed(seed);
     while let Ok(client) = Client::connect(address) {
         let number = random.usize(..150);
-        let key = format!("/{number}/{}", [700, 40_000, 250_000, 600_000, 2_500_000][number % 5]);
+        let key = format!(
+            "/{number}/{}",
+            [700, 40_000, 250_000, 600_000, 2_500_000][number % 5]
+        );
         let body = content(&key);
-        let start = if random.bool() { 0 } else { random.usize(..body.len()) };
-        let range = if start > 0 { format!("range: bytes={start}-") } else { "accept: */*".into() };
-        let response = client.send(&format!("GET {key}"), &["host: mirror", &range], b"").finish();
+        let start = if random.bool() {
+            0
+        } else {
+            random.usize(..body.len())
+        };
+        let range = if start > 0 {
+            format!("range: bytes={start}-")
+        } else {
+            "accept: */*".into()
+        };
+        let response = client
+            .send(&format!("GET {key}"), &["host: mirror", &range], b"")
+            .finish();
         assert!(
             matches!(response.status, 0 | 200 | 206) && body[start..].starts_with(&response.body),
             "wrong bytes for {key} from {start}"
@@ -32,20 +45,37 @@ fn load(address: SocketAddr, seed: u64, answered: &AtomicUsize) {
 
 /// Changes one thing after another until the proxy is gone. `states` has, by target, what may be there:
 /// what was last acknowledged, and what was asked for since.
-fn write(signer: Signer, seed: u64, origin: &str, states: &mut BTreeMap<String, Vec<Option<Vec<u8>>>>) {
+fn write(
+    signer: Signer,
+    seed: u64,
+    origin: &str,
+    states: &mut BTreeMap<String, Vec<Option<Vec<u8>>>>,
+) {
     let mut random = fastrand::Rng::with_seed(seed);
     loop {
-        let source = json!({"agency": "a", "publicSource": {"sourceEndpoint": {"master": [origin]}}});
+        let source =
+            json!({"agency": "a", "publicSource": {"sourceEndpoint": {"master": [origin]}}});
         let rules = json!({"rules": [{"id": random.u64(..).to_string(), "condition": {"objectKeyPrefixEquals": "m/"}, "redirect": source}]});
         let (target, body) = match random.u8(..8) {
-            0 => ("/other?mirrorBackToSource".into(), rules.to_string().into_bytes()),
-            key => (format!("/other/{key}"), data(random.u64(..), [10, 100_000, 700_000][random.usize(..3)])),
+            0 => (
+                "/other?mirrorBackToSource".into(),
+                rules.to_string().into_bytes(),
+            ),
+            key => (
+                format!("/other/{key}"),
+                data(random.u64(..), [10, 100_000, 700_000][random.usize(..3)]),
+            ),
         };
-        let (body, possible) =
-            (Some(body).filter(|_| random.u8(..4) > 0), states.entry(target.clone()).or_insert(vec![None]));
+        let (body, possible) = (
+            Some(body).filter(|_| random.u8(..4) > 0),
+            states.entry(target.clone()).or_insert(vec![None]),
+        );
         let line = format!("{} {target}", if body.is_some() { "PUT" } else { "DELETE" });
         possible.push(body.clone());
-        match signer.try_send(&line, &[], &body.unwrap_or_default()).map_or(0, |response| response.status) {
+        match signer
+            .try_send(&line, &[], &body.unwrap_or_default())
+            .map_or(0, |response| response.status)
+        {
             0 => return,
             200..=204 => drop(possible.drain(..possible.len() - 1)),
             status => panic!("{line}: {status}"),
@@ -57,53 +87,81 @@ fn write(signer: Signer, seed: u64, origin: &str, states: &mut BTreeMap<String, 
 fn a_crash_loop_serves_no_wrong_byte_loses_no_write_and_leaks_no_space() {
     let (origin, bound) = (Origin::start(), 32 * MIB as u64);
     origin.serve(|request| request.object(&content(&request.target), "1"));
-    let mirror = json!({"publicRead": true, "hosts": ["mirror"], "rules": [rule(&[&origin], json!({}))]});
-    let mut proxy = store(json!({"diskSize": bound, "memorySize": "2MiB", "buckets": {"bkt": mirror}}));
+    let mirror =
+        json!({"publicRead": true, "hosts": ["mirror"], "rules": [rule(&[&origin], json!({}))]});
+    let mut proxy =
+        store(json!({"diskSize": bound, "memorySize": "2MiB", "buckets": {"bkt": mirror}}));
     let (mut random, mut states) = (fastrand::Rng::with_seed(knob("SEED", 1)), BTreeMap::new());
     for _ in 0..knob("CRASH_ROUNDS", 5) {
-        let (answered, address, enough) = (AtomicUsize::new(0), proxy.address, random.usize(1..250));
+        let (answered, address, enough) =
+            (AtomicUsize::new(0), proxy.address, random.usize(1..250));
         std::thread::scope(|scope| {
-            let (signer, seed, states, url) =
-                (proxy.signer("admin"), random.u64(..), &mut states, origin.url());
+            let (signer, seed, states, url) = (
+                proxy.signer("admin"),
+                random.u64(..),
+                &mut states,
+                origin.url(),
+            );
             scope.spawn(move || write(signer, seed, &url, states));
             for seed in [(); 3].map(|()| random.u64(..)) {
                 let answered = &answered;
                 scope.spawn(move || load(address, seed, answered));
             }
-            until("enough has been written", || answered.load(Relaxed) >= enough);
+            until("enough has been written", || {
+                answered.load(Relaxed) >= enough
+            });
             proxy.kill();
         });
-        assert!(proxy.disk_usage() <= bound + bound / 20, "{}", proxy.disk_usage());
+        assert!(
+            proxy.disk_usage() <= bound + bound / 20,
+            "{}",
+            proxy.disk_usage()
+        );
         proxy.launch();
         for (target, possible) in &mut states {
             let response = proxy.s3(&format!("GET {target}"), &[], "");
             possible.retain(|state| {
-                state
-                    .as_ref()
-                    .map_or(response.status == 404, |body| response.status == 200 && response.body == *body)
+                state.as_ref().map_or(response.status == 404, |body| {
+                    response.status == 200 && response.body == *body
+                })
             });
-            assert!(!possible.is_empty(), "{target} is a {} that nobody wrote", response.status);
+            assert!(
+                !possible.is_empty(),
+                "{target} is a {} that nobody wrote",
+                response.status
+            );
         }
     }
     proxy.purge(json!({"bucket": "bkt", "prefix": ""}));
-    states.keys().for_each(|target| _ = proxy.s3(&format!("DELETE {target}"), &[], "").status(204));
+    states
+        .keys()
+        .for_each(|target| _ = proxy.s3(&format!("DELETE {target}"), &[], "").status(204));
     assert!(proxy.files("blobs").is_empty() && proxy.files("segments").is_empty());
 }
 
 #[test]
 fn after_a_crash_a_smaller_disk_size_serves_at_once_and_shrinks() {
     let (origin, mut proxy) = generating(json!({"diskSize": "64MiB"}));
-    let keys: Vec<_> = (0..60).map(|seed| format!("/{seed}/{}", [100_000, 900_000][seed % 2])).collect();
+    let keys: Vec<_> = (0..60)
+        .map(|seed| format!("/{seed}/{}", [100_000, 900_000][seed % 2]))
+        .collect();
     keys.iter().for_each(|key| _ = proxy.get(key).status(200));
     proxy.settle();
     origin.script();
     let mut client = proxy.ask("GET /unfinished", &[]);
-    let _sending = origin.expect("GET /unfinished").begin(ok(data(0, 9 * MIB)), 3 * MIB);
+    let _sending = origin
+        .expect("GET /unfinished")
+        .begin(ok(data(0, 9 * MIB)), 3 * MIB);
     client.read(3 * MIB);
     proxy.kill().amend(json!({"diskSize": "8MiB"})).launch();
     assert!(proxy.get(&keys[59]).is(200, content(&keys[59])).is_hit());
-    until("it is within the new bound", || proxy.disk_usage() <= 8 * MIB as u64);
-    assert!(proxy.get(&keys[57]).is_hit(), "the unfinished file took the place of a whole one");
+    until("it is within the new bound", || {
+        proxy.disk_usage() <= 8 * MIB as u64
+    });
+    assert!(
+        proxy.get(&keys[57]).is_hit(),
+        "the unfinished file took the place of a whole one"
+    );
 }
 
 #[test]
@@ -111,12 +169,26 @@ fn a_purge_survives_a_crash() {
     let (origin, mut proxy) = generating(json!({}));
     let keys = ["/1/10", "/1/2000000", "/2/10", "/3/10"];
     keys.iter().for_each(|key| _ = proxy.get(key).status(200));
-    assert_eq!(proxy.purge(json!({"prefix": "1/"})) + proxy.purge(json!({"key": "2/10", "soft": true})), 3);
+    assert_eq!(
+        proxy.purge(json!({"prefix": "1/"})) + proxy.purge(json!({"key": "2/10", "soft": true})),
+        3
+    );
     proxy.kill().launch();
     origin.stop();
-    let outcomes = keys.map(|key| proxy.get(key).header("cache-status").unwrap().replace("backsource; ", ""));
+    let outcomes = keys.map(|key| {
+        proxy
+            .get(key)
+            .header("cache-status")
+            .unwrap()
+            .replace("backsource; ", "")
+    });
     assert_eq!(
         outcomes,
-        ["fwd=uri-miss", "fwd=uri-miss", "fwd=stale; detail=stale-if-error", "hit; detail=disk"]
+        [
+            "fwd=uri-miss",
+            "fwd=uri-miss",
+            "fwd=stale; detail=stale-if-error",
+            "hit; detail=disk"
+        ]
     );
 }

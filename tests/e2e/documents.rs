@@ -23,22 +23,36 @@ fn rules_are_put_idempotently_durably_and_hold_from_the_next_request() {
     let (origin, mut proxy) = (answering("a"), store(json!({})));
     let absent = proxy.s3(&format!("GET {RULES}"), &[], "");
     assert_eq!(
-        absent.status(404).having(&["content-type: application/json"]).json()["code"],
+        absent
+            .status(404)
+            .having(&["content-type: application/json"])
+            .json()["code"],
         "NoSuchMirrorConfiguration"
     );
     put(&proxy, &to(&origin)).status(201);
     proxy.s3("GET /bkt/k", &[], "").is(200, "a");
-    proxy.s3(&format!("PUT {RULES}"), &[], format!("{:#}", overlay(to(&origin), json!({})))).status(200);
+    proxy
+        .s3(
+            &format!("PUT {RULES}"),
+            &[],
+            format!("{:#}", overlay(to(&origin), json!({}))),
+        )
+        .status(200);
     proxy.kill().launch();
-    assert_eq!(proxy.s3(&format!("GET {RULES}"), &[], "").json(), to(&origin));
+    assert_eq!(
+        proxy.s3(&format!("GET {RULES}"), &[], "").json(),
+        to(&origin)
+    );
     (0..2).for_each(|_| _ = proxy.s3(&format!("DELETE {RULES}"), &[], "").status(204));
     proxy.s3("GET /bkt/k", &[], "").fails(404, "NoSuchKey");
 }
 
 #[test]
 fn a_bad_document_is_a_400_with_every_error_and_changes_nothing() {
-    let (origin, proxy) =
-        (answering("a"), store(json!({"agencies": {"known": agency("http://example.com")}})));
+    let (origin, proxy) = (
+        answering("a"),
+        store(json!({"agencies": {"known": agency("http://example.com")}})),
+    );
     put(&proxy, &to(&origin)).status(201);
     let private = json!({"agency": "known", "privateSource": {"bucket": "far", "sourceEndpoint": {"master": [origin.url()]}}});
     let rules = [
@@ -63,9 +77,18 @@ fn a_bad_document_is_a_400_with_every_error_and_changes_nothing() {
         "[".repeat(100_000),
         " ".repeat(MIB) + &to(&origin).to_string(),
     ] {
-        assert!(proxy.s3(&format!("PUT {RULES}"), &[], body).status(400).json()["code"].is_string());
+        assert!(
+            proxy
+                .s3(&format!("PUT {RULES}"), &[], body)
+                .status(400)
+                .json()["code"]
+                .is_string()
+        );
     }
-    assert_eq!(proxy.s3(&format!("GET {RULES}"), &[], "").json(), to(&origin));
+    assert_eq!(
+        proxy.s3(&format!("GET {RULES}"), &[], "").json(),
+        to(&origin)
+    );
 }
 
 #[test]
@@ -83,10 +106,15 @@ fn the_later_edit_wins_be_it_the_apis_or_the_files() {
     proxy.amend(json!({"limits": {"maxRanges": 3}})).reload();
     proxy.restart();
     assert_eq!(in_force(&proxy), ("api".into(), json!("api")));
-    proxy.amend(json!({"buckets": {"bkt": to(&second)}})).reload();
+    proxy
+        .amend(json!({"buckets": {"bkt": to(&second)}}))
+        .reload();
     proxy.logs("has changed in the config file");
     assert_eq!(in_force(&proxy), ("second".into(), json!("file")));
-    proxy.kill().amend(json!({"buckets": {"bkt": to(&first)}})).launch();
+    proxy
+        .kill()
+        .amend(json!({"buckets": {"bkt": to(&first)}}))
+        .launch();
     assert_eq!(in_force(&proxy), ("first".into(), json!("file")));
     proxy.s3(&format!("DELETE {RULES}"), &[], "").status(204);
     proxy.restart();
@@ -101,15 +129,24 @@ fn private(bucket: &str) -> Value {
 fn a_private_source_is_mirrored_with_either_signature() {
     let far = store(json!({"domain": "localhost"}));
     let key = "a%2Bb%20c%25/%E8%A7%86";
-    far.s3(&format!("PUT /bkt/{key}"), &["x-amz-meta-team: red"], data(1, 3 * MIB)).status(200);
+    far.s3(
+        &format!("PUT /bkt/{key}"),
+        &["x-amz-meta-team: red"],
+        data(1, 3 * MIB),
+    )
+    .status(200);
     for (signature, path_style) in [("v4", true), ("obs", true), ("v4", false), ("obs", false)] {
         let agency = overlay(
             agency(format!("http://localhost:{}", far.address.port())),
             json!({"signature": signature, "pathStyle": path_style}),
         );
-        let proxy =
-            Proxy::start(overlay(private("bkt"), json!({"publicRead": true, "agencies": {"far": agency}})));
-        proxy.range(&format!("/{key}?a=b"), MIB..MIB + 5).is(206, &data(1, 3 * MIB)[MIB..MIB + 5]);
+        let proxy = Proxy::start(overlay(
+            private("bkt"),
+            json!({"publicRead": true, "agencies": {"far": agency}}),
+        ));
+        proxy
+            .range(&format!("/{key}?a=b"), MIB..MIB + 5)
+            .is(206, &data(1, 3 * MIB)[MIB..MIB + 5]);
         proxy
             .get("/a+b%20c%25%2F%E8%A7%86")
             .is(200, data(1, 3 * MIB))
@@ -125,7 +162,9 @@ fn a_private_source_is_mirrored_with_either_signature() {
 fn a_private_source_fails_over_signs_only_object_reads_and_takes_up_rotated_secrets() {
     let (down, far, mut proxy) = (Origin::start(), Origin::start(), Proxy::prepare(&[]));
     down.stop();
-    far.serve(|request| ok(request.header("x-amz-security-token").unwrap()).with("cache-control: no-store"));
+    far.serve(|request| {
+        ok(request.header("x-amz-security-token").unwrap()).with("cache-control: no-store")
+    });
     let mut config = overlay(
         private("far"),
         json!({"publicRead": true, "agencies": {"far": overlay(agency(down.url()), json!({"sessionToken": {"file": "token"}}))}}),
@@ -137,9 +176,16 @@ fn a_private_source_fails_over_signs_only_object_reads_and_takes_up_rotated_secr
     proxy.get("/a+b?x=1").is(200, "first");
     assert_eq!(far.last().target, "/far/a%2Bb");
     proxy.write("token", "second\r\n");
-    until("the new token is used", || proxy.get("/a").text() == "second");
-    assert!(far.requests().iter().all(|request| request.method == "GET"
-        && request.header("authorization").unwrap().starts_with("AWS4-HMAC-SHA256")));
+    until("the new token is used", || {
+        proxy.get("/a").text() == "second"
+    });
+    assert!(far.requests().iter().all(|request| {
+        request.method == "GET"
+            && request
+                .header("authorization")
+                .unwrap()
+                .starts_with("AWS4-HMAC-SHA256")
+    }));
 }
 
 #[test]
@@ -148,14 +194,34 @@ fn a_private_source_needs_public_read_stated_and_an_agency_that_the_key_may_name
     let mut proxy = Proxy::prepare(&[]);
     proxy.configure(overlay(private("far"), json!({"agencies": agencies})));
     let (status, _, error) = run(&proxy.path(""), &["check", "--config", "config.json"]);
-    assert!(status == 2 && error.contains("must state publicRead") && !error.contains(SECRET), "{error}");
+    assert!(
+        status == 2 && error.contains("must state publicRead") && !error.contains(SECRET),
+        "{error}"
+    );
 
     let mut proxy = store(json!({"agencies": agencies, "buckets": {"silent": {}}}));
-    proxy.s3("PUT /silent?mirrorBackToSource", &[], private("far").to_string()).status(400);
+    proxy
+        .s3(
+            "PUT /silent?mirrorBackToSource",
+            &[],
+            private("far").to_string(),
+        )
+        .status(400);
     let as_tenant = |proxy: &Proxy| {
-        proxy.signer("tenant").send(&format!("PUT {RULES}"), &[], private("far").to_string().as_bytes())
+        proxy.signer("tenant").send(
+            &format!("PUT {RULES}"),
+            &[],
+            private("far").to_string().as_bytes(),
+        )
     };
-    assert!(as_tenant(&proxy).status(400).text().contains("may not name the agency"));
-    proxy.amend(json!({"agencies": {"far": {"buckets": ["bkt"]}}})).reload();
+    assert!(
+        as_tenant(&proxy)
+            .status(400)
+            .text()
+            .contains("may not name the agency")
+    );
+    proxy
+        .amend(json!({"agencies": {"far": {"buckets": ["bkt"]}}}))
+        .reload();
     as_tenant(&proxy).status(201);
 }

@@ -15,11 +15,18 @@ fn fleet(masters: &[u16], slaves: &[u16], extra: Value) -> (Vec<Origin>, Proxy) 
         }
         origin
     };
-    let origins: Vec<_> = masters.iter().chain(slaves).enumerate().map(start).collect();
+    let origins: Vec<_> = masters
+        .iter()
+        .chain(slaves)
+        .enumerate()
+        .map(start)
+        .collect();
     let urls: Vec<_> = origins.iter().map(Origin::url).collect();
     let (masters, slaves) = urls.split_at(masters.len());
     let redirect = json!({"publicSource": {"sourceEndpoint": {"master": masters, "slave": slaves}}, "retryConditions": ["5XX", 429]});
-    let proxy = Proxy::start(json!({"rules": [overlay(json!({"id": "all", "redirect": redirect}), extra)]}));
+    let proxy = Proxy::start(
+        json!({"rules": [overlay(json!({"id": "all", "redirect": redirect}), extra)]}),
+    );
     (origins, proxy)
 }
 
@@ -30,7 +37,9 @@ fn counts(origins: &[Origin]) -> Vec<usize> {
 #[test]
 fn masters_take_turns_on_pooled_connections() {
     let (origins, proxy) = fleet(&[200, 200, 200], &[200], json!({}));
-    let answers: String = (0..6).map(|key| proxy.get(&format!("/{key}")).text()).collect();
+    let answers: String = (0..6)
+        .map(|key| proxy.get(&format!("/{key}")).text())
+        .collect();
     assert_eq!(answers, "012012");
     assert_eq!(origins[0].last().connection, 0);
 }
@@ -63,7 +72,10 @@ fn unreachable_origins_spend_no_retries() {
     let (origins, proxy) = fleet(&[0, 503, 0, 503], &[0, 200], json!({}));
     proxy.get("/a").is(200, "5");
     assert_eq!(counts(&origins), [0, 1, 0, 1, 0, 1]);
-    fleet(&[0], &[200], json!({"redirect": {"retryConditions": []}})).1.get("/a").status(200);
+    fleet(&[0], &[200], json!({"redirect": {"retryConditions": []}}))
+        .1
+        .get("/a")
+        .status(200);
 }
 
 #[test]
@@ -75,10 +87,14 @@ fn a_slaves_404_does_not_hide_an_outage() {
         origins[0].serve(|_| ok("back")).restart();
         proxy.get("/a").is(200, "back");
     }
-    fleet(&[404], &[404], json!({"redirect": {"retryConditions": [404]}}))
-        .1
-        .get("/a")
-        .fails(404, "NoSuchKey");
+    fleet(
+        &[404],
+        &[404],
+        json!({"redirect": {"retryConditions": [404]}}),
+    )
+    .1
+    .get("/a")
+    .fails(404, "NoSuchKey");
 }
 
 #[test]
@@ -86,13 +102,23 @@ fn a_stale_copy_comes_before_the_error() {
     let (origins, proxy) = fleet(&[200], &[404], json!({"cache": {"ttl": 0}}));
     proxy.get("/a").is(200, "0");
     origins[0].serve(|_| status(503));
-    proxy.get("/a").is(200, "0").cached("fwd=stale; detail=stale-if-error");
+    proxy
+        .get("/a")
+        .is(200, "0")
+        .cached("fwd=stale; detail=stale-if-error");
 }
 
 #[test]
 fn nobody_reachable_is_502_or_after_timeouts_504() {
-    fleet(&[0, 0], &[0], json!({})).1.get("/a").fails(502, "BadGateway");
-    let (origins, proxy) = fleet(&[200, 0], &[], json!({"origin": {"firstByteTimeout": "100ms"}}));
+    fleet(&[0, 0], &[0], json!({}))
+        .1
+        .get("/a")
+        .fails(502, "BadGateway");
+    let (origins, proxy) = fleet(
+        &[200, 0],
+        &[],
+        json!({"origin": {"firstByteTimeout": "100ms"}}),
+    );
     origins[0].script();
     proxy.get("/a").fails(504, "GatewayTimeout");
 }
@@ -101,10 +127,18 @@ fn nobody_reachable_is_502_or_after_timeouts_504() {
 fn a_failing_origin_is_left_out_and_probed_until_it_recovers() {
     let (origins, proxy) = fleet(&[503, 200], &[], json!({}));
     let (up, mut keys) = (|| proxy.metric("origin_up", &origins[0].url()), 0..);
-    let mut fetch = || proxy.get(&format!("/{}", keys.next().unwrap())).status(200).text();
+    let mut fetch = || {
+        proxy
+            .get(&format!("/{}", keys.next().unwrap()))
+            .status(200)
+            .text()
+    };
     (0..20).for_each(|_| drop(fetch()));
-    let from_clients =
-        origins[0].requests().iter().filter(|request| request.header("range").is_none()).count();
+    let from_clients = origins[0]
+        .requests()
+        .iter()
+        .filter(|request| request.header("range").is_none())
+        .count();
     assert_eq!((from_clients, up()), (3, 0.0));
     origins[0].serve(|_| ok("0"));
     until("it gets traffic again", || fetch() == "0");
@@ -123,16 +157,17 @@ fn with_all_of_them_out_all_are_tried() {
 #[test]
 fn killing_a_master_under_load_fails_no_request() {
     let (origins, proxy) = fleet(&[200, 200], &[], json!({}));
-    origins
-        .iter()
-        .for_each(|origin| _ = origin.serve(|request| request.object(request.target.as_bytes(), "1")));
+    origins.iter().for_each(|origin| {
+        _ = origin.serve(|request| request.object(request.target.as_bytes(), "1"))
+    });
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         for client in 0..4 {
             let (proxy, done) = (&proxy, &done);
             let keys = (0..100_000).map(move |number| format!("/{client}/{number}"));
             scope.spawn(move || {
-                keys.take_while(|_| !done.load(Relaxed)).for_each(|key| _ = proxy.get(&key).is(200, &key))
+                keys.take_while(|_| !done.load(Relaxed))
+                    .for_each(|key| _ = proxy.get(&key).is(200, &key))
             });
         }
         until("both serve", || origins[0].count() > 50);
@@ -150,7 +185,13 @@ fn a_silent_origin_holds_up_neither_other_rules_nor_its_own_slave() {
     let (silent, healthy) = (Origin::start(), Origin::start());
     healthy.serve(|_| ok("fine"));
     let named = |id: &str, origin, extra| {
-        rule(&[origin], overlay(json!({"id": id, "condition": {"objectKeyPrefixEquals": id}}), extra))
+        rule(
+            &[origin],
+            overlay(
+                json!({"id": id, "condition": {"objectKeyPrefixEquals": id}}),
+                extra,
+            ),
+        )
     };
     let with_slave = json!({"redirect": {"publicSource": {"sourceEndpoint": {"slave": [healthy.url()]}}}, "origin": {"firstByteTimeout": "200ms"}});
     let rules = [
@@ -159,12 +200,21 @@ fn a_silent_origin_holds_up_neither_other_rules_nor_its_own_slave() {
         named("saved", &silent, with_slave),
     ];
     let proxy = Proxy::start(json!({"workers": 1, "rules": rules}));
-    let _stuck: Vec<_> = (0..50).map(|key| proxy.ask(&format!("GET /stuck/{key}"), &[])).collect();
+    let _stuck: Vec<_> = (0..50)
+        .map(|key| proxy.ask(&format!("GET /stuck/{key}"), &[]))
+        .collect();
     proxy.await_readers(50);
     until("its connections are used up", || silent.count() == 4);
     proxy.get("/other").is(200, "fine");
     proxy.get("/saved").is(200, "fine");
-    assert_eq!(silent.requests().iter().filter(|request| request.target.starts_with("/stuck")).count(), 4);
+    assert_eq!(
+        silent
+            .requests()
+            .iter()
+            .filter(|request| request.target.starts_with("/stuck"))
+            .count(),
+        4
+    );
 }
 
 #[test]
@@ -179,21 +229,31 @@ fn a_pooled_connection_that_closes_on_reuse_is_not_the_origins_failure() {
         origin.expect(&format!("GET /{key}")).reply(ok("again"));
         client.finish().is(200, "again");
     }
-    assert_eq!(proxy.metric("origin_requests_total", "result=\"error\""), 0.0);
+    assert_eq!(
+        proxy.metric("origin_requests_total", "result=\"error\""),
+        0.0
+    );
 }
 
 #[test]
 fn connections_have_a_maximum_age() {
     let (origin, proxy) = mirror(json!({"origin": {"maxConnectionAge": "200ms"}}));
     origin.serve(|_| ok("").with("cache-control: no-store"));
-    until("a new connection is opened", || proxy.get("/a").complete && origin.last().connection == 2);
+    until("a new connection is opened", || {
+        proxy.get("/a").complete && origin.last().connection == 2
+    });
 }
 
 #[test]
 fn a_late_master_is_hedged_for_a_tenth_of_requests() {
     let (origins, proxy) = fleet(&[200], &[200], json!({"origin": {"hedgeAfter": "200ms"}}));
     origins[0].script();
-    let ask = |key: u32| (proxy.ask(&format!("GET /{key}"), &[]), origins[0].expect(&format!("GET /{key}")));
+    let ask = |key: u32| {
+        (
+            proxy.ask(&format!("GET /{key}"), &[]),
+            origins[0].expect(&format!("GET /{key}")),
+        )
+    };
     let (first, _unanswered) = ask(0);
     first.finish().is(200, "1");
     let late: Vec<_> = (1..30).map(ask).collect();
@@ -202,5 +262,8 @@ fn a_late_master_is_hedged_for_a_tenth_of_requests() {
         asked.reply(ok("0"));
         client.finish().status(200);
     }
-    assert_eq!((origins[1].count(), proxy.metric("hedges_total", "")), (3, 3.0));
+    assert_eq!(
+        (origins[1].count(), proxy.metric("hedges_total", "")),
+        (3, 3.0)
+    );
 }

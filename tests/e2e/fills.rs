@@ -12,21 +12,42 @@ fn versioned(body: &[u8]) -> Reply {
 
 #[test]
 fn a_thousand_clients_share_one_fetch_and_all_start_before_it_ends() {
-    let (body, limit) = (data(1, 300_000), rustix::process::getrlimit(rustix::process::Resource::Nofile));
+    let (body, limit) = (
+        data(1, 300_000),
+        rustix::process::getrlimit(rustix::process::Resource::Nofile),
+    );
     rustix::process::setrlimit(
         rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: limit.maximum, ..limit },
+        rustix::process::Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
     )
     .unwrap();
     let (origin, proxy) = mirror(json!({}));
     let mut clients: Vec<_> = (0..1000).map(|_| proxy.ask("GET /a", &[])).collect();
     let sending = origin.expect("GET /a").begin(versioned(&body), 1000);
-    clients.iter_mut().for_each(|client| assert_eq!(client.read(1000).body, body[..1000]));
+    clients
+        .iter_mut()
+        .for_each(|client| assert_eq!(client.read(1000).body, body[..1000]));
     sending.end();
-    let responses = clients
-        .into_iter()
-        .map(|client| client.finish().is(200, &body).header("cache-status").unwrap().to_owned());
-    assert_eq!((responses.filter(|status| status.ends_with("collapsed")).count(), origin.count()), (999, 1));
+    let responses = clients.into_iter().map(|client| {
+        client
+            .finish()
+            .is(200, &body)
+            .header("cache-status")
+            .unwrap()
+            .to_owned()
+    });
+    assert_eq!(
+        (
+            responses
+                .filter(|status| status.ends_with("collapsed"))
+                .count(),
+            origin.count()
+        ),
+        (999, 1)
+    );
 }
 
 #[test]
@@ -35,10 +56,14 @@ fn every_kind_of_body_streams_to_late_joiners_and_is_kept() {
         let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": disk}));
         for length in [1000, 3 * MIB + 1] {
             let body = data(1, length);
-            for (number, reply) in
-                [versioned(&body), ok(&body), ok(&body).chunked(), versioned(&body).chunked()]
-                    .into_iter()
-                    .enumerate()
+            for (number, reply) in [
+                versioned(&body),
+                ok(&body),
+                ok(&body).chunked(),
+                versioned(&body).chunked(),
+            ]
+            .into_iter()
+            .enumerate()
             {
                 let line = format!("GET /{length}/{number}");
                 let mut first = proxy.ask(&line, &[]);
@@ -47,10 +72,14 @@ fn every_kind_of_body_streams_to_late_joiners_and_is_kept() {
                 let mut late = proxy.ask(&line, &[]);
                 late.read(length / 2);
                 sending.end();
-                [first, late].into_iter().for_each(|client| _ = client.finish().is(200, &body));
+                [first, late]
+                    .into_iter()
+                    .for_each(|client| _ = client.finish().is(200, &body));
                 let held = proxy.ask(&line, &[]).finish();
                 assert!(
-                    held.is(200, &body).having(&[&format!("content-length: {length}")]).is_hit(),
+                    held.is(200, &body)
+                        .having(&[&format!("content-length: {length}")])
+                        .is_hit(),
                     "{line} with {disk}"
                 );
             }
@@ -83,9 +112,14 @@ fn waiters_on_an_uncacheable_answer_are_released_together_and_the_key_is_remembe
     clients.extend((0..5).map(|_| proxy.ask("GET /a", &[])));
     // None of these is answered until all have come.
     let asked: Vec<_> = (1..25).map(|_| origin.expect("GET /a")).collect();
-    asked.into_iter().zip(1..).for_each(|(exchange, number)| exchange.reply(private(number)));
-    let bodies: std::collections::BTreeSet<_> =
-        clients.into_iter().map(|client| client.finish().status(200).text()).collect();
+    asked
+        .into_iter()
+        .zip(1..)
+        .for_each(|(exchange, number)| exchange.reply(private(number)));
+    let bodies: std::collections::BTreeSet<_> = clients
+        .into_iter()
+        .map(|client| client.finish().status(200).text())
+        .collect();
     assert_eq!(bodies.len(), 25);
 }
 
@@ -107,7 +141,9 @@ fn a_body_that_breaks_off_for_good_fails_visibly_and_is_not_served_as_whole() {
             proxy.get(&key).is(200, data(2, length));
         }
     }
-    until("the unfinished files are gone", || proxy.files("blobs").len() == 3);
+    until("the unfinished files are gone", || {
+        proxy.files("blobs").len() == 3
+    });
 }
 
 #[test]
@@ -121,9 +157,17 @@ fn a_transfer_coding_that_we_cannot_undo_is_refused() {
 fn an_http_1_0_client_can_tell_a_broken_body_too() {
     let (origin, proxy) = mirror(json!({}));
     origin.serve(|_| ok("hello").chunked().cut_after(3));
-    proxy.connect().raw(b"GET /a HTTP/1.0\r\n\r\n").finish().is_broken();
+    proxy
+        .connect()
+        .raw(b"GET /a HTTP/1.0\r\n\r\n")
+        .finish()
+        .is_broken();
     origin.serve(|_| ok("hello").chunked());
-    proxy.connect().raw(b"GET /a HTTP/1.0\r\n\r\n").finish().is(200, "hello");
+    proxy
+        .connect()
+        .raw(b"GET /a HTTP/1.0\r\n\r\n")
+        .finish()
+        .is(200, "hello");
 }
 
 #[test]
@@ -137,8 +181,14 @@ fn a_fetch_resumes_on_the_next_origin_that_has_the_same_version() {
         client.read(half);
         drop(sending);
         let resuming = [&*format!("range: bytes={half}-"), "if-range: \"1\""];
-        origins[1].expect("GET /a").having(&resuming).object(&data(2, 1000), "2");
-        origins[2].expect("GET /a").having(&resuming).object(&body, "1");
+        origins[1]
+            .expect("GET /a")
+            .having(&resuming)
+            .object(&data(2, 1000), "2");
+        origins[2]
+            .expect("GET /a")
+            .having(&resuming)
+            .object(&body, "1");
         client.finish().is(200, &body);
         assert!(proxy.get("/a").is(200, &body).is_hit());
     }
@@ -146,9 +196,14 @@ fn a_fetch_resumes_on_the_next_origin_that_has_the_same_version() {
 
 #[test]
 fn a_fetch_resumes_after_silence_and_on_an_origin_that_ignores_range() {
-    let ((origin, proxy), body) = (mirror(json!({"origin": {"idleTimeout": "300ms"}})), data(1, 100_000));
+    let ((origin, proxy), body) = (
+        mirror(json!({"origin": {"idleTimeout": "300ms"}})),
+        data(1, 100_000),
+    );
     let client = proxy.ask("GET /a", &[]);
-    let _silent = origin.expect("GET /a").begin(versioned(&body).chunked(), 5000);
+    let _silent = origin
+        .expect("GET /a")
+        .begin(versioned(&body).chunked(), 5000);
     origin.expect("GET /a").reply(versioned(&body));
     client.finish().is(200, &body);
 }
@@ -162,9 +217,15 @@ fn a_resumed_body_is_never_joined_to_another_length_or_coding() {
             .with(&format!("content-range: bytes 500-999/{total}"))
             .body(&body[500..])
     };
-    for impostor in [part(2000), part(1000).with("content-encoding: gzip"), versioned(&data(2, 1001))] {
+    for impostor in [
+        part(2000),
+        part(1000).with("content-encoding: gzip"),
+        versioned(&data(2, 1001)),
+    ] {
         let client = proxy.ask("GET /a", &[]);
-        origin.expect("GET /a").reply(versioned(&body).cut_after(500));
+        origin
+            .expect("GET /a")
+            .reply(versioned(&body).cut_after(500));
         origin.expect("GET /a").reply(impostor);
         client.finish().is_broken();
     }
@@ -175,17 +236,26 @@ fn a_checksum_is_verified_before_the_last_byte() {
     let (origin, proxy) = mirror(json!({}));
     for length in [1000, 2 * MIB] {
         let (right, wrong) = (data(1, length), data(2, length));
-        let md5 = format!("content-md5: {}", BASE64_STANDARD.encode(md5::Md5::digest(&right)));
+        let md5 = format!(
+            "content-md5: {}",
+            BASE64_STANDARD.encode(md5::Md5::digest(&right))
+        );
         let sha = format!(
             "content-digest: sha-256=:{}:",
             BASE64_STANDARD.encode(ring::digest::digest(&ring::digest::SHA256, &right))
         );
-        for (number, (checksum, chunked)) in
-            [(&md5, false), (&sha, false), (&sha, true)].into_iter().enumerate()
+        for (number, (checksum, chunked)) in [(&md5, false), (&sha, false), (&sha, true)]
+            .into_iter()
+            .enumerate()
         {
             let key = format!("/{length}/{number}");
             let serve = |body: &[u8]| {
-                let reply = if chunked { versioned(body).chunked() } else { versioned(body) }.with(checksum);
+                let reply = if chunked {
+                    versioned(body).chunked()
+                } else {
+                    versioned(body)
+                }
+                .with(checksum);
                 origin.serve(move |_| reply.clone());
                 proxy.get(&key)
             };
@@ -220,7 +290,11 @@ fn a_purge_beats_a_body_that_is_on_its_way() {
             origin.expect(&format!("GET /{key}")).reply(ok("new"));
             after.finish().is(200, "new");
             std::thread::scope(|scope| {
-                (scope.spawn(|| sending.end()), client.finish().is(200, &old).complete).1
+                (
+                    scope.spawn(|| sending.end()),
+                    client.finish().is(200, &old).complete,
+                )
+                    .1
             });
             proxy.get(&format!("/{key}")).is(200, "new");
             proxy.restart();
@@ -241,14 +315,19 @@ fn a_purge_beats_a_304_that_is_on_its_way() {
     asked.reply(status(304).with("cache-control: max-age=999"));
     client.finish().is(200, "old");
     let client = proxy.ask("GET /a", &[]);
-    origin.expect("GET /a").having(&["!if-none-match"]).reply(ok("new"));
+    origin
+        .expect("GET /a")
+        .having(&["!if-none-match"])
+        .reply(ok("new"));
     client.finish().is(200, "new");
 }
 
 #[test]
 fn what_cannot_be_kept_streams_at_the_fastest_pace_and_a_laggard_fetches_for_itself() {
-    let ((origin, proxy), body) =
-        (mirror_with(json!({}), json!({"diskSize": 0, "memorySize": "16MiB"})), data(1, 40 * MIB));
+    let ((origin, proxy), body) = (
+        mirror_with(json!({}), json!({"diskSize": 0, "memorySize": "16MiB"})),
+        data(1, 40 * MIB),
+    );
     let (fast, slow) = (proxy.ask("GET /a", &[]), proxy.ask("GET /a", &[]));
     proxy.await_readers(2);
     let first = origin.expect("GET /a");
@@ -262,11 +341,16 @@ fn what_cannot_be_kept_streams_at_the_fastest_pace_and_a_laggard_fetches_for_its
 
 #[test]
 fn without_a_validator_no_reader_of_an_unkept_body_is_left_behind() {
-    let ((origin, proxy), body) = (mirror_with(json!({}), json!({"diskSize": "2MiB"})), data(1, 20 * MIB));
+    let ((origin, proxy), body) = (
+        mirror_with(json!({}), json!({"diskSize": "2MiB"})),
+        data(1, 20 * MIB),
+    );
     let clients = [proxy.ask("GET /a", &[]), proxy.ask("GET /a", &[])];
     proxy.await_readers(2);
     std::thread::scope(|scope| {
-        clients.into_iter().for_each(|client| _ = scope.spawn(|| client.finish().is(200, &body).complete));
+        clients
+            .into_iter()
+            .for_each(|client| _ = scope.spawn(|| client.finish().is(200, &body).complete));
         origin.expect("GET /a").reply(ok(&body).chunked());
     });
     assert_eq!(origin.count(), 1);
@@ -274,7 +358,10 @@ fn without_a_validator_no_reader_of_an_unkept_body_is_left_behind() {
 
 #[test]
 fn without_a_validator_a_reader_that_stalls_the_others_is_cut_off() {
-    let ((origin, proxy), body) = (mirror_with(json!({}), json!({"diskSize": "2MiB"})), data(1, 30 * MIB));
+    let ((origin, proxy), body) = (
+        mirror_with(json!({}), json!({"diskSize": "2MiB"})),
+        data(1, 30 * MIB),
+    );
     let [stalled, reading] = [(); 2].map(|()| proxy.ask("GET /a", &[]));
     proxy.await_readers(2);
     std::thread::scope(|scope| {
@@ -292,7 +379,13 @@ fn an_endless_body_that_nobody_reads_is_given_up() {
     let mut sending = origin.expect("GET /live").begin(ok("x").chunked(), 1);
     client.read(1);
     drop(client);
-    until("the fetch ends", || (sending.write(b"1\r\nx\r\n"), proxy.status()["fillCount"] == 0).1);
+    until("the fetch ends", || {
+        (
+            sending.write(b"1\r\nx\r\n"),
+            proxy.status()["fillCount"] == 0,
+        )
+            .1
+    });
 }
 
 #[test]

@@ -29,7 +29,11 @@ fn the_rule_sets_lifetimes_by_glob_and_the_first_match_wins() {
     let overrides = json!([{"match": "**/*.idx", "ttl": 0}, {"match": "top/*", "ttl": 0}, {"match": "**/keep.idx", "ttl": "1d"}]);
     let (origin, proxy) = mirror(json!({"cache": {"ttl": "forever", "overrides": overrides}}));
     origin.serve(|request| {
-        ok("x").with(if request.target == "/secret" { "cache-control: private" } else { STALE })
+        ok("x").with(if request.target == "/secret" {
+            "cache-control: private"
+        } else {
+            STALE
+        })
     });
     for (key, hits) in [
         ("/a.idx", false),
@@ -57,35 +61,66 @@ fn a_304_renews_the_headers_but_not_the_length_or_the_body() {
             .with("x-a: old"),
     );
     let client = proxy.ask("GET /a", &[]);
-    let asked =
-        origin.expect("GET /a").having(&["if-none-match: \"1\"", &format!("if-modified-since: {modified}")]);
-    asked.reply(status(304).with("content-length: 0").with("cache-control: max-age=99").with("x-a: new"));
+    let asked = origin.expect("GET /a").having(&[
+        "if-none-match: \"1\"",
+        &format!("if-modified-since: {modified}"),
+    ]);
+    asked.reply(
+        status(304)
+            .with("content-length: 0")
+            .with("cache-control: max-age=99")
+            .with("x-a: new"),
+    );
     client
         .finish()
         .is(200, "hello")
         .cached("fwd=stale; fwd-status=304")
         .having(&["x-a: new", "content-length: 5"]);
-    proxy.get("/a").is(200, "hello").cached("hit; detail=memory").having(&["x-a: new"]);
+    proxy
+        .get("/a")
+        .is(200, "hello")
+        .cached("hit; detail=memory")
+        .having(&["x-a: new"]);
 }
 
 #[test]
 fn a_changed_object_replaces_the_copy() {
     let (origin, proxy) = mirror(json!({}));
     fetch(&origin, &proxy, ok("old").with(STALE).with("etag: \"1\""));
-    fetch(&origin, &proxy, ok("newer").with("etag: \"2\"")).is(200, "newer").cached("fwd=stale; stored");
+    fetch(&origin, &proxy, ok("newer").with("etag: \"2\""))
+        .is(200, "newer")
+        .cached("fwd=stale; stored");
     proxy.get("/a").is(200, "newer");
 }
 
 #[test]
 fn clients_get_conditional_answers_and_cannot_force_a_fetch() {
     let (origin, proxy) = mirror(json!({}));
-    origin.serve(|_| ok("hello").with("etag: \"1\"").with("last-modified: Mon, 01 Jan 2024 00:00:00 GMT"));
-    proxy.get_with("/a", &["if-none-match: \"1\""]).is(304, "").having(&["etag: \"1\"", "!content-length"]);
-    proxy.await_fills();
-    proxy.get_with("/a", &["if-modified-since: Mon, 01 Jan 2024 00:00:00 GMT"]).is(304, "");
-    proxy.get_with("/a", &["if-match: \"2\""]).fails(412, "PreconditionFailed");
+    origin.serve(|_| {
+        ok("hello")
+            .with("etag: \"1\"")
+            .with("last-modified: Mon, 01 Jan 2024 00:00:00 GMT")
+    });
     proxy
-        .get_with("/a", &["if-none-match: \"2\"", "cache-control: no-cache, max-age=0", "pragma: no-cache"])
+        .get_with("/a", &["if-none-match: \"1\""])
+        .is(304, "")
+        .having(&["etag: \"1\"", "!content-length"]);
+    proxy.await_fills();
+    proxy
+        .get_with("/a", &["if-modified-since: Mon, 01 Jan 2024 00:00:00 GMT"])
+        .is(304, "");
+    proxy
+        .get_with("/a", &["if-match: \"2\""])
+        .fails(412, "PreconditionFailed");
+    proxy
+        .get_with(
+            "/a",
+            &[
+                "if-none-match: \"2\"",
+                "cache-control: no-cache, max-age=0",
+                "pragma: no-cache",
+            ],
+        )
         .is(200, "hello");
     assert_eq!(origin.count(), 1);
 }
@@ -111,8 +146,14 @@ fn the_origin_or_the_rule_can_forbid_stale_copies() {
         (json!({"staleIfError": 0}), "max-age=0"),
     ] {
         let (origin, proxy) = mirror(json!({"cache": cache}));
-        fetch(&origin, &proxy, ok("old").with("etag: \"1\"").with(&format!("cache-control: {directives}")))
-            .cached("fwd=uri-miss; stored");
+        fetch(
+            &origin,
+            &proxy,
+            ok("old")
+                .with("etag: \"1\"")
+                .with(&format!("cache-control: {directives}")),
+        )
+        .cached("fwd=uri-miss; stored");
         origin.stop();
         proxy.get("/a").status(502);
     }
@@ -121,9 +162,18 @@ fn the_origin_or_the_rule_can_forbid_stale_copies() {
 #[test]
 fn stale_while_revalidate_answers_at_once_from_one_refresh() {
     let (origin, proxy) = mirror(json!({}));
-    fetch(&origin, &proxy, ok("old").with("cache-control: max-age=0, stale-while-revalidate=999"));
+    fetch(
+        &origin,
+        &proxy,
+        ok("old").with("cache-control: max-age=0, stale-while-revalidate=999"),
+    );
     proxy.await_fills();
-    (0..3).for_each(|_| _ = proxy.get("/a").is(200, "old").cached("hit; detail=stale-while-revalidate"));
+    (0..3).for_each(|_| {
+        _ = proxy
+            .get("/a")
+            .is(200, "old")
+            .cached("hit; detail=stale-while-revalidate")
+    });
     origin.expect("GET /a").reply(ok("new"));
     proxy.await_fills();
     proxy.get("/a").is(200, "new");
@@ -134,32 +184,50 @@ fn stale_while_revalidate_answers_at_once_from_one_refresh() {
 fn a_404_is_remembered_briefly_and_never_in_place_of_an_error() {
     let (origin, proxy) = mirror(json!({"cache": {"ttl": "forever"}}));
     origin.serve(|request| {
-        status(404).with(if request.target == "/brief" { "cache-control: max-age=1" } else { "x: y" })
+        status(404).with(if request.target == "/brief" {
+            "cache-control: max-age=1"
+        } else {
+            "x: y"
+        })
     });
     proxy.get("/a").fails(404, "NoSuchKey");
-    proxy.get("/a").fails(404, "NoSuchKey").cached("hit; detail=memory");
+    proxy
+        .get("/a")
+        .fails(404, "NoSuchKey")
+        .cached("hit; detail=memory");
     proxy.get("/brief").status(404);
     origin.serve(|_| status(503));
-    until("it is asked for again", || proxy.get("/brief").status == 503);
+    until("it is asked for again", || {
+        proxy.get("/brief").status == 503
+    });
 }
 
 #[test]
 fn no_client_gets_a_form_that_it_did_not_ask_for() {
     let (origin, proxy) =
         mirror(json!({"redirect": {"mirrorHttpHeader": {"pass": ["accept", "accept-encoding"]}}}));
-    origin.serve(|request| match (request.target.as_str(), request.header("accept-encoding")) {
-        ("/careless", Some(coding)) => ok(coding).with(&format!("content-encoding: {coding}")),
-        _ => ok(request.header("accept").unwrap_or("plain")).with("vary: Accept, X-Unsent"),
-    });
+    origin.serve(
+        |request| match (request.target.as_str(), request.header("accept-encoding")) {
+            ("/careless", Some(coding)) => ok(coding).with(&format!("content-encoding: {coding}")),
+            _ => ok(request.header("accept").unwrap_or("plain")).with("vary: Accept, X-Unsent"),
+        },
+    );
     for _miss_then_hit in 0..2 {
         proxy.get_with("/a", &["accept: a/a"]).is(200, "a/a");
         proxy.get_with("/a", &["accept: b/b"]).is(200, "b/b");
         proxy.get("/a").is(200, "plain");
     }
-    proxy.get_with("/a", &["accept: a/a", "x-unsent: 1"]).cached("hit; detail=memory");
+    proxy
+        .get_with("/a", &["accept: a/a", "x-unsent: 1"])
+        .cached("hit; detail=memory");
     assert_eq!(origin.count(), 3);
-    proxy.get_with("/careless", &["accept-encoding: br"]).is(200, "br");
-    proxy.get("/careless").is(200, "plain").cached("fwd=vary-miss; stored");
+    proxy
+        .get_with("/careless", &["accept-encoding: br"])
+        .is(200, "br");
+    proxy
+        .get("/careless")
+        .is(200, "plain")
+        .cached("fwd=vary-miss; stored");
 }
 
 #[test]
@@ -167,12 +235,18 @@ fn waiters_for_another_variant_fetch_their_own() {
     let (origin, proxy) = mirror(json!({"redirect": {"mirrorHttpHeader": {"pass": ["accept"]}}}));
     let first = proxy.ask("GET /a", &["accept: a"]);
     let asked = origin.expect("GET /a");
-    let others = ["a", "b", "b"].map(|kind| (kind, proxy.ask("GET /a", &[&format!("accept: {kind}")])));
+    let others =
+        ["a", "b", "b"].map(|kind| (kind, proxy.ask("GET /a", &[&format!("accept: {kind}")])));
     proxy.await_readers(4);
     asked.reply(ok("a").with("vary: accept"));
-    origin.expect("GET /a").having(&["accept: b"]).reply(ok("b").with("vary: accept"));
+    origin
+        .expect("GET /a")
+        .having(&["accept: b"])
+        .reply(ok("b").with("vary: accept"));
     first.finish().is(200, "a");
-    others.into_iter().for_each(|(kind, client)| _ = client.finish().is(200, kind));
+    others
+        .into_iter()
+        .for_each(|(kind, client)| _ = client.finish().is(200, kind));
     assert_eq!(origin.count(), 2);
 }
 
@@ -188,10 +262,13 @@ fn a_key_has_a_bounded_number_of_variants() {
 #[test]
 fn forwarded_credentials_are_part_of_the_key_unless_the_answer_is_public() {
     let policy = json!({"pass": ["cookie", "x-auth-user", "x-tenant"]});
-    let (origin, mut proxy) =
-        mirror(json!({"redirect": {"mirrorHttpHeader": policy}, "cache": {"keyHeaders": ["x-tenant"]}}));
+    let (origin, mut proxy) = mirror(
+        json!({"redirect": {"mirrorHttpHeader": policy}, "cache": {"keyHeaders": ["x-tenant"]}}),
+    );
     origin.serve(|request| {
-        let who = ["cookie", "x-auth-user", "x-tenant"].into_iter().find_map(|name| request.header(name));
+        let who = ["cookie", "x-auth-user", "x-tenant"]
+            .into_iter()
+            .find_map(|name| request.header(name));
         ok(who.unwrap_or("nobody")).with(if request.target == "/open" {
             "cache-control: public"
         } else {
@@ -207,13 +284,17 @@ fn forwarded_credentials_are_part_of_the_key_unless_the_answer_is_public() {
             ("x-tenant", "d"),
             ("x-tenant", "e"),
         ] {
-            proxy.get_with("/a", &[&format!("{header}: {who}")]).is(200, who);
+            proxy
+                .get_with("/a", &[&format!("{header}: {who}")])
+                .is(200, who);
         }
         proxy.restart();
     }
     assert_eq!(origin.count(), 6);
     proxy.get_with("/open", &["cookie: first"]).is(200, "first");
-    proxy.get_with("/open", &["cookie: second"]).is(200, "first");
+    proxy
+        .get_with("/open", &["cookie: second"])
+        .is(200, "first");
     proxy.get("/open").is(200, "first");
 }
 
@@ -221,5 +302,8 @@ fn forwarded_credentials_are_part_of_the_key_unless_the_answer_is_public() {
 fn a_mirror_drops_cookies() {
     let (origin, proxy) = mirror(json!({}));
     fetch(&origin, &proxy, ok("x").with("set-cookie: a=b")).having(&["!set-cookie"]);
-    proxy.get("/a").cached("hit; detail=memory").having(&["!set-cookie"]);
+    proxy
+        .get("/a")
+        .cached("hit; detail=memory")
+        .having(&["!set-cookie"]);
 }

@@ -39,7 +39,11 @@ fn one_connection_carries_every_kind_of_request_in_any_order() {
     for _ in 0..20 {
         let mut client = proxy.connect();
         for _ in 0..25 {
-            let key = format!("/{}/{}", random.u8(..3), [10, 9000, 200_000, 2_000_000][random.usize(..4)]);
+            let key = format!(
+                "/{}/{}",
+                random.u8(..3),
+                [10, 9000, 200_000, 2_000_000][random.usize(..4)]
+            );
             let (line, body) = (format!("GET {key}"), content(&key));
             // A body that reads like a request must never be answered as one.
             let disguised = b"GET /0/10 HTTP/1.1\r\nhost: localhost\r\n\r\n";
@@ -64,10 +68,14 @@ fn one_connection_carries_every_kind_of_request_in_any_order() {
 fn hits_arrive_whole_for_a_client_that_reads_late_and_once_they_are_hot() {
     let (_origin, proxy) = generating(json!({}));
     let (key, paged) = ("/1/250000", || {
-        std::fs::read_to_string(format!("/proc/{}/maps", proxy.pid())).unwrap().contains("memfd:object")
+        std::fs::read_to_string(format!("/proc/{}/maps", proxy.pid()))
+            .unwrap()
+            .contains("memfd:object")
     });
     let body = content(key);
-    until("its body has moved into pages", || proxy.get(key).is(200, &body).complete && paged());
+    until("its body has moved into pages", || {
+        proxy.get(key).is(200, &body).complete && paged()
+    });
     let mut client = proxy.connect();
     // One at a time, and far more than the socket holds.
     for _ in 0..40 {

@@ -16,7 +16,11 @@ fn a_malformed_request_gets_a_400() {
         "OPTIONS * HTTP/1.1\r\nhost: a\r\n\r\n",
         "CONNECT example.com:443 HTTP/1.1\r\nhost: a\r\n\r\n",
     ] {
-        assert_eq!(proxy.connect().raw(request.as_bytes()).finish().status, 400, "{request}");
+        assert_eq!(
+            proxy.connect().raw(request.as_bytes()).finish().status,
+            400,
+            "{request}"
+        );
     }
     assert_eq!(origin.count(), 0);
 }
@@ -26,40 +30,64 @@ fn keys_heads_and_ranges_have_limits() {
     let (origin, proxy) = mirror(json!({}));
     origin.serve(|_| ok(data(1, 100)));
     proxy.get(&format!("/{}", "%61".repeat(1024))).status(200);
-    proxy.get(&format!("/{}", "a".repeat(1025))).fails(400, "KeyTooLongError");
+    proxy
+        .get(&format!("/{}", "a".repeat(1025)))
+        .fails(400, "KeyTooLongError");
     let padding = |size: usize| format!("x-padding: {}", "a".repeat(size));
     proxy.get_with("/a", &[&padding(63 << 10)]).status(200);
     assert_eq!(proxy.get_with("/a", &[&padding(65 << 10)]).status, 431);
     let ranges = |count: usize| {
         format!(
             "range: bytes={}",
-            (0..count).map(|n| format!("{0}-{0}", 2 * n)).collect::<Vec<_>>().join(",")
+            (0..count)
+                .map(|n| format!("{0}-{0}", 2 * n))
+                .collect::<Vec<_>>()
+                .join(",")
         )
     };
     proxy.get_with("/a", &[&ranges(16)]).status(206);
-    ["/a", "/cold"].iter().for_each(|key| _ = proxy.get_with(key, &[&ranges(17)]).fails(416, "InvalidRange"));
+    ["/a", "/cold"].iter().for_each(|key| {
+        _ = proxy
+            .get_with(key, &[&ranges(17)])
+            .fails(416, "InvalidRange")
+    });
 }
 
 #[test]
 fn thousands_of_idle_and_trickling_connections_keep_nobody_out_and_are_timed_out() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let most = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: most,
+            maximum: most,
+        },
+    )
+    .unwrap();
     let count = most.map_or(5000, |most| most / 3).min(5000);
-    let (origin, proxy) =
-        mirror_with(json!({}), json!({"limits": {"headTimeout": "2s", "keepAliveTimeout": "2s"}}));
+    let (origin, proxy) = mirror_with(
+        json!({}),
+        json!({"limits": {"headTimeout": "2s", "keepAliveTimeout": "2s"}}),
+    );
     origin.serve(|_| ok("served"));
     let idle: Vec<_> = (0..count / 2).map(|_| proxy.connect()).collect();
-    let mut trickling: Vec<_> =
-        (0..count / 2).map(|_| proxy.connect().raw(b"GET /a HTTP/1.1\r\nx: ")).collect();
+    let mut trickling: Vec<_> = (0..count / 2)
+        .map(|_| proxy.connect().raw(b"GET /a HTTP/1.1\r\nx: "))
+        .collect();
     let mut kept_alive = proxy.ask("GET /a", &[]);
     kept_alive.response().is(200, "served");
     until("all are closed", || {
-        trickling = std::mem::take(&mut trickling).into_iter().map(|client| client.raw(b"y")).collect();
+        trickling = std::mem::take(&mut trickling)
+            .into_iter()
+            .map(|client| client.raw(b"y"))
+            .collect();
         proxy.get("/a").is(200, "served");
         proxy.metric("connections_closed_total", "timeout") > count as f64
     });
-    idle.into_iter().chain([kept_alive]).for_each(|client| assert!(client.closed().is_empty()));
+    idle.into_iter()
+        .chain([kept_alive])
+        .for_each(|client| assert!(client.closed().is_empty()));
     assert_eq!(proxy.connect().raw(b"GET /a HT").finish().status, 408);
 }
 
@@ -74,17 +102,22 @@ fn a_client_that_stops_reading_is_dropped_but_one_that_waits_for_the_origin_is_n
     within_body.read(2);
     let stalled = proxy.ask("GET /c", &[]);
     origin.expect("GET /c").reply(ok(data(1, 30 * MIB)));
-    until("it is dropped", || proxy.metric("connections_closed_total", "timeout") == 1.0);
+    until("it is dropped", || {
+        proxy.metric("connections_closed_total", "timeout") == 1.0
+    });
     stalled.finish().is_broken();
     unanswered.reply(ok("slow"));
     unfinished.end();
-    [before_head, within_body].into_iter().for_each(|client| _ = client.finish().is(200, "slow"));
+    [before_head, within_body]
+        .into_iter()
+        .for_each(|client| _ = client.finish().is(200, "slow"));
 }
 
 #[test]
 fn at_the_connection_limit_an_idle_one_gives_way_or_the_answer_is_503() {
     let (origin, proxy) = mirror_with(json!({}), json!({"limits": {"maxConnections": 2}}));
-    let mut busy = ["GET /a", "GET /b"].map(|line| (proxy.ask(line, &[]), Some(origin.expect(line))));
+    let mut busy =
+        ["GET /a", "GET /b"].map(|line| (proxy.ask(line, &[]), Some(origin.expect(line))));
     assert_eq!(proxy.connect().finish().status, 503);
     busy[0].1.take().unwrap().reply(ok("a"));
     busy[0].0.response().is(200, "a");
@@ -97,8 +130,10 @@ fn at_the_connection_limit_an_idle_one_gives_way_or_the_answer_is_503() {
 
 #[test]
 fn the_rest_of_a_refused_body_is_not_taken_for_a_slow_head() {
-    let (_origin, proxy) =
-        mirror_with(json!({}), json!({"limits": {"headTimeout": "1s", "keepAliveTimeout": "2s"}}));
+    let (_origin, proxy) = mirror_with(
+        json!({}),
+        json!({"limits": {"headTimeout": "1s", "keepAliveTimeout": "2s"}}),
+    );
     let mut client = proxy.connect().send("PUT /a", &["content-length: 5"], b"");
     client.response().status(403);
     assert_eq!(client.raw(b"hello").closed(), b"");

@@ -19,7 +19,10 @@ struct World {
 
 /// Every other version keeps its length, so that only the validator tells them apart.
 fn content(key: usize, version: u64) -> Vec<u8> {
-    data(key as u64 * 1_000_000 + version, LENGTHS[key % LENGTHS.len()] + version as usize / 2 % 2)
+    data(
+        key as u64 * 1_000_000 + version,
+        LENGTHS[key % LENGTHS.len()] + version as usize / 2 % 2,
+    )
 }
 
 impl World {
@@ -32,18 +35,22 @@ impl World {
             .lock()
             .unwrap()
             .as_mut()
-            .map_or((99, 0), |random| (random.u8(..20), random.usize(..body.len())));
+            .map_or((99, 0), |random| {
+                (random.u8(..20), random.usize(..body.len()))
+            });
         let reply = match fault {
             0 => return status(503),
             _ if key >= 2 * LENGTHS.len() && key.is_multiple_of(2) => ok(&body),
             1 => ok(&body).with(&format!("etag: \"{tag}\"")),
             _ => request.object(&body, &tag),
         };
-        let reply = reply.with(&format!("x-version: {tag}")).with(if key.is_multiple_of(4) {
-            "cache-control: max-age=0"
-        } else {
-            "x: y"
-        });
+        let reply = reply
+            .with(&format!("x-version: {tag}"))
+            .with(if key.is_multiple_of(4) {
+                "cache-control: max-age=0"
+            } else {
+                "x: y"
+            });
         match fault {
             2 | 3 if reply.len() > 0 => reply.cut_after(at),
             4 if reply.len() > 0 => reply.chunked(),
@@ -56,10 +63,13 @@ impl World {
     fn read(&self, proxy: &Proxy, key: usize, random: &mut fastrand::Rng) -> bool {
         let (floor, length) = (self.floors[key].load(SeqCst), LENGTHS[key % LENGTHS.len()]);
         let start = random.usize(..length);
-        let asked = random.bool().then(|| start..random.usize(start..length) + 1);
-        let response = asked
-            .clone()
-            .map_or_else(|| proxy.get(&format!("/{key}")), |range| proxy.range(&format!("/{key}"), range));
+        let asked = random
+            .bool()
+            .then(|| start..random.usize(start..length) + 1);
+        let response = asked.clone().map_or_else(
+            || proxy.get(&format!("/{key}")),
+            |range| proxy.range(&format!("/{key}"), range),
+        );
         if matches!(response.status, 502 | 503) {
             return false;
         }
@@ -69,12 +79,19 @@ impl World {
             .parse()
             .unwrap();
         let whole = content(key, version);
-        let expected = if response.status == 206 { &whole[asked.unwrap()] } else { &whole[..] };
+        let expected = if response.status == 206 {
+            &whole[asked.unwrap()]
+        } else {
+            &whole[..]
+        };
         assert!(
             (floor..=self.versions[key].load(SeqCst)).contains(&version),
             "version {version} of {key} is from before {floor}"
         );
-        assert!(expected.starts_with(&response.body), "wrong bytes in version {version} of {key}");
+        assert!(
+            expected.starts_with(&response.body),
+            "wrong bytes in version {version} of {key}"
+        );
         assert!(!response.complete || response.body.len() == expected.len());
         response.complete
     }
@@ -94,8 +111,10 @@ impl World {
                 3 => _ = proxy.purge(json!({"prefix": key.to_string(), "soft": true})),
                 4 => drop(proxy.ask(&format!("GET /{key}"), &[])),
                 _ => {
-                    (reads, completed) =
-                        (reads + 1.0, completed + f64::from(self.read(proxy, key, &mut random)))
+                    (reads, completed) = (
+                        reads + 1.0,
+                        completed + f64::from(self.read(proxy, key, &mut random)),
+                    )
                 }
             }
         }
@@ -106,17 +125,26 @@ impl World {
 fn run_model(config: Value) {
     let seed = knob("SEED", 1);
     let faults = Mutex::new(Some(fastrand::Rng::with_seed(seed)));
-    let world = Arc::new(World { versions: Default::default(), floors: Default::default(), faults });
+    let world = Arc::new(World {
+        versions: Default::default(),
+        floors: Default::default(),
+        faults,
+    });
     let origins = [(); 2]
         .map(|()| (Origin::start(), world.clone()))
-        .map(|(origin, world)| (origin.serve(move |request| world.answer(request)).count(), origin).1);
-    let rules =
-        json!({"rules": [rule(&origins.each_ref(), json!({"redirect": {"retryConditions": ["5XX"]}}))]});
+        .map(|(origin, world)| {
+            (
+                origin.serve(move |request| world.answer(request)).count(),
+                origin,
+            )
+                .1
+        });
+    let rules = json!({"rules": [rule(&origins.each_ref(), json!({"redirect": {"retryConditions": ["5XX"]}}))]});
     let proxy = Proxy::start(overlay(rules, config));
     std::thread::scope(|scope| {
         let (world, proxy) = (&world, &proxy);
-        let players =
-            [0, 1, 2, 3, 4, 5].map(|player| scope.spawn(move || world.play(proxy, seed * 100 + player)));
+        let players = [0, 1, 2, 3, 4, 5]
+            .map(|player| scope.spawn(move || world.play(proxy, seed * 100 + player)));
         players
             .into_iter()
             .for_each(|player| assert!(player.join().unwrap() > 0.75, "too few reads completed"));

@@ -6,31 +6,62 @@ use crate::storage::flip_a_bit;
 pub const HELLO: &str = "\"5d41402abc4b2a76b9719d911017c592\"";
 
 pub fn mirroring(origin: &Origin, config: Value) -> Proxy {
-    let rules = [rule(&[origin], json!({"redirect": {"passQueryString": true}}))];
-    store(overlay(json!({"buckets": {"bkt": {"publicRead": true, "rules": rules}}}), config))
+    let rules = [rule(
+        &[origin],
+        json!({"redirect": {"passQueryString": true}}),
+    )];
+    store(overlay(
+        json!({"buckets": {"bkt": {"publicRead": true, "rules": rules}}}),
+        config,
+    ))
 }
 
 #[test]
 fn buckets_are_created_private_kept_and_deleted_only_when_empty() {
     let mut proxy = store(json!({}));
-    proxy.s3("PUT /shut", &[], "<CreateBucketConfiguration/>").status(200);
-    proxy.s3("PUT /open", &["x-amz-acl: public-read"], "").status(200);
-    proxy.signer("write").send("PUT /open", &[], b"").fails(409, "BucketAlreadyOwnedByYou");
-    ["ab", "Upper", "a..b", "1.2.3.4"]
+    proxy
+        .s3("PUT /shut", &[], "<CreateBucketConfiguration/>")
+        .status(200);
+    proxy
+        .s3("PUT /open", &["x-amz-acl: public-read"], "")
+        .status(200);
+    proxy
+        .signer("write")
+        .send("PUT /open", &[], b"")
+        .fails(409, "BucketAlreadyOwnedByYou");
+    ["ab", "Upper", "a..b", "1.2.3.4"].iter().for_each(|name| {
+        _ = proxy
+            .s3(&format!("PUT /{name}"), &[], "")
+            .fails(400, "InvalidBucketName")
+    });
+    ["shut", "open"]
         .iter()
-        .for_each(|name| _ = proxy.s3(&format!("PUT /{name}"), &[], "").fails(400, "InvalidBucketName"));
-    ["shut", "open"].iter().for_each(|name| _ = proxy.s3(&format!("PUT /{name}/a"), &[], "x").status(200));
+        .for_each(|name| _ = proxy.s3(&format!("PUT /{name}/a"), &[], "x").status(200));
     proxy.kill().launch();
-    assert_eq!(proxy.s3("GET /", &[], "").all("Name"), ["bkt", "open", "other", "shut"]);
-    assert_eq!([proxy.get("/shut/a").status, proxy.get("/open/a").status], [403, 200]);
-    proxy.s3("DELETE /open", &[], "").fails(409, "BucketNotEmpty");
-    proxy.s3("DELETE /bkt", &[], "").fails(409, "InvalidBucketState");
+    assert_eq!(
+        proxy.s3("GET /", &[], "").all("Name"),
+        ["bkt", "open", "other", "shut"]
+    );
+    assert_eq!(
+        [proxy.get("/shut/a").status, proxy.get("/open/a").status],
+        [403, 200]
+    );
+    proxy
+        .s3("DELETE /open", &[], "")
+        .fails(409, "BucketNotEmpty");
+    proxy
+        .s3("DELETE /bkt", &[], "")
+        .fails(409, "InvalidBucketState");
     proxy.s3("DELETE /open/a", &[], "").status(204);
-    proxy.s3("DELETE /open?policy", &[], "").fails(501, "NotImplemented");
+    proxy
+        .s3("DELETE /open?policy", &[], "")
+        .fails(501, "NotImplemented");
     proxy.s3("HEAD /open", &[], "").status(200);
     proxy.s3("DELETE /open", &[], "").status(204);
     proxy.restart();
-    proxy.s3("GET /open?location", &[], "").fails(404, "NoSuchBucket");
+    proxy
+        .s3("GET /open?location", &[], "")
+        .fails(404, "NoSuchBucket");
 }
 
 #[test]
@@ -43,7 +74,10 @@ fn an_object_keeps_its_bytes_and_its_metadata() {
         "content-encoding: gzip",
         "x-amz-storage-class: COLD",
     ];
-    proxy.s3("PUT /bkt/a%2Bb", &metadata, "hello").status(200).having(&[&format!("etag: {HELLO}")]);
+    proxy
+        .s3("PUT /bkt/a%2Bb", &metadata, "hello")
+        .status(200)
+        .having(&[&format!("etag: {HELLO}")]);
     proxy.s3("PUT /bkt/big", &[], data(1, 3 * MIB)).status(200);
     proxy.s3("PUT /bkt/empty/", &[], "").status(200);
     proxy.kill().launch();
@@ -52,28 +86,58 @@ fn an_object_keeps_its_bytes_and_its_metadata() {
         .is(200, "hello")
         .having(&metadata)
         .having(&[&format!("etag: {HELLO}"), "!age"]);
-    proxy.s3("GET /bkt/big", &["range: bytes=-5"], "").is(206, &data(1, 3 * MIB)[3 * MIB - 5..]);
-    proxy.s3("GET /bkt/empty/", &[], "").is(200, "").having(&["content-type: application/octet-stream"]);
-    proxy.s3("HEAD /bkt/a%2Bb", &[&format!("if-none-match: {HELLO}")], "").status(304);
     proxy
-        .s3("GET /bkt/a%2Bb?response-cache-control=private&versionId=null", &[], "")
+        .s3("GET /bkt/big", &["range: bytes=-5"], "")
+        .is(206, &data(1, 3 * MIB)[3 * MIB - 5..]);
+    proxy
+        .s3("GET /bkt/empty/", &[], "")
+        .is(200, "")
+        .having(&["content-type: application/octet-stream"]);
+    proxy
+        .s3("HEAD /bkt/a%2Bb", &[&format!("if-none-match: {HELLO}")], "")
+        .status(304);
+    proxy
+        .s3(
+            "GET /bkt/a%2Bb?response-cache-control=private&versionId=null",
+            &[],
+            "",
+        )
         .having(&["cache-control: private"]);
-    proxy.s3("GET /bkt/a%2Bb?response-expires=a%0D%0Ab", &[], "").fails(400, "InvalidArgument");
-    proxy.s3("GET /bkt/a%2Bb?versionId=7", &[], "").fails(400, "InvalidArgument");
+    proxy
+        .s3("GET /bkt/a%2Bb?response-expires=a%0D%0Ab", &[], "")
+        .fails(400, "InvalidArgument");
+    proxy
+        .s3("GET /bkt/a%2Bb?versionId=7", &[], "")
+        .fails(400, "InvalidArgument");
 }
 
 #[test]
 fn a_put_may_be_conditional_and_of_racing_ones_one_wins() {
     let proxy = store(json!({}));
-    proxy.s3("PUT /bkt/a", &[&format!("if-match: {HELLO}")], "x").fails(404, "NoSuchKey");
+    proxy
+        .s3("PUT /bkt/a", &[&format!("if-match: {HELLO}")], "x")
+        .fails(404, "NoSuchKey");
     let statuses = std::thread::scope(|scope| {
         [(); 8]
-            .map(|()| scope.spawn(|| proxy.s3("PUT /bkt/a", &["if-none-match: *"], "hello").status))
+            .map(|()| {
+                scope.spawn(|| {
+                    proxy
+                        .s3("PUT /bkt/a", &["if-none-match: *"], "hello")
+                        .status
+                })
+            })
             .map(|racer| racer.join().unwrap())
     });
-    assert_eq!([200, 412].map(|wanted| statuses.iter().filter(|&&status| status == wanted).count()), [1, 7]);
-    proxy.s3("PUT /bkt/a", &["if-match: \"other\""], "x").fails(412, "PreconditionFailed");
-    proxy.s3("PUT /bkt/a", &[&format!("if-match: {HELLO}")], "next").status(200);
+    assert_eq!(
+        [200, 412].map(|wanted| statuses.iter().filter(|&&status| status == wanted).count()),
+        [1, 7]
+    );
+    proxy
+        .s3("PUT /bkt/a", &["if-match: \"other\""], "x")
+        .fails(412, "PreconditionFailed");
+    proxy
+        .s3("PUT /bkt/a", &[&format!("if-match: {HELLO}")], "next")
+        .status(200);
     proxy.s3("GET /bkt/a", &[], "").is(200, "next");
 }
 
@@ -89,26 +153,44 @@ fn a_body_that_fails_a_check_changes_nothing() {
     for header in right {
         proxy.s3("PUT /bkt/a", &[header], "hello").status(200);
         [5, 2 * MIB].iter().for_each(|&length| {
-            _ = proxy.s3("PUT /bkt/a", &[header], data(1, length)).fails(400, "BadDigest")
+            _ = proxy
+                .s3("PUT /bkt/a", &[header], data(1, length))
+                .fails(400, "BadDigest")
         });
     }
-    proxy.s3("PUT /bkt/a", &["content-md5: short"], "x").fails(400, "InvalidDigest");
     proxy
-        .s3("PUT /bkt/a", &[&format!("x-amz-content-sha256: {}", "0".repeat(64))], "x")
+        .s3("PUT /bkt/a", &["content-md5: short"], "x")
+        .fails(400, "InvalidDigest");
+    proxy
+        .s3(
+            "PUT /bkt/a",
+            &[&format!("x-amz-content-sha256: {}", "0".repeat(64))],
+            "x",
+        )
         .fails(400, "XAmzContentSHA256Mismatch");
     proxy
         .s3(
             "PUT /bkt/a",
-            &["transfer-encoding: chunked", "x-amz-content-sha256: UNSIGNED-PAYLOAD"],
+            &[
+                "transfer-encoding: chunked",
+                "x-amz-content-sha256: UNSIGNED-PAYLOAD",
+            ],
             "1\r\nx\r\n0\r\n\r\n",
         )
         .fails(411, "MissingContentLength");
     proxy
-        .s3("PUT /bkt/a", &[&format!("x-amz-meta-a: {}", "x".repeat(9000))], "x")
+        .s3(
+            "PUT /bkt/a",
+            &[&format!("x-amz-meta-a: {}", "x".repeat(9000))],
+            "x",
+        )
         .fails(400, "MetadataTooLarge");
     let (signed, _) = proxy.signer("admin").v4(
         "PUT /bkt/a",
-        &["content-length: 9000000", "x-amz-content-sha256: UNSIGNED-PAYLOAD"],
+        &[
+            "content-length: 9000000",
+            "x-amz-content-sha256: UNSIGNED-PAYLOAD",
+        ],
         b"",
     );
     drop(proxy.connect().send(
@@ -134,9 +216,15 @@ fn signed_chunks_and_trailers_are_verified() {
             "x-amz-decoded-content-length: 5",
             "x-amz-trailer: x-amz-checksum-crc32",
         ];
-        let (signed, mut previous) =
-            signer.v4("PUT /bkt/a", &headers[..3 + usize::from(kind.ends_with("TRAILER"))], b"");
-        let stamp = signed.iter().find_map(|header| header.strip_prefix("x-amz-date: ")).unwrap();
+        let (signed, mut previous) = signer.v4(
+            "PUT /bkt/a",
+            &headers[..3 + usize::from(kind.ends_with("TRAILER"))],
+            b"",
+        );
+        let stamp = signed
+            .iter()
+            .find_map(|header| header.strip_prefix("x-amz-date: "))
+            .unwrap();
         let hash = |text: &str| {
             ring::digest::digest(&ring::digest::SHA256, text.as_bytes())
                 .as_ref()
@@ -149,7 +237,8 @@ fn signed_chunks_and_trailers_are_verified() {
                 "AWS4-HMAC-SHA256-{what}\n{stamp}\n{}/us-east-1/s3/aws4_request\n{previous}\n{hashes}",
                 &stamp[..8]
             );
-            let key = aws_sigv4::sign::v4::generate_signing_key(SECRET, signer.time, "us-east-1", "s3");
+            let key =
+                aws_sigv4::sign::v4::generate_signing_key(SECRET, signer.time, "us-east-1", "s3");
             previous = aws_sigv4::sign::v4::calculate_signature(key, text.as_bytes());
             previous.clone()
         };
@@ -171,7 +260,11 @@ fn signed_chunks_and_trailers_are_verified() {
         let body = format!("{body}\r\n").replace(tamper.0, tamper.1);
         proxy
             .connect()
-            .send("PUT /bkt/a", &signed.iter().map(String::as_str).collect::<Vec<_>>(), body.as_bytes())
+            .send(
+                "PUT /bkt/a",
+                &signed.iter().map(String::as_str).collect::<Vec<_>>(),
+                body.as_bytes(),
+            )
             .finish()
     };
     put("AWS4-HMAC-SHA256-PAYLOAD", ("hel", "hal")).fails(403, "SignatureDoesNotMatch");
@@ -179,9 +272,16 @@ fn signed_chunks_and_trailers_are_verified() {
     put("UNSIGNED-PAYLOAD-TRAILER", ("hel", "hal")).fails(400, "BadDigest");
     put("UNSIGNED-PAYLOAD-TRAILER", ("crc32:", "other:")).fails(400, "BadDigest");
     assert!(proxy.keys("bkt").is_empty());
-    for kind in ["AWS4-HMAC-SHA256-PAYLOAD", "AWS4-HMAC-SHA256-PAYLOAD-TRAILER", "UNSIGNED-PAYLOAD-TRAILER"] {
+    for kind in [
+        "AWS4-HMAC-SHA256-PAYLOAD",
+        "AWS4-HMAC-SHA256-PAYLOAD-TRAILER",
+        "UNSIGNED-PAYLOAD-TRAILER",
+    ] {
         put(kind, ("", "")).status(200);
-        proxy.s3("GET /bkt/a", &[], "").is(200, "hello").having(&["!content-encoding"]);
+        proxy
+            .s3("GET /bkt/a", &[], "")
+            .is(200, "hello")
+            .having(&["!content-encoding"]);
     }
 }
 
@@ -208,10 +308,14 @@ fn what_is_not_implemented_says_501() {
         "x-amz-tagging: a=b",
         "x-amz-object-lock-mode: GOVERNANCE",
     ] {
-        proxy.s3("PUT /bkt/a", &[header], "x").fails(501, "NotImplemented");
+        proxy
+            .s3("PUT /bkt/a", &[header], "x")
+            .fails(501, "NotImplemented");
     }
     assert!(proxy.keys("bkt").is_empty());
-    proxy.s3("PUT /bkt/a", &["x-amz-acl: private"], "x").status(200);
+    proxy
+        .s3("PUT /bkt/a", &["x-amz-acl: private"], "x")
+        .status(200);
 }
 
 #[test]
@@ -225,12 +329,16 @@ fn an_upload_is_served_ahead_of_the_rule_beats_a_fill_and_outlives_a_purge() {
     sending.end();
     early.finish().is(200, "mirrored");
     assert_eq!(proxy.purge(json!({"bucket": "bkt", "prefix": ""})), 0);
-    ["/bkt/a", "/bkt/a?v=2", "/bkt/%61"].iter().for_each(|target| _ = proxy.get(target).is(200, "uploaded"));
+    ["/bkt/a", "/bkt/a?v=2", "/bkt/%61"]
+        .iter()
+        .for_each(|target| _ = proxy.get(target).is(200, "uploaded"));
     assert!(proxy.get("/bkt/a").header("date").is_some());
     for version in ["1", "2"] {
         proxy.s3("DELETE /bkt/a", &[], "").status(204);
         origin.serve(move |_| ok(version));
-        ["/bkt/a", "/bkt/a?v=2"].iter().for_each(|target| _ = proxy.get(target).is(200, version));
+        ["/bkt/a", "/bkt/a?v=2"]
+            .iter()
+            .for_each(|target| _ = proxy.get(target).is(200, version));
     }
 }
 
@@ -242,24 +350,40 @@ fn uploads_are_pinned_and_without_room_get_507() {
     let sizes = [1000, 3 * MIB, 5 * MIB];
     for (number, size) in sizes.into_iter().enumerate() {
         (0..25).for_each(|key| _ = proxy.get(&format!("/bkt/{number}/{key}")).status(200));
-        proxy.s3(&format!("PUT /bkt/{size}"), &[], data(1, size)).status(200);
+        proxy
+            .s3(&format!("PUT /bkt/{size}"), &[], data(1, size))
+            .status(200);
     }
-    proxy.s3("PUT /bkt/more", &[], data(1, 6 * MIB)).fails(507, "InsufficientStorage");
+    proxy
+        .s3("PUT /bkt/more", &[], data(1, 6 * MIB))
+        .fails(507, "InsufficientStorage");
     proxy.stop().amend(json!({"diskSize": "1MiB"})).launch();
     proxy.get("/bkt/mirrored").is(200, data(0, 700_000));
-    sizes.iter().for_each(|&size| _ = proxy.get(&format!("/bkt/{size}")).is(200, data(1, size)));
-    store(json!({"diskSize": 0})).s3("PUT /bkt/a", &[], "x").status(507);
+    sizes
+        .iter()
+        .for_each(|&size| _ = proxy.get(&format!("/bkt/{size}")).is(200, data(1, size)));
+    store(json!({"diskSize": 0}))
+        .s3("PUT /bkt/a", &[], "x")
+        .status(507);
 }
 
 #[test]
 fn the_room_of_replaced_uploads_comes_back() {
     let proxy = store(json!({"diskSize": "8MiB"}));
     for round in 0..700 {
-        let key = if round % 8 == 0 { format!("kept{round}") } else { "replaced".into() };
-        proxy.s3(&format!("PUT /bkt/{key}"), &[], data(round, 16_000)).status(200);
+        let key = if round % 8 == 0 {
+            format!("kept{round}")
+        } else {
+            "replaced".into()
+        };
+        proxy
+            .s3(&format!("PUT /bkt/{key}"), &[], data(round, 16_000))
+            .status(200);
     }
     (0..700).step_by(8).for_each(|round| {
-        _ = proxy.s3(&format!("GET /bkt/kept{round}"), &[], "").is(200, data(round, 16_000))
+        _ = proxy
+            .s3(&format!("GET /bkt/kept{round}"), &[], "")
+            .is(200, data(round, 16_000))
     });
 }
 
@@ -269,14 +393,20 @@ fn a_damaged_upload_is_a_500_and_never_the_origins_bytes() {
     let mut proxy = mirroring(&origin, json!({}));
     [("small", 1000), ("large", 10 * MIB)]
         .iter()
-        .for_each(|(key, size)| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], data(1, *size)).status(200));
+        .for_each(|(key, size)| {
+            _ = proxy
+                .s3(&format!("PUT /bkt/{key}"), &[], data(1, *size))
+                .status(200)
+        });
     proxy.stop();
     [("segments", 900), ("blobs", 9_999_999)]
         .iter()
         .for_each(|(folder, at)| flip_a_bit(&proxy.files(folder)[0], *at));
     proxy.launch();
     for key in ["small", "large", "small", "large"] {
-        proxy.get(&format!("/bkt/{key}")).fails(500, "InternalError");
+        proxy
+            .get(&format!("/bkt/{key}"))
+            .fails(500, "InternalError");
         proxy.logs(&format!("cannot read bkt/{key}"));
     }
     assert!(proxy.metric("checksum_failures_total", "disk") >= 2.0 && origin.count() == 0);
@@ -285,7 +415,9 @@ fn a_damaged_upload_is_a_500_and_never_the_origins_bytes() {
     proxy.stop().write("data/index.redb", "not an index");
     let (status, _, error) = run(&proxy.path(""), &["serve", "--config", "config.json"]);
     assert!(
-        status == 1 && error.contains("lists uploads or documents") && proxy.files("blobs").len() == 1,
+        status == 1
+            && error.contains("lists uploads or documents")
+            && proxy.files("blobs").len() == 1,
         "{error}"
     );
 }
@@ -293,19 +425,41 @@ fn a_damaged_upload_is_a_500_and_never_the_origins_bytes() {
 #[test]
 fn copies_take_or_replace_metadata_and_may_mirror_their_source() {
     let origin = Origin::start();
-    origin.serve(|_| ok("hello").with("content-type: a/b").with("x-amz-meta-team: red"));
+    origin.serve(|_| {
+        ok("hello")
+            .with("content-type: a/b")
+            .with("x-amz-meta-team: red")
+    });
     let proxy = mirroring(&origin, json!({}));
-    assert_eq!(proxy.s3("PUT /other/a", &["x-amz-copy-source: bkt/from%20here"], "").one("ETag"), HELLO);
-    proxy.s3("GET /other/a", &[], "").is(200, "hello").having(&["content-type: a/b", "x-amz-meta-team: red"]);
+    assert_eq!(
+        proxy
+            .s3("PUT /other/a", &["x-amz-copy-source: bkt/from%20here"], "")
+            .one("ETag"),
+        HELLO
+    );
+    proxy
+        .s3("GET /other/a", &[], "")
+        .is(200, "hello")
+        .having(&["content-type: a/b", "x-amz-meta-team: red"]);
     let onto_itself = |extra: &str| {
-        proxy.s3("PUT /other/a", &["x-amz-copy-source: /other/a", "content-type: c/d", extra], "")
+        proxy.s3(
+            "PUT /other/a",
+            &["x-amz-copy-source: /other/a", "content-type: c/d", extra],
+            "",
+        )
     };
     onto_itself("x-amz-metadata-directive: COPY").fails(400, "InvalidRequest");
     onto_itself("x-amz-copy-source-if-match: \"other\"").fails(412, "PreconditionFailed");
-    onto_itself(&format!("x-amz-copy-source-if-none-match: {HELLO}")).fails(412, "PreconditionFailed");
+    onto_itself(&format!("x-amz-copy-source-if-none-match: {HELLO}"))
+        .fails(412, "PreconditionFailed");
     onto_itself("x-amz-metadata-directive: REPLACE").status(200);
-    proxy.s3("GET /other/a", &[], "").is(200, "hello").having(&["content-type: c/d", "!x-amz-meta-team"]);
-    proxy.s3("PUT /other/b", &["x-amz-copy-source: /other/none"], "").fails(404, "NoSuchKey");
+    proxy
+        .s3("GET /other/a", &[], "")
+        .is(200, "hello")
+        .having(&["content-type: c/d", "!x-amz-meta-team"]);
+    proxy
+        .s3("PUT /other/b", &["x-amz-copy-source: /other/none"], "")
+        .fails(404, "NoSuchKey");
 }
 
 #[test]
@@ -315,14 +469,30 @@ fn many_objects_are_deleted_at_once() {
         .iter()
         .for_each(|key| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], "x").status(200));
     let objects = "<Object><Key>a</Key></Object><Object><VersionId>null</VersionId><Key> b&amp;</Key></Object><Object><Key>none</Key></Object><Object><Key>c</Key><VersionId>7</VersionId></Object>";
-    let response = proxy.s3("POST /bkt?delete", &[], format!("<Delete>{objects}</Delete>"));
+    let response = proxy.s3(
+        "POST /bkt?delete",
+        &[],
+        format!("<Delete>{objects}</Delete>"),
+    );
     assert_eq!(
-        (response.all("Deleted").len(), response.all("Code"), proxy.keys("bkt")),
-        (3, vec!["InvalidArgument".into()], vec!["c".into(), "d".into()])
+        (
+            response.all("Deleted").len(),
+            response.all("Code"),
+            proxy.keys("bkt")
+        ),
+        (
+            3,
+            vec!["InvalidArgument".into()],
+            vec!["c".into(), "d".into()]
+        )
     );
     assert!(
         proxy
-            .s3("POST /bkt?delete", &[], "<Delete><Quiet>true</Quiet><Object><Key>c</Key></Object></Delete>")
+            .s3(
+                "POST /bkt?delete",
+                &[],
+                "<Delete><Quiet>true</Quiet><Object><Key>c</Key></Object></Delete>"
+            )
             .status(200)
             .all("Key")
             .is_empty()
@@ -332,7 +502,9 @@ fn many_objects_are_deleted_at_once() {
         "<!DOCTYPE a [<!ENTITY e \"d\">]><Delete><Object><Key>&e;</Key></Object></Delete>".into(),
         "<Delete>".repeat(100_000),
     ] {
-        proxy.s3("POST /bkt?delete", &[], wrong).fails(400, "MalformedXML");
+        proxy
+            .s3("POST /bkt?delete", &[], wrong)
+            .fails(400, "MalformedXML");
     }
     assert_eq!(proxy.keys("bkt"), ["d"]);
 }
@@ -345,6 +517,8 @@ fn a_copy_that_is_being_read_gives_way_to_an_upload() {
     let mut slow = proxy.ask("GET /bkt/copy", &[]);
     slow.read(1);
     proxy.settle();
-    proxy.s3("PUT /bkt/upload", &[], data(2, 10 * MIB)).status(200);
+    proxy
+        .s3("PUT /bkt/upload", &[], data(2, 10 * MIB))
+        .status(200);
     slow.finish().is(200, data(1, 24 * MIB));
 }

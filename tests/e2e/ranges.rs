@@ -14,7 +14,12 @@ fn ranges_asked(origin: &Origin) -> Vec<String> {
     origin
         .requests()
         .iter()
-        .map(|request| request.header("range").unwrap_or("whole").replace("bytes=", ""))
+        .map(|request| {
+            request
+                .header("range")
+                .unwrap_or("whole")
+                .replace("bytes=", "")
+        })
         .collect()
 }
 
@@ -38,7 +43,11 @@ fn every_form_of_range_cold_and_held() {
         .enumerate()
         {
             for _cold_then_held in 0..2 {
-                let stated = format!("content-range: bytes {}-{}/{length}", range.start, range.end - 1);
+                let stated = format!(
+                    "content-range: bytes {}-{}/{length}",
+                    range.start,
+                    range.end - 1
+                );
                 proxy
                     .get_with(&format!("/{number}"), &[&format!("range: bytes={spec}")])
                     .is(206, &body[range.clone()])
@@ -50,9 +59,15 @@ fn every_form_of_range_cold_and_held() {
                 .get_with("/beyond", &["range: bytes=99999999-"])
                 .fails(416, "InvalidRange")
                 .having(&[&format!("content-range: bytes */{length}")]);
-            proxy.get_with("/other-version", &["range: bytes=0-1", "if-range: \"2\""]).is(200, &body);
-            proxy.get_with("/this-version", &["range: bytes=0-1", "if-range: \"1\""]).is(206, &body[..2]);
-            proxy.get_with("/beyond", &["range: bytes=9-1"]).is(200, &body);
+            proxy
+                .get_with("/other-version", &["range: bytes=0-1", "if-range: \"2\""])
+                .is(200, &body);
+            proxy
+                .get_with("/this-version", &["range: bytes=0-1", "if-range: \"1\""])
+                .is(206, &body[..2]);
+            proxy
+                .get_with("/beyond", &["range: bytes=9-1"])
+                .is(200, &body);
         }
     }
 }
@@ -76,7 +91,12 @@ fn several_ranges_make_a_multipart_body() {
             };
             response.is(
                 206,
-                [part(length - 3, length - 1), part(2, 4), format!("\r\n--{boundary}--\r\n").into()].concat(),
+                [
+                    part(length - 3, length - 1),
+                    part(2, 4),
+                    format!("\r\n--{boundary}--\r\n").into(),
+                ]
+                .concat(),
             );
         }
     }
@@ -86,22 +106,35 @@ fn several_ranges_make_a_multipart_body() {
 fn a_range_then_a_plain_get_fetches_only_what_is_missing() {
     let (origin, mut proxy, body) = serving(6 * MIB);
     proxy.range("/a", 0..500).is(206, &body[..500]);
-    proxy.range("/a", 3 * MIB + 5..3 * MIB + 9).cached("fwd=partial; stored");
+    proxy
+        .range("/a", 3 * MIB + 5..3 * MIB + 9)
+        .cached("fwd=partial; stored");
     proxy.await_fills();
     proxy.restart();
     proxy.get("/a").is(200, &body);
     assert!(proxy.get("/a").is(200, &body).is_hit());
-    assert_eq!(ranges_asked(&origin), [blocks(0, 1), blocks(3, 4), blocks(1, 3), format!("{}-", 4 * MIB)]);
+    assert_eq!(
+        ranges_asked(&origin),
+        [
+            blocks(0, 1),
+            blocks(3, 4),
+            blocks(1, 3),
+            format!("{}-", 4 * MIB)
+        ]
+    );
 }
 
 #[test]
 fn a_few_bytes_from_deep_inside_a_huge_object_cost_one_block_once() {
     for disk in ["64MiB", "0"] {
         let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": disk}));
-        let bytes = |range: std::ops::Range<u64>| range.map(|at| (at % 251) as u8).collect::<Vec<_>>();
+        let bytes =
+            |range: std::ops::Range<u64>| range.map(|at| (at % 251) as u8).collect::<Vec<_>>();
         origin.serve(move |request| request.generated(10_000_000_000, "1", bytes));
         for _ in 0..2 {
-            proxy.range("/a", 7_000_000_000..7_000_000_100).is(206, bytes(7_000_000_000..7_000_000_100));
+            proxy
+                .range("/a", 7_000_000_000..7_000_000_100)
+                .is(206, bytes(7_000_000_000..7_000_000_100));
         }
         assert_eq!(ranges_asked(&origin), [blocks(6675, 6676)]);
     }
@@ -111,7 +144,9 @@ fn a_few_bytes_from_deep_inside_a_huge_object_cost_one_block_once() {
 fn a_sequential_reader_gets_read_ahead() {
     let (origin, proxy, body) = serving(12 * MIB);
     for start in (0..6 * MIB).step_by(MIB / 2) {
-        proxy.range("/a", start..start + MIB / 2).is(206, &body[start..start + MIB / 2]);
+        proxy
+            .range("/a", start..start + MIB / 2)
+            .is(206, &body[start..start + MIB / 2]);
     }
     assert_eq!(ranges_asked(&origin), [blocks(0, 1), blocks(1, 6)]);
 }
@@ -120,11 +155,19 @@ fn a_sequential_reader_gets_read_ahead() {
 fn a_range_far_ahead_of_a_fill_gets_a_fetch_of_its_own() {
     let ((origin, proxy), body) = (mirror(json!({})), data(1, 8 * MIB));
     let mut whole = proxy.ask("GET /a", &[]);
-    let sending = origin.expect("GET /a").begin(ok(&body).with("etag: \"1\""), 1000);
+    let sending = origin
+        .expect("GET /a")
+        .begin(ok(&body).with("etag: \"1\""), 1000);
     whole.read(1000);
-    proxy.range("/a", 10..20).is(206, &body[10..20]).cached("fwd=partial; collapsed");
+    proxy
+        .range("/a", 10..20)
+        .is(206, &body[10..20])
+        .cached("fwd=partial; collapsed");
     let seeker = proxy.ask("GET /a", &["range: bytes=6000000-6000009"]);
-    origin.expect("GET /a").having(&[&format!("range: bytes={}", blocks(5, 6))]).object(&body, "1");
+    origin
+        .expect("GET /a")
+        .having(&[&format!("range: bytes={}", blocks(5, 6))])
+        .object(&body, "1");
     seeker.finish().is(206, &body[6_000_000..6_000_010]);
     sending.end();
     whole.finish().is(200, &body);
@@ -173,17 +216,28 @@ fn an_object_that_is_replaced_between_two_ranges_is_never_mixed() {
 fn an_origin_that_ignores_range_or_has_no_validator_is_read_as_a_whole() {
     let ((origin, proxy), body) = (mirror(json!({})), data(1, 3 * MIB));
     let client = proxy.ask("GET /ignores", &["range: bytes=3000000-3000009"]);
-    origin.expect("GET /ignores").reply(ok(&body).with("etag: \"1\""));
+    origin
+        .expect("GET /ignores")
+        .reply(ok(&body).with("etag: \"1\""));
     client.finish().is(206, &body[3_000_000..3_000_010]);
 
     let client = proxy.ask("GET /weak", &["range: bytes=5-9"]);
-    let part = status(206).with(&format!("content-range: bytes 0-9/{}", body.len())).body(&body[..10]);
+    let part = status(206)
+        .with(&format!("content-range: bytes 0-9/{}", body.len()))
+        .body(&body[..10]);
     origin.expect("GET /weak").reply(part.with("etag: W/\"1\""));
-    origin.expect("GET /weak").having(&["!range"]).reply(ok(&body).with("etag: W/\"1\""));
+    origin
+        .expect("GET /weak")
+        .having(&["!range"])
+        .reply(ok(&body).with("etag: W/\"1\""));
     client.finish().is(206, &body[5..10]);
 
     proxy.await_fills();
-    assert!(["/ignores", "/weak"].iter().all(|key| proxy.get(key).is(200, &body).is_hit()));
+    assert!(
+        ["/ignores", "/weak"]
+            .iter()
+            .all(|key| proxy.get(key).is(200, &body).is_hit())
+    );
 }
 
 #[test]
@@ -200,10 +254,14 @@ fn an_empty_object_has_no_range_and_an_empty_200() {
 fn a_206_that_is_not_what_it_claims_is_not_believed() {
     let ((origin, proxy), body) = (mirror(json!({})), data(1, 1000));
     let part = |stated: &str| {
-        status(206).with("etag: \"1\"").with(&format!("content-range: bytes {stated}")).body(&body[100..200])
+        status(206)
+            .with("etag: \"1\"")
+            .with(&format!("content-range: bytes {stated}"))
+            .body(&body[100..200])
     };
-    for (number, wrong) in
-        [part("0-999/1000"), part("100-199/*"), part("100-199/1000")].into_iter().enumerate()
+    for (number, wrong) in [part("0-999/1000"), part("100-199/*"), part("100-199/1000")]
+        .into_iter()
+        .enumerate()
     {
         let line = format!("GET /{number}");
         let client = proxy.ask(&line, &["range: bytes=0-9"]);
@@ -211,14 +269,25 @@ fn a_206_that_is_not_what_it_claims_is_not_believed() {
         origin.expect(&line).having(&["!range"]).object(&body, "1");
         client.finish().is(206, &body[..10]);
     }
-    origin.serve(|_| status(206).with("content-range: bytes 0-4/10").body("hello"));
+    origin.serve(|_| {
+        status(206)
+            .with("content-range: bytes 0-4/10")
+            .body("hello")
+    });
     proxy.get("/unasked").status(502);
 }
 
 #[test]
 fn an_uncacheable_object_still_gives_the_right_range() {
     let (origin, proxy, body) = serving(3 * MIB);
-    origin.serve(|request| request.object(&data(1, 3 * MIB), "1").with("cache-control: no-store"));
-    proxy.range("/a", MIB + 5..2 * MIB + 9).is(206, &body[MIB + 5..2 * MIB + 9]).cached("fwd=uri-miss");
+    origin.serve(|request| {
+        request
+            .object(&data(1, 3 * MIB), "1")
+            .with("cache-control: no-store")
+    });
+    proxy
+        .range("/a", MIB + 5..2 * MIB + 9)
+        .is(206, &body[MIB + 5..2 * MIB + 9])
+        .cached("fwd=uri-miss");
     assert!(proxy.files("blobs").is_empty());
 }

@@ -3,7 +3,9 @@
 use crate::kit::*;
 
 fn to(location: &str) -> Reply {
-    status(302).with(&format!("location: {location}")).with("cache-control: max-age=9999")
+    status(302)
+        .with(&format!("location: {location}"))
+        .with("cache-control: max-age=9999")
 }
 
 #[test]
@@ -11,19 +13,29 @@ fn unfollowed_a_redirect_goes_to_the_client_and_is_not_kept() {
     let (origin, proxy) = mirror(json!({}));
     origin.serve(|_| to("https://example.com/b"));
     for _ in 0..2 {
-        proxy.get("/a").status(302).having(&["location: https://example.com/b"]).cached("fwd=uri-miss");
+        proxy
+            .get("/a")
+            .status(302)
+            .having(&["location: https://example.com/b"])
+            .cached("fwd=uri-miss");
     }
     assert_eq!(origin.count(), 2);
 }
 
 #[test]
 fn the_result_is_kept_under_the_original_key_and_the_url_is_not() {
-    let ((origin, proxy), signed) =
-        (mirror(json!({"redirect": {"mirrorFollowRedirect": true}})), Origin::start());
+    let ((origin, proxy), signed) = (
+        mirror(json!({"redirect": {"mirrorFollowRedirect": true}})),
+        Origin::start(),
+    );
     for ticket in ["1", "2"] {
         let client = proxy.ask("GET /a", &[]);
-        origin.expect("GET /a").reply(to(&format!("{}/b%2fc?Signature={ticket}", signed.url())));
-        signed.expect(&format!("GET /b%2fc?Signature={ticket}")).reply(ok(ticket));
+        origin
+            .expect("GET /a")
+            .reply(to(&format!("{}/b%2fc?Signature={ticket}", signed.url())));
+        signed
+            .expect(&format!("GET /b%2fc?Signature={ticket}"))
+            .reply(ok(ticket));
         client.finish().is(200, ticket);
         proxy.get("/a").is(200, ticket).cached("hit; detail=memory");
         proxy.purge(json!({"key": "a", "soft": true}));
@@ -32,12 +44,15 @@ fn the_result_is_kept_under_the_original_key_and_the_url_is_not() {
 
 #[test]
 fn ten_hops_are_followed_and_no_more() {
-    let (origin, proxy) =
-        mirror(json!({"redirect": {"mirrorFollowRedirect": true}, "origin": {"maxConnections": 1}}));
-    origin.serve(|request| match request.target[3..].parse::<u32>().unwrap() {
-        0 => ok("there"),
-        left => to(&(left - 1).to_string()).body("moved"),
-    });
+    let (origin, proxy) = mirror(
+        json!({"redirect": {"mirrorFollowRedirect": true}, "origin": {"maxConnections": 1}}),
+    );
+    origin.serve(
+        |request| match request.target[3..].parse::<u32>().unwrap() {
+            0 => ok("there"),
+            left => to(&(left - 1).to_string()).body("moved"),
+        },
+    );
     proxy.get("/a/10").is(200, "there");
     proxy.get("/a/11").fails(502, "BadGateway");
     origin.serve(|_| to("file:///a"));
@@ -51,10 +66,24 @@ fn credentials_and_a_set_host_stay_with_the_origin() {
     let redirect =
         json!({"mirrorFollowRedirect": true, "mirrorHttpHeader": {"set": set, "pass": ["cookie"]}});
     let ((origin, proxy), other) = (mirror(json!({"redirect": redirect})), Origin::start());
-    let (client, referer) = (proxy.ask("GET /a", &["cookie: c"]), format!("referer: {}/", origin.url()));
-    origin.expect("GET /a").having(&["referer: example.com"]).reply(to("/b"));
-    let at_home = ["authorization: example.com", "host: example.com", "cookie: c", &referer];
-    origin.expect("GET /b").having(&at_home).reply(to(&format!("{}/c", other.url())));
+    let (client, referer) = (
+        proxy.ask("GET /a", &["cookie: c"]),
+        format!("referer: {}/", origin.url()),
+    );
+    origin
+        .expect("GET /a")
+        .having(&["referer: example.com"])
+        .reply(to("/b"));
+    let at_home = [
+        "authorization: example.com",
+        "host: example.com",
+        "cookie: c",
+        &referer,
+    ];
+    origin
+        .expect("GET /b")
+        .having(&at_home)
+        .reply(to(&format!("{}/c", other.url())));
     let away = [
         "!authorization",
         "!x-api-key",
@@ -73,7 +102,10 @@ fn the_referer_can_be_left_out() {
         mirror(json!({"redirect": {"mirrorFollowRedirect": true, "redirectWithoutReferer": true}}));
     let client = proxy.ask("GET /a", &[]);
     origin.expect("GET /a").reply(to("b"));
-    origin.expect("GET /b").having(&["!referer"]).reply(ok("done"));
+    origin
+        .expect("GET /b")
+        .having(&["!referer"])
+        .reply(ok("done"));
     client.finish().is(200, "done");
 }
 
@@ -86,8 +118,10 @@ fn a_public_origin_may_redirect_inwards_only_if_allowed() {
     inner.serve(|_| ok("inner"));
     for (allowed, expected, reached) in [(false, 502, 0), (true, 200, 1)] {
         let redirect = json!({"mirrorFollowRedirect": true, "vpcEndpointURN": "urn"});
-        let rule =
-            rule(&[&origin], json!({"redirect": redirect, "origin": {"allowPrivateRedirects": allowed}}));
+        let rule = rule(
+            &[&origin],
+            json!({"redirect": redirect, "origin": {"allowPrivateRedirects": allowed}}),
+        );
         Proxy::start(json!({"vpcEndpoints": {"urn": origin.address}, "rules": [rule]}))
             .get("/a")
             .status(expected);

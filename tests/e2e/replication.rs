@@ -31,7 +31,9 @@ pub fn drained(proxy: &Proxy) {
     until("the queue is empty", || {
         proxy.status()["replication"]
             .as_array()
-            .is_some_and(|queues| !queues.is_empty() && queues.iter().all(|queue| queue["backlog"] == 0))
+            .is_some_and(|queues| {
+                !queues.is_empty() && queues.iter().all(|queue| queue["backlog"] == 0)
+            })
     });
 }
 
@@ -53,21 +55,35 @@ fn uploads_are_copied_with_their_metadata_and_deletes_only_if_asked() {
     let disabled = rule_xml("off/", "").replace("Enabled", "Disabled");
     configure(
         &proxy,
-        &[rule_xml("keep/", "<StorageClass>COLD</StorageClass>"), rule_xml("sync/", DELETES), disabled]
-            .concat(),
+        &[
+            rule_xml("keep/", "<StorageClass>COLD</StorageClass>"),
+            rule_xml("sync/", DELETES),
+            disabled,
+        ]
+        .concat(),
     )
     .status(200);
-    ["keep/a", "sync/a", "sync/b", "off/a", "other"].iter().for_each(|key| {
-        _ = proxy.s3(&format!("PUT /bkt/{key}"), &["x-amz-meta-team: red", "content-type: a/b"], key)
-    });
-    proxy.s3("PUT /bkt/keep/large", &[], data(1, 17 * MIB)).status(200);
+    ["keep/a", "sync/a", "sync/b", "off/a", "other"]
+        .iter()
+        .for_each(|key| {
+            _ = proxy.s3(
+                &format!("PUT /bkt/{key}"),
+                &["x-amz-meta-team: red", "content-type: a/b"],
+                key,
+            )
+        });
+    proxy
+        .s3("PUT /bkt/keep/large", &[], data(1, 17 * MIB))
+        .status(200);
     drained(&proxy);
-    far.s3("GET /bkt/keep/a", &[], "").is(200, "keep/a").having(&[
-        "x-amz-meta-team: red",
-        "content-type: a/b",
-        "x-amz-storage-class: COLD",
-        "x-amz-replication-status: REPLICA",
-    ]);
+    far.s3("GET /bkt/keep/a", &[], "")
+        .is(200, "keep/a")
+        .having(&[
+            "x-amz-meta-team: red",
+            "content-type: a/b",
+            "x-amz-storage-class: COLD",
+            "x-amz-replication-status: REPLICA",
+        ]);
     assert!(
         far.s3("GET /bkt/keep/large", &[], "")
             .is(200, data(1, 17 * MIB))
@@ -86,7 +102,10 @@ fn uploads_are_copied_with_their_metadata_and_deletes_only_if_asked() {
     assert_eq!(far.keys("bkt"), ["keep/a", "keep/large", "sync/b"]);
     configure(
         &proxy,
-        &rule_xml("keep/", "<HistoricalObjectReplication>Enabled</HistoricalObjectReplication>"),
+        &rule_xml(
+            "keep/",
+            "<HistoricalObjectReplication>Enabled</HistoricalObjectReplication>",
+        ),
     )
     .status(200);
     until("what was held is copied too", || {
@@ -131,7 +150,10 @@ fn the_queue_outlives_an_outage_a_crash_and_a_purge_and_one_bad_key_blocks_no_ot
     let (origin, far) = (Origin::start(), Origin::start());
     origin.serve(|_| ok("mirrored"));
     far.stop();
-    let mut proxy = store(towards(far.url(), json!({"rules": [rule(&[&origin], json!({}))]})));
+    let mut proxy = store(towards(
+        far.url(),
+        json!({"rules": [rule(&[&origin], json!({}))]}),
+    ));
     configure(&proxy, &rule_xml("", DELETES)).status(200);
     for (line, body) in [
         ("PUT /bkt/bad", "x"),
@@ -148,21 +170,61 @@ fn the_queue_outlives_an_outage_a_crash_and_a_purge_and_one_bad_key_blocks_no_ot
     proxy.purge(json!({"bucket": "bkt", "key": "m"}));
     proxy.kill().launch();
     until("the backlog shows", || {
-        proxy.metric("replication_backlog", "") == 5.0 && proxy.metric("replication_lag_seconds", "") > 0.0
+        proxy.metric("replication_backlog", "") == 5.0
+            && proxy.metric("replication_lag_seconds", "") > 0.0
     });
-    assert_eq!(replication_status(&proxy, "a").unwrap().replace("FAILED", "PENDING"), "PENDING");
-    far.serve(|request| status(if request.target == "/bkt/bad" { 403 } else { 200 })).restart();
-    until("all but one are through", || proxy.metric("replication_backlog", "") == 1.0);
-    let mut copied: Vec<_> =
-        far.requests().into_iter().filter(|request| request.target != "/bkt/bad").collect();
+    assert_eq!(
+        replication_status(&proxy, "a")
+            .unwrap()
+            .replace("FAILED", "PENDING"),
+        "PENDING"
+    );
+    far.serve(|request| {
+        status(if request.target == "/bkt/bad" {
+            403
+        } else {
+            200
+        })
+    })
+    .restart();
+    until("all but one are through", || {
+        proxy.metric("replication_backlog", "") == 1.0
+    });
+    let mut copied: Vec<_> = far
+        .requests()
+        .into_iter()
+        .filter(|request| request.target != "/bkt/bad")
+        .collect();
     copied.sort_by_key(|request| request.target.clone());
     let copied: Vec<_> = copied
         .iter()
-        .map(|it| format!("{} {} {}", it.method, it.target, String::from_utf8_lossy(&it.body)))
+        .map(|it| {
+            format!(
+                "{} {} {}",
+                it.method,
+                it.target,
+                String::from_utf8_lossy(&it.body)
+            )
+        })
         .collect();
-    assert_eq!(copied, ["PUT /bkt/a 2", "DELETE /bkt/b ", "PUT /bkt/b mirrored", "PUT /bkt/m mirrored"]);
-    until("it says so", || replication_status(&proxy, "bad").as_deref() == Some("FAILED"));
-    assert!(proxy.status()["replication"][0]["error"].as_str().unwrap().contains("403"));
+    assert_eq!(
+        copied,
+        [
+            "PUT /bkt/a 2",
+            "DELETE /bkt/b ",
+            "PUT /bkt/b mirrored",
+            "PUT /bkt/m mirrored"
+        ]
+    );
+    until("it says so", || {
+        replication_status(&proxy, "bad").as_deref() == Some("FAILED")
+    });
+    assert!(
+        proxy.status()["replication"][0]["error"]
+            .as_str()
+            .unwrap()
+            .contains("403")
+    );
 }
 
 #[test]
@@ -170,7 +232,8 @@ fn copies_leave_in_parallel_but_one_keys_in_order() {
     let far = Origin::start();
     let proxy = store(towards(far.url(), json!({})));
     configure(&proxy, &rule_xml("", "")).status(200);
-    let put = |key: &str, body: &str| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], body).status(200);
+    let put =
+        |key: &str, body: &str| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], body).status(200);
     put("a", "1");
     let first = far.expect("PUT /bkt/a");
     put("a", "2");
@@ -189,13 +252,21 @@ fn two_nodes_may_point_at_each_other() {
         nodes[own].amend(towards(url, json!({}))).reload();
         configure(&nodes[own], &rule_xml("", DELETES)).status(200);
     }
-    for (own, line) in [(0, "PUT /bkt/a"), (1, "PUT /bkt/b"), (0, "PUT /bkt/c"), (1, "DELETE /bkt/c")] {
+    for (own, line) in [
+        (0, "PUT /bkt/a"),
+        (1, "PUT /bkt/b"),
+        (0, "PUT /bkt/c"),
+        (1, "DELETE /bkt/c"),
+    ] {
         nodes[own].s3(line, &[], "");
         nodes.iter().chain(&nodes).for_each(drained);
     }
     nodes.iter().for_each(|node| {
         assert_eq!(
-            (node.keys("bkt"), node.metric("replication_copies_total", "")),
+            (
+                node.keys("bkt"),
+                node.metric("replication_copies_total", "")
+            ),
             (vec!["a".into(), "b".into()], 2.0)
         )
     });
@@ -204,22 +275,46 @@ fn two_nodes_may_point_at_each_other() {
 #[test]
 fn the_document_comes_back_with_ids_and_a_bad_one_names_its_element() {
     let proxy = store(towards("http://example.com", json!({})));
-    let good = rule_xml("a", "").replace("<Prefix>a</Prefix>", "<Filter><Prefix>a</Prefix></Filter>");
+    let good =
+        rule_xml("a", "").replace("<Prefix>a</Prefix>", "<Filter><Prefix>a</Prefix></Filter>");
     configure(&proxy, &good).status(200);
     let named = |id: &str, prefix: &str| rule_xml(prefix, &format!("<ID>{id}</ID>"));
     for (rules, element) in [
         (String::new(), "0 of Rule"),
-        ((0..101).map(|number| rule_xml(&format!("{number}/"), "")).collect(), "101 of Rule"),
-        (format!("<Agency>none</Agency>{good}"), "Agency: the config has no agency"),
-        (format!("<Agency>{}</Agency>{good}", "a".repeat(65)), "Agency: is"),
-        (good.clone() + &rule_xml("a/b", ""), "Rule[2]/Prefix: the Prefix \"a/b\" overlaps"),
-        (good.clone() + &rule_xml("b", "").replace("bkt", "elsewhere"), "Rule[2]/Destination/Bucket"),
+        (
+            (0..101)
+                .map(|number| rule_xml(&format!("{number}/"), ""))
+                .collect(),
+            "101 of Rule",
+        ),
+        (
+            format!("<Agency>none</Agency>{good}"),
+            "Agency: the config has no agency",
+        ),
+        (
+            format!("<Agency>{}</Agency>{good}", "a".repeat(65)),
+            "Agency: is",
+        ),
+        (
+            good.clone() + &rule_xml("a/b", ""),
+            "Rule[2]/Prefix: the Prefix \"a/b\" overlaps",
+        ),
+        (
+            good.clone() + &rule_xml("b", "").replace("bkt", "elsewhere"),
+            "Rule[2]/Destination/Bucket",
+        ),
         (named("x", "a") + &named("x", "b"), "Rule[2]/ID"),
         (named(&"x".repeat(256), "a"), "Rule[1]/ID"),
         (rule_xml(&"a".repeat(1025), ""), "Rule[1]/Prefix"),
         (good.replace("Enabled", "On"), "Rule[1]/Status"),
-        (rule_xml("a", "<DeleteData>Yes</DeleteData>"), "Destination/DeleteData"),
-        ("<Rule><Status>Enabled</Status></Rule>".into(), "needs Destination"),
+        (
+            rule_xml("a", "<DeleteData>Yes</DeleteData>"),
+            "Destination/DeleteData",
+        ),
+        (
+            "<Rule><Status>Enabled</Status></Rule>".into(),
+            "needs Destination",
+        ),
     ] {
         let error = configure(&proxy, &rules).status(400).one("Message");
         assert!(error.contains(element), "{error}");
@@ -234,11 +329,15 @@ fn the_document_comes_back_with_ids_and_a_bad_one_names_its_element() {
     let stored = proxy.s3("GET /bkt?replication", &[], "");
     assert!(
         stored.text().starts_with("<?xml")
-            && stored.text().contains("xmlns=\"http://obs.myhuaweicloud.com/")
+            && stored
+                .text()
+                .contains("xmlns=\"http://obs.myhuaweicloud.com/")
             && stored.one("ID").len() == 32
     );
     proxy.s3("DELETE /bkt?replication", &[], "").status(204);
-    proxy.s3("GET /bkt?replication", &[], "").fails(404, "NoSuchReplicationConfiguration");
+    proxy
+        .s3("GET /bkt?replication", &[], "")
+        .fails(404, "NoSuchReplicationConfiguration");
 }
 
 #[test]
@@ -246,18 +345,32 @@ fn what_is_queued_follows_the_document_in_force_and_is_fetched_again_if_purged()
     let (origin, far) = (Origin::start(), Origin::start());
     origin.serve(|_| ok("mirrored"));
     far.stop();
-    let proxy = store(towards(far.url(), json!({"rules": [rule(&[&origin], json!({}))]})));
+    let proxy = store(towards(
+        far.url(),
+        json!({"rules": [rule(&[&origin], json!({}))]}),
+    ));
     proxy.s3("GET /bkt/held", &[], "").status(200);
     configure(&proxy, &rule_xml("", DELETES)).status(200);
     proxy.s3("DELETE /bkt/gone", &[], "").status(204);
-    configure(&proxy, &rule_xml("", "<HistoricalObjectReplication>Enabled</HistoricalObjectReplication>"))
-        .status(200);
-    until("the held one is queued", || replication_status(&proxy, "held").as_deref() == Some("FAILED"));
+    configure(
+        &proxy,
+        &rule_xml(
+            "",
+            "<HistoricalObjectReplication>Enabled</HistoricalObjectReplication>",
+        ),
+    )
+    .status(200);
+    until("the held one is queued", || {
+        replication_status(&proxy, "held").as_deref() == Some("FAILED")
+    });
     proxy.purge(json!({"bucket": "bkt", "prefix": ""}));
     far.serve(|_| ok("")).restart();
     drained(&proxy);
     assert!(
         far.count() > 0
-            && far.requests().iter().all(|request| request.method == "PUT" && request.body == b"mirrored")
+            && far
+                .requests()
+                .iter()
+                .all(|request| request.method == "PUT" && request.body == b"mirrored")
     );
 }

@@ -7,7 +7,10 @@ use crate::kit::*;
 
 /// A key is `/seed/length`.
 pub fn content(key: &str) -> Vec<u8> {
-    let mut numbers = key.split('/').skip(1).map(|number| number.parse::<usize>().unwrap());
+    let mut numbers = key
+        .split('/')
+        .skip(1)
+        .map(|number| number.parse::<usize>().unwrap());
     data(numbers.next().unwrap() as u64, numbers.next().unwrap())
 }
 
@@ -24,7 +27,14 @@ fn get(proxy: &Proxy, key: &str) -> bool {
 }
 
 pub fn flip_a_bit(path: &Path, at: u64) {
-    let (file, mut byte) = (std::fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
+    let (file, mut byte) = (
+        std::fs::File::options()
+            .read(true)
+            .write(true)
+            .open(path)
+            .unwrap(),
+        [0],
+    );
     file.read_exact_at(&mut byte, at).unwrap();
     file.write_all_at(&[byte[0] ^ 1], at).unwrap();
 }
@@ -37,9 +47,19 @@ fn objects_survive_a_restart_and_come_back_into_memory() {
     origin.stop();
     proxy.restart();
     keys.iter().for_each(|key| {
-        _ = proxy.get(key).is(200, content(key)).cached("hit; detail=disk").having(&["etag: \"1\""])
+        _ = proxy
+            .get(key)
+            .is(200, content(key))
+            .cached("hit; detail=disk")
+            .having(&["etag: \"1\""])
     });
-    until("it is promoted", || proxy.get("/2/1000").header("cache-status").unwrap().ends_with("memory"));
+    until("it is promoted", || {
+        proxy
+            .get("/2/1000")
+            .header("cache-status")
+            .unwrap()
+            .ends_with("memory")
+    });
 }
 
 #[test]
@@ -47,15 +67,25 @@ fn memory_alone_writes_nothing_and_keeps_its_bound() {
     let (_origin, proxy) = generating(json!({"diskSize": 0, "memorySize": "8MiB"}));
     assert!(!get(&proxy, "/0/2000000") && get(&proxy, "/0/2000000"));
     for seed in 1..150 {
-        get(&proxy, &format!("/{seed}/{}", if seed % 10 == 0 { 2_000_000 } else { 200_000 }));
+        get(
+            &proxy,
+            &format!(
+                "/{seed}/{}",
+                if seed % 10 == 0 { 2_000_000 } else { 200_000 }
+            ),
+        );
     }
-    assert!(proxy.metric("cache_bytes", "memory") <= (8 * MIB) as f64 && !proxy.path("data").exists());
+    assert!(
+        proxy.metric("cache_bytes", "memory") <= (8 * MIB) as f64 && !proxy.path("data").exists()
+    );
 }
 
 #[test]
 fn writing_ten_times_the_disk_size_keeps_the_directory_within_its_bound() {
-    let (bound, (_origin, proxy)) =
-        (16 * MIB as u64, generating(json!({"diskSize": "16MiB", "memorySize": "8MiB"})));
+    let (bound, (_origin, proxy)) = (
+        16 * MIB as u64,
+        generating(json!({"diskSize": "16MiB", "memorySize": "8MiB"})),
+    );
     let peak = std::thread::scope(|scope| {
         let proxy = &proxy;
         let write = move |client: usize| {
@@ -73,7 +103,10 @@ fn writing_ten_times_the_disk_size_keeps_the_directory_within_its_bound() {
         }
         peak
     });
-    assert!((bound * 3 / 4..=bound + bound / 20).contains(&peak), "{peak}");
+    assert!(
+        (bound * 3 / 4..=bound + bound / 20).contains(&peak),
+        "{peak}"
+    );
     assert!(!get(&proxy, "/7/70000") && get(&proxy, "/7/70000"));
 }
 
@@ -81,15 +114,28 @@ fn writing_ten_times_the_disk_size_keeps_the_directory_within_its_bound() {
 fn a_pass_over_cold_objects_flushes_the_hot_ones_from_neither_tier() {
     let (origin, mut proxy) = generating(json!({"diskSize": "16MiB", "memorySize": "4MiB"}));
     let small: Vec<_> = (0..20).map(|seed| format!("/{seed}/20000")).collect();
-    for (number, key) in small.iter().map(String::as_str).chain(["/20/2000000"]).enumerate() {
+    for (number, key) in small
+        .iter()
+        .map(String::as_str)
+        .chain(["/20/2000000"])
+        .enumerate()
+    {
         (0..6).for_each(|_| _ = get(&proxy, key));
         get(&proxy, &format!("/{}/50000", 100 + number));
     }
     for seed in 1000..1300 {
-        get(&proxy, &format!("/{seed}/{}", if seed % 10 == 0 { 1_500_000 } else { 100_000 }));
+        get(
+            &proxy,
+            &format!(
+                "/{seed}/{}",
+                if seed % 10 == 0 { 1_500_000 } else { 100_000 }
+            ),
+        );
     }
     origin.stop();
-    small.iter().for_each(|key| _ = proxy.get(key).cached("hit; detail=memory"));
+    small
+        .iter()
+        .for_each(|key| _ = proxy.get(key).cached("hit; detail=memory"));
     proxy.restart();
     assert!(small.iter().all(|key| get(&proxy, key)) && get(&proxy, "/20/2000000"));
     proxy.get("/100/50000").status(502);
@@ -98,40 +144,61 @@ fn a_pass_over_cold_objects_flushes_the_hot_ones_from_neither_tier() {
 #[test]
 fn damage_while_down_is_detected_and_fetched_again() {
     let (origin, mut proxy) = generating(json!({}));
-    let keys = ["/1/1000", "/2/3000000", "/3/12000000", "/4/3000000", "/5/3000000"];
+    let keys = [
+        "/1/1000",
+        "/2/3000000",
+        "/3/12000000",
+        "/4/3000000",
+        "/5/3000000",
+    ];
     keys.iter().for_each(|key| _ = get(&proxy, key));
     proxy.stop();
     let blobs = proxy.files("blobs");
     flip_a_bit(&proxy.files("segments")[0], 700);
     flip_a_bit(&blobs[0], 2_999_999);
     flip_a_bit(&blobs[1], 11_000_000);
-    std::fs::File::options().write(true).open(&blobs[2]).unwrap().set_len(5).unwrap();
+    std::fs::File::options()
+        .write(true)
+        .open(&blobs[2])
+        .unwrap()
+        .set_len(5)
+        .unwrap();
     std::fs::remove_file(&blobs[3]).unwrap();
     proxy.launch();
     keys.iter().for_each(|key| _ = get(&proxy, key));
     assert_eq!(origin.count(), 2 * keys.len());
     assert!(proxy.metric("checksum_failures_total", "disk") >= 4.0);
-    keys.iter().for_each(|key| assert!(get(&proxy, key) || get(&proxy, key), "{key}"));
+    keys.iter()
+        .for_each(|key| assert!(get(&proxy, key) || get(&proxy, key), "{key}"));
 }
 
 #[test]
 fn damage_anywhere_in_the_index_costs_only_copies() {
     let (_origin, mut proxy) = generating(json!({}));
-    let keys: Vec<_> =
-        (0..60).map(|seed| format!("/{seed}/{}", if seed % 20 == 0 { 300_000 } else { 100 })).collect();
+    let keys: Vec<_> = (0..60)
+        .map(|seed| format!("/{seed}/{}", if seed % 20 == 0 { 300_000 } else { 100 }))
+        .collect();
     let mut random = fastrand::Rng::with_seed(knob("SEED", 1));
     for flips in [0, 1, 3, 10, 100, 5000] {
         proxy.stop();
         let bytes = std::fs::read(proxy.path("data/index.redb")).unwrap();
         let used: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at] != 0).collect();
         (0..flips).for_each(|_| {
-            flip_a_bit(&proxy.path("data/index.redb"), used[random.usize(..used.len())] as u64)
+            flip_a_bit(
+                &proxy.path("data/index.redb"),
+                used[random.usize(..used.len())] as u64,
+            )
         });
         proxy.launch();
         keys.iter().for_each(|key| _ = get(&proxy, key));
     }
     until("it keeps objects again", || {
-        (get(&proxy, "/99/400000"), proxy.restart(), get(&proxy, "/99/400000")).2
+        (
+            get(&proxy, "/99/400000"),
+            proxy.restart(),
+            get(&proxy, "/99/400000"),
+        )
+            .2
     });
 }
 
@@ -143,7 +210,9 @@ fn the_scrub_finds_damage_before_a_client_does() {
     proxy.settle();
     flip_a_bit(&proxy.files("segments")[0], 700);
     flip_a_bit(&proxy.files("blobs")[0], 1_200_000);
-    until("both are dropped", || proxy.metric("cache_objects", "disk") == 0.0);
+    until("both are dropped", || {
+        proxy.metric("cache_objects", "disk") == 0.0
+    });
     assert!(!keys.iter().any(|key| get(&proxy, key)) && origin.count() == 4);
 }
 
@@ -153,8 +222,15 @@ fn a_disk_that_refuses_writes_fails_no_read_and_is_used_again_afterwards() {
     use rustix::process::{Pid, Resource, Rlimit, prlimit};
     let (_origin, mut proxy) = generating(json!({"memorySize": 0}));
     let limit = |proxy: &Proxy, current| {
-        prlimit(Pid::from_raw(proxy.pid() as i32), Resource::Fsize, Rlimit { current, maximum: None })
-            .unwrap()
+        prlimit(
+            Pid::from_raw(proxy.pid() as i32),
+            Resource::Fsize,
+            Rlimit {
+                current,
+                maximum: None,
+            },
+        )
+        .unwrap()
     };
     get(&proxy, "/0/1000");
     proxy.settle();
@@ -169,7 +245,12 @@ fn a_disk_that_refuses_writes_fails_no_read_and_is_used_again_afterwards() {
     });
     assert!(get(&proxy, "/0/1000") && proxy.metric("disk_errors_total", "") > 0.0);
     limit(&proxy, None);
-    until("the index works again", || proxy.admin("POST /api/purge", json!({"key": "none"})).status == 200);
+    until("the index works again", || {
+        proxy
+            .admin("POST /api/purge", json!({"key": "none"}))
+            .status
+            == 200
+    });
     get(&proxy, "/20/3000000");
     proxy.restart();
     assert!(get(&proxy, "/0/1000") && get(&proxy, "/20/3000000"));
@@ -179,14 +260,21 @@ fn a_disk_that_refuses_writes_fails_no_read_and_is_used_again_afterwards() {
 fn a_directory_that_is_locked_newer_or_foreign_is_refused_untouched() {
     let (_origin, mut proxy) = generating(json!({}));
     let refusal = |proxy: &Proxy, dir: &str| {
-        let (status, _, error) =
-            run(&proxy.path(""), &["serve", "--config", "config.json", "--data-dir", dir]);
+        let (status, _, error) = run(
+            &proxy.path(""),
+            &["serve", "--config", "config.json", "--data-dir", dir],
+        );
         assert_eq!((status, error.lines().count()), (1, 1), "{error}");
         error
     };
     assert!(refusal(&proxy, "data").contains("in use by another process"));
-    assert!(refusal(&proxy, "config.json/below").contains("cannot use the data directory config.json/below"));
-    proxy.stop().write("data/FORMAT", "backsource data format 99\n");
+    assert!(
+        refusal(&proxy, "config.json/below")
+            .contains("cannot use the data directory config.json/below")
+    );
+    proxy
+        .stop()
+        .write("data/FORMAT", "backsource data format 99\n");
     assert!(refusal(&proxy, "data").contains("has format 99"));
     std::fs::create_dir_all(proxy.path("mine/lost+found")).unwrap();
     proxy.write("mine/notes.txt", "");

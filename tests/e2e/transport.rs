@@ -10,7 +10,10 @@ fn trusting(
     config: Value,
     environment: &[(&str, &str)],
 ) -> Proxy {
-    let redirect = overlay(json!({"publicSource": {"sourceEndpoint": {"master": [url]}}}), redirect);
+    let redirect = overlay(
+        json!({"publicSource": {"sourceEndpoint": {"master": [url]}}}),
+        redirect,
+    );
     let mut proxy = Proxy::prepare(environment);
     proxy.write("ca.pem", authority.pem());
     proxy
@@ -36,9 +39,10 @@ fn a_tls_origin_is_verified_and_pooled() {
 #[test]
 fn a_bad_certificate_is_refused() {
     let authority = Authority::new();
-    for origin in
-        [Origin::start_tls(&Authority::new(), None), Origin::start_tls(&authority, Some("other.example.com"))]
-    {
+    for origin in [
+        Origin::start_tls(&Authority::new(), None),
+        Origin::start_tls(&authority, Some("other.example.com")),
+    ] {
         let proxy = trusting(&authority, &origin.url(), json!({}), json!({}), &[]);
         proxy.get("/a").fails(502, "BadGateway");
         proxy.logs("invalid peer certificate");
@@ -50,7 +54,13 @@ fn a_bad_certificate_is_refused() {
 fn http2_is_used_where_the_origin_offers_it() {
     let authority = Authority::new();
     let set = json!({"mirrorHttpHeader": {"set": [{"key": "host", "value": "example.com"}]}});
-    let proxy = trusting(&authority, &format!("https://{}", authority.http2_origin()), set, json!({}), &[]);
+    let proxy = trusting(
+        &authority,
+        &format!("https://{}", authority.http2_origin()),
+        set,
+        json!({}),
+        &[],
+    );
     proxy.get("/a%2f").is(200, "0 https://example.com/a%2f");
     proxy.get("/b").is(200, "0 https://example.com/b");
 }
@@ -71,8 +81,13 @@ fn a_vpc_endpoint_is_connected_to_under_the_origins_name() {
     let origin = Origin::start_tls(&authority, Some("origin.example.com"));
     origin.serve(|request| ok(request.header("host").unwrap()));
     let config = json!({"vpcEndpoints": {"urn": origin.address}});
-    let proxy =
-        trusting(&authority, "https://origin.example.com", json!({"vpcEndpointURN": "urn"}), config, &[]);
+    let proxy = trusting(
+        &authority,
+        "https://origin.example.com",
+        json!({"vpcEndpointURN": "urn"}),
+        config,
+        &[],
+    );
     proxy.get("/a").is(200, "origin.example.com");
 }
 
@@ -81,20 +96,37 @@ fn forward_proxies_are_honoured_but_not_for_loopback() {
     let (authority, forward, direct) = (Authority::new(), Origin::start(), Origin::start());
     let url = format!("http://user:pass@{}", forward.address);
     let start = |origin: &str| {
-        trusting(&authority, origin, json!({}), json!({}), &[("HTTP_PROXY", &url), ("HTTPS_PROXY", &url)])
+        trusting(
+            &authority,
+            origin,
+            json!({}),
+            json!({}),
+            &[("HTTP_PROXY", &url), ("HTTPS_PROXY", &url)],
+        )
     };
     let credentials = ["proxy-authorization: Basic dXNlcjpwYXNz"];
 
     let proxy = start("http://origin.example.com");
     let client = proxy.ask("GET /a", &[]);
-    forward.expect("GET http://origin.example.com/a").having(&credentials).reply(ok("plain"));
+    forward
+        .expect("GET http://origin.example.com/a")
+        .having(&credentials)
+        .reply(ok("plain"));
     client.finish().is(200, "plain");
 
-    let (proxy, secure) =
-        (start("https://origin.example.com"), Origin::start_tls(&authority, Some("origin.example.com")));
+    let (proxy, secure) = (
+        start("https://origin.example.com"),
+        Origin::start_tls(&authority, Some("origin.example.com")),
+    );
     let client = proxy.ask("GET /a", &[]);
-    forward.expect("CONNECT origin.example.com:443").having(&credentials).tunnel(secure.address);
-    secure.expect("GET /a").having(&["!proxy-authorization"]).reply(ok("tunnelled"));
+    forward
+        .expect("CONNECT origin.example.com:443")
+        .having(&credentials)
+        .tunnel(secure.address);
+    secure
+        .expect("GET /a")
+        .having(&["!proxy-authorization"])
+        .reply(ok("tunnelled"));
     client.finish().is(200, "tunnelled");
 
     direct.serve(|_| ok("direct"));

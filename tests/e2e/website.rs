@@ -10,11 +10,17 @@ fn document(inner: &str) -> String {
 
 fn routing(rules: &[(&str, &str)]) -> String {
     let rule = |(condition, redirect): &(&str, &str)| {
-        let condition =
-            if condition.is_empty() { String::new() } else { format!("<Condition>{condition}</Condition>") };
+        let condition = if condition.is_empty() {
+            String::new()
+        } else {
+            format!("<Condition>{condition}</Condition>")
+        };
         format!("<RoutingRule><Redirect>{redirect}</Redirect>{condition}</RoutingRule>")
     };
-    format!("{INDEX}<RoutingRules>{}</RoutingRules>", rules.iter().map(rule).collect::<String>())
+    format!(
+        "{INDEX}<RoutingRules>{}</RoutingRules>",
+        rules.iter().map(rule).collect::<String>()
+    )
 }
 
 /// A public bucket that is `site.example.com` too, and mirrors an origin which has three pages.
@@ -29,7 +35,9 @@ fn site(inner: &str) -> (Origin, Proxy) {
     let proxy = store(
         json!({"buckets": {"bkt": {"publicRead": true, "hosts": ["site.example.com"], "rules": [rule(&[&origin], json!({}))]}}}),
     );
-    proxy.s3("PUT /bkt?website", &[], document(inner)).status(200);
+    proxy
+        .s3("PUT /bkt?website", &[], document(inner))
+        .status(200);
     (origin, proxy)
 }
 
@@ -39,12 +47,16 @@ fn visit(proxy: &Proxy, target: &str) -> Response {
 
 #[track_caller]
 fn leads(response: Response, status: u16, location: &str) {
-    response.status(status).having(&[&format!("location: {location}")]);
+    response
+        .status(status)
+        .having(&[&format!("location: {location}")]);
 }
 
 #[test]
 fn index_and_error_documents_are_uploaded_or_mirrored_alike() {
-    let (_origin, proxy) = site(&format!("<ErrorDocument><Key>404.html</Key></ErrorDocument>{INDEX}"));
+    let (_origin, proxy) = site(&format!(
+        "<ErrorDocument><Key>404.html</Key></ErrorDocument>{INDEX}"
+    ));
     ["index.html", "docs/index.html", "both", "both/index.html"]
         .iter()
         .for_each(|key| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], key).status(200));
@@ -53,7 +65,11 @@ fn index_and_error_documents_are_uploaded_or_mirrored_alike() {
     visit(&proxy, "/mirrored/").is(200, "/mirrored/index.html");
     visit(&proxy, "/both").is(200, "both");
     leads(visit(&proxy, "/docs?a=b"), 302, "/docs/?a=b");
-    leads(proxy.ask("HEAD /bkt/mirrored", &[]).finish(), 302, "/bkt/mirrored/");
+    leads(
+        proxy.ask("HEAD /bkt/mirrored", &[]).finish(),
+        302,
+        "/bkt/mirrored/",
+    );
     leads(proxy.get("/bkt"), 302, "/bkt/");
     proxy
         .get_with("/bkt/none", &["range: bytes=0-1", "if-none-match: \"1\""])
@@ -62,15 +78,24 @@ fn index_and_error_documents_are_uploaded_or_mirrored_alike() {
     proxy.s3("GET /bkt/docs/", &[], "").fails(404, "NoSuchKey");
     proxy.s3("DELETE /bkt?website", &[], "").status(204);
     visit(&proxy, "/docs/").fails(404, "NoSuchKey");
-    proxy.s3("GET /bkt?website", &[], "").fails(404, "NoSuchWebsiteConfiguration");
+    proxy
+        .s3("GET /bkt?website", &[], "")
+        .fails(404, "NoSuchWebsiteConfiguration");
 }
 
 #[test]
 fn everything_can_be_redirected() {
     let (_origin, proxy) =
         site("<RedirectAllRequestsTo><HostName>www.example.com</HostName></RedirectAllRequestsTo>");
-    leads(proxy.get("/bkt/a%2fb?c"), 301, "http://www.example.com/a%2fb?c");
-    assert_eq!(proxy.s3("GET /bkt?website", &[], "").one("HostName"), "www.example.com");
+    leads(
+        proxy.get("/bkt/a%2fb?c"),
+        301,
+        "http://www.example.com/a%2fb?c",
+    );
+    assert_eq!(
+        proxy.s3("GET /bkt?website", &[], "").one("HostName"),
+        "www.example.com"
+    );
 }
 
 #[test]
@@ -81,7 +106,10 @@ fn the_first_routing_rule_that_matches_wins() {
             &format!("{missing}<KeyPrefixEquals>gone/</KeyPrefixEquals>"),
             "<HostName>old.example.com</HostName><HttpRedirectCode>307</HttpRedirectCode>",
         ),
-        ("<KeyPrefixEquals>old/</KeyPrefixEquals>", "<ReplaceKeyPrefixWith>new ones/</ReplaceKeyPrefixWith>"),
+        (
+            "<KeyPrefixEquals>old/</KeyPrefixEquals>",
+            "<ReplaceKeyPrefixWith>new ones/</ReplaceKeyPrefixWith>",
+        ),
         (
             "<KeyPrefixEquals>old</KeyPrefixEquals>",
             "<ReplaceKeyWith>one.html</ReplaceKeyWith><Protocol>https</Protocol>",
@@ -90,8 +118,16 @@ fn the_first_routing_rule_that_matches_wins() {
     proxy.s3("PUT /bkt/old/a", &[], "held").status(200);
     leads(visit(&proxy, "/old/a?q"), 301, "/new%20ones/a?q");
     leads(proxy.get("/bkt/old/a"), 301, "/bkt/new%20ones/a");
-    leads(visit(&proxy, "/older"), 301, "https://site.example.com/one.html");
-    leads(proxy.get("/bkt/gone/away"), 307, "http://old.example.com/gone/away");
+    leads(
+        visit(&proxy, "/older"),
+        301,
+        "https://site.example.com/one.html",
+    );
+    leads(
+        proxy.get("/bkt/gone/away"),
+        307,
+        "http://old.example.com/gone/away",
+    );
     visit(&proxy, "/gone/there").is(200, "/gone/there");
     visit(&proxy, "/elsewhere").fails(404, "NoSuchKey");
 }
@@ -100,7 +136,11 @@ fn the_first_routing_rule_that_matches_wins() {
 fn an_object_may_redirect() {
     let (_origin, proxy) = site(INDEX);
     let put = |key: &str, location: &str| {
-        proxy.s3(&format!("PUT /bkt/{key}"), &[&format!("x-amz-website-redirect-location: {location}")], "")
+        proxy.s3(
+            &format!("PUT /bkt/{key}"),
+            &[&format!("x-amz-website-redirect-location: {location}")],
+            "",
+        )
     };
     put("near", "/there.html").status(200);
     put("far", "https://example.com/a").status(200);
@@ -111,14 +151,39 @@ fn an_object_may_redirect() {
 
 #[test]
 fn a_key_cannot_change_the_host_add_a_header_or_become_markup() {
-    let (_origin, proxy) =
-        site(&routing(&[("<KeyPrefixEquals>go/</KeyPrefixEquals>", "<ReplaceKeyPrefixWith/>")]));
-    proxy.s3("PUT /bkt//evil.example.com/index.html", &[], "").status(200);
-    leads(visit(&proxy, "//evil.example.com"), 302, "/%2Fevil.example.com/");
-    leads(visit(&proxy, "/go//evil.example.com"), 301, "/%2Fevil.example.com");
-    leads(visit(&proxy, "/go/\\evil.example.com"), 301, "/%5Cevil.example.com");
-    leads(visit(&proxy, "/go/a%0D%0Ax-evil:1"), 301, "/a%0D%0Ax-evil:1");
-    assert!(!visit(&proxy, "/%3Cscript%3E").status(404).text().contains("<script"));
+    let (_origin, proxy) = site(&routing(&[(
+        "<KeyPrefixEquals>go/</KeyPrefixEquals>",
+        "<ReplaceKeyPrefixWith/>",
+    )]));
+    proxy
+        .s3("PUT /bkt//evil.example.com/index.html", &[], "")
+        .status(200);
+    leads(
+        visit(&proxy, "//evil.example.com"),
+        302,
+        "/%2Fevil.example.com/",
+    );
+    leads(
+        visit(&proxy, "/go//evil.example.com"),
+        301,
+        "/%2Fevil.example.com",
+    );
+    leads(
+        visit(&proxy, "/go/\\evil.example.com"),
+        301,
+        "/%5Cevil.example.com",
+    );
+    leads(
+        visit(&proxy, "/go/a%0D%0Ax-evil:1"),
+        301,
+        "/a%0D%0Ax-evil:1",
+    );
+    assert!(
+        !visit(&proxy, "/%3Cscript%3E")
+            .status(404)
+            .text()
+            .contains("<script")
+    );
 }
 
 #[test]
@@ -127,28 +192,55 @@ fn a_document_that_breaks_a_limit_names_the_element_and_the_old_one_stands() {
     let all = "<RedirectAllRequestsTo><HostName>a</HostName></RedirectAllRequestsTo>";
     for (inner, named) in [
         (String::new(), "needs IndexDocument"),
-        (format!("{all}{INDEX}"), "RedirectAllRequestsTo: must stand alone"),
+        (
+            format!("{all}{INDEX}"),
+            "RedirectAllRequestsTo: must stand alone",
+        ),
         ("<RedirectAllRequestsTo/>".into(), "needs HostName"),
         (INDEX.replace("index.html", "a/b"), "IndexDocument/Suffix"),
         (INDEX.replace("index.html", ""), "IndexDocument/Suffix"),
         (format!("{INDEX}{INDEX}"), "IndexDocument more than once"),
         (format!("{INDEX}<Other/>"), "Other"),
         (routing(&[]), "needs RoutingRule"),
-        (routing(&[("", "")]), "RoutingRule[1]/Redirect: needs at least one"),
-        (routing(&[(" ", "<Protocol>http</Protocol>")]), "Condition: needs at least one"),
-        (routing(&[("", "<Protocol>ftp</Protocol>")]), "Redirect/Protocol"),
-        (routing(&[("", "<HostName>a/b</HostName>")]), "Redirect/HostName"),
-        (routing(&[("", "<HttpRedirectCode>200</HttpRedirectCode>")]), "HttpRedirectCode"),
+        (
+            routing(&[("", "")]),
+            "RoutingRule[1]/Redirect: needs at least one",
+        ),
+        (
+            routing(&[(" ", "<Protocol>http</Protocol>")]),
+            "Condition: needs at least one",
+        ),
+        (
+            routing(&[("", "<Protocol>ftp</Protocol>")]),
+            "Redirect/Protocol",
+        ),
+        (
+            routing(&[("", "<HostName>a/b</HostName>")]),
+            "Redirect/HostName",
+        ),
+        (
+            routing(&[("", "<HttpRedirectCode>200</HttpRedirectCode>")]),
+            "HttpRedirectCode",
+        ),
         (
             routing(&[("", "<ReplaceKeyWith/><ReplaceKeyPrefixWith/>")]),
             "both ReplaceKeyPrefixWith and ReplaceKeyWith",
         ),
-        (format!("{INDEX}{}", " ".repeat(11_000)), "larger than 10240 bytes"),
+        (
+            format!("{INDEX}{}", " ".repeat(11_000)),
+            "larger than 10240 bytes",
+        ),
     ] {
-        let error = proxy.s3("PUT /bkt?website", &[], document(&inner)).status(400).one("Message");
+        let error = proxy
+            .s3("PUT /bkt?website", &[], document(&inner))
+            .status(400)
+            .one("Message");
         assert!(error.contains(named), "{error}");
     }
-    assert_eq!(proxy.s3("GET /bkt?website", &[], "").one("Suffix"), "index.html");
+    assert_eq!(
+        proxy.s3("GET /bkt?website", &[], "").one("Suffix"),
+        "index.html"
+    );
 }
 
 #[test]
@@ -156,15 +248,24 @@ fn a_file_is_read_as_an_editor_saves_it_and_checked() {
     let mut proxy = Proxy::prepare(&[]);
     let text = format!(
         "\u{feff}<?xml version=\"1.0\" encoding=\"UTF-16\"?>\r\n<!-- a site -->\r\n{}\r\n",
-        document(&routing(&[("", "<HostName>\r\n  example.com\r\n</HostName>")]))
+        document(&routing(&[(
+            "",
+            "<HostName>\r\n  example.com\r\n</HostName>"
+        )]))
     );
-    proxy.write("site.xml", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    proxy.write(
+        "site.xml",
+        text.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    );
     proxy.configure(json!({"website": "site.xml"})).launch();
     leads(proxy.get("/a"), 301, "http://example.com/a");
     proxy.write("site.xml", document(""));
     let (status, _, error) = run(&proxy.path(""), &["check", "--config", "config.json"]);
     assert!(
-        status == 2 && error.contains("website: site.xml: WebsiteConfiguration: needs IndexDocument"),
+        status == 2
+            && error.contains("website: site.xml: WebsiteConfiguration: needs IndexDocument"),
         "{error}"
     );
 }

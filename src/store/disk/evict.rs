@@ -12,7 +12,12 @@ use crate::telemetry::METRICS;
 
 impl Writer {
     /// Evicts until `bytes` more fit. Returns whether they do.
-    pub(super) fn make_room(&mut self, tables: &mut Tables, bytes: u64, need: Need) -> io::Result<bool> {
+    pub(super) fn make_room(
+        &mut self,
+        tables: &mut Tables,
+        bytes: u64,
+        need: Need,
+    ) -> io::Result<bool> {
         self.evict_until(tables, need, |ledger| ledger.fits(bytes))
     }
 
@@ -25,11 +30,17 @@ impl Writer {
             }
             self.disk.room.notify_all();
         }
-        self.evict_until(tables, Need::Perhaps, |ledger| !ledger.is_nearly_full()).map(drop)
+        self.evict_until(tables, Need::Perhaps, |ledger| !ledger.is_nearly_full())
+            .map(drop)
     }
 
     pub(super) fn refuse_room(&self) {
-        self.disk.ledger.lock().refusals.iter_mut().for_each(|count| *count += 1);
+        self.disk
+            .ledger
+            .lock()
+            .refusals
+            .iter_mut()
+            .for_each(|count| *count += 1);
         self.disk.room.notify_all();
     }
 
@@ -49,7 +60,9 @@ impl Writer {
                 }
                 ledger.victim(need, |unit| self.disk.files.is_in_use(unit))
             };
-            let Some((id, unit)) = victim else { return Ok(false) };
+            let Some((id, unit)) = victim else {
+                return Ok(false);
+            };
             self.reclaim(tables, id, unit, reprieves > 0)?;
             reprieves = reprieves.saturating_sub(1);
         }
@@ -59,19 +72,39 @@ impl Writer {
     fn residents(&self, tables: &Tables, unit: u64) -> io::Result<Vec<(EntryId, Slot)>> {
         let resident = |(offset, id): (u32, Vec<u8>)| {
             let id = EntryId::from_bytes(&id);
-            let slot = *self.disk.tiers.directory.lock(id.hash()).slots.get(&id.hash())?;
+            let slot = *self
+                .disk
+                .tiers
+                .directory
+                .lock(id.hash())
+                .slots
+                .get(&id.hash())?;
             (slot.place().unit == unit && slot.place().offset == offset).then_some((id, slot))
         };
-        Ok(tables.placed_in(unit)?.into_iter().filter_map(resident).collect())
+        Ok(tables
+            .placed_in(unit)?
+            .into_iter()
+            .filter_map(resident)
+            .collect())
     }
 
     /// Promotes what was hit in a unit, and evicts the rest.
-    fn reclaim(&mut self, tables: &mut Tables, id: u64, unit: Unit, reprieve: bool) -> io::Result<()> {
+    fn reclaim(
+        &mut self,
+        tables: &mut Tables,
+        id: u64,
+        unit: Unit,
+        reprieve: bool,
+    ) -> io::Result<()> {
         self.segments.seal(id);
         let residents = self.residents(tables, id)?;
-        let (hot, cold): (Vec<_>, Vec<_>) =
-            residents.into_iter().partition(|(_, slot)| reprieve && slot.heat() > 0);
-        let hot_bytes: u64 = hot.iter().map(|(_, slot)| u64::from(slot.place().length)).sum();
+        let (hot, cold): (Vec<_>, Vec<_>) = residents
+            .into_iter()
+            .partition(|(_, slot)| reprieve && slot.heat() > 0);
+        let hot_bytes: u64 = hot
+            .iter()
+            .map(|(_, slot)| u64::from(slot.place().length))
+            .sum();
         // Copying a segment that is mostly hot would free next to nothing.
         if !hot.is_empty() && (unit.blob || hot_bytes >= unit.bytes / 4 * 3) {
             return self.promote_in_place(tables, id, &hot);
@@ -81,7 +114,8 @@ impl Writer {
                 self.evict(tables, entry)?;
             }
         }
-        cold.iter().try_for_each(|(entry, _)| self.evict(tables, entry))?;
+        cold.iter()
+            .try_for_each(|(entry, _)| self.evict(tables, entry))?;
         self.delete_unit(tables, id)
     }
 
@@ -102,8 +136,18 @@ impl Writer {
         }
         // At start-up a unit gets the highest class of its rows, so one row is enough to remember this.
         let (id, _) = &hot[0];
-        if let Some(row) = tables.row(id.bytes())?.filter(|row| row.class == Class::Probation) {
-            self.replace_row(tables, id, Some(&Row { class: Class::Protected, ..row }))?;
+        if let Some(row) = tables
+            .row(id.bytes())?
+            .filter(|row| row.class == Class::Probation)
+        {
+            self.replace_row(
+                tables,
+                id,
+                Some(&Row {
+                    class: Class::Protected,
+                    ..row
+                }),
+            )?;
         }
         Ok(())
     }
@@ -116,16 +160,32 @@ impl Writer {
         heat: u64,
         class: Class,
     ) -> io::Result<bool> {
-        let Some(row) = tables.row(id.bytes())? else { return Ok(false) };
-        let record = self.disk.files.open(row.place.unit, false).and_then(|file| file.read(row.place.span()));
-        let record = record.ok().filter(|record| codec::is_intact(record));
-        let Some(Ok(place)) = record.map(|record| self.segments.append(&self.disk, class, &[&record])) else {
+        let Some(row) = tables.row(id.bytes())? else {
             return Ok(false);
         };
-        let row = Row { place, class, ..row };
+        let record = self
+            .disk
+            .files
+            .open(row.place.unit, false)
+            .and_then(|file| file.read(row.place.span()));
+        let record = record.ok().filter(|record| codec::is_intact(record));
+        let Some(Ok(place)) =
+            record.map(|record| self.segments.append(&self.disk, class, &[&record]))
+        else {
+            return Ok(false);
+        };
+        let row = Row {
+            place,
+            class,
+            ..row
+        };
         // The slot moves first, because the old segment goes with its last row.
         let moved = row.slot().with_heat(heat);
-        self.disk.tiers.directory.lock(id.hash()).set(id.hash(), Some(moved));
+        self.disk
+            .tiers
+            .directory
+            .lock(id.hash())
+            .set(id.hash(), Some(moved));
         self.replace_row(tables, id, Some(&row)).map(|_| true)
     }
 

@@ -36,7 +36,9 @@ struct View(Arc<DataFile>, Range<usize>);
 
 impl Files {
     pub fn new(root: &Path) -> io::Result<Self> {
-        FOLDERS.iter().try_for_each(|folder| fs::create_dir_all(root.join(folder)))?;
+        FOLDERS
+            .iter()
+            .try_for_each(|folder| fs::create_dir_all(root.join(folder)))?;
         let descriptors = crate::store::descriptor_limit();
         Ok(Self {
             root: root.into(),
@@ -46,7 +48,9 @@ impl Files {
     }
 
     fn path(&self, unit: u64, blob: bool) -> PathBuf {
-        self.root.join(FOLDERS[usize::from(blob)]).join(format!("{unit:012x}"))
+        self.root
+            .join(FOLDERS[usize::from(blob)])
+            .join(format!("{unit:012x}"))
     }
 
     /// Never blocks.
@@ -58,7 +62,13 @@ impl Files {
         if let Some(file) = self.opened(unit) {
             return Ok(file);
         }
-        let file = self.keep(unit, File::options().read(true).write(true).open(self.path(unit, blob))?);
+        let file = self.keep(
+            unit,
+            File::options()
+                .read(true)
+                .write(true)
+                .open(self.path(unit, blob))?,
+        );
         // Deleted in between: keeping it open would keep its space.
         if file.file.metadata()?.nlink() == 0 {
             self.open.write().remove(&unit);
@@ -72,18 +82,31 @@ impl Files {
 
     fn keep(&self, unit: u64, file: File) -> Arc<DataFile> {
         let mut open = self.open.write();
-        let excess = if open.len() >= self.keep_open { self.keep_open / 8 + 1 } else { 0 };
-        let closing: Vec<_> = open.extract_if(|_, file| Arc::strong_count(file) == 1).take(excess).collect();
-        let file = open
-            .entry(unit)
-            .or_insert_with(|| Arc::new(DataFile { file: file.into(), mapping: OnceLock::new() }));
+        let excess = if open.len() >= self.keep_open {
+            self.keep_open / 8 + 1
+        } else {
+            0
+        };
+        let closing: Vec<_> = open
+            .extract_if(|_, file| Arc::strong_count(file) == 1)
+            .take(excess)
+            .collect();
+        let file = open.entry(unit).or_insert_with(|| {
+            Arc::new(DataFile {
+                file: file.into(),
+                mapping: OnceLock::new(),
+            })
+        });
         let file = file.clone();
         drop((open, closing));
         file
     }
 
     pub fn is_in_use(&self, unit: u64) -> bool {
-        self.open.read().get(&unit).is_some_and(|file| Arc::strong_count(file) > 1)
+        self.open
+            .read()
+            .get(&unit)
+            .is_some_and(|file| Arc::strong_count(file) > 1)
     }
 
     pub fn delete(&self, unit: u64, blob: bool) -> io::Result<()> {
@@ -91,7 +114,13 @@ impl Files {
         // The last close frees the blocks, which takes too long to do under the lock.
         let file = self.open.write().remove(&unit);
         drop(file);
-        deleted.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+        deleted.or_else(|error| {
+            if error.kind() == io::ErrorKind::NotFound {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     /// The number of every file there is, and whether it is a blob.
@@ -130,8 +159,12 @@ impl Files {
 
     /// Free bytes on the file system.
     pub fn free_space(&self) -> u64 {
-        let stats = rustix::fs::statvfs(&self.root).ok().filter(|stats| stats.f_blocks > 0);
-        stats.map_or(u64::MAX, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
+        let stats = rustix::fs::statvfs(&self.root)
+            .ok()
+            .filter(|stats| stats.f_blocks > 0);
+        stats.map_or(u64::MAX, |stats| {
+            stats.f_bavail.saturating_mul(stats.f_frsize)
+        })
     }
 }
 
@@ -156,7 +189,8 @@ impl DataFile {
 
     fn write_all(&self, mut offset: u64, mut rest: &mut [IoSlice]) -> io::Result<()> {
         while !rest.is_empty() {
-            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, offset))?;
+            let written =
+                rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, offset))?;
             if written == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
@@ -180,7 +214,8 @@ impl DataFile {
     pub fn read_cached(&self, range: Range<u64>) -> Option<Bytes> {
         let mut buffer = vec![0; (range.end - range.start) as usize];
         let slices = &mut [IoSliceMut::new(&mut buffer)];
-        let read = rustix::io::preadv2(&self.file, slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
+        let read =
+            rustix::io::preadv2(&self.file, slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
         (read == buffer.len()).then(|| buffer.into())
     }
 
@@ -199,8 +234,9 @@ impl DataFile {
         let mut offset = range.start;
         while offset < range.end {
             let left = (range.end - offset) as usize;
-            let sent =
-                NULL.as_ref().map(|null| rustix::fs::sendfile(null, &self.file, Some(&mut offset), left));
+            let sent = NULL
+                .as_ref()
+                .map(|null| rustix::fs::sendfile(null, &self.file, Some(&mut offset), left));
             if !matches!(sent, Some(Ok(1..))) {
                 return self.read(offset..range.end).map(drop);
             }
@@ -210,13 +246,22 @@ impl DataFile {
 
     /// `range` as part of a mapping of the file, whose full length is `length`.
     pub fn view(self: &Arc<Self>, length: u64, range: Range<u64>) -> Option<Bytes> {
-        self.mapping.get_or_init(|| Mapping::new(&self.file, length.try_into().ok()?).ok()).as_ref()?;
-        Some(Bytes::from_owner(View(self.clone(), range.start as usize..range.end as usize)))
+        self.mapping
+            .get_or_init(|| Mapping::new(&self.file, length.try_into().ok()?).ok())
+            .as_ref()?;
+        Some(Bytes::from_owner(View(
+            self.clone(),
+            range.start as usize..range.end as usize,
+        )))
     }
 }
 
 impl AsRef<[u8]> for View {
     fn as_ref(&self) -> &[u8] {
-        self.0.mapping.get().and_then(Option::as_ref).map_or(&[], |mapping| mapping.slice(self.1.clone()))
+        self.0
+            .mapping
+            .get()
+            .and_then(Option::as_ref)
+            .map_or(&[], |mapping| mapping.slice(self.1.clone()))
     }
 }

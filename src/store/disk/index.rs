@@ -40,17 +40,21 @@ pub struct Tables<'t> {
 pub fn failure(error: impl Into<redb::Error>) -> io::Error {
     match error.into() {
         redb::Error::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => error,
-        error
-        @ (redb::Error::PreviousIo | redb::Error::DatabaseClosed | redb::Error::DatabaseAlreadyOpen) => {
-            io::Error::other(error.to_string())
-        }
+        error @ (redb::Error::PreviousIo
+        | redb::Error::DatabaseClosed
+        | redb::Error::DatabaseAlreadyOpen) => io::Error::other(error.to_string()),
         error => io::Error::new(io::ErrorKind::InvalidData, error.to_string()),
     }
 }
 
 /// redb trusts the pages that it reads, and may panic on a damaged one.
 pub fn contain<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    let damaged = |_| Err(io::Error::new(io::ErrorKind::InvalidData, "the index is damaged"));
+    let damaged = |_| {
+        Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            "the index is damaged",
+        ))
+    };
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(damaged)
 }
 
@@ -60,15 +64,26 @@ fn place_key(unit: u64, offset: u32) -> u128 {
 
 impl Index {
     pub fn new(dir: &Path) -> Self {
-        Self { path: dir.join("index.redb"), database: RwLock::new(None) }
+        Self {
+            path: dir.join("index.redb"),
+            database: RwLock::new(None),
+        }
     }
 
     pub fn open(&self) -> io::Result<()> {
         self.close();
         let database = contain(|| {
-            let database = Database::builder().set_cache_size(CACHE).create(&self.path).map_err(failure)?;
+            let database = Database::builder()
+                .set_cache_size(CACHE)
+                .create(&self.path)
+                .map_err(failure)?;
             // Only a new index is written to here, so that a node on a full disk still starts.
-            if database.begin_read().map_err(failure)?.open_table(ENTRIES).is_err() {
+            if database
+                .begin_read()
+                .map_err(failure)?
+                .open_table(ENTRIES)
+                .is_err()
+            {
                 let transaction = begin(&database)?;
                 Tables::open(&transaction)?;
                 transaction.commit().map_err(failure)?;
@@ -96,7 +111,12 @@ impl Index {
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> io::Result<T>) -> io::Result<T> {
         contain(|| {
-            work(self.database.read().as_ref().ok_or_else(|| io::Error::other("the index is not open"))?)
+            work(
+                self.database
+                    .read()
+                    .as_ref()
+                    .ok_or_else(|| io::Error::other("the index is not open"))?,
+            )
         })
     }
 
@@ -110,11 +130,21 @@ impl Index {
         work: impl FnOnce(redb::ReadOnlyTable<Key, Key>) -> io::Result<T>,
     ) -> io::Result<T> {
         self.with(|database| {
-            work(database.begin_read().map_err(failure)?.open_table(table).map_err(failure)?)
+            work(
+                database
+                    .begin_read()
+                    .map_err(failure)?
+                    .open_table(table)
+                    .map_err(failure)?,
+            )
         })
     }
 
-    pub fn scan_notes(&self, from: &[u8], mut visit: impl FnMut(&[u8], &[u8]) -> bool) -> io::Result<()> {
+    pub fn scan_notes(
+        &self,
+        from: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> bool,
+    ) -> io::Result<()> {
         self.read(NOTES, |notes| {
             for item in notes.range(from..).map_err(failure)? {
                 let (key, sealed) = item.map_err(failure)?;
@@ -156,7 +186,11 @@ fn begin(database: &Database) -> io::Result<WriteTransaction> {
 
 fn row(entries: &impl ReadableTable<Key, Key>, id: &[u8]) -> io::Result<Option<Row>> {
     let damaged = || io::Error::new(io::ErrorKind::InvalidData, "wrong checksum in the index");
-    entries.get(id).map_err(failure)?.map(|bytes| Row::decode(bytes.value()).ok_or_else(damaged)).transpose()
+    entries
+        .get(id)
+        .map_err(failure)?
+        .map(|bytes| Row::decode(bytes.value()).ok_or_else(damaged))
+        .transpose()
 }
 
 fn scan(
@@ -185,11 +219,20 @@ impl<'t> Tables<'t> {
 
     /// A damaged row counts as none.
     pub fn row(&self, id: &[u8]) -> io::Result<Option<Row>> {
-        Ok(self.entries.get(id).map_err(failure)?.and_then(|bytes| Row::decode(bytes.value())))
+        Ok(self
+            .entries
+            .get(id)
+            .map_err(failure)?
+            .and_then(|bytes| Row::decode(bytes.value())))
     }
 
     /// Up to `limit` rows of `scope` from `from` on.
-    pub fn rows(&self, scope: &Scope, from: &[u8], limit: usize) -> io::Result<Vec<(Vec<u8>, Row)>> {
+    pub fn rows(
+        &self,
+        scope: &Scope,
+        from: &[u8],
+        limit: usize,
+    ) -> io::Result<Vec<(Vec<u8>, Row)>> {
         let mut rows = Vec::new();
         scan(&self.entries, scope, from, |id, row| {
             rows.extend(row.map(|row| (id.to_vec(), row)));
@@ -201,7 +244,9 @@ impl<'t> Tables<'t> {
     /// As [`Self::rows`], damaged ones included.
     pub fn ids(&self, scope: &Scope, from: &[u8], limit: usize) -> io::Result<Vec<EntryId>> {
         let mut ids = Vec::new();
-        scan(&self.entries, scope, from, |id, _| (ids.push(EntryId::from_bytes(id)), ids.len() < limit).1)?;
+        scan(&self.entries, scope, from, |id, _| {
+            (ids.push(EntryId::from_bytes(id)), ids.len() < limit).1
+        })?;
         Ok(ids)
     }
 
@@ -210,7 +255,11 @@ impl<'t> Tables<'t> {
         let sealed = |value: &[u8]| [&codec::checksum(value).to_le_bytes(), value].concat();
         let keys = match edit {
             NoteEdit::Set(key, value) => {
-                return self.notes.insert(&key[..], &sealed(&value)[..]).map(|_| true).map_err(failure);
+                return self
+                    .notes
+                    .insert(&key[..], &sealed(&value)[..])
+                    .map(|_| true)
+                    .map_err(failure);
             }
             NoteEdit::Remove(key) => vec![key],
             NoteEdit::RemoveIf(key, value) => {
@@ -243,34 +292,51 @@ impl<'t> Tables<'t> {
             Some(row) => self.entries.insert(id, &row.encode()[..]),
             None => self.entries.remove(id),
         };
-        let old = old.map_err(failure)?.and_then(|bytes| Row::decode(bytes.value()));
+        let old = old
+            .map_err(failure)?
+            .and_then(|bytes| Row::decode(bytes.value()));
         if let Some(Row { place, .. }) =
             row.filter(|row| old.as_ref().is_none_or(|old| old.place != row.place))
         {
-            self.places.insert(place_key(place.unit, place.offset), id).map_err(failure)?;
+            self.places
+                .insert(place_key(place.unit, place.offset), id)
+                .map_err(failure)?;
         }
         Ok(old)
     }
 
     /// The ids that were ever placed in `unit`, with their offsets.
     pub fn placed_in(&self, unit: u64) -> io::Result<Vec<(u32, Vec<u8>)>> {
-        let places = self.places.range(place_key(unit, 0)..=place_key(unit, u32::MAX)).map_err(failure)?;
+        let places = self
+            .places
+            .range(place_key(unit, 0)..=place_key(unit, u32::MAX))
+            .map_err(failure)?;
         places
-            .map(|item| item.map(|(key, id)| (key.value() as u32, id.value().to_vec())).map_err(failure))
+            .map(|item| {
+                item.map(|(key, id)| (key.value() as u32, id.value().to_vec()))
+                    .map_err(failure)
+            })
             .collect()
     }
 
     pub fn forget_places(&mut self, unit: u64) -> io::Result<()> {
         for (offset, _) in self.placed_in(unit)? {
-            self.places.remove(place_key(unit, offset)).map_err(failure)?;
+            self.places
+                .remove(place_key(unit, offset))
+                .map_err(failure)?;
         }
         Ok(())
     }
 
     /// The first unit from `unit` on that has places.
     pub fn next_unit(&self, unit: u64) -> io::Result<Option<u64>> {
-        let first =
-            self.places.range(place_key(unit, 0)..).map_err(failure)?.next().transpose().map_err(failure)?;
+        let first = self
+            .places
+            .range(place_key(unit, 0)..)
+            .map_err(failure)?
+            .next()
+            .transpose()
+            .map_err(failure)?;
         Ok(first.map(|(key, _)| (key.value() >> 32) as u64))
     }
 }

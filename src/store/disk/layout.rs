@@ -13,8 +13,14 @@ pub fn claim(dir: &Path) -> Result<File, String> {
     let shown = dir.display();
     let failed = |error: io::Error| format!("cannot use the data directory {shown}: {error}");
     fs::create_dir_all(dir).map_err(failed)?;
-    let names: Vec<_> = fs::read_dir(dir).map_err(failed)?.flatten().map(|entry| entry.file_name()).collect();
-    let other = names.iter().find(|name| *name != MARKER && *name != "lost+found");
+    let names: Vec<_> = fs::read_dir(dir)
+        .map_err(failed)?
+        .flatten()
+        .map(|entry| entry.file_name())
+        .collect();
+    let other = names
+        .iter()
+        .find(|name| *name != MARKER && *name != "lost+found");
     let foreign = |name: &str| {
         format!(
             "the data directory {shown} holds {name:?} and is not backsource's; choose an empty one with --data-dir"
@@ -33,18 +39,25 @@ pub fn claim(dir: &Path) -> Result<File, String> {
     match marker.try_lock() {
         Ok(()) => {}
         Err(TryLockError::WouldBlock) => {
-            return Err(format!("the data directory {shown} is in use by another process"));
+            return Err(format!(
+                "the data directory {shown} is in use by another process"
+            ));
         }
         Err(TryLockError::Error(error)) => return Err(failed(error)),
     }
     let mut stated = Vec::new();
-    (&marker).take(100).read_to_end(&mut stated).map_err(failed)?;
+    (&marker)
+        .take(100)
+        .read_to_end(&mut stated)
+        .map_err(failed)?;
     if stated.is_empty() && other.is_none() {
         marker
             .write_all(format!("{PREFIX}{VERSION}\n").as_bytes())
             .and_then(|()| marker.sync_all())
             .map_err(failed)?;
-        File::open(dir).and_then(|dir| dir.sync_all()).map_err(failed)?;
+        File::open(dir)
+            .and_then(|dir| dir.sync_all())
+            .map_err(failed)?;
         return Ok(marker);
     }
     match String::from_utf8_lossy(&stated)

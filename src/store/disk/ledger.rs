@@ -51,13 +51,19 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(limit: u64) -> Self {
-        Self { limit, ..Self::default() }
+        Self {
+            limit,
+            ..Self::default()
+        }
     }
 
     /// Takes in the sizes that only the file system knows. The index must always find room to grow.
     pub fn observe(&mut self, overhead: u64, free: u64) {
         self.overhead = overhead;
-        self.ceiling = self.used().saturating_add(free).saturating_sub((overhead / 4).max(1 << 20));
+        self.ceiling = self
+            .used()
+            .saturating_add(free)
+            .saturating_sub((overhead / 4).max(1 << 20));
     }
 
     /// False until the files have been measured.
@@ -80,7 +86,9 @@ impl Ledger {
 
     /// What there is for mirrored copies.
     pub fn evictable_room(&self) -> u64 {
-        self.limit.min(self.ceiling).saturating_sub(self.overhead + self.bytes[Class::Pinned as usize])
+        self.limit
+            .min(self.ceiling)
+            .saturating_sub(self.overhead + self.bytes[Class::Pinned as usize])
     }
 
     pub fn is_nearly_full_of_uploads(&self) -> bool {
@@ -88,8 +96,15 @@ impl Ledger {
     }
 
     pub fn sparse_pinned_segments(&self) -> Vec<u64> {
-        let is_sparse = |id: &u64| self.get(*id).is_some_and(|unit| !unit.blob && unit.live < unit.bytes / 2);
-        self.queues[Class::Pinned as usize].values().copied().filter(is_sparse).collect()
+        let is_sparse = |id: &u64| {
+            self.get(*id)
+                .is_some_and(|unit| !unit.blob && unit.live < unit.bytes / 2)
+        };
+        self.queues[Class::Pinned as usize]
+            .values()
+            .copied()
+            .filter(is_sparse)
+            .collect()
     }
 
     pub fn get(&self, id: u64) -> Option<Unit> {
@@ -100,7 +115,16 @@ impl Ledger {
     pub fn add(&mut self, id: u64, blob: bool, class: Class, bytes: u64) {
         let live = self.remove(id).map_or(0, |unit| unit.live);
         self.last_turn += 1;
-        self.units.insert(id, Unit { blob, class, bytes, live, turn: self.last_turn });
+        self.units.insert(
+            id,
+            Unit {
+                blob,
+                class,
+                bytes,
+                live,
+                turn: self.last_turn,
+            },
+        );
         self.queues[class as usize].insert(self.last_turn, id);
         self.bytes[class as usize] += bytes;
     }
@@ -120,7 +144,9 @@ impl Ledger {
 
     /// False if the unit is gone.
     pub fn grow(&mut self, id: u64, bytes: u64) -> bool {
-        let Some(unit) = self.units.get_mut(&id) else { return false };
+        let Some(unit) = self.units.get_mut(&id) else {
+            return false;
+        };
         unit.bytes += bytes;
         self.bytes[unit.class as usize] += bytes;
         true

@@ -65,17 +65,29 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub fn open(settings: &Settings, tiers: Arc<Tiers>, queue_limit: u64) -> Result<Arc<Self>, String> {
+    pub fn open(
+        settings: &Settings,
+        tiers: Arc<Tiers>,
+        queue_limit: u64,
+    ) -> Result<Arc<Self>, String> {
         let dir = &settings.data_dir;
         let lock = layout::claim(dir)?;
-        let failed = |error: io::Error| format!("cannot use the data directory {}: {error}", dir.display());
+        let failed =
+            |error: io::Error| format!("cannot use the data directory {}: {error}", dir.display());
         let (jobs, inbox) = mpsc::channel();
         let files = Files::new(dir).map_err(failed)?;
         let found = files.list().map_err(failed)?;
         // A row may outlive its file, so a number must never come back. Files are made far less often than
         // the clock ticks here, and the highest file covers for a clock that was set back.
-        let clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64 * 32;
-        let next_unit = found.iter().map(|&(unit, _)| unit + 1).fold(clock, u64::max);
+        let clock = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_millis() as u64
+            * 32;
+        let next_unit = found
+            .iter()
+            .map(|&(unit, _)| unit + 1)
+            .fold(clock, u64::max);
         let disk = Arc::new(Self {
             files,
             index: Index::new(dir),
@@ -98,12 +110,22 @@ impl Disk {
         if disk.marked.load(Relaxed) && disk.index.size() == 0 {
             return Err(failed(disk.refusal_to_forget("it is missing")));
         }
-        disk.index.open().or_else(|error| disk.replace_damaged_index(error)).map_err(failed)?;
-        let (writer, scrubbed, interval) =
-            (Writer::new(disk.clone(), inbox), disk.clone(), settings.scrub_interval);
+        disk.index
+            .open()
+            .or_else(|error| disk.replace_damaged_index(error))
+            .map_err(failed)?;
+        let (writer, scrubbed, interval) = (
+            Writer::new(disk.clone(), inbox),
+            disk.clone(),
+            settings.scrub_interval,
+        );
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
-        thread("disk-writer").spawn(move || writer.run(found)).map_err(failed)?;
-        thread("disk-scrub").spawn(move || scrub::run(&scrubbed, interval)).map_err(failed)?;
+        thread("disk-writer")
+            .spawn(move || writer.run(found))
+            .map_err(failed)?;
+        thread("disk-scrub")
+            .spawn(move || scrub::run(&scrubbed, interval))
+            .map_err(failed)?;
         Ok(disk)
     }
 
@@ -121,18 +143,26 @@ impl Disk {
     }
 
     fn refusal_to_forget(&self, cause: impl std::fmt::Display) -> io::Error {
-        let advice = format!("restore it, or delete {} to give them up", self.irreplaceable.display());
+        let advice = format!(
+            "restore it, or delete {} to give them up",
+            self.irreplaceable.display()
+        );
         io::Error::other(format!(
             "index.redb cannot be read ({cause}) and lists uploads or documents; {advice}"
         ))
     }
 
     fn mark_irreplaceable(&self, edit: &Edit) -> io::Result<()> {
-        let adds =
-            edit.upload.is_some() || edit.notes.iter().any(|note| matches!(note, super::NoteEdit::Set(..)));
+        let adds = edit.upload.is_some()
+            || edit
+                .notes
+                .iter()
+                .any(|note| matches!(note, super::NoteEdit::Set(..)));
         if adds && !self.marked.load(Relaxed) {
             File::create(&self.irreplaceable)?;
-            self.irreplaceable.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
+            self.irreplaceable
+                .parent()
+                .map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
             self.marked.store(true, Relaxed);
         }
         Ok(())
@@ -140,7 +170,11 @@ impl Disk {
 
     pub fn room_for_uploads(&self) -> u64 {
         let ledger = self.ledger.lock();
-        if ledger.is_ready() { ledger.evictable_room() } else { self.size }
+        if ledger.is_ready() {
+            ledger.evictable_room()
+        } else {
+            self.size
+        }
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -164,7 +198,9 @@ impl Disk {
     pub async fn ask(&self, job: impl FnOnce(Done) -> Job) -> io::Result<u64> {
         let (done, result) = oneshot::channel();
         self.send(job(done));
-        result.await.map_err(|_| io::Error::other("the index could not be written; see the log"))?
+        result
+            .await
+            .map_err(|_| io::Error::other("the index could not be written; see the log"))?
     }
 
     /// Has the writer store or remove a mirrored entry. Doing this under the shard's lock keeps the jobs in
@@ -177,10 +213,24 @@ impl Disk {
         if slot.is_some_and(|slot| slot.is_pinned()) || (entry.is_none() && !known) {
             return false;
         }
-        let (serial, weight) = (shard.epoch, entry.as_ref().map_or(0, |entry| entry.weight()));
+        let (serial, weight) = (
+            shard.epoch,
+            entry.as_ref().map_or(0, |entry| entry.weight()),
+        );
         self.queued.fetch_add(weight, Relaxed);
-        shard.pending.insert(hash, Pending { serial, entry: entry.clone() });
-        self.send(Job::Set(update::Change { id: id.clone(), entry, serial, weight }));
+        shard.pending.insert(
+            hash,
+            Pending {
+                serial,
+                entry: entry.clone(),
+            },
+        );
+        self.send(Job::Set(update::Change {
+            id: id.clone(),
+            entry,
+            serial,
+            weight,
+        }));
         true
     }
 
@@ -207,18 +257,28 @@ impl Disk {
 
     fn new_unit(&self, blob: bool, class: Class) -> io::Result<(u64, Arc<DataFile>)> {
         let unit = self.next_unit.fetch_add(1, Relaxed);
-        let file = self.files.create(unit, blob).inspect_err(|error| self.note_failure(error))?;
+        let file = self
+            .files
+            .create(unit, blob)
+            .inspect_err(|error| self.note_failure(error))?;
         // A file's last page is mostly empty, and takes room all the same.
         self.ledger.lock().add(unit, blob, class, 4096);
         Ok((unit, file))
     }
 
     /// Blocks.
-    pub fn create_blob(self: &Arc<Self>, length: Option<u64>, class: Class) -> io::Result<OpenBlob> {
+    pub fn create_blob(
+        self: &Arc<Self>,
+        length: Option<u64>,
+        class: Class,
+    ) -> io::Result<OpenBlob> {
         let (unit, file) = self.new_unit(true, class)?;
         let blob = Blob::new(unit, length, Medium::File(self.clone()), &[]);
         self.blobs.lock().insert(unit, Arc::downgrade(&blob));
-        Ok(OpenBlob { blob, file: Some(file) })
+        Ok(OpenBlob {
+            blob,
+            file: Some(file),
+        })
     }
 
     /// The blob that `row` stands for.
@@ -226,8 +286,12 @@ impl Disk {
         let mut blobs = self.blobs.lock();
         let known = blobs.entry(row.place.unit).or_default();
         known.upgrade().unwrap_or_else(|| {
-            let blob =
-                Blob::new(row.place.unit, Some(row.summary.size), Medium::File(self.clone()), &row.blocks);
+            let blob = Blob::new(
+                row.place.unit,
+                Some(row.summary.size),
+                Medium::File(self.clone()),
+                &row.blocks,
+            );
             blob.indexed.store(true, Relaxed);
             *known = Arc::downgrade(&blob);
             blob
@@ -236,7 +300,10 @@ impl Disk {
 
     pub fn forget_blob(&self, unit: u64, indexed: bool) {
         let mut blobs = self.blobs.lock();
-        if blobs.get(&unit).is_some_and(|blob| blob.strong_count() == 0) {
+        if blobs
+            .get(&unit)
+            .is_some_and(|blob| blob.strong_count() == 0)
+        {
             blobs.remove(&unit);
         }
         drop(blobs);
@@ -274,14 +341,19 @@ impl Disk {
     }
 
     fn measure(&self) {
-        let (overhead, free) = (self.index.size() + self.files.overhead() + 8192, self.files.free_space());
+        let (overhead, free) = (
+            self.index.size() + self.files.overhead() + 8192,
+            self.files.free_space(),
+        );
         self.ledger.lock().observe(overhead, free);
     }
 
     pub fn note_failure(&self, error: &io::Error) {
         METRICS.disk_errors.increment(1);
         if self.failures.allows() {
-            tracing::warn!("cannot write to the data directory, so objects pass through unkept: {error}");
+            tracing::warn!(
+                "cannot write to the data directory, so objects pass through unkept: {error}"
+            );
         }
     }
 }

@@ -15,7 +15,9 @@ impl Writer {
     pub(super) fn edit(&mut self, tables: &mut Tables, edit: Edit, done: Done) -> io::Result<()> {
         // What can fail by itself comes first, while nothing has changed.
         let placed = match (self.disk.mark_irreplaceable(&edit), &edit.upload) {
-            (Ok(()), Some(entry)) => self.write(tables, entry, Class::Pinned)?.map(|row| Some((entry, row))),
+            (Ok(()), Some(entry)) => self
+                .write(tables, entry, Class::Pinned)?
+                .map(|row| Some((entry, row))),
             (marked, _) => marked.map(|()| None),
         };
         let placed = match placed {
@@ -28,7 +30,13 @@ impl Writer {
             let mut shard = tiers.directory.lock(hash);
             shard.set(hash, Some(row.slot()));
             let serial = shard.epoch;
-            shard.pending.insert(hash, Pending { serial, entry: Some((*entry).clone()) });
+            shard.pending.insert(
+                hash,
+                Pending {
+                    serial,
+                    entry: Some((*entry).clone()),
+                },
+            );
             tiers.memory.insert((*entry).clone());
             self.batch.unsettled.push((hash, serial));
         }
@@ -40,11 +48,18 @@ impl Writer {
         Ok(())
     }
 
-    fn delete(&mut self, tables: &mut Tables, scope: &Scope, spared: Option<&EntryId>) -> io::Result<()> {
+    fn delete(
+        &mut self,
+        tables: &mut Tables,
+        scope: &Scope,
+        spared: Option<&EntryId>,
+    ) -> io::Result<()> {
         let mut from = Vec::new();
         loop {
             let ids = tables.ids(scope, &from, 1000)?;
-            let Some(last) = ids.last() else { return Ok(()) };
+            let Some(last) = ids.last() else {
+                return Ok(());
+            };
             from = [last.bytes(), &[0]].concat();
             for id in ids.iter().filter(|id| Some(*id) != spared) {
                 let mut shard = self.disk.tiers.directory.lock(id.hash());
@@ -70,7 +85,10 @@ impl Writer {
     pub(super) fn uploads_in(&self, tables: &Tables, unit: u64) -> io::Result<Vec<EntryId>> {
         let mut ids = Vec::new();
         for (offset, id) in tables.placed_in(unit)? {
-            if tables.row(&id)?.is_some_and(|row| (row.place.unit, row.place.offset) == (unit, offset)) {
+            if tables
+                .row(&id)?
+                .is_some_and(|row| (row.place.unit, row.place.offset) == (unit, offset))
+            {
                 ids.push(EntryId::from_bytes(&id));
             }
         }

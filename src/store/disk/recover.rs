@@ -20,7 +20,10 @@ impl Writer {
         oldest_first.sort_unstable();
         for (unit, blob) in oldest_first {
             let size = self.disk.files.size(unit, blob);
-            self.disk.ledger.lock().add(unit, blob, Class::Probation, size);
+            self.disk
+                .ledger
+                .lock()
+                .add(unit, blob, Class::Probation, size);
         }
         self.disk.measure();
         self.disk.room.notify_all();
@@ -32,12 +35,24 @@ impl Writer {
         let disk = self.disk.clone();
         let mut units: HashMap<u64, (Option<Class>, u64)> =
             found.iter().map(|&(unit, _)| (unit, (None, 0))).collect();
-        let (mut dangling, mut unreadable, careful) = (Vec::new(), false, disk.marked.load(Relaxed));
+        let (mut dangling, mut unreadable, careful) =
+            (Vec::new(), false, disk.marked.load(Relaxed));
         disk.index.scan(&Scope::everything(), &[], |id, row| {
             // It may be an upload's. A slot that leads nowhere makes reading it an error, not a miss.
             if row.is_none() && careful {
-                let (hash, nowhere) = (id::hash(id), Place { unit: 0, offset: 0, length: 0 });
-                disk.tiers.directory.lock(hash).slots.insert(hash, Slot::new(nowhere, true, false));
+                let (hash, nowhere) = (
+                    id::hash(id),
+                    Place {
+                        unit: 0,
+                        offset: 0,
+                        length: 0,
+                    },
+                );
+                disk.tiers
+                    .directory
+                    .lock(hash)
+                    .slots
+                    .insert(hash, Slot::new(nowhere, true, false));
                 unreadable = true;
                 return true;
             }
@@ -46,10 +61,17 @@ impl Writer {
             match row.filter(|row| unit.is_some() || row.class == Class::Pinned) {
                 Some(row) => {
                     if let Some((class, live)) = unit {
-                        (*class, *live) = (Some(row.class).max(*class), *live + u64::from(row.place.length));
+                        (*class, *live) = (
+                            Some(row.class).max(*class),
+                            *live + u64::from(row.place.length),
+                        );
                     }
                     let hash = id::hash(id);
-                    disk.tiers.directory.lock(hash).slots.insert(hash, row.slot());
+                    disk.tiers
+                        .directory
+                        .lock(hash)
+                        .slots
+                        .insert(hash, row.slot());
                 }
                 None => dangling.push(id.to_vec()),
             }
@@ -87,8 +109,17 @@ impl Writer {
     /// Takes mirrored entries out of use whose rows may be older than what clients have seen.
     pub(super) fn distrust(&mut self, ids: Vec<EntryId>) {
         for id in &ids {
-            let slot = self.disk.tiers.directory.lock(id.hash()).slots.get(&id.hash()).copied();
-            self.disk.tiers.displace(id.hash(), slot.filter(|slot| slot.is_pinned()));
+            let slot = self
+                .disk
+                .tiers
+                .directory
+                .lock(id.hash())
+                .slots
+                .get(&id.hash())
+                .copied();
+            self.disk
+                .tiers
+                .displace(id.hash(), slot.filter(|slot| slot.is_pinned()));
         }
         self.suspect.extend(ids);
     }
@@ -102,9 +133,15 @@ impl Writer {
             if replaced {
                 self.forget_everything();
             }
-            let reopened = if replaced { Ok(()) } else { self.disk.index.open() };
+            let reopened = if replaced {
+                Ok(())
+            } else {
+                self.disk.index.open()
+            };
             let repair = |writer: &mut Self, tables: &mut Tables| {
-                unloaded.filter(|_| !replaced).map_or(Ok(()), |found| writer.load(tables, found))?;
+                unloaded
+                    .filter(|_| !replaced)
+                    .map_or(Ok(()), |found| writer.load(tables, found))?;
                 writer.drop_suspects(tables)
             };
             match reopened.and_then(|()| self.transact(repair)) {
@@ -121,8 +158,12 @@ impl Writer {
 
     fn drop_suspects(&mut self, tables: &mut Tables) -> io::Result<()> {
         for id in &self.suspect {
-            let upload = tables.row(id.bytes())?.filter(|row| row.class == Class::Pinned);
-            self.disk.tiers.displace(id.hash(), upload.as_ref().map(|row| row.slot()));
+            let upload = tables
+                .row(id.bytes())?
+                .filter(|row| row.class == Class::Pinned);
+            self.disk
+                .tiers
+                .displace(id.hash(), upload.as_ref().map(|row| row.slot()));
             if upload.is_none() {
                 self.batch.changed |= tables.set(id.bytes(), None)?.is_some();
             }

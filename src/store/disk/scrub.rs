@@ -37,7 +37,9 @@ fn pass(disk: &Disk) -> io::Result<()> {
             rows.extend(row.map(|row| (EntryId::from_bytes(id), row)));
             rows.len() < 64
         })?;
-        let Some((last, _)) = rows.last() else { return Ok(()) };
+        let Some((last, _)) = rows.last() else {
+            return Ok(());
+        };
         from = [last.bytes(), &[0]].concat();
         for (id, row) in rows {
             if let Err(error) = check(disk, &row) {
@@ -49,7 +51,11 @@ fn pass(disk: &Disk) -> io::Result<()> {
 
 fn check(disk: &Disk, row: &Row) -> io::Result<()> {
     // Seeks cost more than their bytes.
-    let pace = |bytes: u64| sleep(Duration::from_secs_f64(bytes.max(64 << 10) as f64 / BYTES_PER_SECOND));
+    let pace = |bytes: u64| {
+        sleep(Duration::from_secs_f64(
+            bytes.max(64 << 10) as f64 / BYTES_PER_SECOND,
+        ))
+    };
     // Opened for each block, because a file in use is not evicted.
     let file = || disk.files.open(row.place.unit, row.place.is_blob());
     if !row.place.is_blob() {
@@ -61,13 +67,20 @@ fn check(disk: &Disk, row: &Row) -> io::Result<()> {
     }
     row.blocks.iter().try_for_each(|&(number, checksum)| {
         pace(BLOCK);
-        verify_block(&*file()?, number * BLOCK..row.summary.size.min((number + 1) * BLOCK), checksum)
+        verify_block(
+            &*file()?,
+            number * BLOCK..row.summary.size.min((number + 1) * BLOCK),
+            checksum,
+        )
     })
 }
 
 fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
     let mut shard = disk.tiers.directory.lock(id.hash());
-    let current = shard.slots.get(&id.hash()).is_some_and(|slot| slot.place() == row.place);
+    let current = shard
+        .slots
+        .get(&id.hash())
+        .is_some_and(|slot| slot.place() == row.place);
     if !current || shard.pending.contains_key(&id.hash()) {
         return;
     }
@@ -78,6 +91,15 @@ fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
         disk.queue(&mut shard, id, None);
     }
     drop(shard);
-    let blob = disk.blobs.lock().get(&row.place.unit).and_then(|blob| blob.upgrade());
-    blob.inspect(|blob| blob.blocks.lock().values_mut().for_each(|block| block.checked = None));
+    let blob = disk
+        .blobs
+        .lock()
+        .get(&row.place.unit)
+        .and_then(|blob| blob.upgrade());
+    blob.inspect(|blob| {
+        blob.blocks
+            .lock()
+            .values_mut()
+            .for_each(|block| block.checked = None)
+    });
 }

@@ -31,20 +31,38 @@ impl Segments {
 
     pub fn append(&mut self, disk: &Disk, class: Class, parts: &[&[u8]]) -> io::Result<Place> {
         let size: u64 = parts.iter().map(|part| part.len() as u64).sum();
-        let mut open = match self.open[class as usize].take().filter(|open| open.length + size <= self.size) {
+        let mut open = match self.open[class as usize]
+            .take()
+            .filter(|open| open.length + size <= self.size)
+        {
             Some(open) => open,
-            None => disk.new_unit(false, class).map(|(unit, file)| Open { unit, file, length: 0 })?,
+            None => disk.new_unit(false, class).map(|(unit, file)| Open {
+                unit,
+                file,
+                length: 0,
+            })?,
         };
         disk.ledger.lock().grow(open.unit, size);
         // After a failure the segment is left behind, with whatever part of the record reached it.
-        open.file.write(open.length, parts).inspect_err(|error| disk.note_failure(error))?;
+        open.file
+            .write(open.length, parts)
+            .inspect_err(|error| disk.note_failure(error))?;
         disk.ledger.lock().add_live(open.unit, size as i64);
-        if class == Class::Pinned && self.unsynced.0.last().is_none_or(|last| !Arc::ptr_eq(last, &open.file))
+        if class == Class::Pinned
+            && self
+                .unsynced
+                .0
+                .last()
+                .is_none_or(|last| !Arc::ptr_eq(last, &open.file))
         {
             self.unsynced.0.push(open.file.clone());
             self.unsynced.1 |= open.length == 0;
         }
-        let place = Place { unit: open.unit, offset: open.length as u32, length: size as u32 };
+        let place = Place {
+            unit: open.unit,
+            offset: open.length as u32,
+            length: size as u32,
+        };
         open.length += size;
         self.open[class as usize] = Some(open);
         Ok(place)
@@ -55,7 +73,11 @@ impl Segments {
     pub fn sync(&mut self, disk: &Disk) -> io::Result<()> {
         let (files, any_new) = std::mem::take(&mut self.unsynced);
         files.iter().try_for_each(|file| file.sync())?;
-        if any_new { disk.files.sync_folder(false) } else { Ok(()) }
+        if any_new {
+            disk.files.sync_folder(false)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn is_open(&self, unit: u64) -> bool {
@@ -64,6 +86,8 @@ impl Segments {
 
     /// Adds nothing more to `unit`.
     pub fn seal(&mut self, unit: u64) {
-        self.open.iter_mut().for_each(|open| drop(open.take_if(|open| open.unit == unit)));
+        self.open
+            .iter_mut()
+            .for_each(|open| drop(open.take_if(|open| open.unit == unit)));
     }
 }

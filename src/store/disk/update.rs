@@ -33,12 +33,16 @@ impl Row {
 impl Summary {
     pub fn of(entry: &Entry) -> Self {
         let meta = &entry.meta;
-        let etag = meta.headers.get(header::ETAG).map(|etag| Bytes::copy_from_slice(etag.as_bytes()));
+        let etag = meta
+            .headers
+            .get(header::ETAG)
+            .map(|etag| Bytes::copy_from_slice(etag.as_bytes()));
         Self {
             kind: meta.kind,
             status: meta.status,
             size: entry.len(),
-            modified: fields::date(&meta.headers, header::LAST_MODIFIED).unwrap_or(meta.timing.received)
+            modified: fields::date(&meta.headers, header::LAST_MODIFIED)
+                .unwrap_or(meta.timing.received)
                 / 1000,
             etag: etag.unwrap_or_default(),
         }
@@ -77,8 +81,15 @@ impl Writer {
         };
         self.replace_row(tables, &change.id, row.as_ref())?;
         let mut shard = disk.tiers.directory.lock(hash);
-        let hit = change.entry.as_ref().is_some_and(|entry| entry.touched.load(Relaxed) != 0);
-        let heat = shard.slots.get(&hash).map_or(0, |slot| slot.heat()).max(hit.into());
+        let hit = change
+            .entry
+            .as_ref()
+            .is_some_and(|entry| entry.touched.load(Relaxed) != 0);
+        let heat = shard
+            .slots
+            .get(&hash)
+            .map_or(0, |slot| slot.heat())
+            .max(hit.into());
         shard.set(hash, row.as_ref().map(|row| row.slot().with_heat(heat)));
         match row {
             Some(row) if !row.place.is_blob() => drop(shard.settle(hash, change.serial)),
@@ -100,14 +111,25 @@ impl Writer {
         class: Class,
     ) -> io::Result<io::Result<Row>> {
         let summary = Summary::of(entry);
-        let row = |place, class, meta, blocks| Row { place, class, expired: false, summary, meta, blocks };
+        let row = |place, class, meta, blocks| Row {
+            place,
+            class,
+            expired: false,
+            summary,
+            meta,
+            blocks,
+        };
         Ok(match &entry.content {
             Content::Inline(body) => {
                 let head = codec::record_head(entry.id.bytes(), &entry.meta, body);
                 if !self.make_room(
                     tables,
                     (head.len() + body.len()) as u64,
-                    if class == Class::Pinned { Need::Upload } else { Need::Copy },
+                    if class == Class::Pinned {
+                        Need::Upload
+                    } else {
+                        Need::Copy
+                    },
                 )? {
                     return Ok(Err(io::ErrorKind::StorageFull.into()));
                 }
@@ -115,12 +137,28 @@ impl Writer {
                 place.map(|place| row(place, class, Bytes::new(), Vec::new()))
             }
             Content::Blocks(blob) => {
-                let unit = self.disk.ledger.lock().get(blob.id).filter(|_| !blob.is_discarded());
-                let Some(unit) = unit else { return Ok(Err(io::Error::other("the object was evicted"))) };
+                let unit = self
+                    .disk
+                    .ledger
+                    .lock()
+                    .get(blob.id)
+                    .filter(|_| !blob.is_discarded());
+                let Some(unit) = unit else {
+                    return Ok(Err(io::Error::other("the object was evicted")));
+                };
                 blob.indexed.store(true, Relaxed);
                 self.batch.blobs.push(blob.clone());
-                let place = Place { unit: blob.id, offset: 0, length: 0 };
-                Ok(row(place, unit.class, codec::encode_meta(&entry.meta), blob.checksums()))
+                let place = Place {
+                    unit: blob.id,
+                    offset: 0,
+                    length: 0,
+                };
+                Ok(row(
+                    place,
+                    unit.class,
+                    codec::encode_meta(&entry.meta),
+                    blob.checksums(),
+                ))
             }
         })
     }
@@ -135,10 +173,16 @@ impl Writer {
         self.batch.touched.push(id.clone());
         let old = tables.set(id.bytes(), row)?;
         self.batch.changed |= old.is_some() || row.is_some();
-        if let Some(place) =
-            old.as_ref().map(|old| old.place).filter(|&old| row.is_none_or(|row| row.place != old))
+        if let Some(place) = old
+            .as_ref()
+            .map(|old| old.place)
+            .filter(|&old| row.is_none_or(|row| row.place != old))
         {
-            let unit = self.disk.ledger.lock().add_live(place.unit, -i64::from(place.length));
+            let unit = self
+                .disk
+                .ledger
+                .lock()
+                .add_live(place.unit, -i64::from(place.length));
             if unit.is_some_and(|unit| unit.live == 0) && !self.segments.is_open(place.unit) {
                 self.delete_unit(tables, place.unit)?;
             }
@@ -148,7 +192,14 @@ impl Writer {
 
     pub(super) fn set_without_index(&mut self, change: Change) {
         let hash = change.id.hash();
-        let old = self.disk.tiers.directory.lock(hash).slots.get(&hash).copied();
+        let old = self
+            .disk
+            .tiers
+            .directory
+            .lock(hash)
+            .slots
+            .get(&hash)
+            .copied();
         if old.is_some() || !self.disk.is_loaded() {
             self.distrust(vec![change.id.clone()]);
         }
@@ -160,7 +211,11 @@ impl Writer {
     fn leave_in_memory(&self, change: &Change) {
         let (tiers, hash) = (&self.disk.tiers, change.id.hash());
         let mut shard = tiers.directory.lock(hash);
-        match change.entry.as_ref().filter(|_| shard.settle(hash, change.serial)) {
+        match change
+            .entry
+            .as_ref()
+            .filter(|_| shard.settle(hash, change.serial))
+        {
             Some(entry) if entry.blob().is_none() && !shard.slots.contains_key(&hash) => {
                 tiers.memory.adopt(entry)
             }
@@ -170,7 +225,10 @@ impl Writer {
     }
 
     fn dequeue(&self, change: &Change) {
-        let (before, pace) = (self.disk.queued.fetch_sub(change.weight, Relaxed), self.disk.queue_limit / 2);
+        let (before, pace) = (
+            self.disk.queued.fetch_sub(change.weight, Relaxed),
+            self.disk.queue_limit / 2,
+        );
         if before >= pace && before - change.weight < pace {
             self.disk.caught_up.notify_waiters();
         }
@@ -182,23 +240,46 @@ impl Writer {
         id: &EntryId,
         blob: Arc<Blob>,
     ) -> io::Result<()> {
-        if let Some(row) = tables.row(id.bytes())?.filter(|row| row.place.unit == blob.id) {
-            self.replace_row(tables, id, Some(&Row { blocks: blob.checksums(), ..row }))?;
+        if let Some(row) = tables
+            .row(id.bytes())?
+            .filter(|row| row.place.unit == blob.id)
+        {
+            self.replace_row(
+                tables,
+                id,
+                Some(&Row {
+                    blocks: blob.checksums(),
+                    ..row
+                }),
+            )?;
             self.batch.blobs.push(blob);
         }
         Ok(())
     }
 
-    pub(super) fn purge(&mut self, tables: &mut Tables, scope: &Scope, soft: bool) -> io::Result<u64> {
+    pub(super) fn purge(
+        &mut self,
+        tables: &mut Tables,
+        scope: &Scope,
+        soft: bool,
+    ) -> io::Result<u64> {
         let (mut from, mut purged) = (Vec::new(), 0);
         loop {
             let rows = tables.rows(scope, &from, 1000)?;
-            let Some((last, _)) = rows.last() else { return Ok(purged) };
+            let Some((last, _)) = rows.last() else {
+                return Ok(purged);
+            };
             from = [last, &[0][..]].concat();
-            for (id, row) in rows.into_iter().filter(|(_, row)| row.class != Class::Pinned) {
+            for (id, row) in rows
+                .into_iter()
+                .filter(|(_, row)| row.class != Class::Pinned)
+            {
                 let id = EntryId::from_bytes(&id);
                 purged += u64::from(row.summary.kind != Kind::Variants);
-                let row = soft.then_some(Row { expired: true, ..row });
+                let row = soft.then_some(Row {
+                    expired: true,
+                    ..row
+                });
                 self.replace_row(tables, &id, row.as_ref())?;
                 let mut shard = self.disk.tiers.directory.lock(id.hash());
                 let heat = shard.slots.get(&id.hash()).map_or(0, |slot| slot.heat());
@@ -209,7 +290,12 @@ impl Writer {
     }
 
     pub(super) fn delete_unit(&mut self, tables: &mut Tables, unit: u64) -> io::Result<()> {
-        let pinned = self.disk.ledger.lock().get(unit).is_some_and(|unit| unit.class == Class::Pinned);
+        let pinned = self
+            .disk
+            .ledger
+            .lock()
+            .get(unit)
+            .is_some_and(|unit| unit.class == Class::Pinned);
         if pinned && !self.uploads_in(tables, unit)?.is_empty() {
             return Ok(());
         }
@@ -225,9 +311,16 @@ impl Writer {
     /// For copies this need not wait for the commit: should rows outlive their file in a crash, start-up drops them.
     pub(super) fn delete_file(&mut self, id: u64) {
         self.segments.seal(id);
-        let blob = self.disk.blobs.lock().get(&id).and_then(|blob| blob.upgrade());
+        let blob = self
+            .disk
+            .blobs
+            .lock()
+            .get(&id)
+            .and_then(|blob| blob.upgrade());
         blob.inspect(|blob| blob.discarded.store(true, Relaxed));
-        let Some(unit) = self.disk.ledger.lock().get(id) else { return };
+        let Some(unit) = self.disk.ledger.lock().get(id) else {
+            return;
+        };
         if let Err(error) = self.disk.files.delete(id, unit.blob) {
             self.disk.note_failure(&error);
         }

@@ -117,7 +117,10 @@ impl Writer {
         if result.is_err() {
             self.distrust(batch.touched);
         } else {
-            batch.doomed.into_iter().for_each(|unit| self.delete_file(unit));
+            batch
+                .doomed
+                .into_iter()
+                .for_each(|unit| self.delete_file(unit));
         }
         for (hash, serial) in batch.unsettled {
             let mut shard = self.disk.tiers.directory.lock(hash);
@@ -138,13 +141,16 @@ impl Writer {
         let deadline = Instant::now() + COMMIT_INTERVAL;
         self.compact(tables)?;
         loop {
-            if matches!(next, Some(Job::Set(_))) && self.disk.queued.load(Relaxed) < self.disk.queue_limit / 4
+            if matches!(next, Some(Job::Set(_)))
+                && self.disk.queued.load(Relaxed) < self.disk.queue_limit / 4
             {
                 std::thread::sleep(GATHER);
             }
             // A bounded round, so that a steady stream of jobs does not put off the commit.
             for _ in 0..1000 {
-                let Some(job) = next.take().or_else(|| self.inbox.try_recv().ok()) else { break };
+                let Some(job) = next.take().or_else(|| self.inbox.try_recv().ok()) else {
+                    break;
+                };
                 self.apply(tables, job)?;
             }
             self.evict_ahead(tables)?;
@@ -193,7 +199,9 @@ impl Writer {
     /// Declines jobs for a while. Returns false if the store is closing.
     pub(super) fn sit_out(&mut self, pause: Duration) -> bool {
         let until = Instant::now() + pause;
-        while let Some(left) = until.checked_duration_since(Instant::now()).filter(|_| self.closing.is_none())
+        while let Some(left) = until
+            .checked_duration_since(Instant::now())
+            .filter(|_| self.closing.is_none())
         {
             if let Ok(job) = self.inbox.recv_timeout(left) {
                 self.decline(job);

@@ -27,12 +27,20 @@ impl Client {
         let stream = TcpStream::connect(address)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_nodelay(true)?;
-        Ok(Self { stream: BufReader::with_capacity(16 << 10, stream), bodiless: false, reading: None })
+        Ok(Self {
+            stream: BufReader::with_capacity(16 << 10, stream),
+            bodiless: false,
+            reading: None,
+        })
     }
 
     /// `line` is a method and a target.
     pub fn send(mut self, line: &str, headers: &[&str], body: &[u8]) -> Self {
-        let has = |name: &str| headers.iter().any(|header| header.to_ascii_lowercase().starts_with(name));
+        let has = |name: &str| {
+            headers
+                .iter()
+                .any(|header| header.to_ascii_lowercase().starts_with(name))
+        };
         let mut head = format!("{line} HTTP/1.1\r\n");
         head.extend(headers.iter().map(|header| format!("{header}\r\n")));
         head.extend((!has("host:")).then_some("host: localhost\r\n"));
@@ -55,9 +63,19 @@ impl Client {
             let (line, headers) = Headers::read(&mut self.stream)?;
             let status = line.split(' ').nth(1).unwrap().parse().unwrap();
             let empty = self.bodiless || matches!(status, 100 | 204 | 304);
-            let framing =
-                if empty { Framing::Length(0) } else { Framing::of(&headers).unwrap_or(Framing::UntilClose) };
-            self.reading = Some((Response { status, headers, ..Response::default() }, framing));
+            let framing = if empty {
+                Framing::Length(0)
+            } else {
+                Framing::of(&headers).unwrap_or(Framing::UntilClose)
+            };
+            self.reading = Some((
+                Response {
+                    status,
+                    headers,
+                    ..Response::default()
+                },
+                framing,
+            ));
         }
         let (response, framing) = self.reading.as_mut().unwrap();
         framing.read(&mut self.stream, &mut response.body, wanted)?;
@@ -75,12 +93,18 @@ impl Client {
     pub fn response(&mut self) -> Response {
         let error = self.fill(usize::MAX).err();
         assert!(
-            error.as_ref().is_none_or(|error| error.kind() != io::ErrorKind::WouldBlock),
+            error
+                .as_ref()
+                .is_none_or(|error| error.kind() != io::ErrorKind::WouldBlock),
             "the response never ended"
         );
         Response {
             complete: error.is_none(),
-            ..self.reading.take().map(|(response, _)| response).unwrap_or_default()
+            ..self
+                .reading
+                .take()
+                .map(|(response, _)| response)
+                .unwrap_or_default()
         }
     }
 
@@ -108,29 +132,59 @@ impl Response {
         self.status(status);
         let (got, wanted) = (&self.body, body.as_ref());
         let shown = |bytes: &[u8]| {
-            format!("{} bytes, {:?}", bytes.len(), String::from_utf8_lossy(&bytes[..bytes.len().min(200)]))
+            format!(
+                "{} bytes, {:?}",
+                bytes.len(),
+                String::from_utf8_lossy(&bytes[..bytes.len().min(200)])
+            )
         };
-        assert!(got == wanted, "the body is {}; expected {}", shown(got), shown(wanted));
+        assert!(
+            got == wanted,
+            "the body is {}; expected {}",
+            shown(got),
+            shown(wanted)
+        );
         self
     }
 
     #[track_caller]
     pub fn status(&self, status: u16) -> &Self {
-        assert_eq!(self.status, status, "{:?} {:.600}", self.headers, self.text());
-        assert!(self.complete, "the response broke off after {} bytes", self.body.len());
+        assert_eq!(
+            self.status,
+            status,
+            "{:?} {:.600}",
+            self.headers,
+            self.text()
+        );
+        assert!(
+            self.complete,
+            "the response broke off after {} bytes",
+            self.body.len()
+        );
         self
     }
 
     /// An S3 error.
     #[track_caller]
     pub fn fails(&self, status: u16, code: &str) -> &Self {
-        assert!(self.status(status).text().contains(&format!("<Code>{code}</Code>")), "{}", self.text());
+        assert!(
+            self.status(status)
+                .text()
+                .contains(&format!("<Code>{code}</Code>")),
+            "{}",
+            self.text()
+        );
         self
     }
 
     #[track_caller]
     pub fn is_broken(&self) {
-        assert!(!self.complete, "a {} with {} bytes ended normally", self.status, self.body.len());
+        assert!(
+            !self.complete,
+            "a {} with {} bytes ended normally",
+            self.status,
+            self.body.len()
+        );
     }
 
     #[track_caller]
@@ -139,7 +193,8 @@ impl Response {
     }
 
     pub fn is_hit(&self) -> bool {
-        self.header("cache-status").is_some_and(|status| status.contains("; hit"))
+        self.header("cache-status")
+            .is_some_and(|status| status.contains("; hit"))
     }
 
     #[track_caller]

@@ -8,14 +8,19 @@ pub struct Headers(pub Vec<(String, String)>);
 impl Headers {
     /// The last of that name.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().rfind(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .rfind(|(key, _)| key == name)
+            .map(|(_, value)| value.as_str())
     }
 
     /// Reads a head: its first line and its headers.
     pub fn read(input: &mut impl BufRead) -> io::Result<(String, Self)> {
         let (first, mut headers) = (line(input)?, Self::default());
         while let Some((name, value)) = line(input)?.split_once(':') {
-            headers.0.push((name.to_ascii_lowercase(), value.trim().to_owned()));
+            headers
+                .0
+                .push((name.to_ascii_lowercase(), value.trim().to_owned()));
         }
         Ok((first, headers))
     }
@@ -25,8 +30,14 @@ impl Headers {
     pub fn assert(&self, expected: &[&str]) {
         for line in expected {
             match line.split_once(':') {
-                Some((name, value)) => assert_eq!(self.get(name), Some(value.trim()), "{name} in {self:?}"),
-                None => assert_eq!(self.get(line.strip_prefix('!').unwrap()), None, "{line} in {self:?}"),
+                Some((name, value)) => {
+                    assert_eq!(self.get(name), Some(value.trim()), "{name} in {self:?}")
+                }
+                None => assert_eq!(
+                    self.get(line.strip_prefix('!').unwrap()),
+                    None,
+                    "{line} in {self:?}"
+                ),
             }
         }
     }
@@ -35,7 +46,9 @@ impl Headers {
 fn line(input: &mut impl BufRead) -> io::Result<String> {
     let mut line = Vec::new();
     input.read_until(b'\n', &mut line)?;
-    let line = line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
+    let line = line
+        .strip_suffix(b"\r\n")
+        .ok_or(io::ErrorKind::UnexpectedEof)?;
     Ok(String::from_utf8_lossy(line).into())
 }
 
@@ -50,19 +63,27 @@ pub enum Framing {
 impl Framing {
     pub fn of(headers: &Headers) -> Option<Self> {
         let chunked = headers.get("transfer-encoding").map(|_| Self::Chunked(0));
-        chunked.or(headers.get("content-length").map(|length| Self::Length(length.parse().unwrap())))
+        chunked.or(headers
+            .get("content-length")
+            .map(|length| Self::Length(length.parse().unwrap())))
     }
 
     /// Appends to `body` until it has `wanted` bytes or has ended.
-    pub fn read(&mut self, input: &mut impl BufRead, body: &mut Vec<u8>, wanted: usize) -> io::Result<()> {
+    pub fn read(
+        &mut self,
+        input: &mut impl BufRead,
+        body: &mut Vec<u8>,
+        wanted: usize,
+    ) -> io::Result<()> {
         while body.len() < wanted {
             let room = (wanted - body.len()) as u64;
             match self {
                 Self::Length(0) => break,
                 Self::UntilClose => return input.take(room).read_to_end(body).map(drop),
                 Self::Chunked(0) => {
-                    let size =
-                        Some(line(input)?).filter(|line| !line.is_empty()).map_or_else(|| line(input), Ok)?;
+                    let size = Some(line(input)?)
+                        .filter(|line| !line.is_empty())
+                        .map_or_else(|| line(input), Ok)?;
                     *self = match u64::from_str_radix(&size, 16).unwrap() {
                         0 => line(input).map(|_| Self::Length(0))?,
                         size => Self::Chunked(size),
@@ -110,20 +131,37 @@ impl Request {
         bytes: impl Fn(std::ops::Range<u64>) -> Vec<u8>,
     ) -> Reply {
         let etag = format!("\"{tag}\"");
-        let range =
-            self.header("range").filter(|_| self.header("if-range").is_none_or(|wanted| wanted == etag));
-        let range = range.map(|range| match range.strip_prefix("bytes=").unwrap().split_once('-').unwrap() {
-            ("", count) => length.saturating_sub(count.parse().unwrap())..length,
-            (first, last) => {
-                first.parse().unwrap()..last.parse().map_or(length, |last: u64| length.min(last + 1))
+        let range = self
+            .header("range")
+            .filter(|_| self.header("if-range").is_none_or(|wanted| wanted == etag));
+        let range = range.map(|range| {
+            match range
+                .strip_prefix("bytes=")
+                .unwrap()
+                .split_once('-')
+                .unwrap()
+            {
+                ("", count) => length.saturating_sub(count.parse().unwrap())..length,
+                (first, last) => {
+                    first.parse().unwrap()
+                        ..last
+                            .parse()
+                            .map_or(length, |last: u64| length.min(last + 1))
+                }
             }
         });
         let reply = match range {
             _ if self.header("if-none-match") == Some(&etag) => status(304),
             None => ok(bytes(0..length)),
-            Some(range) if range.is_empty() => status(416).with(&format!("content-range: bytes */{length}")),
+            Some(range) if range.is_empty() => {
+                status(416).with(&format!("content-range: bytes */{length}"))
+            }
             Some(range) => status(206)
-                .with(&format!("content-range: bytes {}-{}/{length}", range.start, range.end - 1))
+                .with(&format!(
+                    "content-range: bytes {}-{}/{length}",
+                    range.start,
+                    range.end - 1
+                ))
                 .body(bytes(range)),
         };
         reply.with(&format!("etag: {etag}"))
@@ -142,7 +180,13 @@ pub struct Reply {
 }
 
 pub fn status(status: u16) -> Reply {
-    Reply { status, headers: Vec::new(), body: Vec::new(), chunked: false, cut: None }
+    Reply {
+        status,
+        headers: Vec::new(),
+        body: Vec::new(),
+        chunked: false,
+        cut: None,
+    }
 }
 
 pub fn ok(body: impl AsRef<[u8]>) -> Reply {
@@ -156,15 +200,24 @@ impl Reply {
     }
 
     pub fn body(self, body: impl AsRef<[u8]>) -> Self {
-        Self { body: body.as_ref().to_vec(), ..self }
+        Self {
+            body: body.as_ref().to_vec(),
+            ..self
+        }
     }
 
     pub fn chunked(self) -> Self {
-        Self { chunked: true, ..self }
+        Self {
+            chunked: true,
+            ..self
+        }
     }
 
     pub fn cut_after(self, bytes: usize) -> Self {
-        Self { cut: Some(bytes.min(self.len())), ..self }
+        Self {
+            cut: Some(bytes.min(self.len())),
+            ..self
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -172,15 +225,25 @@ impl Reply {
     }
 
     pub fn head(&self) -> String {
-        let stated = self.headers.iter().any(|line| line.starts_with("content-length"));
+        let stated = self
+            .headers
+            .iter()
+            .any(|line| line.starts_with("content-length"));
         let framing = match self.status {
             _ if self.chunked => "transfer-encoding: chunked\r\n".into(),
             204 | 304 => String::new(),
             _ if stated => String::new(),
             _ => format!("content-length: {}\r\n", self.len()),
         };
-        let headers: String = self.headers.iter().map(|line| format!("{line}\r\n")).collect();
-        format!("HTTP/1.1 {} Scripted\r\n{headers}{framing}\r\n", self.status)
+        let headers: String = self
+            .headers
+            .iter()
+            .map(|line| format!("{line}\r\n"))
+            .collect();
+        format!(
+            "HTTP/1.1 {} Scripted\r\n{headers}{framing}\r\n",
+            self.status
+        )
     }
 
     /// A part of the body as it goes on the wire.

@@ -53,12 +53,19 @@ impl Origin {
     /// With a certificate from `authority` for `name`, or for its own address.
     pub fn start_tls(authority: &Authority, name: Option<&str>) -> Self {
         let address = own_address();
-        Self::listen(Some((address, authority.server(&name.map_or(address.to_string(), Into::into), &[]))))
+        Self::listen(Some((
+            address,
+            authority.server(&name.map_or(address.to_string(), Into::into), &[]),
+        )))
     }
 
     fn listen(tls: Option<(Ipv4Addr, Arc<rustls::ServerConfig>)>) -> Self {
-        let (address, tls) = tls.map_or_else(|| (own_address(), None), |(address, tls)| (address, Some(tls)));
-        let (listener, (outbox, inbox)) = (TcpListener::bind((address, 0)).unwrap(), mpsc::channel());
+        let (address, tls) = tls.map_or_else(
+            || (own_address(), None),
+            |(address, tls)| (address, Some(tls)),
+        );
+        let (listener, (outbox, inbox)) =
+            (TcpListener::bind((address, 0)).unwrap(), mpsc::channel());
         let shared = Arc::new(Shared {
             tls,
             handler: Mutex::default(),
@@ -66,7 +73,11 @@ impl Origin {
             seen: Mutex::default(),
             sockets: Mutex::default(),
         });
-        let origin = Self { address: listener.local_addr().unwrap(), shared, inbox: inbox.into() };
+        let origin = Self {
+            address: listener.local_addr().unwrap(),
+            shared,
+            inbox: inbox.into(),
+        };
         origin.accept(listener);
         origin
     }
@@ -77,7 +88,9 @@ impl Origin {
         let shared = self.shared.clone();
         thread::spawn(move || {
             for (number, socket) in listener.incoming().map_while(Result::ok).enumerate() {
-                let Some((_, open)) = &mut *shared.sockets.lock().unwrap() else { break };
+                let Some((_, open)) = &mut *shared.sockets.lock().unwrap() else {
+                    break;
+                };
                 socket.set_nodelay(true).unwrap();
                 open.retain(|open| open.peer_addr().is_ok());
                 open.push(socket.try_clone().unwrap());
@@ -89,13 +102,26 @@ impl Origin {
                     )),
                     None => Box::new(plain),
                 };
-                await_request(shared.clone(), BufReader::new(stream), Hangup(socket), number);
+                await_request(
+                    shared.clone(),
+                    BufReader::new(stream),
+                    Hangup(socket),
+                    number,
+                );
             }
         });
     }
 
     pub fn url(&self) -> String {
-        format!("{}://{}", if self.shared.tls.is_some() { "https" } else { "http" }, self.address)
+        format!(
+            "{}://{}",
+            if self.shared.tls.is_some() {
+                "https"
+            } else {
+                "http"
+            },
+            self.address
+        )
     }
 
     /// Answers every request from now on.
@@ -120,7 +146,9 @@ impl Origin {
     #[track_caller]
     pub fn expect(&self, line: &str) -> Exchange {
         let exchange = self.inbox.lock().unwrap().recv_timeout(PATIENCE);
-        let Ok(exchange) = exchange else { panic!("the origin was never asked {line}") };
+        let Ok(exchange) = exchange else {
+            panic!("the origin was never asked {line}")
+        };
         assert_eq!(format!("{} {}", exchange.method, exchange.target), line);
         exchange
     }
@@ -134,7 +162,13 @@ impl Origin {
     }
 
     pub fn last(&self) -> Request {
-        self.shared.seen.lock().unwrap().last().expect("the origin was never asked").clone()
+        self.shared
+            .seen
+            .lock()
+            .unwrap()
+            .last()
+            .expect("the origin was never asked")
+            .clone()
     }
 
     /// Breaks its connections and refuses new ones, as a killed process does.
@@ -154,14 +188,20 @@ impl Origin {
 fn own_address() -> Ipv4Addr {
     static COUNT: AtomicU32 = AtomicU32::new(0);
     let count = COUNT.fetch_add(1, Relaxed);
-    Ipv4Addr::new(127, (std::process::id() % 250) as u8 + 1, (count / 250) as u8, (count % 250) as u8 + 1)
+    Ipv4Addr::new(
+        127,
+        (std::process::id() % 250) as u8 + 1,
+        (count / 250) as u8,
+        (count % 250) as u8 + 1,
+    )
 }
 
 fn await_request(shared: Arc<Shared>, mut stream: Stream, socket: Hangup, connection: usize) {
     thread::spawn(move || -> io::Result<()> {
         let ((line, headers), mut body) = (Headers::read(&mut stream)?, Vec::new());
-        Framing::of(&headers)
-            .map_or(Ok(()), |mut framing| framing.read(&mut stream, &mut body, usize::MAX))?;
+        Framing::of(&headers).map_or(Ok(()), |mut framing| {
+            framing.read(&mut stream, &mut body, usize::MAX)
+        })?;
         let mut words = line.split(' ').map(str::to_owned);
         let request = Request {
             method: words.next().unwrap(),
@@ -172,7 +212,13 @@ fn await_request(shared: Arc<Shared>, mut stream: Stream, socket: Hangup, connec
         };
         shared.seen.lock().unwrap().push(request.clone());
         let handler = shared.handler.lock().unwrap().clone();
-        let exchange = Exchange { request, stream, shared: shared.clone(), socket, sending: None };
+        let exchange = Exchange {
+            request,
+            stream,
+            shared: shared.clone(),
+            socket,
+            sending: None,
+        };
         match handler {
             Some(handler) => handler(exchange),
             None => drop(shared.outbox.send(exchange)),
@@ -211,7 +257,10 @@ impl Exchange {
         if self.method != "HEAD" {
             self.write(&reply.part(sent..upto));
         }
-        Self { sending: Some((reply, upto)), ..self }
+        Self {
+            sending: Some((reply, upto)),
+            ..self
+        }
     }
 
     /// Sends the rest, and keeps the connection for the next request.
@@ -221,19 +270,31 @@ impl Exchange {
         let mut this = self.more(cut.unwrap_or(length));
         if cut.is_none() {
             this.write(ending);
-            await_request(this.shared, this.stream, this.socket, this.request.connection);
+            await_request(
+                this.shared,
+                this.stream,
+                this.socket,
+                this.request.connection,
+            );
         }
     }
 
     /// A proxy that has hung up is not the script's concern.
     pub fn write(&mut self, bytes: &[u8]) {
-        let _ = self.stream.get_mut().write_all(bytes).and_then(|()| self.stream.get_mut().flush());
+        let _ = self
+            .stream
+            .get_mut()
+            .write_all(bytes)
+            .and_then(|()| self.stream.get_mut().flush());
     }
 
     /// Acts as a forward proxy's tunnel to `target`.
     pub fn tunnel(mut self, target: SocketAddr) {
         self.write(b"HTTP/1.1 200 Connected\r\n\r\n");
-        let (mut near, mut far) = (self.socket.0.try_clone().unwrap(), TcpStream::connect(target).unwrap());
+        let (mut near, mut far) = (
+            self.socket.0.try_clone().unwrap(),
+            TcpStream::connect(target).unwrap(),
+        );
         let mut back = far.try_clone().unwrap();
         thread::spawn(move || io::copy(&mut back, &mut near));
         thread::spawn(move || (io::copy(&mut self.stream, &mut far).is_ok(), drop(self)));

@@ -32,7 +32,11 @@ fn command(dir: &Path) -> Command {
 pub fn run(dir: &Path, arguments: &[&str]) -> (i32, String, String) {
     let output = command(dir).args(arguments).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+    (
+        output.status.code().unwrap(),
+        text(output.stdout),
+        text(output.stderr),
+    )
 }
 
 impl Proxy {
@@ -45,8 +49,18 @@ impl Proxy {
     /// Not yet running, so that files can be put beside its config.
     pub fn prepare(environment: &[(&str, &str)]) -> Self {
         let (dir, address) = (tempfile::tempdir().unwrap(), ([127, 0, 0, 1], 0).into());
-        let environment = environment.iter().map(|&(name, value)| (name.into(), value.into())).collect();
-        Self { address, admin_address: address, dir, environment, child: None, log: Arc::default() }
+        let environment = environment
+            .iter()
+            .map(|&(name, value)| (name.into(), value.into()))
+            .collect();
+        Self {
+            address,
+            admin_address: address,
+            dir,
+            environment,
+            child: None,
+            log: Arc::default(),
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -66,7 +80,8 @@ impl Proxy {
 
     /// The config as it is, overlaid with `extra`.
     pub fn amend(&mut self, extra: Value) -> &mut Self {
-        let current = serde_json::from_slice(&std::fs::read(self.path("config.json")).unwrap()).unwrap();
+        let current =
+            serde_json::from_slice(&std::fs::read(self.path("config.json")).unwrap()).unwrap();
         self.configure(overlay(current, extra))
     }
 
@@ -94,7 +109,8 @@ impl Proxy {
         });
         self.child = Some(child);
         self.logs("curl -i");
-        (self.address, self.admin_address) = (self.announced("listening on"), self.announced("admin on"));
+        (self.address, self.admin_address) =
+            (self.announced("listening on"), self.announced("admin on"));
     }
 
     /// The address on the line of the start-up banner that has `label`.
@@ -124,7 +140,9 @@ impl Proxy {
         let waited = self
             .log
             .1
-            .wait_timeout_while(self.log.0.lock().unwrap(), PATIENCE, |log| !log.contains(text))
+            .wait_timeout_while(self.log.0.lock().unwrap(), PATIENCE, |log| {
+                !log.contains(text)
+            })
             .unwrap()
             .1;
         assert!(!waited.timed_out(), "never logged {text:?}");
@@ -141,7 +159,11 @@ impl Proxy {
     pub fn exit_status(&mut self) -> ExitStatus {
         let mut status = None;
         until("the proxy exits", || {
-            (status = self.child.as_mut().unwrap().try_wait().unwrap(), status.is_some()).1
+            (
+                status = self.child.as_mut().unwrap().try_wait().unwrap(),
+                status.is_some(),
+            )
+                .1
         });
         self.child = None;
         status.unwrap()
@@ -188,31 +210,51 @@ impl Proxy {
 
     #[track_caller]
     pub fn range(&self, target: &str, range: std::ops::Range<usize>) -> Response {
-        self.get_with(target, &[&format!("range: bytes={}-{}", range.start, range.end - 1)])
+        self.get_with(
+            target,
+            &[&format!("range: bytes={}-{}", range.start, range.end - 1)],
+        )
     }
 
     #[track_caller]
     pub fn admin(&self, line: &str, body: Value) -> Response {
-        let body = if body.is_null() { String::new() } else { body.to_string() };
-        Client::connect(self.admin_address).unwrap().send(line, &[], body.as_bytes()).finish()
+        let body = if body.is_null() {
+            String::new()
+        } else {
+            body.to_string()
+        };
+        Client::connect(self.admin_address)
+            .unwrap()
+            .send(line, &[], body.as_bytes())
+            .finish()
     }
 
     /// Returns how many entries there were.
     #[track_caller]
     pub fn purge(&self, request: Value) -> u64 {
-        self.admin("POST /api/purge", request).status(200).json()["purged"].as_u64().unwrap()
+        self.admin("POST /api/purge", request).status(200).json()["purged"]
+            .as_u64()
+            .unwrap()
     }
 
     pub fn status(&self) -> Value {
-        self.admin("GET /api/status", Value::Null).status(200).json()
+        self.admin("GET /api/status", Value::Null)
+            .status(200)
+            .json()
     }
 
     /// The sum of the series whose lines begin with `backsource_` and `name`, and hold `labels`.
     pub fn metric(&self, name: &str, labels: &str) -> f64 {
-        let (text, name) = (self.admin("GET /metrics", Value::Null).text(), format!("backsource_{name}"));
-        let series =
-            text.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name) && line.contains(labels));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        let (text, name) = (
+            self.admin("GET /metrics", Value::Null).text(),
+            format!("backsource_{name}"),
+        );
+        let series = text
+            .lines()
+            .filter(|line| line.split(['{', ' ']).next() == Some(&name) && line.contains(labels));
+        series
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     /// Waits until that many clients are attached to fills.
@@ -226,7 +268,9 @@ impl Proxy {
                 .map(|fill| fill["readers"].as_u64().unwrap())
                 .sum::<u64>()
         };
-        until("the clients wait for the fill", || readers() == count as u64);
+        until("the clients wait for the fill", || {
+            readers() == count as u64
+        });
     }
 
     #[track_caller]
@@ -252,10 +296,17 @@ impl Proxy {
 
     /// What `du` would say of the data directory. Files that are deleted meanwhile do not count.
     pub fn disk_usage(&self) -> u64 {
-        let files = ["", "segments", "blobs"].map(|folder| self.files(folder)).concat();
-        let open: Vec<_> =
-            files.iter().filter_map(|path| path.metadata().ok().map(|metadata| (path, metadata))).collect();
-        open.iter().filter(|(path, _)| path.exists()).map(|(_, metadata)| metadata.blocks() * 512).sum()
+        let files = ["", "segments", "blobs"]
+            .map(|folder| self.files(folder))
+            .concat();
+        let open: Vec<_> = files
+            .iter()
+            .filter_map(|path| path.metadata().ok().map(|metadata| (path, metadata)))
+            .collect();
+        open.iter()
+            .filter(|(path, _)| path.exists())
+            .map(|(_, metadata)| metadata.blocks() * 512)
+            .sum()
     }
 }
 

@@ -43,7 +43,12 @@ pub struct Signer {
 
 impl Proxy {
     pub fn signer(&self, id: &'static str) -> Signer {
-        Signer { address: self.address, id, secret: SECRET, time: SystemTime::now() }
+        Signer {
+            address: self.address,
+            id,
+            secret: SECRET,
+            time: SystemTime::now(),
+        }
     }
 
     /// A request by the admin key.
@@ -55,7 +60,9 @@ impl Proxy {
     /// The keys of a listing.
     #[track_caller]
     pub fn keys(&self, bucket: &str) -> Vec<String> {
-        self.s3(&format!("GET /{bucket}"), &[], "").status(200).all("Key")
+        self.s3(&format!("GET /{bucket}"), &[], "")
+            .status(200)
+            .all("Key")
     }
 }
 
@@ -69,19 +76,32 @@ impl Signer {
         settings.payload_checksum_kind = aws::PayloadChecksumKind::XAmzSha256;
         let identity =
             aws_credential_types::Credentials::new(self.id, self.secret, None, None, "test").into();
-        let params =
-            aws_sigv4::sign::v4::SigningParams::builder().identity(&identity).region("us-east-1").name("s3");
-        let params = params.time(self.time).settings(settings).build().unwrap().into();
+        let params = aws_sigv4::sign::v4::SigningParams::builder()
+            .identity(&identity)
+            .region("us-east-1")
+            .name("s3");
+        let params = params
+            .time(self.time)
+            .settings(settings)
+            .build()
+            .unwrap()
+            .into();
         let (stated, pairs): (Vec<_>, Vec<_>) = headers
             .iter()
             .map(|line| line.split_once(": ").unwrap())
             .partition(|(name, _)| *name == "x-amz-content-sha256");
         let payload = stated
             .first()
-            .map_or(SignableBody::Bytes(body), |(_, value)| SignableBody::Precomputed(value.to_string()));
-        let request =
-            SignableRequest::new(method, format!("http://localhost{target}"), pairs.iter().copied(), payload)
-                .unwrap();
+            .map_or(SignableBody::Bytes(body), |(_, value)| {
+                SignableBody::Precomputed(value.to_string())
+            });
+        let request = SignableRequest::new(
+            method,
+            format!("http://localhost{target}"),
+            pairs.iter().copied(),
+            payload,
+        )
+        .unwrap();
         let (added, signature) = aws::sign(request, &params).unwrap().into_parts();
         (
             pairs
@@ -100,7 +120,11 @@ impl Signer {
         Some(
             Client::connect(self.address)
                 .ok()?
-                .send(line, &signed.iter().map(String::as_str).collect::<Vec<_>>(), body)
+                .send(
+                    line,
+                    &signed.iter().map(String::as_str).collect::<Vec<_>>(),
+                    body,
+                )
                 .finish(),
         )
     }
@@ -112,7 +136,10 @@ impl Signer {
 
     /// The signature of SigV2 and of OBS, over lines that the test spells out.
     pub fn v2(&self, text: &str) -> String {
-        let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, self.secret.as_bytes());
+        let key = ring::hmac::Key::new(
+            ring::hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
+            self.secret.as_bytes(),
+        );
         BASE64_STANDARD.encode(ring::hmac::sign(&key, text.as_bytes()))
     }
 }
@@ -129,6 +156,9 @@ impl Response {
 
     #[track_caller]
     pub fn one(&self, name: &str) -> String {
-        self.all(name).into_iter().next().unwrap_or_else(|| panic!("no {name} in {}", self.text()))
+        self.all(name)
+            .into_iter()
+            .next()
+            .unwrap_or_else(|| panic!("no {name} in {}", self.text()))
     }
 }

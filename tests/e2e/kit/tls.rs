@@ -20,14 +20,19 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 }
 
 pub fn runtime() -> tokio::runtime::Runtime {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
 }
 
 impl Authority {
     pub fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.distinguished_name.push(DnType::CommonName, "test authority");
+        params
+            .distinguished_name
+            .push(DnType::CommonName, "test authority");
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
@@ -39,7 +44,11 @@ impl Authority {
     pub fn issue(&self, name: &str) -> (String, String) {
         let key = KeyPair::generate().unwrap();
         (
-            CertificateParams::new([name.into()]).unwrap().signed_by(&key, &self.0).unwrap().pem(),
+            CertificateParams::new([name.into()])
+                .unwrap()
+                .signed_by(&key, &self.0)
+                .unwrap()
+                .pem(),
             key.serialize_pem(),
         )
     }
@@ -52,9 +61,15 @@ impl Authority {
             .unwrap();
         let mut config = builder
             .with_no_client_auth()
-            .with_single_cert(chain, PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap())
+            .with_single_cert(
+                chain,
+                PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap(),
+            )
             .unwrap();
-        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+        config.alpn_protocols = protocols
+            .iter()
+            .map(|name| name.as_bytes().to_vec())
+            .collect();
         config.into()
     }
 
@@ -83,23 +98,36 @@ impl Authority {
             let certificate = session.peer_certificates().unwrap()[0].to_vec();
             (
                 certificate,
-                if protocol == "h2" { multiplex(stream, paths).await } else { in_turn(stream, paths).await },
+                if protocol == "h2" {
+                    multiplex(stream, paths).await
+                } else {
+                    in_turn(stream, paths).await
+                },
             )
         })
     }
 
     /// Starts an origin that speaks HTTP/2 alone. It answers with the connection's number and the URL asked for.
     pub fn http2_origin(&self) -> SocketAddr {
-        let (acceptor, runtime) =
-            (tokio_rustls::TlsAcceptor::from(self.server("127.0.0.1", &["h2"])), runtime());
-        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let (acceptor, runtime) = (
+            tokio_rustls::TlsAcceptor::from(self.server("127.0.0.1", &["h2"])),
+            runtime(),
+        );
+        let listener = runtime
+            .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
+            .unwrap();
         let address = listener.local_addr().unwrap();
         let serve = async move {
             for number in 0..100 {
-                let stream = acceptor.accept(listener.accept().await.unwrap().0).await.unwrap();
+                let stream = acceptor
+                    .accept(listener.accept().await.unwrap().0)
+                    .await
+                    .unwrap();
                 let answer = service_fn(move |request: http::Request<_>| async move {
-                    http::Response::builder()
-                        .body(Full::new(Bytes::from(format!("{number} {}", request.uri()))))
+                    http::Response::builder().body(Full::new(Bytes::from(format!(
+                        "{number} {}",
+                        request.uri()
+                    ))))
                 });
                 tokio::spawn(
                     hyper::server::conn::http2::Builder::new(TokioExecutor::new())
@@ -114,8 +142,13 @@ impl Authority {
 
 /// GETs all of `paths` at once over one HTTP/2 connection, by prior knowledge.
 pub fn speak_http2(address: SocketAddr, paths: &[&str]) -> Vec<(u16, Vec<u8>)> {
-    runtime()
-        .block_on(async { multiplex(tokio::net::TcpStream::connect(address).await.unwrap(), paths).await })
+    runtime().block_on(async {
+        multiplex(
+            tokio::net::TcpStream::connect(address).await.unwrap(),
+            paths,
+        )
+        .await
+    })
 }
 
 async fn multiplex(
@@ -123,34 +156,55 @@ async fn multiplex(
     paths: &[&str],
 ) -> Vec<(u16, Vec<u8>)> {
     let (sender, connection) =
-        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.unwrap();
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream))
+            .await
+            .unwrap();
     tokio::spawn(connection);
     let get = async |path: &&str| {
-        let request =
-            http::Request::get(format!("http://localhost{path}")).body(Empty::<Bytes>::new()).unwrap();
+        let request = http::Request::get(format!("http://localhost{path}"))
+            .body(Empty::<Bytes>::new())
+            .unwrap();
         read(sender.clone().send_request(request).await.unwrap()).await
     };
-    tokio::time::timeout(super::PATIENCE, futures_util::future::join_all(paths.iter().map(get)))
-        .await
-        .unwrap()
+    tokio::time::timeout(
+        super::PATIENCE,
+        futures_util::future::join_all(paths.iter().map(get)),
+    )
+    .await
+    .unwrap()
 }
 
 async fn in_turn(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     paths: &[&str],
 ) -> Vec<(u16, Vec<u8>)> {
-    let ((mut sender, connection), mut answers) =
-        (hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.unwrap(), Vec::new());
+    let ((mut sender, connection), mut answers) = (
+        hyper::client::conn::http1::handshake(TokioIo::new(stream))
+            .await
+            .unwrap(),
+        Vec::new(),
+    );
     tokio::spawn(connection);
     for path in paths {
         sender.ready().await.unwrap();
-        let request =
-            http::Request::get(*path).header("host", "localhost").body(Empty::<Bytes>::new()).unwrap();
+        let request = http::Request::get(*path)
+            .header("host", "localhost")
+            .body(Empty::<Bytes>::new())
+            .unwrap();
         answers.push(read(sender.send_request(request).await.unwrap()).await);
     }
     answers
 }
 
 async fn read(response: http::Response<hyper::body::Incoming>) -> (u16, Vec<u8>) {
-    (response.status().as_u16(), response.into_body().collect().await.unwrap().to_bytes().to_vec())
+    (
+        response.status().as_u16(),
+        response
+            .into_body()
+            .collect()
+            .await
+            .unwrap()
+            .to_bytes()
+            .to_vec(),
+    )
 }

@@ -14,12 +14,16 @@ use crate::replication::drained;
 const LARGE: usize = 3 * MIB + 5;
 
 fn fixture(name: &str) -> PathBuf {
-    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/e2e/released/3ca1285").join(name)
+    PathBuf::from(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/e2e/released/3ca1285")
+        .join(name)
 }
 
 /// Bytes that differ by seed and position, and still compress to almost nothing.
 fn pattern(seed: usize, length: usize) -> Vec<u8> {
-    (0..length).map(|offset| (seed + offset / 1000) as u8).collect()
+    (0..length)
+        .map(|offset| (seed + offset / 1000) as u8)
+        .collect()
 }
 
 /// The origin, the node, and the store that is its backing bucket and its replica.
@@ -39,8 +43,13 @@ fn origin() -> Origin {
             "large" | "partial" => request.object(&pattern(1, LARGE), "large").with(DECADES),
             "varied" => ok(sent("accept")).with("vary: accept").with(DECADES),
             "personal" => ok(sent("x-token")).with(DECADES),
-            "stale" => request.object(b"stale", "stale").with("cache-control: max-age=0"),
-            name => request.object(name.as_bytes(), "small").with("content-type: a/b").with(DECADES),
+            "stale" => request
+                .object(b"stale", "stale")
+                .with("cache-control: max-age=0"),
+            name => request
+                .object(name.as_bytes(), "small")
+                .with("content-type: a/b")
+                .with(DECADES),
         }
     });
     origin
@@ -58,7 +67,9 @@ fn configure(node: &mut Proxy, origin: &Origin, store: &Proxy, queue_leads_to: &
 
 fn unpack(name: &str, proxy: &Proxy) {
     let archive = std::fs::File::open(fixture(name)).unwrap();
-    tar::Archive::new(flate2::read::GzDecoder::new(archive)).unpack(proxy.path("data")).unwrap();
+    tar::Archive::new(flate2::read::GzDecoder::new(archive))
+        .unpack(proxy.path("data"))
+        .unwrap();
 }
 
 impl Site {
@@ -75,7 +86,11 @@ impl Site {
         unpack("node.tar.gz", &node);
         configure(&mut node, &origin, &store, &store.url());
         node.launch();
-        Self { origin, node, store }
+        Self {
+            origin,
+            node,
+            store,
+        }
     }
 }
 
@@ -111,9 +126,13 @@ fn whole_copies_and_variants_are_hits() {
         ("/made/m/small", &[], b"small"),
     ];
     for (target, headers, body) in copies {
-        assert!(node.get_with(target, headers).is(200, body).is_hit(), "{target}");
+        assert!(
+            node.get_with(target, headers).is(200, body).is_hit(),
+            "{target}"
+        );
     }
-    node.get("/files/p/small").having(&["content-type: a/b", "etag: \"small\""]);
+    node.get("/files/p/small")
+        .having(&["content-type: a/b", "etag: \"small\""]);
     assert_eq!(origin.count(), 0);
 }
 
@@ -122,27 +141,43 @@ fn a_partial_copy_is_completed_with_only_what_it_lacks() {
     let Site { origin, node, .. } = &Site::upgraded();
     let large = pattern(1, LARGE);
     let held = MIB..2 * MIB;
-    assert!(node.range("/files/p/partial", held.clone()).is(206, &large[held]).is_hit());
+    assert!(
+        node.range("/files/p/partial", held.clone())
+            .is(206, &large[held])
+            .is_hit()
+    );
     node.get("/files/p/partial").is(200, &large);
     let asked = origin.requests();
-    let ranges: Vec<_> = asked.iter().map(|request| request.header("range").unwrap()).collect();
+    let ranges: Vec<_> = asked
+        .iter()
+        .map(|request| request.header("range").unwrap())
+        .collect();
     assert_eq!(ranges, ["bytes=0-1048575", "bytes=2097152-"]);
 }
 
 #[test]
 fn stale_copies_cover_an_outage_and_are_then_revalidated() {
     let Site { origin, node, .. } = &Site::upgraded();
-    let stale = [("/files/p/stale", "stale"), ("/files/p/softened", "softened")];
+    let stale = [
+        ("/files/p/stale", "stale"),
+        ("/files/p/softened", "softened"),
+    ];
     origin.stop();
     for (target, body) in stale {
-        node.get(target).is(200, body).cached("fwd=stale; detail=stale-if-error");
+        node.get(target)
+            .is(200, body)
+            .cached("fwd=stale; detail=stale-if-error");
     }
     node.get("/files/m/small").is(200, "small");
     origin.restart();
     for (target, body) in stale {
         until("the origin confirms it", || {
             let response = node.get(target);
-            response.is(200, body).header("cache-status").unwrap().ends_with("fwd-status=304")
+            response
+                .is(200, body)
+                .header("cache-status")
+                .unwrap()
+                .ends_with("fwd-status=304")
         });
     }
 }
@@ -150,8 +185,15 @@ fn stale_copies_cover_an_outage_and_are_then_revalidated() {
 #[test]
 fn a_bucket_and_documents_from_the_api_are_in_force() {
     let Site { origin, node, .. } = &Site::upgraded();
-    assert!(node.s3("GET /", &[], "").all("Name").contains(&"made".to_owned()));
-    let rules = node.s3("GET /made?mirrorBackToSource", &[], "").status(200).json();
+    assert!(
+        node.s3("GET /", &[], "")
+            .all("Name")
+            .contains(&"made".to_owned())
+    );
+    let rules = node
+        .s3("GET /made?mirrorBackToSource", &[], "")
+        .status(200)
+        .json();
     assert_eq!(rules["rules"][0]["id"], "from-the-api");
     node.get("/made/").is(200, "the index");
     node.get("/made/m/new").is(200, "new");
@@ -175,7 +217,9 @@ fn an_open_multipart_upload_can_be_completed() {
     );
     node.s3(&format!("POST {target}"), &[], list).status(200);
     let whole = [pattern(3, 5 * MIB), b"end".to_vec()].concat();
-    node.get("/files/parts").is(200, whole).having(&["content-type: c/d"]);
+    node.get("/files/parts")
+        .is(200, whole)
+        .having(&["content-type: c/d"]);
 }
 
 #[test]
@@ -184,34 +228,61 @@ fn a_pending_replication_queue_is_worked_off() {
     drained(node);
     store.s3("GET /other/q/upload", &[], "").is(200, "queued");
     store.s3("GET /other/q/m/small", &[], "").is(200, "small");
-    store.s3("GET /other/q/deleted", &[], "").fails(404, "NoSuchKey");
+    store
+        .s3("GET /other/q/deleted", &[], "")
+        .fails(404, "NoSuchKey");
 }
 
 #[test]
 fn replicas_keep_their_kind() {
     let Site { store, .. } = &Site::upgraded();
     let replica = "x-amz-replication-status: REPLICA";
-    store.s3("GET /other/c/upload", &[], "").is(200, "copied").having(&[replica]);
-    store.s3("GET /other/c/m/small", &[], "").is(200, "small").having(&[replica, "etag: \"small\""]);
-    assert_eq!(store.purge(json!({"bucket": "other", "key": "c/m/small"})), 1);
-    assert_eq!(store.purge(json!({"bucket": "other", "key": "c/upload"})), 0);
+    store
+        .s3("GET /other/c/upload", &[], "")
+        .is(200, "copied")
+        .having(&[replica]);
+    store
+        .s3("GET /other/c/m/small", &[], "")
+        .is(200, "small")
+        .having(&[replica, "etag: \"small\""]);
+    assert_eq!(
+        store.purge(json!({"bucket": "other", "key": "c/m/small"})),
+        1
+    );
+    assert_eq!(
+        store.purge(json!({"bucket": "other", "key": "c/upload"})),
+        0
+    );
     store.s3("GET /other/c/upload", &[], "").is(200, "copied");
 }
 
 #[test]
 fn a_new_node_finds_objects_and_documents_in_the_backing_bucket() {
-    let Site { origin, node, store } = &Site::upgraded();
+    let Site {
+        origin,
+        node,
+        store,
+    } = &Site::upgraded();
     let mut newcomer = Proxy::prepare(&[]);
     configure(&mut newcomer, origin, store, &store.url());
     newcomer.launch();
     for node in [node, &newcomer] {
         node.get("/backed/upload").is(200, "backed");
-        node.get("/backed/m/small").is(200, "small").having(&["etag: \"small\""]);
+        node.get("/backed/m/small")
+            .is(200, "small")
+            .having(&["etag: \"small\""]);
         node.get("/backed/m/large").is(200, pattern(1, LARGE));
-        let rules = node.s3("GET /backed?mirrorBackToSource", &[], "").status(200).json();
+        let rules = node
+            .s3("GET /backed?mirrorBackToSource", &[], "")
+            .status(200)
+            .json();
         assert_eq!(rules["rules"][0]["id"], "from-the-api");
     }
-    let paths: Vec<_> = origin.requests().into_iter().map(|request| request.target).collect();
+    let paths: Vec<_> = origin
+        .requests()
+        .into_iter()
+        .map(|request| request.target)
+        .collect();
     assert_eq!(paths, [""; 0]);
 }
 
@@ -219,6 +290,9 @@ fn a_new_node_finds_objects_and_documents_in_the_backing_bucket() {
 fn every_flag_key_metric_and_admin_field_is_still_there() {
     let today = surface::of(&Site::upgraded());
     let released = std::fs::read_to_string(fixture("surface.txt")).unwrap();
-    let lost: Vec<_> = released.lines().filter(|line| !today.contains(*line)).collect();
+    let lost: Vec<_> = released
+        .lines()
+        .filter(|line| !today.contains(*line))
+        .collect();
     assert_eq!(lost, [""; 0]);
 }

@@ -17,24 +17,34 @@ fn put_rules(node: &Proxy, bucket: &str, prefix: &str) {
             "replaceKeyPrefixWith": "",
         },
     }]});
-    node.s3(&format!("PUT /{bucket}?mirrorBackToSource"), &[], rules.to_string()).status(201);
+    node.s3(
+        &format!("PUT /{bucket}?mirrorBackToSource"),
+        &[],
+        rules.to_string(),
+    )
+    .status(201);
 }
 
 fn put_replication(node: &Proxy, bucket: &str) {
     let document = "<ReplicationConfiguration><Rule><Prefix></Prefix><Status>Enabled</Status>\
         <Destination><Bucket>other</Bucket><DeleteData>Enabled</DeleteData></Destination>\
         </Rule></ReplicationConfiguration>";
-    node.s3(&format!("PUT /{bucket}?replication"), &[], document).status(200);
+    node.s3(&format!("PUT /{bucket}?replication"), &[], document)
+        .status(200);
 }
 
 fn uploads(node: &Proxy) {
     let metadata = ["content-type: text/plain", "x-amz-meta-colour: green"];
-    node.s3("PUT /files/up/small", &metadata, "uploaded").status(200);
-    node.s3("PUT /files/up/large", &[], pattern(2, LARGE)).status(200);
+    node.s3("PUT /files/up/small", &metadata, "uploaded")
+        .status(200);
+    node.s3("PUT /files/up/large", &[], pattern(2, LARGE))
+        .status(200);
     node.s3("PUT /files/up/empty", &[], "").status(200);
     node.s3("PUT /files/up/deleted", &[], "deleted").status(200);
     node.s3("DELETE /files/up/deleted", &[], "").status(204);
-    let id = node.s3("POST /files/parts?uploads", &["content-type: c/d"], "").one("UploadId");
+    let id = node
+        .s3("POST /files/parts?uploads", &["content-type: c/d"], "")
+        .one("UploadId");
     let part = format!("PUT /files/parts?uploadId={id}&partNumber=1");
     node.s3(&part, &[], pattern(3, 5 * MIB)).status(200);
 }
@@ -44,12 +54,15 @@ fn copies(node: &Proxy) {
         node.get(&format!("/files/p/{key}")).status(200);
     }
     for value in ["one", "two"] {
-        node.get_with("/files/p/varied", &[&format!("accept: {value}")]).status(200);
-        node.get_with("/files/p/personal", &[&format!("x-token: {value}")]).status(200);
+        node.get_with("/files/p/varied", &[&format!("accept: {value}")])
+            .status(200);
+        node.get_with("/files/p/personal", &[&format!("x-token: {value}")])
+            .status(200);
     }
     node.get("/files/m/small").status(200);
     node.get("/files/m/pinned/small").status(200);
-    node.get_with("/files/app/page", &["host: app.example.com"]).status(200);
+    node.get_with("/files/app/page", &["host: app.example.com"])
+        .status(200);
     node.range("/files/p/partial", MIB..MIB + 10).status(206);
     node.await_fills();
     node.purge(json!({"bucket": "files", "key": "p/softened", "soft": true}));
@@ -58,10 +71,12 @@ fn copies(node: &Proxy) {
 fn documents(node: &Proxy) {
     let website = "<WebsiteConfiguration><IndexDocument><Suffix>index.html</Suffix></IndexDocument>\
         </WebsiteConfiguration>";
-    node.s3("PUT /made", &["x-amz-acl: public-read"], "").status(200);
+    node.s3("PUT /made", &["x-amz-acl: public-read"], "")
+        .status(200);
     put_rules(node, "made", "m/");
     node.s3("PUT /made?website", &[], website).status(200);
-    node.s3("PUT /made/index.html", &[], "the index").status(200);
+    node.s3("PUT /made/index.html", &[], "the index")
+        .status(200);
     node.get("/made/m/small").status(200);
     node.s3("PUT /files?website", &[], website).status(200);
     node.s3("DELETE /files?website", &[], "").status(204);
@@ -79,7 +94,9 @@ fn other_stores(node: &Proxy) {
 }
 
 fn pending_queue(node: &Proxy, store: &Proxy) {
-    store.s3("PUT /other/q/deleted", &[], "to be deleted").status(200);
+    store
+        .s3("PUT /other/q/deleted", &[], "to be deleted")
+        .status(200);
     put_rules(node, "queued", "q/m/");
     put_replication(node, "queued");
     node.s3("PUT /queued/q/upload", &[], "queued").status(200);
@@ -91,10 +108,15 @@ fn pending_queue(node: &Proxy, store: &Proxy) {
 fn mistakes(origin: &Origin, node: &Proxy) {
     let year = "cache-control: max-age=2000000000";
     origin.serve(move |request| match request.target.as_str() {
-        "/base/latest" => status(302).with("location: /base/v1").with("cache-control: max-age=1"),
+        "/base/latest" => status(302)
+            .with("location: /base/v1")
+            .with("cache-control: max-age=1"),
         "/base/docs" => status(301).with("location: /base/docs/"),
         "/base/v1" => request.object(b"v1", "v1").with(year),
-        "/base/docs/" => request.object(b"<a href=a>", "docs").with("content-type: text/html").with(year),
+        "/base/docs/" => request
+            .object(b"<a href=a>", "docs")
+            .with("content-type: text/html")
+            .with(year),
         _ => {
             let mut reply = request.object(&pattern(4, 6 * MIB), "sliced").with(year);
             reply.status = 200;
@@ -112,7 +134,10 @@ fn mistakes(origin: &Origin, node: &Proxy) {
 fn pack(name: &str, proxy: &mut Proxy) {
     proxy.stop();
     let file = std::fs::File::create(fixture(name)).unwrap();
-    let mut archive = tar::Builder::new(flate2::write::GzEncoder::new(file, flate2::Compression::best()));
+    let mut archive = tar::Builder::new(flate2::write::GzEncoder::new(
+        file,
+        flate2::Compression::best(),
+    ));
     archive.mode(tar::HeaderMode::Deterministic);
     archive.append_dir_all(".", proxy.path("data")).unwrap();
     archive.into_inner().unwrap().finish().unwrap();
@@ -121,7 +146,10 @@ fn pack(name: &str, proxy: &mut Proxy) {
 #[test]
 #[ignore = "rewrites the fixture, and needs the released binary"]
 fn record() {
-    assert!(std::env::var_os("BACKSOURCE").is_some(), "name the released binary in BACKSOURCE");
+    assert!(
+        std::env::var_os("BACKSOURCE").is_some(),
+        "name the released binary in BACKSOURCE"
+    );
     let unreachable = Origin::start();
     unreachable.stop();
     let origin = origin();
@@ -144,11 +172,18 @@ fn record() {
     until("only the unreachable store's queue is left", || {
         let status = node.status();
         let queues = status["replication"].as_array().unwrap();
-        queues.iter().map(|queue| queue["backlog"].as_u64().unwrap()).sum::<u64>() == 3
+        queues
+            .iter()
+            .map(|queue| queue["backlog"].as_u64().unwrap())
+            .sum::<u64>()
+            == 3
     });
     pack("node.tar.gz", &mut node);
     pack("store.tar.gz", &mut store);
 
-    let lines: String = surface::of(&Site::upgraded()).into_iter().map(|line| line + "\n").collect();
+    let lines: String = surface::of(&Site::upgraded())
+        .into_iter()
+        .map(|line| line + "\n")
+        .collect();
     std::fs::write(fixture("surface.txt"), lines).unwrap();
 }

@@ -21,7 +21,10 @@ pub fn of(site: &Site) -> Surface {
 fn commands(node: &Proxy, surface: &mut Surface) {
     let help = |arguments: &[&str]| run(&node.path(""), arguments).1;
     let overview = help(&["--help"]);
-    let listed = overview.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let listed = overview
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .skip(1);
     for line in listed.take_while(|line| !line.is_empty()) {
         let command = line.split_whitespace().next().unwrap();
         surface.insert(format!("command {command}"));
@@ -72,16 +75,32 @@ fn fields(path: &str, value: &Value, surface: &mut Surface) {
 fn admin_fields(Site { origin, node, .. }: &Site, surface: &mut Surface) {
     crate::replication::drained(node);
     let calls = [
-        ("GET /api/objects?bucket=files&prefix=&limit=1&after=", Value::Null),
+        (
+            "GET /api/objects?bucket=files&prefix=&limit=1&after=",
+            Value::Null,
+        ),
         ("GET /api/explain?url=/files/m/a", Value::Null),
-        ("POST /api/purge", json!({"bucket": "files", "prefix": "none/", "soft": true})),
-        ("POST /api/purge", json!({"bucket": "backed", "key": "none", "backing": true})),
-        ("POST /api/warm", json!({"bucket": "files", "keys": ["p/small", "none"], "urls": ["/files/p/a"]})),
+        (
+            "POST /api/purge",
+            json!({"bucket": "files", "prefix": "none/", "soft": true}),
+        ),
+        (
+            "POST /api/purge",
+            json!({"bucket": "backed", "key": "none", "backing": true}),
+        ),
+        (
+            "POST /api/warm",
+            json!({"bucket": "files", "keys": ["p/small", "none"], "urls": ["/files/p/a"]}),
+        ),
         ("POST /api/reload", json!({})),
     ];
     for (line, body) in calls {
         let route = line.split('?').next().unwrap();
-        fields(&format!("admin {route} "), &node.admin(line, body).status(200).json(), surface);
+        fields(
+            &format!("admin {route} "),
+            &node.admin(line, body).status(200).json(),
+            surface,
+        );
     }
     for line in ["GET /", "GET /healthz", "GET /readyz", "GET /metrics"] {
         node.admin(line, Value::Null).status(200);
@@ -98,7 +117,8 @@ fn metrics(node: &Proxy, surface: &mut Surface) {
     for line in node.admin("GET /metrics", Value::Null).text().lines() {
         if let Some(name_and_type) = line.strip_prefix("# TYPE ") {
             surface.insert(format!("metric {name_and_type}"));
-        } else if let Some((name, labels)) = line.split_once('{').filter(|_| !line.starts_with('#')) {
+        } else if let Some((name, labels)) = line.split_once('{').filter(|_| !line.starts_with('#'))
+        {
             for label in labels.split(',') {
                 surface.insert(format!("label {name} {}", label.split('=').next().unwrap()));
             }
