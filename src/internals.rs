@@ -82,12 +82,13 @@ pub fn fuzz_headers(input: &[u8]) {
     let now = 1_700_000_000_000;
     let timing = Timing::of(&headers, now - 5, now);
     for mode in [Mode::Mirror, Mode::Proxy] {
-        if let Some(terms) = Policy::of(mode).terms(b"key", StatusCode::OK, &headers, timing) {
+        if let Some(lifetime) = Policy::of(mode).lifetime(b"key", StatusCode::OK, &headers, timing)
+        {
             assert!(
-                terms.fresh_until <= terms.on_error_until
+                lifetime.fresh_until <= lifetime.on_error_until
                     && !Directives::of_response(&headers).private
             );
-            terms.standing_for(&Directives::general(&headers), timing.age(now), now);
+            lifetime.freshness_for(&Directives::general(&headers), timing.age(now), now);
             vary::selector(&vary::names(&headers, &headers), &headers);
         }
     }

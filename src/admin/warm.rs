@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Refusal, read_json};
 use crate::bucket::{self, Bucket, Node, Snapshot};
-use crate::cache::{Ask, Error};
+use crate::cache::{CacheRequest, Error};
 use crate::document::Field;
 use crate::document::Shape::{self, *};
 use crate::protocol::Body;
@@ -148,10 +148,10 @@ async fn fetch(
         ..own.caller
     };
     // The bytes are only counted, so views of files will do.
-    let ask = Ask {
+    let ask = CacheRequest {
         query: uri.and_then(Uri::query),
         caller,
-        may_view: true,
+        sendfile: true,
         max_variants: limits.max_variants,
         ..own
     };

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version, he
 
 use super::{ApiError, Peer, Reply, Service};
 use crate::bucket::{self, Address, Bucket, Node, Snapshot};
-use crate::cache::Ask;
+use crate::cache::CacheRequest;
 use crate::config::AccessKey;
 use crate::document::xml::Element;
 use crate::protocol::key::Key;
@@ -87,13 +87,13 @@ impl<'a> Call<'a> {
         key: &'b Key,
         headers: &'b HeaderMap,
         query: Option<&'b str>,
-    ) -> Ask<'b> {
+    ) -> CacheRequest<'b> {
         let (limits, Peer { address, tls }, own) = (
             &self.snapshot.config.limits,
             self.peer,
             bucket.ask(self.node(), key, headers),
         );
-        Ask {
+        CacheRequest {
             query,
             method: &self.head.method,
             caller: Caller {
@@ -102,7 +102,7 @@ impl<'a> Call<'a> {
                 tls,
                 ..own.caller
             },
-            may_view: !tls && self.head.version < Version::HTTP_2,
+            sendfile: !tls && self.head.version < Version::HTTP_2,
             max_ranges: limits.max_ranges,
             max_variants: limits.max_variants,
             ..own

@@ -230,7 +230,7 @@ async fn route(
         let ask = call.ask(bucket, &call.key, &head.headers, head.uri.query());
         let answer = match (&head.method, &body) {
             (&Method::GET | &Method::HEAD, Body::Empty) => service.node.cache.read(&ask).await,
-            _ => Box::pin(service.node.cache.forward(&ask, upstream, body)).await,
+            _ => Box::pin(service.node.cache.pass(&ask, upstream, body)).await,
         };
         record.tally.outcome = answer.outcome;
         return answer

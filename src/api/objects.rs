@@ -92,7 +92,7 @@ pub async fn tags(call: &Call<'_>) -> Reply {
     let answer = call
         .node()
         .cache
-        .read(&crate::cache::Ask {
+        .read(&crate::cache::CacheRequest {
             method: &http::Method::HEAD,
             ..ask
         })

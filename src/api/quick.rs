@@ -8,7 +8,7 @@ use http::HeaderMap;
 
 use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
-use crate::cache::Ask;
+use crate::cache::CacheRequest;
 use crate::clock;
 use crate::protocol::fields;
 use crate::protocol::key::Key;
@@ -66,7 +66,7 @@ pub fn quick_hit(
         tls: peer.tls,
         ..own.caller
     };
-    let (held, age) = node.cache.fresh_inline(&Ask {
+    let (held, age) = node.cache.fresh_inline(&CacheRequest {
         query: request.query,
         caller,
         ..own

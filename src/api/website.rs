@@ -5,7 +5,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::call::respond;
 use super::{Call, Reply};
 use crate::bucket::Style;
-use crate::cache::Ask;
+use crate::cache::CacheRequest;
 use crate::protocol::key::{self, Key};
 use crate::protocol::{conditional, fields, metadata};
 use crate::telemetry::Outcome;
@@ -102,7 +102,7 @@ async fn fetch(
     headers: &HeaderMap,
 ) -> Option<http::Response<crate::protocol::Body>> {
     call.check_key(key.bytes()).ok()?;
-    let ask = Ask {
+    let ask = CacheRequest {
         method: &Method::GET,
         ..call.ask(call.address.bucket?, key, headers, None)
     };

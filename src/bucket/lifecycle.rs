@@ -10,7 +10,7 @@ use super::{Blueprint, Bucket, Node, WriteError, documents, multipart};
 use crate::cache::Target;
 use crate::clock;
 use crate::config::{BucketConfig, Config};
-use crate::origin::Origins;
+use crate::origin::Endpoints;
 use crate::store::{Edit, NoteEdit, Scope, Store};
 
 const PREFIX: &[u8] = b"b";
@@ -36,7 +36,7 @@ fn blueprint(name: &str, note: &Value) -> Blueprint {
 pub fn assemble(
     config: &Config,
     store: &Store,
-    origins: &Arc<Origins>,
+    origins: &Arc<Endpoints>,
 ) -> io::Result<Vec<Arc<Bucket>>> {
     let mut blueprints: Vec<_> = config
         .buckets

@@ -22,9 +22,9 @@ pub use node::Node;
 pub use shared::is_reserved;
 pub use snapshot::{Address, Snapshot, Style, without_port};
 
-use crate::cache::{Ask, Copies};
+use crate::cache::{CacheRequest, Copies};
 use crate::config::{BucketConfig, Config, Documents};
-use crate::origin::{Backing, Origins, RemoteBucket, Upstream};
+use crate::origin::{Backing, Endpoints, RemoteBucket, Upstream};
 use crate::protocol::Millis;
 use crate::protocol::key::Key;
 use crate::rules::{Caller, Rule};
@@ -79,7 +79,7 @@ impl Blueprint {
         }
     }
 
-    pub fn build(self, node_config: &Config, origins: &Arc<Origins>) -> Arc<Bucket> {
+    pub fn build(self, node_config: &Config, origins: &Arc<Endpoints>) -> Arc<Bucket> {
         let Self {
             name,
             config,
@@ -154,7 +154,12 @@ impl Bucket {
     }
 
     /// A GET that the node makes for itself.
-    pub fn ask<'a>(&'a self, node: &'a Node, key: &'a Key, headers: &'a HeaderMap) -> Ask<'a> {
+    pub fn ask<'a>(
+        &'a self,
+        node: &'a Node,
+        key: &'a Key,
+        headers: &'a HeaderMap,
+    ) -> CacheRequest<'a> {
         self.ask_by(self.route(key.bytes()), node, key, headers)
     }
 
@@ -165,8 +170,8 @@ impl Bucket {
         node: &'a Node,
         key: &'a Key,
         headers: &'a HeaderMap,
-    ) -> Ask<'a> {
-        Ask {
+    ) -> CacheRequest<'a> {
+        CacheRequest {
             bucket: &self.name,
             key,
             query: None,
@@ -180,7 +185,7 @@ impl Bucket {
             },
             upstream: route.map(|route| &route.upstream),
             copies: self.copies.as_ref(),
-            may_view: false,
+            sendfile: false,
             max_ranges: 1,
             max_variants: usize::MAX,
         }

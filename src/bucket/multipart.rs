@@ -145,7 +145,7 @@ impl Upload {
         let content = node
             .cache
             .store
-            .take_in(incoming.body, incoming.length, true)
+            .receive(incoming.body, incoming.length, true)
             .await?;
         to_the_end(async move {
             let _upload = node.locks.lock(record.id.clone()).await;
@@ -341,7 +341,7 @@ impl Upload {
         let content = node
             .cache
             .store
-            .take_in(Body::stream(body), length, pinned)
+            .receive(Body::stream(body), length, pinned)
             .await?;
         check
             .lock()

@@ -11,14 +11,14 @@ use super::locks::Locks;
 use super::{Bucket, Snapshot, lifecycle, multipart};
 use crate::cache::Cache;
 use crate::config::{Config, Fixed, Limits, Source};
-use crate::origin::Origins;
+use crate::origin::Endpoints;
 use crate::protocol::digest;
 use crate::store::{self, Store};
 use crate::telemetry::{AccessLog, METRICS};
 
 pub struct Node {
     pub cache: Arc<Cache>,
-    pub origins: Arc<Origins>,
+    pub origins: Arc<Endpoints>,
     pub snapshot: ArcSwap<Snapshot>,
     /// As the process started, whatever a reload has said since.
     pub fixed: Fixed,
@@ -53,7 +53,7 @@ impl Node {
             disk_size,
             scrub_interval,
         })?;
-        let origins = Origins::new();
+        let origins = Endpoints::new();
         let buckets = lifecycle::assemble(&config, &store, &origins).map_err(|error| {
             format!(
                 "cannot read the index in {}: {error}",

@@ -9,7 +9,7 @@ use super::error::to_the_end;
 use super::{Bucket, Node, WriteError};
 use crate::cache::Change;
 use crate::clock;
-use crate::freshness::{Terms, Timing};
+use crate::freshness::{Lifetime, Timing};
 use crate::origin::RemoteBucket;
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{Body, conditional, digest, fields};
@@ -113,7 +113,7 @@ impl Write {
             return Meta { headers, ..meta };
         };
         headers.insert(header::DATE, fields::date_value(now));
-        let terms = Terms {
+        let lifetime = Lifetime {
             fresh_until,
             while_revalidating_until: fresh_until,
             on_error_until,
@@ -122,7 +122,7 @@ impl Write {
         Meta {
             kind: Kind::Mirrored,
             headers,
-            terms,
+            lifetime,
             ..meta
         }
     }
@@ -151,7 +151,7 @@ impl Bucket {
             let content = node
                 .cache
                 .store
-                .take_in(incoming.body, incoming.length, write.is_pinned())
+                .receive(incoming.body, incoming.length, write.is_pinned())
                 .await?;
             let etag = Incoming::etag(&incoming.md5);
             return to_the_end(async move {

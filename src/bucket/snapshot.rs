@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::{Blueprint, Bucket};
 use crate::config::Config;
-use crate::origin::Origins;
+use crate::origin::Endpoints;
 use crate::telemetry::AccessLog;
 
 pub struct Snapshot {
@@ -68,7 +68,7 @@ impl Snapshot {
 
     /// Of the config file alone, without what the API has changed.
     pub fn offline(config: Config) -> Arc<Self> {
-        let origins = Origins::new();
+        let origins = Endpoints::new();
         let buckets = config
             .buckets
             .iter()

@@ -1,22 +1,14 @@
 //! Answering reads: from the store where it can, and from fills that all of a key's clients share.
 
-mod answer;
+mod context;
 mod error;
-mod feed;
-mod fill;
-mod flights;
-mod forward;
-mod identity;
-mod miss;
-mod order;
-mod pump;
+mod fetch;
+mod lookup;
+mod pass;
 mod queue;
 mod read;
-mod reader;
-mod run;
-mod runs;
-mod serve;
-mod variants;
+mod respond;
+mod transfer;
 
 use std::io;
 use std::sync::Arc;
@@ -26,8 +18,8 @@ pub use error::Error;
 use http::{Method, Response};
 pub use queue::{Change, Copies, Queued, Target};
 
-use self::flights::Flights;
-use self::runs::Runs;
+use crate::cache::fetch::lock::CacheLock;
+use crate::cache::transfer::table::TransferTable;
 use crate::origin::Upstream;
 use crate::protocol::Body;
 use crate::protocol::key::Key;
@@ -40,8 +32,8 @@ const UNCACHEABLE_FOR: Duration = Duration::from_secs(120);
 
 pub struct Cache {
     pub store: Store,
-    flights: Flights,
-    runs: Runs,
+    lock: CacheLock,
+    transfers: TransferTable,
     /// By the hash of the flight's id.
     uncacheable: moka::sync::Cache<u64, ()>,
     /// Serialize changes to a key's list of variants, by the hash of its id.
@@ -50,7 +42,7 @@ pub struct Cache {
 
 /// A client's request for one key.
 #[derive(Clone, Copy)]
-pub struct Ask<'a> {
+pub struct CacheRequest<'a> {
     pub bucket: &'a str,
     pub key: &'a Key<'a>,
     pub query: Option<&'a str>,
@@ -60,17 +52,17 @@ pub struct Ask<'a> {
     pub upstream: Option<&'a Arc<Upstream>>,
     pub copies: Option<&'a Arc<Copies>>,
     /// The body goes to a plaintext HTTP/1 socket, so it may be a view of a file.
-    pub may_view: bool,
+    pub sendfile: bool,
     pub max_ranges: usize,
     pub max_variants: usize,
 }
 
-pub struct Answer {
+pub struct CacheResponse {
     pub result: Result<Response<Body>, Error>,
     pub outcome: Outcome,
 }
 
-impl Answer {
+impl CacheResponse {
     pub fn refusal(error: Error) -> Self {
         Self {
             result: Err(error),
@@ -83,8 +75,8 @@ impl Cache {
     pub fn new(store: Store) -> Arc<Self> {
         Arc::new(Self {
             store,
-            flights: Flights::default(),
-            runs: Runs::default(),
+            lock: CacheLock::default(),
+            transfers: TransferTable::default(),
             uncacheable: moka::sync::Cache::builder()
                 .max_capacity(20_000)
                 .time_to_live(UNCACHEABLE_FOR)
@@ -99,7 +91,7 @@ impl Cache {
         let cache = self.clone();
         // A task of its own, so that a caller who gives up does not lift the bar too early.
         let purge = tokio::spawn(async move {
-            let _bar = cache.flights.bar(scope.clone());
+            let _bar = cache.lock.guard_purge(scope.clone());
             cache.store.purge(scope, soft).await
         });
         purge
@@ -113,13 +105,13 @@ impl Cache {
         let _bars: Vec<_> = edit
             .deletes
             .iter()
-            .map(|scope| self.flights.bar(scope.clone()))
+            .map(|scope| self.lock.guard_purge(scope.clone()))
             .collect();
         self.store.apply(edit).await
     }
 
     /// Fetches that are under way.
-    pub fn fills(&self) -> Vec<runs::Progress> {
-        self.runs.progress()
+    pub fn fills(&self) -> Vec<transfer::table::Progress> {
+        self.transfers.progress()
     }
 }

@@ -122,7 +122,7 @@ impl Copies {
     }
 
     /// For a mirrored object. A backing bucket wants even one that is incomplete or merely renewed.
-    pub(super) fn after_fill(&self, key: &[u8], target: Target) -> Option<NoteEdit> {
+    pub(in crate::cache) fn after_fill(&self, key: &[u8], target: Target) -> Option<NoteEdit> {
         let wanted = match target {
             Target::Backing => self.backing,
             Target::Replica => self

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use http::{Method, Response, StatusCode, header};
 
-use super::identity::{self, Found, Identity};
-use super::miss::Attempt;
-use super::{Answer, Ask, Cache, Error, answer};
+use crate::cache::fetch::miss::Attempt;
+use crate::cache::lookup::{self, CacheKey, Found};
+use crate::cache::{Cache, CacheRequest, CacheResponse, Error, respond::portion};
 use crate::clock;
-use crate::freshness::{Directives, Standing, Terms};
+use crate::freshness::{Directives, Freshness, Lifetime};
 use crate::origin::{Fault, FaultKind, Upstream};
 use crate::protocol::{Body, Millis};
 use crate::store::{Content, Damaged, Entry, Held, Kind};
@@ -20,109 +20,119 @@ const MAX_ROUNDS: usize = 12;
 /// A held entry, as it stands for one request.
 pub struct Candidate {
     pub held: Held,
-    pub terms: Terms,
-    pub standing: Standing,
+    pub lifetime: Lifetime,
+    pub freshness: Freshness,
 }
 
 impl Cache {
-    pub async fn read(self: &Arc<Self>, ask: &Ask<'_>) -> Answer {
-        let Some(upstream) = ask.upstream else {
-            return Box::pin(self.read_without_rule(ask)).await;
+    pub async fn read(self: &Arc<Self>, read: &CacheRequest<'_>) -> CacheResponse {
+        let Some(upstream) = read.upstream else {
+            return Box::pin(self.read_without_rule(read)).await;
         };
-        let identity = Identity::of(ask);
+        let cache_key = CacheKey::of(read);
         let found = self
-            .find(&identity, || upstream.rule.headers.outgoing(&ask.caller))
+            .find(&cache_key, || upstream.rule.headers.outgoing(&read.caller))
             .await;
         let now = clock::now();
         if let Ok(Found {
             held: Some(held), ..
         }) = &found
             && let Content::Inline(body) = &held.entry.content
-            && matches!(weigh(ask, upstream, held, now), Some((_, Standing::Fresh)))
+            && matches!(
+                weigh(read, upstream, held, now),
+                Some((_, Freshness::Fresh))
+            )
         {
             self.store.touch(&held.entry, now);
-            return Answer {
-                result: Self::serve_inline(ask, &held.entry, body, now),
+            return CacheResponse {
+                result: Self::serve_inline(read, &held.entry, body, now),
                 outcome: Outcome::Hit(held.tier),
             };
         }
         // Boxed, so that its state does not weigh on every hit.
-        Box::pin(self.read_on(ask, upstream, &identity, found)).await
+        Box::pin(self.read_on(read, upstream, &cache_key, found)).await
     }
 
     /// A fresh 200 in one piece, with its age in seconds, if that can be had without waiting.
-    pub fn fresh_inline(&self, ask: &Ask) -> Option<(Held, Option<u64>)> {
-        let (identity, now) = (Identity::of(ask), clock::now());
-        let upload = match identity.upload() {
+    pub fn fresh_inline(&self, read: &CacheRequest) -> Option<(Held, Option<u64>)> {
+        let (cache_key, now) = (CacheKey::of(read), clock::now());
+        let upload = match cache_key.upload() {
             Some(bare) => self
                 .store
                 .get_now(bare)?
                 .filter(|held| held.entry.is_upload()),
             None => None,
         };
-        let held = upload.or_else(|| self.store.get_now(identity.own())?)?;
+        let held = upload.or_else(|| self.store.get_now(cache_key.own())?)?;
         let (entry, meta) = (&held.entry, &held.entry.meta);
         let fresh = |upstream: &Arc<Upstream>| {
-            matches!(weigh(ask, upstream, &held, now), Some((_, Standing::Fresh)))
+            matches!(
+                weigh(read, upstream, &held, now),
+                Some((_, Freshness::Fresh))
+            )
         };
         let usable =
             meta.kind != Kind::Variants && meta.status == StatusCode::OK && entry.blob().is_none();
         if !usable
-            || !ask
+            || !read
                 .upstream
-                .map_or_else(|| identity::serves_without_rule(entry, now), fresh)
+                .map_or_else(|| lookup::serves_without_rule(entry, now), fresh)
         {
             return None;
         }
         self.store.touch(entry, now);
-        let age = answer::age(meta, now);
+        let age = portion::age(meta, now);
         Some((held, age))
     }
 
     async fn read_on(
         self: &Arc<Self>,
-        ask: &Ask<'_>,
+        read: &CacheRequest<'_>,
         upstream: &Arc<Upstream>,
-        identity: &Identity,
+        cache_key: &CacheKey,
         first: Result<Found, Damaged>,
-    ) -> Answer {
+    ) -> CacheResponse {
         let (mut first, mut attempt) = (Some(first), Attempt::default());
         for _ in 0..MAX_ROUNDS {
             let found = match first.take() {
                 Some(found) => found,
                 None => {
-                    self.find(identity, || upstream.rule.headers.outgoing(&ask.caller))
+                    self.find(cache_key, || upstream.rule.headers.outgoing(&read.caller))
                         .await
                 }
             };
             let Ok(mut found) = found else {
-                return Answer::refusal(Error::Damaged);
+                return CacheResponse::refusal(Error::Damaged);
             };
             let now = clock::now();
             let candidate = found.held.take().and_then(|held| {
-                weigh(ask, upstream, &held, now).map(|(terms, standing)| Candidate {
+                weigh(read, upstream, &held, now).map(|(lifetime, freshness)| Candidate {
                     held,
-                    terms,
-                    standing,
+                    lifetime,
+                    freshness,
                 })
             });
-            let may_fetch = ask.method != Method::HEAD
+            let may_fetch = read.method != Method::HEAD
                 || upstream.rule.allow_head
                 || upstream.backing.is_some();
             let answer = match &candidate {
-                Some(Candidate { held, standing, .. })
-                    if matches!(standing, Standing::Fresh | Standing::Aging) || !may_fetch =>
+                Some(Candidate {
+                    held, freshness, ..
+                }) if matches!(
+                    freshness,
+                    Freshness::Fresh | Freshness::StaleWhileRevalidate
+                ) || !may_fetch =>
                 {
-                    let aging = *standing == Standing::Aging && may_fetch;
+                    let aging = *freshness == Freshness::StaleWhileRevalidate && may_fetch;
                     if aging {
-                        self.refresh_behind(ask, upstream, identity.flight(&found), held, now);
+                        self.refresh_behind(read, upstream, cache_key.fetch(&found), held, now);
                     }
                     self.store.touch(&held.entry, now);
                     self.serve(
-                        ask,
+                        read,
                         &held.entry,
                         if aging {
-                            Outcome::Aging
+                            Outcome::StaleWhileRevalidate
                         } else {
                             Outcome::Hit(held.tier)
                         },
@@ -130,16 +140,16 @@ impl Cache {
                     )
                     .await
                 }
-                _ if !may_fetch => return Answer::refusal(Error::NotFound),
+                _ if !may_fetch => return CacheResponse::refusal(Error::NotFound),
                 _ if upstream.rule.is_proxy()
-                    && Directives::general(ask.caller.headers).only_if_cached =>
+                    && Directives::general(read.caller.headers).only_if_cached =>
                 {
-                    return Answer::refusal(Error::NotCached);
+                    return CacheResponse::refusal(Error::NotCached);
                 }
                 _ => {
                     let why = match &candidate {
                         Some(Candidate {
-                            standing: Standing::Declined,
+                            freshness: Freshness::Declined,
                             ..
                         }) => Forward::Request,
                         Some(_) => Forward::Stale,
@@ -147,9 +157,9 @@ impl Cache {
                         None => Forward::UriMiss,
                     };
                     self.fetch(
-                        ask,
+                        read,
                         upstream,
-                        identity.flight(&found),
+                        cache_key.fetch(&found),
                         candidate,
                         why,
                         &mut attempt,
@@ -162,7 +172,7 @@ impl Cache {
             }
         }
         let fault = Fault::new(FaultKind::Unreachable, "the object keeps changing");
-        Answer {
+        CacheResponse {
             result: Err(Error::Origin(fault)),
             outcome: Outcome::Failed(Forward::UriMiss),
         }
@@ -171,15 +181,15 @@ impl Cache {
     /// Answers from this very entry, fresh or not. `None` if it has turned out to be gone.
     pub async fn read_entry(
         self: &Arc<Self>,
-        ask: &Ask<'_>,
+        read: &CacheRequest<'_>,
         entry: &Entry,
     ) -> Option<Result<Response<Body>, Error>> {
         // Completing it is part of copying it, and must not queue it again.
         Some(
             self.serve(
-                &Ask {
+                &CacheRequest {
                     copies: None,
-                    ..*ask
+                    ..*read
                 },
                 entry,
                 Outcome::Local,
@@ -192,41 +202,46 @@ impl Cache {
     }
 
     /// Uploads, and the copies of a deleted rule, which there is nothing to revalidate against.
-    async fn read_without_rule(self: &Arc<Self>, ask: &Ask<'_>) -> Answer {
+    async fn read_without_rule(self: &Arc<Self>, read: &CacheRequest<'_>) -> CacheResponse {
         for _ in 0..MAX_ROUNDS {
-            let held = match self.find_orphan(ask).await {
+            let held = match self.find_orphan(read).await {
                 Ok(Some(held)) => held,
                 Ok(None) => break,
-                Err(Damaged) => return Answer::refusal(Error::Damaged),
+                Err(Damaged) => return CacheResponse::refusal(Error::Damaged),
             };
             let now = clock::now();
             self.store.touch(&held.entry, now);
             if let Ok(answer) = self
-                .serve(ask, &held.entry, Outcome::Hit(held.tier), now)
+                .serve(read, &held.entry, Outcome::Hit(held.tier), now)
                 .await
             {
                 return answer;
             }
         }
-        Answer::refusal(Error::NotFound)
+        CacheResponse::refusal(Error::NotFound)
     }
 }
 
 /// `None` if the entry is of no use under today's rule.
-fn weigh(ask: &Ask, upstream: &Upstream, held: &Held, now: Millis) -> Option<(Terms, Standing)> {
-    let (entry, client) = (&held.entry, ask.caller.headers);
+fn weigh(
+    read: &CacheRequest,
+    upstream: &Upstream,
+    held: &Held,
+    now: Millis,
+) -> Option<(Lifetime, Freshness)> {
+    let (entry, client) = (&held.entry, read.caller.headers);
     if entry.is_upload() {
-        return Some((Terms::default(), Standing::Fresh));
+        return Some((Lifetime::default(), Freshness::Fresh));
     }
-    let terms = identity::terms(entry, &upstream.rule, ask.key.bytes())?;
-    let standing = if upstream.rule.is_proxy() && client.contains_key(header::CACHE_CONTROL) {
-        terms.standing_for(
+    let lifetime = lookup::lifetime(entry, &upstream.rule, read.key.bytes())?;
+    let freshness = if upstream.rule.is_proxy() && client.contains_key(header::CACHE_CONTROL) {
+        lifetime.freshness_for(
             &Directives::general(client),
             entry.meta.timing.age(now),
             now,
         )
     } else {
-        terms.standing(now)
+        lifetime.freshness(now)
     };
-    Some((terms, standing))
+    Some((lifetime, freshness))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use globset::GlobMatcher;
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::{Directives, Terms, Timing, vary};
+use super::{Directives, Lifetime, Timing, vary};
 use crate::document::FOREVER;
 use crate::protocol::{Millis, conditional, fields};
 
@@ -56,13 +56,13 @@ impl Policy {
     }
 
     /// The terms on which an answer may be stored, or `None` if it may not be.
-    pub fn terms(
+    pub fn lifetime(
         &self,
         key: &[u8],
         status: StatusCode,
         headers: &HeaderMap,
         timing: Timing,
-    ) -> Option<Terms> {
+    ) -> Option<Lifetime> {
         let said = Directives::of_response(headers);
         if !self.may_store(status, &said) || vary::is_wildcard(headers) {
             return None;
@@ -83,16 +83,18 @@ impl Policy {
                 fresh_until.saturating_add(grace)
             }
         };
-        let terms = Terms {
+        let lifetime = Lifetime {
             fresh_until,
             while_revalidating_until: after(said.stale_while_revalidate.unwrap_or(0)),
             on_error_until: after(said.stale_if_error.unwrap_or(ours)),
             never_stale,
         };
-        let last_use = terms.while_revalidating_until.max(terms.on_error_until);
+        let last_use = lifetime
+            .while_revalidating_until
+            .max(lifetime.on_error_until);
         let revalidates = conditional::has_validator(headers)
             && (self.mode == Mode::Proxy || status.is_success());
-        (timing.received < last_use || revalidates).then_some(terms)
+        (timing.received < last_use || revalidates).then_some(lifetime)
     }
 
     fn may_store(&self, status: StatusCode, said: &Directives) -> bool {

@@ -8,9 +8,9 @@ use crate::protocol::fields::{date_value, from_lines};
 
 const NOW: u64 = 1_700_000_000_000;
 
-fn terms(policy: &Policy, status: u16, lines: &[&str]) -> Option<Terms> {
+fn lifetime(policy: &Policy, status: u16, lines: &[&str]) -> Option<Lifetime> {
     let headers = from_lines(lines);
-    policy.terms(
+    policy.lifetime(
         b"a/b.txt",
         StatusCode::from_u16(status).unwrap(),
         &headers,
@@ -20,7 +20,7 @@ fn terms(policy: &Policy, status: u16, lines: &[&str]) -> Option<Terms> {
 
 /// Seconds of freshness left on arrival.
 fn left(policy: &Policy, status: u16, lines: &[&str]) -> Option<u64> {
-    terms(policy, status, lines).map(|terms| terms.fresh_until.saturating_sub(NOW) / 1000)
+    lifetime(policy, status, lines).map(|lifetime| lifetime.fresh_until.saturating_sub(NOW) / 1000)
 }
 
 fn dated(name: &str, offset: i64) -> String {
@@ -131,36 +131,36 @@ fn proxy_mode_guesses_only_for_some_statuses() {
 #[test]
 fn stale_use_ends_where_the_origin_says() {
     let at = |value: &str, seconds: u64| {
-        let terms = terms(
+        let lifetime = lifetime(
             &Policy::of(Mode::Mirror),
             200,
             &[&format!("cache-control: {value}")],
         )
         .unwrap();
         (
-            terms.standing(NOW + seconds * 1000),
-            terms.serves_on_error(NOW + seconds * 1000),
+            lifetime.freshness(NOW + seconds * 1000),
+            lifetime.serves_on_error(NOW + seconds * 1000),
         )
     };
-    assert_eq!(at("max-age=5", 1 << 30), (Standing::Stale, true));
+    assert_eq!(at("max-age=5", 1 << 30), (Freshness::Stale, true));
     assert_eq!(
         at("max-age=5, stale-while-revalidate=5", 9),
-        (Standing::Aging, true)
+        (Freshness::StaleWhileRevalidate, true)
     );
     assert_eq!(
         at("max-age=5, stale-while-revalidate=5, stale-if-error=5", 10),
-        (Standing::Stale, false)
+        (Freshness::Stale, false)
     );
     assert_eq!(
         at("max-age=5, stale-while-revalidate=5, must-revalidate", 5),
-        (Standing::Stale, false)
+        (Freshness::Stale, false)
     );
-    assert_eq!(at("s-maxage=5", 5), (Standing::Stale, false));
+    assert_eq!(at("s-maxage=5", 5), (Freshness::Stale, false));
 }
 
 #[test]
 fn a_client_may_ask_for_fresher_or_staler() {
-    let terms = terms(
+    let lifetime = lifetime(
         &Policy::of(Mode::Proxy),
         200,
         &["cache-control: max-age=10"],
@@ -168,13 +168,13 @@ fn a_client_may_ask_for_fresher_or_staler() {
     .unwrap();
     let at = |value: &str, seconds: u64| {
         let client = Directives::general(&from_lines(&[&format!("cache-control: {value}")]));
-        terms.standing_for(&client, seconds * 1000, NOW + seconds * 1000)
+        lifetime.freshness_for(&client, seconds * 1000, NOW + seconds * 1000)
     };
-    assert_eq!(at("max-age=0", 0), Standing::Declined);
-    assert_eq!(at("min-fresh=8", 3), Standing::Declined);
-    assert_eq!(at("max-age=5", 3), Standing::Fresh);
-    assert_eq!(at("max-stale=5", 14), Standing::Fresh);
-    assert_eq!(at("max-stale=5", 15), Standing::Stale);
+    assert_eq!(at("max-age=0", 0), Freshness::Declined);
+    assert_eq!(at("min-fresh=8", 3), Freshness::Declined);
+    assert_eq!(at("max-age=5", 3), Freshness::Fresh);
+    assert_eq!(at("max-stale=5", 14), Freshness::Fresh);
+    assert_eq!(at("max-stale=5", 15), Freshness::Stale);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::{Fault, FaultKind, Outgoing, RemoteBucket, Reply, Upstream, is_outage};
+use super::{Fault, FaultKind, OriginRequest, OriginResponse, RemoteBucket, Upstream, is_outage};
 use crate::clock;
 use crate::document::FOREVER;
 use crate::protocol::conditional::{self, Verdict};
@@ -31,8 +31,8 @@ impl Backing {
         &self,
         lookup: &Lookup,
         method: Method,
-        request: &Outgoing,
-    ) -> Result<Option<(Reply, Option<Expiry>)>, Fault> {
+        request: &OriginRequest,
+    ) -> Result<Option<(OriginResponse, Option<Expiry>)>, Fault> {
         let range = fields::end_to_end(&request.headers, |name| {
             name == header::RANGE && method == Method::GET
         });
@@ -64,8 +64,8 @@ impl Backing {
         &self,
         upstream: &Arc<Upstream>,
         lookup: &Lookup,
-        request: &Outgoing,
-    ) -> Result<Reply, Fault> {
+        request: &OriginRequest,
+    ) -> Result<OriginResponse, Fault> {
         let (rule, now) = (&upstream.rule, clock::now());
         let mirrors = rule.has_origins() && (request.method != Method::HEAD || rule.allow_head);
         // The store would compare a condition with its own ETag, not the origin's, so it is weighed here.
@@ -81,7 +81,10 @@ impl Backing {
             return if mirrors {
                 upstream.fetch_from_origins(request).await
             } else {
-                Ok(Reply::bare(StatusCode::NOT_FOUND, HeaderMap::new()))
+                Ok(OriginResponse::bare(
+                    StatusCode::NOT_FOUND,
+                    HeaderMap::new(),
+                ))
             };
         };
         let permanent = !mirrors
@@ -112,7 +115,7 @@ impl Backing {
         if has_conditions
             && conditional::evaluate(&request.headers, &reply.headers) == Verdict::NotModified
         {
-            reply = Reply::bare(StatusCode::NOT_MODIFIED, reply.headers);
+            reply = OriginResponse::bare(StatusCode::NOT_MODIFIED, reply.headers);
         } else if first != request.method {
             // If it has gone in between, the next request will find that out.
             let again = self.read(lookup, request.method.clone(), request).await?;

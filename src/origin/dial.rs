@@ -19,7 +19,7 @@ use tokio::net::TcpStream;
 use tower_service::Service;
 
 use super::{Fault, FaultKind};
-use crate::rules::{Link, OriginUrl, address};
+use crate::rules::{ConnectionSettings, OriginUrl, address};
 
 /// Before the next address is tried beside one that has not answered.
 const STAGGER: Duration = Duration::from_millis(250);
@@ -30,7 +30,7 @@ type Tcp = TokioIo<TcpStream>;
 
 pub struct Dialer {
     pub site: OriginUrl,
-    pub link: Link,
+    pub connection_settings: ConnectionSettings,
     /// For the targets of redirects from a public address.
     public_only: bool,
     tls: OnceLock<Result<Arc<ClientConfig>, rustls::Error>>,
@@ -52,10 +52,14 @@ pub struct Route {
 }
 
 impl Dialer {
-    pub fn new(site: OriginUrl, link: Link, public_only: bool) -> Self {
+    pub fn new(
+        site: OriginUrl,
+        connection_settings: ConnectionSettings,
+        public_only: bool,
+    ) -> Self {
         Self {
             site,
-            link,
+            connection_settings,
             public_only,
             tls: OnceLock::new(),
             addresses: Default::default(),
@@ -82,7 +86,7 @@ impl Dialer {
         }
         let tls = self
             .tls
-            .get_or_init(|| tls_config(&self.link.authorities))
+            .get_or_init(|| tls_config(&self.connection_settings.authorities))
             .clone();
         let tls = tls.map_err(|error| Fault::unreachable("TLS", &error))?;
         let stream = HttpsConnector::from((Connected(Some(tcp)), tls))
@@ -101,7 +105,7 @@ impl Dialer {
             || host
                 .parse()
                 .is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback());
-        if loopback || self.link.connect_to.is_some() {
+        if loopback || self.connection_settings.connect_to.is_some() {
             None
         } else {
             PROXIES.intercept(uri)
@@ -111,12 +115,17 @@ impl Dialer {
     async fn directly(&self) -> Result<(Tcp, Route), Fault> {
         let own = || format!("{}:{}", self.site.authority.host(), self.site.port());
         let addresses = self
-            .resolve(self.link.connect_to.clone().unwrap_or_else(own))
+            .resolve(
+                self.connection_settings
+                    .connect_to
+                    .clone()
+                    .unwrap_or_else(own),
+            )
             .await?;
         self.check(&addresses)?;
         let (tcp, peer) = connect(&addresses).await?;
         // An endpoint's private address says nothing of the origin behind it.
-        let public = address::is_public(peer.ip()) || self.link.connect_to.is_some();
+        let public = address::is_public(peer.ip()) || self.connection_settings.connect_to.is_some();
         Ok((
             tcp,
             Route {

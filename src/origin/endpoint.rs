@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use super::dial::Dialer;
 use super::health::Health;
 use super::pool::Pool;
-use super::{Fault, FaultKind, Reply};
-use crate::rules::{Link, OriginUrl};
+use super::{Fault, FaultKind, OriginResponse};
+use crate::rules::{ConnectionSettings, OriginUrl};
 use crate::telemetry::{Throttle, counter};
 
 const RESULTS: [&str; 6] = ["2xx", "3xx", "4xx", "5xx", "timeout", "error"];
@@ -28,7 +28,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub(super) fn new(url: OriginUrl, link: Link) -> Arc<Self> {
+    pub(super) fn new(url: OriginUrl, connection_settings: ConnectionSettings) -> Arc<Self> {
         let name = url.to_string();
         let series = |result| {
             counter(
@@ -38,7 +38,7 @@ impl Endpoint {
             )
         };
         Arc::new(Self {
-            pool: Pool::new(Dialer::new(url.clone(), link, false)),
+            pool: Pool::new(Dialer::new(url.clone(), connection_settings, false)),
             health: Mutex::default(),
             latency: AtomicU64::new(0),
             results: RESULTS.map(series),
@@ -57,7 +57,12 @@ impl Endpoint {
     }
 
     /// Takes note of how a request went. `ailing` says that its status is one to fail over on.
-    pub(super) fn record(&self, result: &Result<Reply, Fault>, ailing: bool, took: Duration) {
+    pub(super) fn record(
+        &self,
+        result: &Result<OriginResponse, Fault>,
+        ailing: bool,
+        took: Duration,
+    ) {
         if result
             .as_ref()
             .is_err_and(|fault| fault.kind == FaultKind::Upload)

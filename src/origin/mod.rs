@@ -3,28 +3,28 @@
 mod backing;
 mod dial;
 mod endpoint;
-mod failover;
+mod endpoints;
 mod fault;
 mod health;
 mod pool;
 mod redirect;
-mod registry;
 mod remote;
-mod reply;
+mod response;
 mod sign;
+mod upstream;
 
 pub use backing::{Backing, Lookup};
 pub use endpoint::Endpoint;
-pub use failover::{Upstream, is_outage};
+pub use endpoints::Endpoints;
 pub use fault::{Fault, FaultKind};
 use http::{HeaderMap, Method};
-pub use registry::Origins;
 pub use remote::{RemoteBucket, RemoteError};
-pub use reply::{Reply, ReplyBody};
+pub use response::{OriginBody, OriginResponse};
+pub use upstream::{Upstream, is_outage};
 
 /// A request, for whichever origin.
 #[derive(Clone)]
-pub struct Outgoing {
+pub struct OriginRequest {
     pub method: Method,
     /// The path and query, to follow the origin's base path.
     pub target: String,

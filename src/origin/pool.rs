@@ -17,7 +17,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::dial::{Dialer, Route};
-use super::{Fault, FaultKind, Outgoing, Reply};
+use super::{Fault, FaultKind, OriginRequest, OriginResponse};
 use crate::document::show_duration;
 use crate::protocol::{Body, fields};
 
@@ -58,7 +58,7 @@ pub struct Lease {
 
 impl Pool {
     pub fn new(dialer: Dialer) -> Arc<Self> {
-        let permits = Arc::new(Semaphore::new(dialer.link.max_connections));
+        let permits = Arc::new(Semaphore::new(dialer.connection_settings.max_connections));
         Arc::new(Self {
             dialer,
             permits,
@@ -71,11 +71,11 @@ impl Pool {
     /// is not safe, is never sent twice.
     pub async fn send(
         self: &Arc<Self>,
-        request: &Outgoing,
+        request: &OriginRequest,
         path: &str,
         body: &mut Body,
-    ) -> Result<Reply, Fault> {
-        let patience = self.dialer.link.first_byte_timeout;
+    ) -> Result<OriginResponse, Fault> {
+        let patience = self.dialer.connection_settings.first_byte_timeout;
         let busy = || Fault::new(FaultKind::Busy, "origin.maxConnections are all in use");
         let permit = timeout(patience, self.permits.clone().acquire_owned())
             .await
@@ -112,7 +112,7 @@ impl Pool {
                 }
                 Ok(response) => {
                     let public = connection.route.public;
-                    return Ok(Reply::new(
+                    return Ok(OriginResponse::new(
                         response,
                         Lease {
                             pool: self.clone(),
@@ -148,7 +148,7 @@ impl Pool {
 
     fn message(
         &self,
-        request: &Outgoing,
+        request: &OriginRequest,
         path: &str,
         connection: &Connection,
     ) -> Result<Request<()>, Fault> {
@@ -242,11 +242,11 @@ impl Pool {
             Sender::One(sender) => sender.is_closed(),
             Sender::Two(sender) => sender.is_closed(),
         };
-        !closed && now - connection.opened < self.dialer.link.max_connection_age
+        !closed && now - connection.opened < self.dialer.connection_settings.max_connection_age
     }
 
     async fn connect(self: &Arc<Self>) -> Result<Connection, Fault> {
-        let patience = self.dialer.link.connect_timeout;
+        let patience = self.dialer.connection_settings.connect_timeout;
         let late = |_| {
             Fault::new(
                 FaultKind::Timeout,
@@ -349,7 +349,7 @@ impl Connection {
 
 impl Lease {
     pub fn idle_timeout(&self) -> Duration {
-        self.pool.dialer.link.idle_timeout
+        self.pool.dialer.connection_settings.idle_timeout
     }
 
     /// For when the body has been read to its end.

@@ -2,25 +2,25 @@
 
 use http::header;
 
-use super::{Endpoint, Fault, FaultKind, Origins, Outgoing, Reply};
+use super::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse};
 use crate::protocol::{Body, fields, url};
 use crate::rules::{OriginUrl, Rule};
 
 const MAX_HOPS: usize = 10;
 
-pub fn is_redirect(reply: &Reply) -> bool {
+pub fn is_redirect(reply: &OriginResponse) -> bool {
     matches!(reply.status.as_u16(), 301 | 302 | 303 | 307 | 308)
         && reply.headers.contains_key(header::LOCATION)
 }
 
 /// Goes on from `reply`, which `first` gave to `request`, to an answer that is no redirect.
 pub async fn follow(
-    origins: &Origins,
+    origins: &Endpoints,
     rule: &Rule,
     first: &Endpoint,
-    request: &Outgoing,
-    mut reply: Reply,
-) -> Result<Reply, Fault> {
+    request: &OriginRequest,
+    mut reply: OriginResponse,
+) -> Result<OriginResponse, Fault> {
     let refuse = |detail: String| Fault::new(FaultKind::Redirect, detail).after_sending();
     let (mut here, mut request) = (format!("{}{}", first.url, request.target), request.clone());
     if rule.send_referer {
@@ -54,7 +54,7 @@ pub async fn follow(
             }
             origins.pool_elsewhere(
                 &site,
-                &rule.link,
+                &rule.connection_settings,
                 been_public && !rule.allow_private_redirects,
             )
         };

@@ -7,7 +7,7 @@ use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
 
 use super::sign::Signer;
-use super::{Endpoint, Fault, FaultKind, Origins, Outgoing, Reply};
+use super::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse};
 use crate::config::Agency;
 use crate::document::xml::Element;
 use crate::protocol::{Body, fields, key, metadata};
@@ -38,12 +38,12 @@ impl RemoteError {
 /// A request to a [`RemoteBucket`].
 pub struct Call<'a> {
     bucket: &'a RemoteBucket,
-    request: Outgoing,
+    request: OriginRequest,
     body: Body,
 }
 
 impl RemoteBucket {
-    pub fn new(origins: &Origins, agency: &Arc<Agency>, bucket: &str) -> Arc<Self> {
+    pub fn new(origins: &Endpoints, agency: &Arc<Agency>, bucket: &str) -> Arc<Self> {
         let store = &agency.endpoint;
         // Only a name that no host may have fails both ways, and the store then says what is wrong with it.
         let url = store
@@ -55,7 +55,7 @@ impl RemoteBucket {
             bucket: bucket.into(),
         };
         Arc::new(Self {
-            endpoint: origins.endpoint(&url, &Rule::without_origins().link),
+            endpoint: origins.endpoint(&url, &Rule::without_origins().connection_settings),
             signer,
         })
     }
@@ -67,7 +67,7 @@ impl RemoteBucket {
 
     /// An empty `key` is the bucket itself.
     pub fn call(&self, method: Method, key: &[u8]) -> Call<'_> {
-        let request = Outgoing {
+        let request = OriginRequest {
             method,
             target: format!("/{}", key::encode_path(key)),
             headers: HeaderMap::new(),
@@ -246,7 +246,7 @@ impl Call<'_> {
     }
 
     /// The answer, whatever its status, in S3's header names.
-    pub async fn exchange(mut self) -> Result<Reply, Fault> {
+    pub async fn exchange(mut self) -> Result<OriginResponse, Fault> {
         let (endpoint, started) = (&self.bucket.endpoint, Instant::now());
         let request = self.bucket.signer.sign(&endpoint.url, &self.request);
         let mut result = endpoint
@@ -271,7 +271,7 @@ impl Call<'_> {
     }
 
     /// The answer, if it is a success.
-    pub async fn send(self) -> Result<Reply, RemoteError> {
+    pub async fn send(self) -> Result<OriginResponse, RemoteError> {
         let reply = self.exchange().await?;
         if reply.status.is_success() {
             return Ok(reply);
@@ -299,7 +299,7 @@ impl Call<'_> {
     }
 }
 
-async fn read(reply: Reply) -> Result<Vec<u8>, RemoteError> {
+async fn read(reply: OriginResponse) -> Result<Vec<u8>, RemoteError> {
     let bytes = reply
         .body
         .into_body()

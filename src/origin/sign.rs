@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::header;
 
-use super::Outgoing;
+use super::OriginRequest;
 use crate::clock;
 use crate::config::{Agency, Secret};
 use crate::protocol::query::Query;
@@ -19,7 +19,7 @@ pub struct Signer {
 
 impl Signer {
     /// `url` is the bucket's.
-    pub fn sign(&self, url: &OriginUrl, request: &Outgoing) -> Outgoing {
+    pub fn sign(&self, url: &OriginUrl, request: &OriginRequest) -> OriginRequest {
         let (agency, mut signed) = (&self.agency, request.clone());
         if agency.obs_signature {
             metadata::rename(

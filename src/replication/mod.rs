@@ -17,7 +17,7 @@ use crate::bucket::{Bucket, Node};
 use crate::cache::{Change, Queued, Target};
 use crate::clock;
 use crate::protocol::{Millis, fields};
-use crate::store::{EntryId, Lineage, Meta};
+use crate::store::{EntryId, Meta, Provenance};
 
 /// Of this many attempts in a row, the last makes a key's status `FAILED`. It is still tried again.
 const FAILURES_TO_REPORT: u32 = 3;
@@ -152,7 +152,7 @@ impl Replicator {
             }));
         }
         // The copy of a backed upload is younger than the upload, whose time the store gives in whole seconds.
-        let written = |meta: &Meta| match meta.lineage == Lineage::BACKED_UPLOAD {
+        let written = |meta: &Meta| match meta.provenance == Provenance::BACKED_UPLOAD {
             true => {
                 fields::date(&meta.headers, http::header::LAST_MODIFIED).map(|second| second + 999)
             }

@@ -13,7 +13,7 @@ use crate::protocol::Body;
 use crate::protocol::key::Key;
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::range::Span;
-use crate::store::{Entry, EntryId, Lineage};
+use crate::store::{Entry, EntryId, Provenance};
 
 pub struct Source<'a> {
     node: &'a Arc<Node>,
@@ -92,7 +92,7 @@ impl<'a> Source<'a> {
     /// `None` for an upload. The entry's own terms may be cut short by `backing.ttl`, so the rule is asked.
     fn expiry(&self) -> Option<Expiry> {
         let (meta, key) = (&self.entry.meta, self.key.bytes());
-        if self.entry.is_upload() || meta.lineage == Lineage::BACKED_UPLOAD {
+        if self.entry.is_upload() || meta.provenance == Provenance::BACKED_UPLOAD {
             return None;
         }
         let rule = self
@@ -103,13 +103,13 @@ impl<'a> Source<'a> {
         let Some(rule) = rule else {
             return Some(Expiry::PERMANENT);
         };
-        let terms = rule
+        let lifetime = rule
             .cache
-            .terms(key, meta.status, &meta.headers, meta.timing)
-            .unwrap_or(meta.terms);
+            .lifetime(key, meta.status, &meta.headers, meta.timing)
+            .unwrap_or(meta.lifetime);
         Some(Expiry {
-            fresh_until: terms.fresh_until,
-            on_error_until: terms.on_error_until,
+            fresh_until: lifetime.fresh_until,
+            on_error_until: lifetime.on_error_until,
         })
     }
 

@@ -147,7 +147,7 @@ async fn back_up(
     // What came from the bucket, or from another node's replication, has no rule's fingerprint.
     let Some(source) = Source::open(node, bucket, queued)
         .await?
-        .filter(|source| source.entry.meta.lineage.rule != 0)
+        .filter(|source| source.entry.meta.provenance.rule != 0)
     else {
         return Ok(());
     };

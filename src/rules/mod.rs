@@ -42,7 +42,7 @@ pub struct Rule {
     pub keys_on_headers: bool,
     pub rewrite: Rewrite,
     pub cache: Policy,
-    pub link: Link,
+    pub connection_settings: ConnectionSettings,
     pub hedge_after: Option<Duration>,
     pub allow_private_redirects: bool,
     /// Differs between any two rules that are written differently.
@@ -51,7 +51,7 @@ pub struct Rule {
 
 /// How connections to an origin are made. Rules that agree on it share them.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Link {
+pub struct ConnectionSettings {
     pub connect_timeout: Duration,
     pub first_byte_timeout: Duration,
     pub idle_timeout: Duration,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use globset::{GlobBuilder, GlobMatcher};
 
-use super::{Link, OriginUrl, Rewrite, Rule, RuleSet, parse_headers, source};
+use super::{ConnectionSettings, OriginUrl, Rewrite, Rule, RuleSet, parse_headers, source};
 use crate::document::Node;
 use crate::freshness::{Mode, Policy};
 use crate::protocol::digest;
@@ -184,7 +184,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
         headers,
         rewrite: rewrite(&redirect, &prefix),
         cache,
-        link: link(&origin, &redirect.get("vpcEndpointURN"), context),
+        connection_settings: connection_settings(&origin, &redirect.get("vpcEndpointURN"), context),
         hedge_after: origin.get("hedgeAfter").duration(),
         allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),
         fingerprint: digest::short_fingerprint(node.raw().map(ToString::to_string)),
@@ -287,7 +287,7 @@ fn glob(node: &Node) -> Option<GlobMatcher> {
         .map(|glob| glob.compile_matcher())
 }
 
-fn link(origin: &Node, urn: &Node, context: &Context) -> Link {
+fn connection_settings(origin: &Node, urn: &Node, context: &Context) -> ConnectionSettings {
     let connect_to = urn.text().filter(|name| !name.is_empty()).and_then(|name| {
         let endpoint = context.vpc_endpoints.get(&name).cloned();
         if endpoint.is_none() {
@@ -298,7 +298,7 @@ fn link(origin: &Node, urn: &Node, context: &Context) -> Link {
         endpoint
     });
     let duration = |name| origin.get(name).duration().unwrap_or_default();
-    Link {
+    ConnectionSettings {
         connect_timeout: duration("connectTimeout"),
         first_byte_timeout: duration("firstByteTimeout"),
         idle_timeout: duration("idleTimeout"),

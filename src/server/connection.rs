@@ -12,7 +12,7 @@ use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::exchange::{self, Client};
-use super::lane::{Lane, Shared};
+use super::fast_path::{FastPath, Shared};
 use super::socket::Socket;
 use super::watch::Verdict;
 
@@ -70,10 +70,10 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .max_header_list_size(head_size as u32)
         .max_concurrent_streams(128)
         .max_send_buf_size(256 << 10);
-    let lane = Lane::new(stream, client.clone());
+    let fast_path = FastPath::new(stream, client.clone());
     let service = service_fn(move |request| exchange::answer(client.clone(), request));
     let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Shared(lane.clone())), service));
+        pin!(builder.serve_connection(TokioIo::new(Shared(fast_path.clone())), service));
     let (mut registered, mut draining) = (false, false);
     poll_fn(|cx| {
         // A task's waker stays the same.
@@ -86,14 +86,14 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
             Verdict::Close | Verdict::HeadTooSlow => return Poll::Ready(()),
         };
         loop {
-            if ready!(lane.lock().poll_serve(cx, closing)).is_err() {
+            if ready!(fast_path.lock().poll_serve(cx, closing)).is_err() {
                 return Poll::Ready(());
             }
             if closing && !std::mem::replace(&mut draining, true) {
                 connection.as_mut().graceful_shutdown();
             }
             let polled = connection.as_mut().poll(cx);
-            if polled.is_ready() || !lane.lock().take_back() {
+            if polled.is_ready() || !fast_path.lock().take_back() {
                 return polled.map(drop);
             }
         }

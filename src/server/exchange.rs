@@ -65,7 +65,7 @@ impl Drop for Open {
 }
 
 /// A response's body. A streamed one is accounted for when it is dropped.
-pub struct Outgoing {
+pub struct ResponseBody {
     body: Body,
     open: Open,
     account: Option<Box<Account>>,
@@ -87,7 +87,7 @@ struct Account {
 pub async fn answer(
     client: Arc<Client>,
     request: Request<Incoming>,
-) -> Result<Response<Outgoing>, Infallible> {
+) -> Result<Response<ResponseBody>, Infallible> {
     let (started, (head, incoming)) = (Instant::now(), request.into_parts());
     let mut open = Open::new(client, head.version);
     let Client {
@@ -154,7 +154,7 @@ pub async fn answer(
     };
     drop(snapshot);
     open.set_working(false);
-    Ok(response.map(|body| Outgoing {
+    Ok(response.map(|body| ResponseBody {
         body,
         open,
         account,
@@ -204,7 +204,7 @@ fn record(ended: &Ended, peer: Peer, log: Option<&Arc<AccessLog>>) {
     }
 }
 
-impl hyper::body::Body for Outgoing {
+impl hyper::body::Body for ResponseBody {
     type Data = Bytes;
     type Error = io::Error;
 
@@ -253,7 +253,7 @@ impl hyper::body::Body for Outgoing {
     }
 }
 
-impl Drop for Outgoing {
+impl Drop for ResponseBody {
     fn drop(&mut self) {
         if let Some(account) = &self.account {
             let Account {

@@ -1,10 +1,10 @@
 //! Listeners, workers and connections, from start-up to the end of draining.
 
 mod accept;
+mod classify;
 mod connection;
 mod exchange;
-mod glance;
-mod lane;
+mod fast_path;
 mod socket;
 mod tls;
 mod upload;

@@ -4,8 +4,8 @@
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use super::{Kind, Lineage, Meta};
-use crate::freshness::{Terms, Timing};
+use super::{Kind, Meta, Provenance};
+use crate::freshness::{Lifetime, Timing};
 
 /// Where an entry is on disk: a record in a segment or, with a length of zero, a file of its own.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -182,26 +182,27 @@ fn kind(code: u8) -> Option<Kind> {
 fn put_meta(out: &mut Vec<u8>, meta: &Meta) {
     let Meta {
         timing,
-        terms,
-        lineage,
+        lifetime,
+        provenance,
         ..
     } = meta;
-    out.put_u8(meta.kind as u8 | u8::from(meta.public) << 2 | u8::from(terms.never_stale) << 3);
+    out.put_u8(meta.kind as u8 | u8::from(meta.public) << 2 | u8::from(lifetime.never_stale) << 3);
     put_number(out, meta.status.as_u16().into());
     let times = [
         timing.received,
         timing.initial_age,
-        terms.fresh_until,
-        terms.while_revalidating_until,
+        lifetime.fresh_until,
+        lifetime.while_revalidating_until,
     ];
-    for number in times
-        .into_iter()
-        .chain([terms.on_error_until, lineage.rule, lineage.origin_key])
-    {
+    for number in times.into_iter().chain([
+        lifetime.on_error_until,
+        provenance.rule,
+        provenance.origin_key,
+    ]) {
         out.put_u64_le(number);
     }
-    put_number(out, lineage.origins.len() as u64);
-    lineage
+    put_number(out, provenance.origins.len() as u64);
+    provenance
         .origins
         .iter()
         .for_each(|&origin| out.put_u64_le(origin));
@@ -220,13 +221,13 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
         received: word(input)?,
         initial_age: word(input)?,
     };
-    let terms = Terms {
+    let lifetime = Lifetime {
         fresh_until: word(input)?,
         while_revalidating_until: word(input)?,
         on_error_until: word(input)?,
         never_stale: flags & 8 != 0,
     };
-    let lineage = Lineage {
+    let provenance = Provenance {
         rule: word(input)?,
         origin_key: word(input)?,
         origins: (0..get_small::<u8>(input)?)
@@ -251,8 +252,8 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
         status,
         headers,
         timing,
-        terms,
-        lineage,
+        lifetime,
+        provenance,
         public: flags & 4 != 0,
     })
 }
@@ -313,8 +314,8 @@ mod tests {
                 status: status.try_into().unwrap(),
                 headers: headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect(),
                 timing: Timing { received, initial_age },
-                terms: Terms { fresh_until, while_revalidating_until, on_error_until, never_stale },
-                lineage: Lineage { rule, origin_key, origins: origins.into() },
+                lifetime: Lifetime { fresh_until, while_revalidating_until, on_error_until, never_stale },
+                provenance: Provenance { rule, origin_key, origins: origins.into() },
                 public,
             }
         }

@@ -8,9 +8,9 @@ use futures_util::{TryStreamExt, stream};
 use http::{HeaderMap, StatusCode};
 use smallvec::SmallVec;
 
-use super::memory::Stray;
+use super::memory::MemoryOnly;
 use super::{Blob, EntryId, OpenBlob};
-use crate::freshness::{Terms, Timing};
+use crate::freshness::{Lifetime, Timing};
 use crate::protocol::Body;
 
 /// Up to this size an object is one piece in memory and one record in a segment.
@@ -22,7 +22,7 @@ pub struct Entry {
     pub content: Content,
     /// The second in which the disk tier last heard of a hit.
     pub(super) touched: AtomicU32,
-    pub(super) stray: OnceLock<Stray>,
+    pub(super) memory_only: OnceLock<MemoryOnly>,
 }
 
 #[derive(Clone)]
@@ -50,21 +50,21 @@ pub struct Meta {
     /// As clients get them.
     pub headers: HeaderMap,
     pub timing: Timing,
-    pub terms: Terms,
-    pub lineage: Lineage,
+    pub lifetime: Lifetime,
+    pub provenance: Provenance,
     /// May be shown to clients with other credentials.
     pub public: bool,
 }
 
 /// Fingerprints of where a copy came from, to tell whether it still belongs once the rules have changed.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Lineage {
+pub struct Provenance {
     pub rule: u64,
     pub origin_key: u64,
     pub origins: SmallVec<[u64; 2]>,
 }
 
-impl Lineage {
+impl Provenance {
     /// An upload's copy from the backing bucket. With no rule's fingerprint, like a replica or a mirrored
     /// copy from there, it keeps the terms that it came with under any rule.
     pub const BACKED_UPLOAD: Self = Self {
@@ -114,7 +114,7 @@ impl Entry {
             meta,
             content,
             touched: AtomicU32::new(0),
-            stray: OnceLock::new(),
+            memory_only: OnceLock::new(),
         })
     }
 
@@ -156,7 +156,7 @@ impl Entry {
 
     pub(super) fn expired(&self) -> Arc<Self> {
         let meta = Meta {
-            terms: self.meta.terms.expired(),
+            lifetime: self.meta.lifetime.expired(),
             ..self.meta.clone()
         };
         Self::new(self.id.clone(), meta, self.content.clone())

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::codec::{self, Class, Place};
-use super::directory::Slot;
 use super::disk::Disk;
+use super::slots::Slot;
 use super::{Content, Entry, EntryId, Meta, Store, off_worker};
 use crate::telemetry::{METRICS, Tier};
 
@@ -66,7 +66,7 @@ impl Store {
     fn locate(&self, id: &EntryId) -> Location {
         // Read before the directory, so that an entry loaded in between is not taken for absent.
         let loaded = self.disk.as_ref().is_none_or(|disk| disk.is_loaded());
-        let shard = self.tiers.directory.lock(id.hash());
+        let shard = self.tiers.slots.lock(id.hash());
         if let Some(entry) = self.tiers.memory.hit(id) {
             return Location::Known(Some(Held::in_memory(entry)));
         }
@@ -98,7 +98,7 @@ impl Store {
             DRAW.get() >> 61 == 0
         };
         if entry.blob().is_some() || !self.tiers.memory.is_full() || lucky() {
-            let shard = self.tiers.directory.lock(entry.id.hash());
+            let shard = self.tiers.slots.lock(entry.id.hash());
             if shard.epoch == epoch {
                 self.tiers.memory.insert(entry.clone());
             }
@@ -121,7 +121,7 @@ impl Store {
                 Ok(Err(failure)) => failure,
                 Err(error) => (slot.is_some_and(Slot::is_pinned), error),
             };
-            let mut shard = self.tiers.directory.lock(id.hash());
+            let mut shard = self.tiers.slots.lock(id.hash());
             let place = |slot: Option<Slot>| slot.map(Slot::place);
             // It was not damaged if it was moved or replaced while we read.
             if shard.pending.contains_key(&id.hash())
@@ -201,7 +201,7 @@ fn decode(id: &EntryId, record: Bytes, expired: bool) -> io::Result<Option<Arc<E
 
 fn entry(id: &EntryId, mut meta: Meta, content: Content, expired: bool) -> Arc<Entry> {
     if expired {
-        meta.terms = meta.terms.expired();
+        meta.lifetime = meta.lifetime.expired();
     }
     Entry::new(id.clone(), meta, content)
 }

@@ -23,7 +23,7 @@ pub struct Memory {
     window: Part,
     /// Hashes of entries that were too large for the window. They may enter when they come again.
     turned_away: [AtomicU64; 256],
-    strays: Arc<Strays>,
+    memory_only: Arc<MemoryOnlyIds>,
     /// Without a disk: large objects on their way in, which no cache has weighed yet.
     arriving: Arc<Budget>,
 }
@@ -36,11 +36,11 @@ struct Part {
 }
 
 /// The ids of entries that the disk's index does not list, in order, each with its number of instances.
-type Strays = Mutex<BTreeMap<Box<[u8]>, u32>>;
+type MemoryOnlyIds = Mutex<BTreeMap<Box<[u8]>, u32>>;
 
 /// Keeps an id among the strays for as long as its entry lives.
-pub struct Stray {
-    strays: Arc<Strays>,
+pub struct MemoryOnly {
+    memory_only: Arc<MemoryOnlyIds>,
     id: Box<[u8]>,
 }
 
@@ -99,7 +99,7 @@ impl Memory {
             main,
             window,
             turned_away: [const { AtomicU64::new(0) }; _],
-            strays: Arc::default(),
+            memory_only: Arc::default(),
             arriving: Budget::new(capacity + capacity / 6),
         }
     }
@@ -166,24 +166,24 @@ impl Memory {
     }
 
     /// Makes an entry that has no row on disk findable by key and prefix.
-    pub fn adopt(&self, entry: &Entry) {
-        entry.stray.get_or_init(|| {
+    pub fn keep_in_memory_only(&self, entry: &Entry) {
+        entry.memory_only.get_or_init(|| {
             *self
-                .strays
+                .memory_only
                 .lock()
                 .entry(entry.id.bytes().into())
                 .or_default() += 1;
-            Stray {
-                strays: self.strays.clone(),
+            MemoryOnly {
+                memory_only: self.memory_only.clone(),
                 id: entry.id.bytes().into(),
             }
         });
     }
 
     /// Up to `limit` strays of `scope`, from `from` on. Some may have been evicted since.
-    pub fn strays(&self, scope: &Scope, from: &[u8], limit: usize) -> Vec<EntryId> {
-        let strays = self.strays.lock();
-        let ids = strays
+    pub fn memory_only(&self, scope: &Scope, from: &[u8], limit: usize) -> Vec<EntryId> {
+        let memory_only = self.memory_only.lock();
+        let ids = memory_only
             .range::<[u8], _>((Bound::Included(from.max(scope.first())), Bound::Unbounded))
             .map(|(id, _)| id);
         ids.take_while(|id| scope.contains(id))
@@ -219,12 +219,12 @@ impl Memory {
     }
 }
 
-impl Drop for Stray {
+impl Drop for MemoryOnly {
     fn drop(&mut self) {
-        let mut strays = self.strays.lock();
-        match strays.get_mut(&self.id) {
+        let mut memory_only = self.memory_only.lock();
+        match memory_only.get_mut(&self.id) {
             Some(instances @ 2..) => *instances -= 1,
-            _ => drop(strays.remove(&self.id)),
+            _ => drop(memory_only.remove(&self.id)),
         }
     }
 }

@@ -1,20 +1,20 @@
 //! Entries in memory and on disk, both within their bounds.
 
 mod blob;
+mod blob_writer;
 mod budget;
 pub mod codec;
-mod directory;
 mod disk;
 mod entry;
 mod id;
-mod intake;
 mod lookup;
 mod memory;
 mod notes;
 mod open_blob;
 mod paged;
-mod spool;
+mod slots;
 mod tiers;
+mod upload;
 mod walk;
 
 use std::io;
@@ -25,21 +25,21 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 pub use blob::{BLOCK, Blob};
+pub use blob_writer::BlobWriter;
 pub use budget::Charge;
-pub use entry::{Content, Entry, Kind, Lineage, Meta, SMALL};
+pub use entry::{Content, Entry, Kind, Meta, Provenance, SMALL};
 pub use id::{EntryId, Scope};
 pub use lookup::{Damaged, Held};
 pub use notes::{Edit, NoteEdit};
 pub use open_blob::OpenBlob;
 pub use paged::WORTH_PAGING;
-pub use spool::Spool;
 pub use walk::Listed;
 
 use self::blob::Medium;
 use self::budget::Budget;
 use self::codec::Class;
-use self::directory::Shard;
 use self::disk::{Disk, Job};
+use self::slots::Shard;
 use self::tiers::Tiers;
 use crate::protocol::Millis;
 
@@ -116,7 +116,7 @@ impl Store {
         }
         entry.touched.store(second, Relaxed);
         self.tiers
-            .directory
+            .slots
             .lock(hash)
             .slots
             .entry(hash)
@@ -140,7 +140,7 @@ impl Store {
     fn replace(&self, entry: Arc<Entry>, to_disk: bool) {
         // A file is no use without its row.
         let to_disk = to_disk || entry.blob().is_some_and(|blob| blob.is_on_disk());
-        let mut shard = self.tiers.directory.lock(entry.id.hash());
+        let mut shard = self.tiers.slots.lock(entry.id.hash());
         if shard
             .slots
             .get(&entry.id.hash())
@@ -149,7 +149,7 @@ impl Store {
             return;
         }
         if !to_disk {
-            self.tiers.memory.adopt(&entry);
+            self.tiers.memory.keep_in_memory_only(&entry);
         }
         // Once memory is full, a small object enters it by being hit on disk: most are never asked for again.
         if to_disk && entry.blob().is_none() && self.tiers.memory.is_full_without(entry.id.hash()) {
@@ -162,7 +162,7 @@ impl Store {
 
     /// Drops a mirrored entry. Returns whether the disk has to hear of it.
     pub fn remove(&self, id: &EntryId) -> bool {
-        let mut shard = self.tiers.directory.lock(id.hash());
+        let mut shard = self.tiers.slots.lock(id.hash());
         self.tiers.memory.remove(id.hash());
         self.queue(&mut shard, id, None)
     }
@@ -170,7 +170,7 @@ impl Store {
     /// Drops the entry under `id` if its bytes are `blob`, which has proved damaged or out of date.
     pub fn remove_blob(&self, id: &EntryId, blob: &Blob) {
         blob.discarded.store(true, Relaxed);
-        let mut shard = self.tiers.directory.lock(id.hash());
+        let mut shard = self.tiers.slots.lock(id.hash());
         let holds_it = |entry: &Arc<Entry>| entry.blob().is_some_and(|held| held.id == blob.id);
         let current = match (shard.pending.get(&id.hash()), shard.slots.get(&id.hash())) {
             (Some(pending), _) => pending.entry.as_ref().is_some_and(holds_it),
@@ -194,7 +194,7 @@ impl Store {
         match &self.disk {
             Some(disk) => disk.send(Job::Checkpoint(id.clone(), blob.clone())),
             None => {
-                let _order = self.tiers.directory.lock(id.hash());
+                let _order = self.tiers.slots.lock(id.hash());
                 let current = self
                     .tiers
                     .memory
@@ -215,7 +215,7 @@ impl Store {
             None => Ok(0),
         };
         let tiers = self.tiers.clone();
-        Ok(off_worker(move || Ok(tiers.purge_strays(&scope, soft))).await? + on_disk?)
+        Ok(off_worker(move || Ok(tiers.purge_memory_only(&scope, soft))).await? + on_disk?)
     }
 
     /// Waits until every change so far is in the index, on stable storage.
@@ -276,7 +276,7 @@ impl Store {
             memory_objects,
             in_flight_bytes: self.in_flight.used(),
             disk_bytes: self.disk.as_ref().map_or(0, |disk| disk.used()),
-            disk_objects: self.tiers.directory.len(),
+            disk_objects: self.tiers.slots.len(),
         }
     }
 

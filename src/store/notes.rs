@@ -48,7 +48,7 @@ impl Store {
         off_worker(move || {
             Ok(deletes
                 .iter()
-                .map(|scope| tiers.purge_strays(scope, false))
+                .map(|scope| tiers.purge_memory_only(scope, false))
                 .sum::<u64>())
         })
         .await

@@ -35,7 +35,7 @@ impl Store {
         if (body.len() as u64) < WORTH_PAGING || mapping::locate(body).is_some() {
             return None;
         }
-        let shard = self.tiers.directory.lock(entry.id.hash());
+        let shard = self.tiers.slots.lock(entry.id.hash());
         // The writer may yet make a stray of the very entry that is pending.
         if shard.pending.contains_key(&entry.id.hash()) {
             return None;
@@ -63,8 +63,8 @@ impl Store {
             },
             content,
         );
-        if entry.stray.get().is_some() {
-            self.tiers.memory.adopt(&paged);
+        if entry.memory_only.get().is_some() {
+            self.tiers.memory.keep_in_memory_only(&paged);
         }
         self.tiers.memory.insert(paged);
         Some(())

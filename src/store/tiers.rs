@@ -1,12 +1,12 @@
 //! The state that requests and the disk's writer both change.
 
 use super::Scope;
-use super::directory::{Directory, Slot};
 use super::memory::Memory;
+use super::slots::{Slot, SlotTable};
 
 pub struct Tiers {
     pub memory: Memory,
-    pub directory: Directory,
+    pub slots: SlotTable,
     pub notes_changed: tokio::sync::watch::Sender<()>,
 }
 
@@ -14,7 +14,7 @@ impl Tiers {
     pub fn new(memory_capacity: u64) -> Self {
         Self {
             memory: Memory::new(memory_capacity),
-            directory: Directory::new(),
+            slots: SlotTable::new(),
             notes_changed: Default::default(),
         }
     }
@@ -22,34 +22,34 @@ impl Tiers {
     /// Takes an entry out of memory, and gives it `slot` on disk. A change that is still pending is newer
     /// than anything the disk knows, so its copy in memory stays.
     pub fn displace(&self, hash: u64, slot: Option<Slot>) {
-        let mut shard = self.directory.lock(hash);
+        let mut shard = self.slots.lock(hash);
         shard.set(hash, slot);
         if !shard.pending.contains_key(&hash) {
             self.memory.remove(hash);
         }
     }
 
-    pub fn purge_strays(&self, scope: &Scope, soft: bool) -> u64 {
+    pub fn purge_memory_only(&self, scope: &Scope, soft: bool) -> u64 {
         let (mut from, mut purged) = (Vec::new(), 0);
         loop {
-            let ids = self.memory.strays(scope, &from, 1000);
+            let ids = self.memory.memory_only(scope, &from, 1000);
             let Some(last) = ids.last() else {
                 return purged;
             };
             from = [last.bytes(), &[0]].concat();
             for id in ids {
-                let _order = self.directory.lock(id.hash());
+                let _order = self.slots.lock(id.hash());
                 let Some(entry) = self
                     .memory
                     .get(&id)
-                    .filter(|entry| entry.stray.get().is_some())
+                    .filter(|entry| entry.memory_only.get().is_some())
                 else {
                     continue;
                 };
                 purged += u64::from(entry.meta.kind != super::Kind::Variants);
                 if soft {
                     let expired = entry.expired();
-                    self.memory.adopt(&expired);
+                    self.memory.keep_in_memory_only(&expired);
                     self.memory.insert(expired);
                 } else {
                     self.memory.remove(id.hash());

@@ -55,7 +55,7 @@ impl Store {
         }
         let mut from = from.to_vec();
         loop {
-            let ids = self.tiers.memory.strays(scope, &from, 100);
+            let ids = self.tiers.memory.memory_only(scope, &from, 100);
             let Some(last) = ids.last() else {
                 return Ok(());
             };

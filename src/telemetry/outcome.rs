@@ -24,7 +24,7 @@ pub enum Forward {
 pub enum Outcome {
     Hit(Tier),
     /// Past its lifetime, while a revalidation runs behind it.
-    Aging,
+    StaleWhileRevalidate,
     /// Past its lifetime, because the origins fail.
     StaleOnError,
     /// The origin confirmed the copy.
@@ -57,7 +57,7 @@ impl Outcome {
     pub fn position(self) -> usize {
         match self {
             Self::Hit(_) => 0,
-            Self::Aging | Self::StaleOnError => 1,
+            Self::StaleWhileRevalidate | Self::StaleOnError => 1,
             Self::Revalidated => 2,
             Self::Stored(_) => 3,
             Self::Collapsed(_) => 4,
@@ -100,7 +100,7 @@ impl Outcome {
             Self::Hit(Tier::Disk) => {
                 const { HeaderValue::from_static("backsource; hit; detail=disk") }
             }
-            Self::Aging => {
+            Self::StaleWhileRevalidate => {
                 const { HeaderValue::from_static("backsource; hit; detail=stale-while-revalidate") }
             }
             Self::StaleOnError => forwarded!(@ "stale", "; detail=stale-if-error"),

@@ -3,11 +3,11 @@
 use std::io;
 
 use super::index::Tables;
-use super::ledger::{Ledger, Need, Unit};
+use super::ledger::{Ledger, RoomFor, Unit};
 use super::writer::Writer;
 use crate::store::EntryId;
 use crate::store::codec::{self, Class, Row};
-use crate::store::directory::Slot;
+use crate::store::slots::Slot;
 use crate::telemetry::METRICS;
 
 impl Writer {
@@ -16,22 +16,24 @@ impl Writer {
         &mut self,
         tables: &mut Tables,
         bytes: u64,
-        need: Need,
+        purpose: RoomFor,
     ) -> io::Result<bool> {
-        self.evict_until(tables, need, |ledger| ledger.fits(bytes))
+        self.evict_until(tables, purpose, |ledger| ledger.fits(bytes))
     }
 
     /// Serves the blob writers who wait, and frees a little more for the next ones.
     pub(super) fn evict_ahead(&mut self, tables: &mut Tables) -> io::Result<()> {
-        for need in [Need::Upload, Need::Copy, Need::Perhaps] {
-            let wanted = self.disk.ledger.lock().wanted[need as usize];
-            if wanted > 0 && !self.make_room(tables, wanted, need)? {
-                self.disk.ledger.lock().refusals[need as usize] += 1;
+        for purpose in [RoomFor::Upload, RoomFor::Copy, RoomFor::Speculation] {
+            let wanted = self.disk.ledger.lock().wanted[purpose as usize];
+            if wanted > 0 && !self.make_room(tables, wanted, purpose)? {
+                self.disk.ledger.lock().refusals[purpose as usize] += 1;
             }
             self.disk.room.notify_all();
         }
-        self.evict_until(tables, Need::Perhaps, |ledger| !ledger.is_nearly_full())
-            .map(drop)
+        self.evict_until(tables, RoomFor::Speculation, |ledger| {
+            !ledger.is_nearly_full()
+        })
+        .map(drop)
     }
 
     pub(super) fn refuse_room(&self) {
@@ -47,7 +49,7 @@ impl Writer {
     fn evict_until(
         &mut self,
         tables: &mut Tables,
-        need: Need,
+        purpose: RoomFor,
         done: impl Fn(&Ledger) -> bool,
     ) -> io::Result<bool> {
         // Hits may heat units as fast as they are cooled here, so reprieves are rationed.
@@ -58,7 +60,7 @@ impl Writer {
                 if done(&ledger) {
                     return Ok(true);
                 }
-                ledger.victim(need, |unit| self.disk.files.is_in_use(unit))
+                ledger.victim(purpose, |unit| self.disk.files.is_in_use(unit))
             };
             let Some((id, unit)) = victim else {
                 return Ok(false);
@@ -75,7 +77,7 @@ impl Writer {
             let slot = *self
                 .disk
                 .tiers
-                .directory
+                .slots
                 .lock(id.hash())
                 .slots
                 .get(&id.hash())?;
@@ -129,7 +131,7 @@ impl Writer {
         for (id, slot) in hot {
             self.disk
                 .tiers
-                .directory
+                .slots
                 .lock(id.hash())
                 .slots
                 .insert(id.hash(), slot.with_heat(slot.heat() - 1));
@@ -183,7 +185,7 @@ impl Writer {
         let moved = row.slot().with_heat(heat);
         self.disk
             .tiers
-            .directory
+            .slots
             .lock(id.hash())
             .set(id.hash(), Some(moved));
         self.replace_row(tables, id, Some(&row)).map(|_| true)

@@ -11,9 +11,9 @@ use crate::store::codec::Class;
 
 /// How much may be given up to make room.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Need {
+pub enum RoomFor {
     /// For what may turn out not to be needed, or too large: nothing that is promoted and within its share.
-    Perhaps,
+    Speculation,
     Copy,
     /// Any copy, even one that is being read.
     Upload,
@@ -161,11 +161,11 @@ impl Ledger {
 
     /// The unit whose turn it is. Promoted data may fill four fifths of the room, and keeps half of it against
     /// anything but an upload.
-    pub fn victim(&self, need: Need, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
+    pub fn victim(&self, purpose: RoomFor, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
         let (room, protected) = (self.evictable_room(), self.bytes[Class::Protected as usize]);
         let classes: &[Class] = if protected > room / 5 * 4 {
             &[Class::Protected, Class::Probation]
-        } else if need == Need::Upload || (need == Need::Copy && protected > room / 2) {
+        } else if purpose == RoomFor::Upload || (purpose == RoomFor::Copy && protected > room / 2) {
             &[Class::Probation, Class::Protected]
         } else {
             &[Class::Probation]
@@ -178,6 +178,6 @@ impl Ledger {
         };
         queue()
             .find(|(id, unit)| !(unit.blob && in_use(*id)))
-            .or_else(|| queue().next().filter(|_| need == Need::Upload))
+            .or_else(|| queue().next().filter(|_| purpose == RoomFor::Upload))
     }
 }

@@ -27,11 +27,11 @@ pub use writer::Job;
 
 use self::files::Files;
 use self::index::Index;
-use self::ledger::{Ledger, Need};
+use self::ledger::{Ledger, RoomFor};
 use self::writer::{Done, Writer};
 use super::blob::{Blob, Medium};
 use super::codec::{Class, Row};
-use super::directory::{Pending, Shard};
+use super::slots::{Pending, Shard};
 use super::tiers::Tiers;
 use super::{Edit, Entry, EntryId, OpenBlob, Settings};
 use crate::telemetry::{METRICS, Throttle};
@@ -315,20 +315,20 @@ impl Disk {
     /// Books `bytes` more for a blob, and blocks while the writer evicts for it.
     pub fn reserve(&self, blob: &Blob, bytes: u64) -> io::Result<()> {
         let (mut ledger, unit) = (self.ledger.lock(), blob.id);
-        let (need, patience) = match ledger.get(unit).map(|unit| unit.class) {
-            Some(Class::Pinned) => (Need::Upload as usize, PATIENCE * 12),
-            _ if blob.len().is_some() => (Need::Copy as usize, PATIENCE),
-            _ => (Need::Perhaps as usize, PATIENCE),
+        let (purpose, patience) = match ledger.get(unit).map(|unit| unit.class) {
+            Some(Class::Pinned) => (RoomFor::Upload as usize, PATIENCE * 12),
+            _ if blob.len().is_some() => (RoomFor::Copy as usize, PATIENCE),
+            _ => (RoomFor::Speculation as usize, PATIENCE),
         };
-        let (deadline, refusals) = (Instant::now() + patience, ledger.refusals[need]);
+        let (deadline, refusals) = (Instant::now() + patience, ledger.refusals[purpose]);
         while !(ledger.is_ready() && ledger.fits(bytes)) {
-            if ledger.refusals[need] != refusals || Instant::now() >= deadline {
+            if ledger.refusals[purpose] != refusals || Instant::now() >= deadline {
                 return Err(io::ErrorKind::StorageFull.into());
             }
-            ledger.wanted[need] += bytes;
+            ledger.wanted[purpose] += bytes;
             self.send(Job::MakeRoom);
             self.room.wait_until(&mut ledger, deadline);
-            ledger.wanted[need] -= bytes;
+            ledger.wanted[purpose] -= bytes;
         }
         let was_nearly_full = ledger.is_nearly_full();
         if !ledger.grow(unit, bytes) {

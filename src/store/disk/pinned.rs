@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::index::Tables;
 use super::writer::{Done, Writer};
 use crate::store::codec::Class;
-use crate::store::directory::Pending;
+use crate::store::slots::Pending;
 use crate::store::{Edit, EntryId, NoteEdit, Scope};
 
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(10);
@@ -27,7 +27,7 @@ impl Writer {
         if let Some((entry, row)) = &placed {
             self.replace_row(tables, &entry.id, Some(row))?;
             let (tiers, hash) = (&self.disk.tiers, entry.id.hash());
-            let mut shard = tiers.directory.lock(hash);
+            let mut shard = tiers.slots.lock(hash);
             shard.set(hash, Some(row.slot()));
             let serial = shard.epoch;
             shard.pending.insert(
@@ -62,7 +62,7 @@ impl Writer {
             };
             from = [last.bytes(), &[0]].concat();
             for id in ids.iter().filter(|id| Some(*id) != spared) {
-                let mut shard = self.disk.tiers.directory.lock(id.hash());
+                let mut shard = self.disk.tiers.slots.lock(id.hash());
                 shard.set(id.hash(), None);
                 shard.pending.remove(&id.hash());
                 self.disk.tiers.memory.remove(id.hash());

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use super::index::Tables;
 use super::writer::Writer;
 use crate::store::codec::{Class, Place};
-use crate::store::directory::Slot;
+use crate::store::slots::Slot;
 use crate::store::{EntryId, Scope, id};
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -49,7 +49,7 @@ impl Writer {
                     },
                 );
                 disk.tiers
-                    .directory
+                    .slots
                     .lock(hash)
                     .slots
                     .insert(hash, Slot::new(nowhere, true, false));
@@ -67,11 +67,7 @@ impl Writer {
                         );
                     }
                     let hash = id::hash(id);
-                    disk.tiers
-                        .directory
-                        .lock(hash)
-                        .slots
-                        .insert(hash, row.slot());
+                    disk.tiers.slots.lock(hash).slots.insert(hash, row.slot());
                 }
                 None => dangling.push(id.to_vec()),
             }
@@ -112,7 +108,7 @@ impl Writer {
             let slot = self
                 .disk
                 .tiers
-                .directory
+                .slots
                 .lock(id.hash())
                 .slots
                 .get(&id.hash())
@@ -172,7 +168,7 @@ impl Writer {
     }
 
     fn forget_everything(&mut self) {
-        for hash in self.disk.tiers.directory.hashes() {
+        for hash in self.disk.tiers.slots.hashes() {
             self.disk.tiers.displace(hash, None);
         }
         for (unit, _) in self.disk.files.list().unwrap_or_default() {

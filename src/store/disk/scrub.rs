@@ -76,7 +76,7 @@ fn check(disk: &Disk, row: &Row) -> io::Result<()> {
 }
 
 fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
-    let mut shard = disk.tiers.directory.lock(id.hash());
+    let mut shard = disk.tiers.slots.lock(id.hash());
     let current = shard
         .slots
         .get(&id.hash())

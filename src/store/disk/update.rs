@@ -8,11 +8,11 @@ use bytes::Bytes;
 use http::header;
 
 use super::index::Tables;
-use super::ledger::Need;
+use super::ledger::RoomFor;
 use super::writer::Writer;
 use crate::protocol::fields;
 use crate::store::codec::{self, Class, Place, Row, Summary};
-use crate::store::directory::Slot;
+use crate::store::slots::Slot;
 use crate::store::{Blob, Content, Entry, EntryId, Kind, Scope};
 
 /// A pending change, on its way to the writer.
@@ -61,10 +61,10 @@ impl Writer {
 
     fn try_set(&mut self, tables: &mut Tables, change: &Change) -> io::Result<()> {
         let (disk, hash) = (self.disk.clone(), change.id.hash());
-        let old = disk.tiers.directory.lock(hash).slots.get(&hash).copied();
+        let old = disk.tiers.slots.lock(hash).slots.get(&hash).copied();
         if old.is_some_and(Slot::is_pinned) {
             // An upload came in between.
-            let mut shard = disk.tiers.directory.lock(hash);
+            let mut shard = disk.tiers.slots.lock(hash);
             if shard.settle(hash, change.serial) {
                 disk.tiers.memory.remove(hash);
             }
@@ -80,7 +80,7 @@ impl Writer {
             None => None,
         };
         self.replace_row(tables, &change.id, row.as_ref())?;
-        let mut shard = disk.tiers.directory.lock(hash);
+        let mut shard = disk.tiers.slots.lock(hash);
         let hit = change
             .entry
             .as_ref()
@@ -126,9 +126,9 @@ impl Writer {
                     tables,
                     (head.len() + body.len()) as u64,
                     if class == Class::Pinned {
-                        Need::Upload
+                        RoomFor::Upload
                     } else {
-                        Need::Copy
+                        RoomFor::Copy
                     },
                 )? {
                     return Ok(Err(io::ErrorKind::StorageFull.into()));
@@ -192,14 +192,7 @@ impl Writer {
 
     pub(super) fn set_without_index(&mut self, change: Change) {
         let hash = change.id.hash();
-        let old = self
-            .disk
-            .tiers
-            .directory
-            .lock(hash)
-            .slots
-            .get(&hash)
-            .copied();
+        let old = self.disk.tiers.slots.lock(hash).slots.get(&hash).copied();
         if old.is_some() || !self.disk.is_loaded() {
             self.distrust(vec![change.id.clone()]);
         }
@@ -210,14 +203,14 @@ impl Writer {
     /// For a change that the disk did not take: a small object lives on in memory.
     fn leave_in_memory(&self, change: &Change) {
         let (tiers, hash) = (&self.disk.tiers, change.id.hash());
-        let mut shard = tiers.directory.lock(hash);
+        let mut shard = tiers.slots.lock(hash);
         match change
             .entry
             .as_ref()
             .filter(|_| shard.settle(hash, change.serial))
         {
             Some(entry) if entry.blob().is_none() && !shard.slots.contains_key(&hash) => {
-                tiers.memory.adopt(entry)
+                tiers.memory.keep_in_memory_only(entry)
             }
             Some(_) => tiers.memory.remove(hash),
             None => drop(shard.settle(hash, change.serial)),
@@ -281,7 +274,7 @@ impl Writer {
                     ..row
                 });
                 self.replace_row(tables, &id, row.as_ref())?;
-                let mut shard = self.disk.tiers.directory.lock(id.hash());
+                let mut shard = self.disk.tiers.slots.lock(id.hash());
                 let heat = shard.slots.get(&id.hash()).map_or(0, |slot| slot.heat());
                 shard.set(id.hash(), row.map(|row| row.slot().with_heat(heat)));
                 self.disk.tiers.memory.remove(id.hash());

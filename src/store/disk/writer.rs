@@ -123,7 +123,7 @@ impl Writer {
                 .for_each(|unit| self.delete_file(unit));
         }
         for (hash, serial) in batch.unsettled {
-            let mut shard = self.disk.tiers.directory.lock(hash);
+            let mut shard = self.disk.tiers.slots.lock(hash);
             if shard.settle(hash, serial) && result.is_err() {
                 self.disk.tiers.memory.remove(hash);
             }

@@ -11,7 +11,7 @@ use super::codec::Place;
 
 const SHARDS: usize = 256;
 
-pub struct Directory {
+pub struct SlotTable {
     shards: Box<[Mutex<Shard>]>,
 }
 
@@ -43,7 +43,7 @@ const HEAT: u64 = 0b11;
 const PINNED: u64 = 0b100;
 const EXPIRED: u64 = 0b1000;
 
-impl Directory {
+impl SlotTable {
     pub fn new() -> Self {
         Self {
             shards: (0..SHARDS).map(|_| Mutex::default()).collect(),

@@ -6,30 +6,30 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 
-use super::{Ask, Error};
+use crate::cache::{CacheRequest, Error};
 use crate::protocol::conditional::{self, Verdict};
 use crate::protocol::range::{self, ContentRange};
 use crate::protocol::{Body, Millis, digest, fields};
 use crate::store::{Kind, Meta};
 
 #[derive(PartialEq)]
-pub enum Plan {
+pub enum Portion {
     NotModified,
     Whole,
     Parts(Vec<Range<u64>>),
 }
 
 /// A piece of a response's body.
-pub enum Piece {
+pub enum BodyPart {
     /// The framing of a multipart body.
     Text(Bytes),
     /// Of the object; open-ended if its length is unknown.
     Bytes(Range<u64>),
 }
 
-impl Plan {
-    pub fn of(ask: &Ask, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
-        let client = ask.caller.headers;
+impl Portion {
+    pub fn of(read: &CacheRequest, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
+        let client = read.caller.headers;
         if !meta.status.is_success()
             || !client
                 .keys()
@@ -40,16 +40,16 @@ impl Plan {
         match conditional::evaluate(client, &meta.headers) {
             Verdict::Failed => Err(Error::PreconditionFailed),
             Verdict::NotModified => Ok(Self::NotModified),
-            Verdict::Proceed => Self::of_ranges(ask, meta, length),
+            Verdict::Proceed => Self::of_ranges(read, meta, length),
         }
     }
 
     /// Leaves the preconditions aside.
-    pub fn of_ranges(ask: &Ask, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
-        let spans = spans(ask)?;
+    pub fn of_ranges(read: &CacheRequest, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
+        let spans = spans(read)?;
         let applies = !spans.is_empty()
             && meta.status == StatusCode::OK
-            && conditional::range_applies(ask.caller.headers, &meta.headers);
+            && conditional::range_applies(read.caller.headers, &meta.headers);
         match length
             .filter(|_| applies)
             .map(|length| range::resolve(&spans, length))
@@ -61,9 +61,9 @@ impl Plan {
     }
 
     /// The ranges of the object that the response carries.
-    pub fn ranges(&self, ask: &Ask, length: Option<u64>) -> Vec<Range<u64>> {
+    pub fn ranges(&self, read: &CacheRequest, length: Option<u64>) -> Vec<Range<u64>> {
         match self {
-            Self::Whole if ask.method != Method::HEAD => {
+            Self::Whole if read.method != Method::HEAD => {
                 std::iter::once(0..length.unwrap_or(u64::MAX)).collect()
             }
             Self::Parts(parts) => parts.clone(),
@@ -77,7 +77,7 @@ impl Plan {
         meta: &Meta,
         length: Option<u64>,
         now: Option<Millis>,
-    ) -> (Response<Body>, Vec<Piece>) {
+    ) -> (Response<Body>, Vec<BodyPart>) {
         let (status, mut headers, pieces) = match self {
             Self::Whole => (meta.status, meta.headers.clone(), Vec::new()),
             Self::NotModified => {
@@ -107,14 +107,14 @@ impl Plan {
 }
 
 /// The ranges that a GET asks for.
-pub fn spans(ask: &Ask) -> Result<Vec<range::Span>, Error> {
-    let spans = if ask.method == Method::GET {
-        range::requested(ask.caller.headers)
+pub fn spans(read: &CacheRequest) -> Result<Vec<range::Span>, Error> {
+    let spans = if read.method == Method::GET {
+        range::requested(read.caller.headers)
     } else {
         Vec::new()
     };
-    if spans.len() > ask.max_ranges {
-        Err(Error::TooManyRanges(ask.max_ranges))
+    if spans.len() > read.max_ranges {
+        Err(Error::TooManyRanges(read.max_ranges))
     } else {
         Ok(spans)
     }
@@ -126,7 +126,7 @@ pub fn age(meta: &Meta, now: Millis) -> Option<u64> {
 }
 
 /// Turns the whole object's headers into those of `parts`.
-fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<Piece> {
+fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<BodyPart> {
     digest::HEADERS
         .iter()
         .for_each(|name| drop(headers.remove(*name)));
@@ -140,7 +140,7 @@ fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<Pi
             header::CONTENT_RANGE,
             fields::value(stated(part).to_string()),
         );
-        pieces.push(Piece::Bytes(part.clone()));
+        pieces.push(BodyPart::Bytes(part.clone()));
     } else {
         let boundary = format!("{:016x}{:016x}", digest::random(), digest::random());
         let kind = fields::text(headers, header::CONTENT_TYPE)
@@ -151,18 +151,18 @@ fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<Pi
                 "\r\n--{boundary}\r\n{kind}Content-Range: {}\r\n\r\n",
                 stated(&part)
             );
-            pieces.extend([Piece::Text(head.into()), Piece::Bytes(part)]);
+            pieces.extend([BodyPart::Text(head.into()), BodyPart::Bytes(part)]);
         }
-        pieces.push(Piece::Text(format!("\r\n--{boundary}--\r\n").into()));
+        pieces.push(BodyPart::Text(format!("\r\n--{boundary}--\r\n").into()));
         headers.remove(header::CONTENT_RANGE);
         headers.insert(
             header::CONTENT_TYPE,
             fields::value(format!("multipart/byteranges; boundary={boundary}")),
         );
     }
-    let size = |piece: &Piece| match piece {
-        Piece::Text(text) => text.len() as u64,
-        Piece::Bytes(range) => range.end - range.start,
+    let size = |piece: &BodyPart| match piece {
+        BodyPart::Text(text) => text.len() as u64,
+        BodyPart::Bytes(range) => range.end - range.start,
     };
     headers.insert(
         header::CONTENT_LENGTH,

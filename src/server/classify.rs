@@ -4,7 +4,7 @@ use std::mem::MaybeUninit;
 
 use crate::api::PlainGet;
 
-pub enum Glance<'a> {
+pub enum Classified<'a> {
     /// A GET with no header that could change the answer to it.
     Plain(PlainGet<'a>),
     /// Exactly one request, without a body.
@@ -12,7 +12,7 @@ pub enum Glance<'a> {
     Other,
 }
 
-pub fn at(bytes: &[u8]) -> Glance<'_> {
+pub fn request(bytes: &[u8]) -> Classified<'_> {
     let (mut fields, mut request) = (
         [const { MaybeUninit::uninit() }; 48],
         httparse::Request::new(&mut []),
@@ -22,7 +22,7 @@ pub fn at(bytes: &[u8]) -> Glance<'_> {
     let (true, Some(method @ ("GET" | "HEAD")), Some(target), Some(1)) =
         (whole, request.method, request.path, request.version)
     else {
-        return Glance::Other;
+        return Classified::Other;
     };
     let (mut plain, mut host, mut directed) =
         (method == "GET" && !target.contains('#'), None, false);
@@ -37,7 +37,7 @@ pub fn at(bytes: &[u8]) -> Glance<'_> {
         if is("host") {
             plain &= host.replace(field.value).is_none();
         } else if is("content-length") || is("transfer-encoding") || is("upgrade") || is("expect") {
-            return Glance::Other;
+            return Classified::Other;
         } else if is("connection") {
             plain &= field.value.eq_ignore_ascii_case(b"keep-alive");
         } else {
@@ -57,12 +57,12 @@ pub fn at(bytes: &[u8]) -> Glance<'_> {
         .filter(|_| plain)
         .and_then(|host| std::str::from_utf8(host).ok())
     {
-        Some(host) => Glance::Plain(PlainGet {
+        Some(host) => Classified::Plain(PlainGet {
             host,
             path,
             query,
             directed,
         }),
-        None => Glance::Whole,
+        None => Classified::Whole,
     }
 }

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream;
 
-use super::Cache;
-use super::answer::Piece;
-use super::feed::{Feed, Version};
-use super::order::Order;
-use super::pump::{Keep, Pump};
-use super::run::{Broken, Cursor, Run, Step};
+use crate::cache::Cache;
+use crate::cache::context::FetchContext;
+use crate::cache::respond::portion::BodyPart;
+use crate::cache::transfer::buffer::{Cursor, SharedBuffer, Step, TransferError};
+use crate::cache::transfer::download::{Download, Version};
+use crate::cache::transfer::task::{Destination, Transfer};
 use crate::protocol::Body;
 use crate::store::{BLOCK, EntryId, OpenBlob};
 use crate::telemetry::METRICS;
@@ -21,21 +21,21 @@ use crate::telemetry::METRICS;
 /// Fetched beyond the range of a reader who continues where the held blocks end.
 const READ_AHEAD: u64 = 4 * BLOCK;
 
-pub struct Reader {
+pub struct BodyReader {
     pub cache: Arc<Cache>,
     /// How to fetch bytes that are missing, if that can be done without mixing versions.
-    pub source: Option<(Arc<Order>, Arc<Version>)>,
+    pub source: Option<(Arc<FetchContext>, Arc<Version>)>,
     /// The origin is not known to ignore ranges.
     pub seekable: bool,
     pub blocks: Option<(EntryId, OpenBlob)>,
     pub cursor: Option<Cursor>,
-    pub may_view: bool,
+    pub sendfile: bool,
     /// The blocks are an upload's.
     pub pinned: bool,
 }
 
-impl Reader {
-    pub fn into_body(self, pieces: Vec<Piece>) -> Body {
+impl BodyReader {
+    pub fn into_body(self, pieces: Vec<BodyPart>) -> Body {
         Body::stream(stream::try_unfold(
             (self, VecDeque::from(pieces)),
             |(mut reader, mut pieces)| async {
@@ -48,16 +48,17 @@ impl Reader {
         ))
     }
 
-    async fn next(&mut self, pieces: &mut VecDeque<Piece>) -> io::Result<Option<Bytes>> {
+    async fn next(&mut self, pieces: &mut VecDeque<BodyPart>) -> io::Result<Option<Bytes>> {
         loop {
             match pieces.pop_front() {
                 None => return Ok(None),
-                Some(Piece::Text(text)) => return Ok(Some(text)),
-                Some(Piece::Bytes(range)) if range.is_empty() => {}
-                Some(Piece::Bytes(range)) => {
+                Some(BodyPart::Text(text)) => return Ok(Some(text)),
+                Some(BodyPart::Bytes(range)) if range.is_empty() => {}
+                Some(BodyPart::Bytes(range)) => {
                     if let Some(bytes) = self.read(range.clone()).await? {
-                        pieces
-                            .push_front(Piece::Bytes(range.start + bytes.len() as u64..range.end));
+                        pieces.push_front(BodyPart::Bytes(
+                            range.start + bytes.len() as u64..range.end,
+                        ));
                         return Ok(Some(bytes));
                     }
                 }
@@ -78,7 +79,7 @@ impl Reader {
                     .as_ref()
                     .is_none_or(|c| !c.has_at_hand(range.start))
             }) {
-                match open.read(range.clone(), self.may_view).await {
+                match open.read(range.clone(), self.sendfile).await {
                     Ok(bytes) => return Ok(Some(bytes)),
                     Err(error) => self.give_up_blocks(&error),
                 }
@@ -90,7 +91,7 @@ impl Reader {
             match cursor.step(range.clone(), self.seekable).await {
                 Step::Bytes(bytes) => return Ok(Some(bytes)),
                 Step::Spooled(open, end) => {
-                    match open.read_written(range.start..end, self.may_view).await {
+                    match open.read_written(range.start..end, self.sendfile).await {
                         Ok(bytes) => return Ok(Some(bytes)),
                         Err(error) => self.give_up_blocks(&error),
                     }
@@ -115,8 +116,8 @@ impl Reader {
     }
 
     /// Joins or starts a run for the start of `range`. Returns whether it started one.
-    pub fn fetch(&mut self, range: Range<u64>) -> Result<bool, Broken> {
-        let (order, version) = self.source.clone().ok_or(Broken::Changed)?;
+    pub fn fetch(&mut self, range: Range<u64>) -> Result<bool, TransferError> {
+        let (context, version) = self.source.clone().ok_or(TransferError::Changed)?;
         let blocks = self
             .blocks
             .clone()
@@ -133,18 +134,18 @@ impl Reader {
                         .saturating_add(if sequential { READ_AHEAD } else { 0 }),
             )
         });
-        let (cursor, run, keep) = match blocks.zip(gap) {
+        let (cursor, buffer, keep) = match blocks.zip(gap) {
             // It arrived a moment ago.
             Some((_, gap)) if gap.start > range.start => return Ok(false),
             Some(((id, blob), gap)) if self.cache.store.could_keep(gap.end - gap.start) => {
-                let (cursor, run) =
+                let (cursor, buffer) =
                     self.cache
-                        .runs
+                        .transfers
                         .join_or_offer(blob.blob().id(), range.start, gap);
                 (
                     cursor,
-                    run,
-                    Keep::Blocks {
+                    buffer,
+                    Destination::Blocks {
                         id,
                         blob,
                         lasting: false,
@@ -159,17 +160,19 @@ impl Reader {
                 return Ok(false);
             }
             _ => {
-                let (run, cursor) = Run::new(range);
-                (cursor, Some(run), Keep::Nothing)
+                let (buffer, cursor) = SharedBuffer::new(range);
+                (cursor, Some(buffer), Destination::Nothing)
             }
         };
         self.cursor = Some(cursor);
-        let Some(run) = run else { return Ok(false) };
-        let id = order.identity.own().clone();
-        Pump::new(
+        let Some(buffer) = buffer else {
+            return Ok(false);
+        };
+        let id = context.cache_key.own().clone();
+        Transfer::new(
             &self.cache,
-            &run,
-            Feed::new(order, Some(version), run.range()),
+            &buffer,
+            Download::new(context, Some(version), buffer.range()),
             keep,
         )
         .spawn(id);
@@ -177,9 +180,9 @@ impl Reader {
     }
 }
 
-fn failure(broken: Broken) -> io::Error {
+fn failure(broken: TransferError) -> io::Error {
     io::Error::other(match broken {
-        Broken::Changed => "the rest of this version is not to be had",
-        Broken::Other(_) => "the origin failed within the body",
+        TransferError::Changed => "the rest of this version is not to be had",
+        TransferError::Other(_) => "the origin failed within the body",
     })
 }

@@ -10,7 +10,7 @@ use super::budget::Charge;
 use super::open_blob::uptime;
 use super::{OpenBlob, codec, off_worker};
 
-pub struct Spool {
+pub struct BlobWriter {
     open: OpenBlob,
     position: u64,
     /// Over the current block so far. `None` if the spool began inside the block, which then stays missing.
@@ -30,7 +30,7 @@ impl AsRef<[u8]> for Piece {
     }
 }
 
-impl Spool {
+impl BlobWriter {
     pub fn new(open: OpenBlob, position: u64) -> Box<Self> {
         Box::new(Self {
             open,

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use http::{HeaderMap, header};
 
-use super::answer::{self, Plan};
-use super::fill::{self, Need};
-use super::flights::{Audience, Landing, Seat};
-use super::order::Order;
-use super::read::Candidate;
-use super::serve::Gone;
-use super::{Answer, Ask, Cache, Error};
+use crate::cache::context::FetchContext;
+use crate::cache::fetch::lock::{FetchResult, Sharing, Waiter};
+use crate::cache::fetch::task::{self, FetchOptions};
+use crate::cache::read::Candidate;
+use crate::cache::respond::from_store::Restart;
+use crate::cache::respond::portion::{self, Portion};
+use crate::cache::{Cache, CacheRequest, CacheResponse, Error};
 use crate::clock;
-use crate::freshness::{Directives, Standing};
+use crate::freshness::{Directives, Freshness};
 use crate::origin::{Fault, FaultKind, Upstream, is_outage};
 use crate::protocol::range::Span;
 use crate::protocol::{Body, Millis, conditional, fields};
@@ -32,39 +32,40 @@ pub struct Attempt {
 const PATIENCE: u32 = 2;
 
 impl Cache {
-    /// [`Gone`] means that the request should start over.
-    pub(super) async fn fetch(
+    /// [`Restart`] means that the request should start over.
+    pub(in crate::cache) async fn fetch(
         self: &Arc<Self>,
-        ask: &Ask<'_>,
+        read: &CacheRequest<'_>,
         upstream: &Arc<Upstream>,
         id: EntryId,
         stale: Option<Candidate>,
         why: Forward,
         attempt: &mut Attempt,
-    ) -> Result<Answer, Gone> {
-        let (order, spans) =
-            match Order::new(ask, upstream).and_then(|order| Ok((order, answer::spans(ask)?))) {
-                Ok(both) => both,
-                Err(error) => return Ok(Answer::refusal(error)),
-            };
-        let (proxy, client) = (upstream.rule.is_proxy(), ask.caller.headers);
+    ) -> Result<CacheResponse, Restart> {
+        let (context, spans) = match FetchContext::new(read, upstream)
+            .and_then(|context| Ok((context, portion::spans(read)?)))
+        {
+            Ok(both) => both,
+            Err(error) => return Ok(CacheResponse::refusal(error)),
+        };
+        let (proxy, client) = (upstream.rule.is_proxy(), read.caller.headers);
         let uncacheable = self.uncacheable.contains_key(&id.hash());
         if proxy && !spans.is_empty() && (uncacheable || attempt.whole) {
-            return Ok(self.forward(ask, upstream, Body::Empty).await);
+            return Ok(self.pass(read, upstream, Body::Empty).await);
         }
         let is_condition = |name: &_| {
             conditional::NARROWING.contains(name)
                 && name != header::RANGE
                 && name != header::IF_RANGE
         };
-        let need = Need {
+        let options = FetchOptions {
             span: spans
                 .first()
                 .filter(|_| !attempt.whole)
                 .map(|&span| in_blocks(span)),
             insists: stale
                 .as_ref()
-                .is_some_and(|stale| stale.standing == Standing::Declined),
+                .is_some_and(|stale| stale.freshness == Freshness::Declined),
             conditions: if proxy && stale.is_none() {
                 fields::end_to_end(client, is_condition)
             } else {
@@ -72,40 +73,40 @@ impl Cache {
             },
         };
         let (delegated, demanding) = (
-            !need.conditions.is_empty(),
-            need.insists || (proxy && Directives::general(client).no_cache),
+            !options.conditions.is_empty(),
+            options.insists || (proxy && Directives::general(client).no_cache),
         );
         let alone = uncacheable
             || attempt.letdowns >= PATIENCE
-            || order.is_head()
-            || order.no_store
+            || context.is_head()
+            || context.no_store
             || delegated
             || demanding;
-        let seat = self.flights.board(id, &order, alone, clock::now());
-        if seat.leads {
-            fill::spawn(self, &seat.flight, need);
+        let waiter = self.lock.join_or_open(id, &context, alone, clock::now());
+        if waiter.leads {
+            task::spawn(self, &waiter.fetch, options);
         }
-        let (flight, leads) = (seat.flight.clone(), seat.leads);
-        let landing = flight.landing.wait().await;
+        let (fetch, leads) = (waiter.fetch.clone(), waiter.leads);
+        let result = fetch.result.wait().await;
         let now = clock::now();
-        let failing = match landing {
-            Landing::Failed(error, _) => error.is_outage(),
-            Landing::Arriving(arrival) => is_outage(arrival.meta.status),
+        let failing = match result {
+            FetchResult::Failed(error, _) => error.is_outage(),
+            FetchResult::Arriving(incoming) => is_outage(incoming.meta.status),
             _ => false,
         };
-        if let Some(stale) = stale.filter(|stale| failing && stale.terms.serves_on_error(now)) {
+        if let Some(stale) = stale.filter(|stale| failing && stale.lifetime.serves_on_error(now)) {
             self.store.touch(&stale.held.entry, now);
             return self
-                .serve(ask, &stale.held.entry, Outcome::StaleOnError, now)
+                .serve(read, &stale.held.entry, Outcome::StaleOnError, now)
                 .await;
         }
-        let mut turned_away = |audience: &Audience, fresh: bool| {
+        let mut turned_away = |sharing: &Sharing, fresh: bool| {
             // An application may have meant an answer that is stale at once for one client alone.
             let turned_away =
-                !leads && !(audience.includes(&flight.order, &order) && (fresh || !proxy));
+                !leads && !(sharing.includes(&fetch.context, &context) && (fresh || !proxy));
             if turned_away {
                 // Another variant may be worth waiting for; an uncacheable answer is not.
-                attempt.letdowns += if audience.varies_on.is_some() && fresh {
+                attempt.letdowns += if sharing.varies_on.is_some() && fresh {
                     1
                 } else {
                     PATIENCE
@@ -114,60 +115,62 @@ impl Cache {
             turned_away
         };
         let shared = |own: Outcome| if leads { own } else { Outcome::Collapsed(why) };
-        let (mut answer, audience) = match landing {
-            Landing::AlreadyHeld => return Err(Gone),
-            Landing::Confirmed(held, audience) => {
-                if turned_away(audience, now < held.entry.meta.terms.fresh_until) {
-                    return Err(Gone);
+        let (mut answer, sharing) = match result {
+            FetchResult::AlreadyHeld => return Err(Restart),
+            FetchResult::Confirmed(held, sharing) => {
+                if turned_away(sharing, now < held.entry.meta.lifetime.fresh_until) {
+                    return Err(Restart);
                 }
                 self.store.touch(&held.entry, now);
                 (
-                    self.serve(ask, &held.entry, shared(Outcome::Revalidated), now)
+                    self.serve(read, &held.entry, shared(Outcome::Revalidated), now)
                         .await?,
-                    audience,
+                    sharing,
                 )
             }
-            Landing::Arriving(arrival) => {
-                if turned_away(&arrival.audience, now < arrival.meta.terms.fresh_until) {
-                    return Err(Gone);
+            FetchResult::Arriving(incoming) => {
+                if turned_away(&incoming.sharing, now < incoming.meta.lifetime.fresh_until) {
+                    return Err(Restart);
                 }
                 // The origin has weighed the preconditions that it was sent.
-                let plan = if delegated { Plan::of_ranges } else { Plan::of }(
-                    ask,
-                    &arrival.meta,
-                    arrival.length,
-                );
-                let result = match plan
-                    .map(|plan| self.serve_arriving(ask, &order, seat, arrival, plan, now))
+                let portion = if delegated {
+                    Portion::of_ranges
+                } else {
+                    Portion::of
+                }(read, &incoming.meta, incoming.length);
+                let result = match portion
+                    .map(|portion| {
+                        self.serve_arriving(read, &context, waiter, incoming, portion, now)
+                    })
                     .transpose()
                 {
                     Some(result) => result,
                     None => return attempt.without_range(leads, why),
                 };
-                let outcome = shared(if arrival.kept {
+                let outcome = shared(if incoming.kept {
                     Outcome::Stored(why)
                 } else {
                     Outcome::Passed(why)
                 });
-                (Answer { result, outcome }, &arrival.audience)
+                (CacheResponse { result, outcome }, &incoming.sharing)
             }
-            Landing::Failed(error, remembered) => {
+            FetchResult::Failed(error, remembered) => {
                 // A refusal may be down to a header that only the leader sent.
-                if !leads && !failing && order.request.headers != flight.order.request.headers {
+                if !leads && !failing && context.request.headers != fetch.context.request.headers {
                     attempt.letdowns = PATIENCE;
-                    return Err(Gone);
+                    return Err(Restart);
                 }
                 let outcome = match remembered {
                     _ if failing => Outcome::Failed(why),
                     true => shared(Outcome::Stored(why)),
                     false => shared(Outcome::Passed(why)),
                 };
-                return Ok(Answer {
+                return Ok(CacheResponse {
                     result: Err(error.clone()),
                     outcome,
                 });
             }
-            &Landing::NoRange {
+            &FetchResult::NoRange {
                 unsatisfiable,
                 length,
             } => {
@@ -177,7 +180,7 @@ impl Cache {
                     && !client.contains_key(header::IF_RANGE)
                     && length.map_or(spans.len() == 1, beyond)
                 {
-                    return Ok(Answer {
+                    return Ok(CacheResponse {
                         result: Err(Error::Unsatisfiable(length)),
                         outcome: Outcome::Passed(why),
                     });
@@ -186,36 +189,36 @@ impl Cache {
             }
         };
         if let (true, Ok(response)) = (leads, &mut answer.result) {
-            response.headers_mut().extend(audience.unshared.clone());
+            response.headers_mut().extend(sharing.unshared.clone());
         }
         Ok(answer)
     }
 
     /// Revalidates for a client that does not wait for the result.
-    pub(super) fn refresh_behind(
+    pub(in crate::cache) fn refresh_behind(
         self: &Arc<Self>,
-        ask: &Ask,
+        read: &CacheRequest,
         upstream: &Arc<Upstream>,
         id: EntryId,
         held: &Held,
         now: Millis,
     ) {
-        let Ok(order) = Order::new(ask, upstream) else {
+        let Ok(context) = FetchContext::new(read, upstream) else {
             return;
         };
         // Flights are for GET: a HEAD's could not be joined, so each would start one more.
-        if order.is_head() {
+        if context.is_head() {
             return;
         }
-        let seat: Seat = self.flights.board(id, &order, false, now);
-        if seat.leads {
+        let waiter: Waiter = self.lock.join_or_open(id, &context, false, now);
+        if waiter.leads {
             let span = (!held.entry.is_complete()).then(|| in_blocks(Span::From(0, Some(0))));
-            fill::spawn(
+            task::spawn(
                 self,
-                &seat.flight,
-                Need {
+                &waiter.fetch,
+                FetchOptions {
                     span,
-                    ..Need::default()
+                    ..FetchOptions::default()
                 },
             );
         }
@@ -224,19 +227,19 @@ impl Cache {
 
 impl Attempt {
     /// After a flight that brought the wrong part.
-    fn without_range(&mut self, leads: bool, why: Forward) -> Result<Answer, Gone> {
+    fn without_range(&mut self, leads: bool, why: Forward) -> Result<CacheResponse, Restart> {
         self.letdowns += 1;
         if leads && std::mem::replace(&mut self.whole, true) {
             let fault = Fault::new(
                 FaultKind::Unreachable,
                 "a partial answer to a request for the whole",
             );
-            return Ok(Answer {
+            return Ok(CacheResponse {
                 result: Err(Error::Origin(fault)),
                 outcome: Outcome::Failed(why),
             });
         }
-        Err(Gone)
+        Err(Restart)
     }
 }
 

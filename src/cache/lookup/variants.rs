@@ -7,8 +7,8 @@
 use bytes::Bytes;
 use http::{HeaderMap, header};
 
-use super::Cache;
-use super::flights::Flight;
+use crate::cache::Cache;
+use crate::cache::fetch::lock::Fetch;
 use crate::freshness::vary;
 use crate::protocol::{digest, fields};
 use crate::store::{Content, Entry, EntryId, Kind, Meta};
@@ -39,9 +39,9 @@ pub fn id(list: &Entry, selector: &[u8; 16]) -> EntryId {
 
 impl Cache {
     /// Enters a variant in the list under `base`, dropping the oldest beyond `limit`, and returns its id.
-    pub(super) async fn list_variant(
+    pub(in crate::cache) async fn list_variant(
         &self,
-        flight: &Flight,
+        fetch: &Fetch,
         base: &EntryId,
         varies_on: &str,
         selector: [u8; 16],
@@ -83,7 +83,7 @@ impl Cache {
             },
             content,
         );
-        flight.unless_cancelled(|| {
+        fetch.unless_cancelled(|| {
             old.iter().for_each(|old| {
                 dropped
                     .iter()

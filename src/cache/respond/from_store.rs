@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use http::{Method, Response};
 
-use super::answer::{Piece, Plan};
-use super::feed::Version;
-use super::flights::{Arrival, Seat};
-use super::order::Order;
-use super::reader::Reader;
-use super::run::Broken;
-use super::{Answer, Ask, Cache, Error};
+use crate::cache::context::FetchContext;
+use crate::cache::fetch::lock::{Incoming, Waiter};
+use crate::cache::respond::body::BodyReader;
+use crate::cache::respond::portion::{BodyPart, Portion};
+use crate::cache::transfer::buffer::TransferError;
+use crate::cache::transfer::download::Version;
+use crate::cache::{Cache, CacheRequest, CacheResponse, Error};
 use crate::protocol::{Body, Millis};
 use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob};
 use crate::telemetry::{Forward, Outcome};
@@ -23,31 +23,31 @@ const VERIFIED_FIRST: u64 = 8 * BLOCK;
 const UPLOAD_VERIFIED_FIRST: u64 = 256 * BLOCK;
 
 /// The entry turned out to be damaged, evicted or out of date, and has been removed.
-pub struct Gone;
+pub struct Restart;
 
 impl Cache {
     /// The whole of a small hit.
-    pub(super) fn serve_inline(
-        ask: &Ask,
+    pub(in crate::cache) fn serve_inline(
+        read: &CacheRequest,
         entry: &Entry,
         body: &bytes::Bytes,
         now: Millis,
     ) -> Result<Response<Body>, Error> {
         let meta = &entry.meta;
         if meta.status.as_u16() >= 400
-            && !ask
+            && !read
                 .upstream
                 .is_some_and(|upstream| upstream.rule.is_proxy())
         {
             return Err(Error::Status(meta.status, Box::default()));
         }
         let length = Some(body.len() as u64);
-        let plan = Plan::of(ask, meta, length)?;
-        let whole = plan == Plan::Whole && ask.method != Method::HEAD;
-        let (mut response, pieces) = plan.head(meta, length, Some(now));
-        let cut = |piece: &Piece| match piece {
-            Piece::Text(text) => text.clone(),
-            Piece::Bytes(range) => body.slice(range.start as usize..range.end as usize),
+        let portion = Portion::of(read, meta, length)?;
+        let whole = portion == Portion::Whole && read.method != Method::HEAD;
+        let (mut response, pieces) = portion.head(meta, length, Some(now));
+        let cut = |piece: &BodyPart| match piece {
+            BodyPart::Text(text) => text.clone(),
+            BodyPart::Bytes(range) => body.slice(range.start as usize..range.end as usize),
         };
         *response.body_mut() = match &pieces[..] {
             [] if whole => Body::full(body.clone()),
@@ -58,45 +58,45 @@ impl Cache {
         Ok(response)
     }
 
-    pub(super) async fn serve(
+    pub(in crate::cache) async fn serve(
         self: &Arc<Self>,
-        ask: &Ask<'_>,
+        read: &CacheRequest<'_>,
         entry: &Entry,
         outcome: Outcome,
         now: Millis,
-    ) -> Result<Answer, Gone> {
+    ) -> Result<CacheResponse, Restart> {
         let blob = match &entry.content {
             Content::Inline(body) => {
-                return Ok(Answer {
-                    result: Self::serve_inline(ask, entry, body, now),
+                return Ok(CacheResponse {
+                    result: Self::serve_inline(read, entry, body, now),
                     outcome,
                 });
             }
             Content::Blocks(blob) => blob,
         };
-        let plan = match Plan::of(ask, &entry.meta, blob.len()) {
-            Ok(plan) => plan,
+        let portion = match Portion::of(read, &entry.meta, blob.len()) {
+            Ok(portion) => portion,
             Err(error) => {
-                return Ok(Answer {
+                return Ok(CacheResponse {
                     result: Err(error),
                     outcome,
                 });
             }
         };
-        let ranges = plan.ranges(ask, blob.len());
-        let (mut response, pieces) = plan.head(&entry.meta, blob.len(), Some(now));
+        let ranges = portion.ranges(read, blob.len());
+        let (mut response, pieces) = portion.head(&entry.meta, blob.len(), Some(now));
         if ranges.is_empty() {
-            return Ok(Answer {
+            return Ok(CacheResponse {
                 result: Ok(response),
                 outcome,
             });
         }
-        let Some(mut reader) = self.verified_reader(ask, entry, blob, &ranges).await else {
+        let Some(mut reader) = self.verified_reader(read, entry, blob, &ranges).await else {
             // An upload whose file is gone because it was just replaced or deleted is not damaged.
             return if entry.is_upload() && !blob.is_discarded() {
-                Ok(Answer::refusal(Error::Damaged))
+                Ok(CacheResponse::refusal(Error::Damaged))
             } else {
-                Err(Gone)
+                Err(Restart)
             };
         };
         // The first missing part is asked for before the head is sent: if the origin has moved on or is down,
@@ -118,11 +118,11 @@ impl Cache {
             };
             match answered {
                 Ok(()) => {}
-                Err(Broken::Changed) => {
-                    return (self.store.remove_blob(&entry.id, blob), Err(Gone)).1;
+                Err(TransferError::Changed) => {
+                    return (self.store.remove_blob(&entry.id, blob), Err(Restart)).1;
                 }
-                Err(Broken::Other(error)) => {
-                    return Ok(Answer {
+                Err(TransferError::Other(error)) => {
+                    return Ok(CacheResponse {
                         result: Err(error),
                         outcome: Outcome::Failed(Forward::Partial),
                     });
@@ -130,7 +130,7 @@ impl Cache {
             }
         }
         *response.body_mut() = reader.into_body(or_whole(pieces, ranges));
-        Ok(Answer {
+        Ok(CacheResponse {
             result: Ok(response),
             outcome,
         })
@@ -138,16 +138,16 @@ impl Cache {
 
     async fn verified_reader(
         self: &Arc<Self>,
-        ask: &Ask<'_>,
+        read: &CacheRequest<'_>,
         entry: &Entry,
         blob: &Arc<Blob>,
         ranges: &[std::ops::Range<u64>],
-    ) -> Option<Reader> {
-        let order = ask
+    ) -> Option<BodyReader> {
+        let context = read
             .upstream
             .filter(|_| !entry.is_upload())
-            .and_then(|upstream| Order::new(ask, upstream).ok());
-        let source = order.zip(Version::of(
+            .and_then(|upstream| FetchContext::new(read, upstream).ok());
+        let source = context.zip(Version::of(
             entry.meta.status,
             &entry.meta.headers,
             blob.len(),
@@ -177,35 +177,40 @@ impl Cache {
             }
         });
         let (blocks, pinned) = (Some((entry.id.clone(), open.ok()?)), entry.is_upload());
-        Some(Reader {
+        Some(BodyReader {
             cache: self.clone(),
             source,
             seekable: true,
             blocks,
             cursor: None,
-            may_view: ask.may_view,
+            sendfile: read.sendfile,
             pinned,
         })
     }
 
     /// `None` if the flight does not bring all that the client needs, and nothing else can.
-    pub(super) fn serve_arriving(
+    pub(in crate::cache) fn serve_arriving(
         self: &Arc<Self>,
-        ask: &Ask,
-        order: &Arc<Order>,
-        seat: Seat,
-        arrival: &Arrival,
-        plan: Plan,
+        read: &CacheRequest,
+        context: &Arc<FetchContext>,
+        waiter: Waiter,
+        incoming: &Incoming,
+        portion: Portion,
         now: Millis,
     ) -> Option<Response<Body>> {
         let in_order = |parts: &[std::ops::Range<u64>]| parts.is_sorted_by_key(|part| part.start);
-        let plan = match plan {
+        let portion = match portion {
             // What has passed may be gone, and a server may always ignore Range.
-            Plan::Parts(parts) if arrival.version.is_none() && !in_order(&parts) => Plan::Whole,
-            plan => plan,
+            Portion::Parts(parts) if incoming.version.is_none() && !in_order(&parts) => {
+                Portion::Whole
+            }
+            portion => portion,
         };
-        let (ranges, brought) = (plan.ranges(ask, arrival.length), seat.cursor.run().range());
-        if arrival.version.is_none()
+        let (ranges, brought) = (
+            portion.ranges(read, incoming.length),
+            waiter.cursor.buffer().range(),
+        );
+        if incoming.version.is_none()
             && ranges
                 .iter()
                 .any(|range| range.start < brought.start || range.end > brought.end)
@@ -213,27 +218,30 @@ impl Cache {
             return None;
         }
         // An application's own answer goes to the client that asked for it as it came.
-        let first_hand = seat.leads && order.rule().is_proxy();
-        let (mut response, pieces) =
-            plan.head(&arrival.meta, arrival.length, (!first_hand).then_some(now));
-        if let Some(body) = seat
+        let first_hand = waiter.leads && context.rule().is_proxy();
+        let (mut response, pieces) = portion.head(
+            &incoming.meta,
+            incoming.length,
+            (!first_hand).then_some(now),
+        );
+        if let Some(body) = waiter
             .cursor
-            .run()
-            .whole(arrival.length)
+            .buffer()
+            .whole(incoming.length)
             .filter(|_| pieces.is_empty() && !ranges.is_empty())
         {
             *response.body_mut() = Body::full(body);
         } else if ranges.iter().any(|range| !range.is_empty()) {
-            let reader = Reader {
+            let reader = BodyReader {
                 cache: self.clone(),
-                source: arrival
+                source: incoming
                     .version
                     .clone()
-                    .map(|version| (order.clone(), version)),
-                seekable: arrival.seekable,
-                blocks: arrival.blocks.clone(),
-                cursor: Some(seat.cursor),
-                may_view: ask.may_view,
+                    .map(|version| (context.clone(), version)),
+                seekable: incoming.seekable,
+                blocks: incoming.blocks.clone(),
+                cursor: Some(waiter.cursor),
+                sendfile: read.sendfile,
                 pinned: false,
             };
             *response.body_mut() = reader.into_body(or_whole(pieces, ranges));
@@ -242,9 +250,9 @@ impl Cache {
     }
 }
 
-fn or_whole(pieces: Vec<Piece>, ranges: Vec<std::ops::Range<u64>>) -> Vec<Piece> {
+fn or_whole(pieces: Vec<BodyPart>, ranges: Vec<std::ops::Range<u64>>) -> Vec<BodyPart> {
     if pieces.is_empty() {
-        ranges.into_iter().map(Piece::Bytes).collect()
+        ranges.into_iter().map(BodyPart::Bytes).collect()
     } else {
         pieces
     }

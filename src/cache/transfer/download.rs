@@ -6,10 +6,10 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes};
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::Error;
-use super::order::Order;
-use super::run::Broken;
-use crate::origin::{Fault, FaultKind, Reply, ReplyBody, is_outage};
+use crate::cache::Error;
+use crate::cache::context::FetchContext;
+use crate::cache::transfer::buffer::TransferError;
+use crate::origin::{Fault, FaultKind, OriginBody, OriginResponse, is_outage};
 use crate::protocol::digest::Check;
 use crate::protocol::range::{ContentRange, Span};
 use crate::protocol::{conditional, fields};
@@ -48,7 +48,7 @@ impl Version {
     }
 
     /// The part of this version that `reply` carries, and the length that it states.
-    fn part_in(&self, reply: &Reply) -> Option<(Range<u64>, Option<u64>)> {
+    fn part_in(&self, reply: &OriginResponse) -> Option<(Range<u64>, Option<u64>)> {
         let (range, length) = match reply.status {
             StatusCode::OK => fields::content_length(&reply.headers)
                 .map_or((0..u64::MAX, None), |n| (0..n, Some(n))),
@@ -66,13 +66,13 @@ impl Version {
     }
 }
 
-pub struct Feed {
-    order: Arc<Order>,
+pub struct Download {
+    context: Arc<FetchContext>,
     version: Option<Arc<Version>>,
     /// What is still to come; open-ended while the length is unknown.
     rest: Range<u64>,
     /// The current answer's body, and the part of the object that is left in it.
-    source: Option<(ReplyBody, Range<u64>)>,
+    source: Option<(OriginBody, Range<u64>)>,
     check: Option<Check>,
     /// With a checksum and no length, any chunk may be the last, so each waits for its successor.
     withheld: Option<Bytes>,
@@ -80,15 +80,19 @@ pub struct Feed {
     last_request_at: u64,
 }
 
-fn broken(detail: impl Into<String>) -> Broken {
-    Broken::Other(Error::Origin(Fault::new(FaultKind::Unreachable, detail)))
+fn broken(detail: impl Into<String>) -> TransferError {
+    TransferError::Other(Error::Origin(Fault::new(FaultKind::Unreachable, detail)))
 }
 
-impl Feed {
-    pub fn new(order: Arc<Order>, version: Option<Arc<Version>>, range: Range<u64>) -> Self {
+impl Download {
+    pub fn new(
+        context: Arc<FetchContext>,
+        version: Option<Arc<Version>>,
+        range: Range<u64>,
+    ) -> Self {
         let last_request_at = range.start;
         Self {
-            order,
+            context,
             version,
             rest: range,
             source: None,
@@ -100,7 +104,7 @@ impl Feed {
     }
 
     /// Starts with an answer that carries the whole range.
-    pub fn beginning_with(self, body: ReplyBody, check: Option<Check>) -> Self {
+    pub fn beginning_with(self, body: OriginBody, check: Option<Check>) -> Self {
         Self {
             source: Some((body, self.rest.clone())),
             check,
@@ -108,8 +112,8 @@ impl Feed {
         }
     }
 
-    pub fn order(&self) -> &Order {
-        &self.order
+    pub fn context(&self) -> &FetchContext {
+        &self.context
     }
 
     pub fn rest(&self) -> Range<u64> {
@@ -125,7 +129,7 @@ impl Feed {
         self.rest.is_empty() && self.withheld.is_none() && self.check.is_none()
     }
 
-    pub async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, TransferError> {
         loop {
             let chunk = self.read().await?;
             let Some(check) = &mut self.check else {
@@ -150,7 +154,7 @@ impl Feed {
         }
     }
 
-    async fn read(&mut self) -> Result<Option<Bytes>, Broken> {
+    async fn read(&mut self) -> Result<Option<Bytes>, TransferError> {
         while !self.rest.is_empty() {
             let Some((body, left)) = &mut self.source else {
                 Box::pin(self.request()).await?;
@@ -200,12 +204,12 @@ impl Feed {
     }
 
     /// Asks for the rest, of each origin in turn until one has this version.
-    pub async fn request(&mut self) -> Result<(), Broken> {
+    pub async fn request(&mut self) -> Result<(), TransferError> {
         let version = self
             .version
             .as_ref()
             .ok_or_else(|| broken("the object has no strong validator"))?;
-        let mut request = self.order.request.clone();
+        let mut request = self.context.request.clone();
         request.method = Method::GET;
         let to_the_end = self.rest.end == version.length.unwrap_or(u64::MAX);
         request.headers.insert(
@@ -216,26 +220,29 @@ impl Feed {
             conditional::strong_validator(&version.headers).map(|v| (header::IF_RANGE, v.clone())),
         );
         let mut refusal = None;
-        let accept = |reply: Reply| match version
+        let accept = |reply: OriginResponse| match version
             .part_in(&reply)
             .filter(|(part, _)| part.contains(&self.rest.start))
         {
             Some((part, length)) => Some((reply.body, part, length)),
             None if is_outage(reply.status) => {
-                refusal.get_or_insert(Broken::Other(Error::Status(reply.status, Box::default())));
+                refusal.get_or_insert(TransferError::Other(Error::Status(
+                    reply.status,
+                    Box::default(),
+                )));
                 None
             }
-            None => (refusal = Some(Broken::Changed), None).1,
+            None => (refusal = Some(TransferError::Changed), None).1,
         };
-        match self.order.upstream.fetch_where(&request, accept).await {
+        match self.context.upstream.fetch_where(&request, accept).await {
             Ok((body, part, length)) => {
                 self.rest.end = self.rest.end.min(length.unwrap_or(u64::MAX));
                 (self.source, self.last_request_at) = (Some((body, part)), self.rest.start);
                 Ok(())
             }
             Err(fault) => Err(refusal
-                .or(fault.map(|fault| Broken::Other(Error::Origin(fault))))
-                .unwrap_or(Broken::Changed)),
+                .or(fault.map(|fault| TransferError::Other(Error::Origin(fault))))
+                .unwrap_or(TransferError::Changed)),
         }
     }
 }

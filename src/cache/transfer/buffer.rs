@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::Error;
+use crate::cache::Error;
 use crate::store::{BLOCK, OpenBlob};
 
 /// How far an unkept run reads ahead of the reader that sets its pace.
@@ -17,7 +17,7 @@ const LEAD: u64 = 128 << 10;
 /// How long one reader may keep others waiting, when it could not fetch the rest for itself.
 const LAGGARD: std::time::Duration = std::time::Duration::from_secs(5);
 
-pub struct Run {
+pub struct SharedBuffer {
     state: Mutex<State>,
     /// For readers: there are new bytes, or a new phase.
     arrived: Notify,
@@ -46,11 +46,11 @@ pub enum Phase {
     Starting,
     Flowing,
     Done,
-    Failed(Broken),
+    Failed(TransferError),
 }
 
 #[derive(Clone, Debug)]
-pub enum Broken {
+pub enum TransferError {
     /// The origins have another version now.
     Changed,
     Other(Error),
@@ -65,12 +65,12 @@ pub enum Step {
     End,
     /// This run will not bring it, or not soon.
     Elsewhere,
-    Failed(Broken),
+    Failed(TransferError),
 }
 
 /// A reader's place in a run.
 pub struct Cursor {
-    run: Arc<Run>,
+    buffer: Arc<SharedBuffer>,
     place: usize,
 }
 
@@ -78,7 +78,7 @@ fn is_far_ahead(offset: u64, position: u64) -> bool {
     offset / BLOCK > position / BLOCK + 1
 }
 
-impl Run {
+impl SharedBuffer {
     /// With its first reader.
     pub fn new(range: Range<u64>) -> (Arc<Self>, Cursor) {
         let state = State {
@@ -91,12 +91,12 @@ impl Run {
             abandoned_below: 0,
             range,
         };
-        let run = Arc::new(Self {
+        let buffer = Arc::new(Self {
             state: Mutex::new(state),
             arrived: Notify::new(),
             wanted: Notify::new(),
         });
-        (run.clone(), Cursor { run, place: 0 })
+        (buffer.clone(), Cursor { buffer, place: 0 })
     }
 
     /// `None` if some of what has arrived is gone again.
@@ -130,7 +130,7 @@ impl Run {
             .unwrap_or_else(|| (state.readers.len(), state.readers.push(None)).0);
         state.readers[place] = Some(offset);
         Cursor {
-            run: self.clone(),
+            buffer: self.clone(),
             place,
         }
     }
@@ -257,13 +257,13 @@ impl Run {
 }
 
 impl Cursor {
-    pub fn run(&self) -> &Run {
-        &self.run
+    pub fn buffer(&self) -> &SharedBuffer {
+        &self.buffer
     }
 
     /// Whether the run has `offset` now, in its window or in its blob.
     pub fn has_at_hand(&self, offset: u64) -> bool {
-        let state = self.run.state.lock();
+        let state = self.buffer.state.lock();
         let in_window = state
             .window
             .front()
@@ -276,10 +276,10 @@ impl Cursor {
     }
 
     /// Waits until the origin has answered.
-    pub async fn started(&self) -> Result<(), Broken> {
+    pub async fn started(&self) -> Result<(), TransferError> {
         loop {
-            let arrived = self.run.arrived.notified();
-            let phase = self.run.state.lock().phase.clone();
+            let arrived = self.buffer.arrived.notified();
+            let phase = self.buffer.state.lock().phase.clone();
             match phase {
                 Phase::Starting => arrived.await,
                 Phase::Failed(broken) => return Err(broken),
@@ -291,7 +291,7 @@ impl Cursor {
     /// Waits for the start of `range`. A reader that `may_leave` does not wait for a run that is far behind it.
     pub async fn step(&self, range: Range<u64>, may_leave: bool) -> Step {
         loop {
-            let arrived = self.run.arrived.notified();
+            let arrived = self.buffer.arrived.notified();
             if let Some(step) = self.try_step(&range, may_leave) {
                 return step;
             }
@@ -300,10 +300,10 @@ impl Cursor {
     }
 
     fn try_step(&self, range: &Range<u64>, may_leave: bool) -> Option<Step> {
-        let (mut state, offset) = (self.run.state.lock(), range.start);
+        let (mut state, offset) = (self.buffer.state.lock(), range.start);
         let leaves = may_leave && is_far_ahead(offset, state.position);
         if !leaves && state.readers[self.place].replace(offset) != Some(offset) {
-            self.run.wanted.notify_one();
+            self.buffer.wanted.notify_one();
         }
         let chunk = state
             .window
@@ -339,9 +339,9 @@ impl Cursor {
 
 impl Drop for Cursor {
     fn drop(&mut self) {
-        let mut state = self.run.state.lock();
+        let mut state = self.buffer.state.lock();
         state.readers[self.place] = None;
         state.free.push(self.place);
-        self.run.wanted.notify_one();
+        self.buffer.wanted.notify_one();
     }
 }

@@ -7,31 +7,31 @@ use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use super::Error;
-use super::feed::Version;
-use super::order::Order;
-use super::run::{Cursor, Run};
-use crate::freshness::{Standing, vary};
+use crate::cache::Error;
+use crate::cache::context::FetchContext;
+use crate::cache::transfer::buffer::{Cursor, SharedBuffer};
+use crate::cache::transfer::download::Version;
+use crate::freshness::{Freshness, vary};
 use crate::protocol::Millis;
 use crate::store::{EntryId, Held, Meta, OpenBlob, Scope};
 
-pub struct Flight {
+pub struct Fetch {
     pub id: EntryId,
-    pub order: Arc<Order>,
+    pub context: Arc<FetchContext>,
     /// Exists from the start, so that a waiter's place in the body is kept before it has woken.
-    pub run: Arc<Run>,
-    pub landing: SetOnce<Landing>,
+    pub buffer: Arc<SharedBuffer>,
+    pub result: SetOnce<FetchResult>,
     cancelled: Mutex<bool>,
 }
 
 /// How a flight turned out, as known once the origin's headers are in.
-pub enum Landing {
+pub enum FetchResult {
     /// Another fill had just brought it.
     AlreadyHeld,
     /// The origin confirmed the held copy.
-    Confirmed(Held, Audience),
+    Confirmed(Held, Sharing),
     /// A body follows, in the flight's run.
-    Arriving(Box<Arrival>),
+    Arriving(Box<Incoming>),
     /// With whether it is remembered.
     Failed(Error, bool),
     /// The origin's answer to the range is of no use. With the object's length, if it was a 416 that said so.
@@ -41,7 +41,7 @@ pub enum Landing {
     },
 }
 
-pub struct Arrival {
+pub struct Incoming {
     pub meta: Meta,
     pub length: Option<u64>,
     /// If other parts of the same bytes can be fetched.
@@ -51,20 +51,21 @@ pub struct Arrival {
     /// Where further parts go, if the object is held in part already.
     pub blocks: Option<(EntryId, OpenBlob)>,
     pub kept: bool,
-    pub audience: Audience,
+    pub sharing: Sharing,
 }
 
 /// Who, beside the client that caused a fetch, may have its answer.
-pub struct Audience {
+pub struct Sharing {
     /// `None` for nobody; else those who agree on these `Vary` names.
     pub varies_on: Option<String>,
     /// For that client alone.
     pub unshared: HeaderMap,
 }
 
-impl Audience {
-    pub fn includes(&self, leader: &Order, follower: &Order) -> bool {
-        let selector = |names, order: &Order| vary::selector(names, &order.request.headers);
+impl Sharing {
+    pub fn includes(&self, leader: &FetchContext, follower: &FetchContext) -> bool {
+        let selector =
+            |names, context: &FetchContext| vary::selector(names, &context.request.headers);
         self.varies_on.as_deref().is_some_and(|names| {
             names.is_empty() || selector(names, leader) == selector(names, follower)
         })
@@ -72,29 +73,29 @@ impl Audience {
 }
 
 /// One client's part in a flight.
-pub struct Seat {
-    pub flight: Arc<Flight>,
+pub struct Waiter {
+    pub fetch: Arc<Fetch>,
     pub cursor: Cursor,
     /// It is this client's to start.
     pub leads: bool,
 }
 
 #[derive(Default)]
-pub struct Flights(Mutex<Table>);
+pub struct CacheLock(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
     /// All of them, by address.
-    flying: HashMap<usize, Arc<Flight>>,
-    joinable: HashMap<EntryId, Arc<Flight>>,
+    flying: HashMap<usize, Arc<Fetch>>,
+    joinable: HashMap<EntryId, Arc<Fetch>>,
     /// Scopes that are being purged.
     barred: Vec<Scope>,
 }
 
 /// While it lives, flights in its scope store nothing.
-pub struct Bar<'a>(&'a Flights, Scope);
+pub struct PurgeGuard<'a>(&'a CacheLock, Scope);
 
-impl Flight {
+impl Fetch {
     /// Runs a change to the store, unless a purge has overtaken this flight. A purge waits for the change.
     pub fn unless_cancelled(&self, change: impl FnOnce()) -> bool {
         let cancelled = self.cancelled.lock();
@@ -102,66 +103,72 @@ impl Flight {
     }
 
     fn admit(&self, now: Millis) -> Option<Cursor> {
-        match self.landing.get() {
-            None => self.run.cursor_from_start(),
-            Some(Landing::Arriving(arrival)) if arrival.audience.varies_on.is_some() => {
-                (arrival.meta.terms.standing(now) == Standing::Fresh)
-                    .then(|| self.run.cursor_from_start())?
+        match self.result.get() {
+            None => self.buffer.cursor_from_start(),
+            Some(FetchResult::Arriving(incoming)) if incoming.sharing.varies_on.is_some() => {
+                (incoming.meta.lifetime.freshness(now) == Freshness::Fresh)
+                    .then(|| self.buffer.cursor_from_start())?
             }
             Some(_) => None,
         }
     }
 }
 
-impl Flights {
+impl CacheLock {
     /// Joins the flight for `id`, or opens one. An `alone` one neither joins nor is joined.
-    pub fn board(&self, id: EntryId, order: &Arc<Order>, alone: bool, now: Millis) -> Seat {
+    pub fn join_or_open(
+        &self,
+        id: EntryId,
+        context: &Arc<FetchContext>,
+        alone: bool,
+        now: Millis,
+    ) -> Waiter {
         let mut table = self.0.lock();
-        if let Some(flight) = table.joinable.get(&id).filter(|_| !alone)
-            && let Some(cursor) = flight.admit(now)
+        if let Some(fetch) = table.joinable.get(&id).filter(|_| !alone)
+            && let Some(cursor) = fetch.admit(now)
         {
-            return Seat {
-                flight: flight.clone(),
+            return Waiter {
+                fetch: fetch.clone(),
                 cursor,
                 leads: false,
             };
         }
         let barred = table.barred.iter().any(|scope| scope.contains(id.bytes()));
-        let (run, cursor) = Run::new(0..u64::MAX);
-        let flight = Arc::new(Flight {
+        let (buffer, cursor) = SharedBuffer::new(0..u64::MAX);
+        let fetch = Arc::new(Fetch {
             id,
-            order: order.clone(),
-            run,
-            landing: SetOnce::new(),
+            context: context.clone(),
+            buffer,
+            result: SetOnce::new(),
             cancelled: barred.into(),
         });
         table
             .flying
-            .insert(Arc::as_ptr(&flight).addr(), flight.clone());
+            .insert(Arc::as_ptr(&fetch).addr(), fetch.clone());
         if !alone && !barred {
-            table.joinable.insert(flight.id.clone(), flight.clone());
+            table.joinable.insert(fetch.id.clone(), fetch.clone());
         }
-        Seat {
-            flight,
+        Waiter {
+            fetch,
             cursor,
             leads: true,
         }
     }
 
-    pub fn end(&self, flight: &Arc<Flight>) {
+    pub fn end(&self, fetch: &Arc<Fetch>) {
         let mut table = self.0.lock();
-        table.flying.remove(&Arc::as_ptr(flight).addr());
+        table.flying.remove(&Arc::as_ptr(fetch).addr());
         if table
             .joinable
-            .get(&flight.id)
-            .is_some_and(|current| Arc::ptr_eq(current, flight))
+            .get(&fetch.id)
+            .is_some_and(|current| Arc::ptr_eq(current, fetch))
         {
-            table.joinable.remove(&flight.id);
+            table.joinable.remove(&fetch.id);
         }
     }
 
     /// Stops the flights in `scope` from storing anything and from being joined. Their clients are still served.
-    pub fn bar(&self, scope: Scope) -> Bar<'_> {
+    pub fn guard_purge(&self, scope: Scope) -> PurgeGuard<'_> {
         let overtaken: Vec<_> = {
             let mut table = self.0.lock();
             table.barred.push(scope.clone());
@@ -169,18 +176,18 @@ impl Flights {
             table
                 .flying
                 .values()
-                .filter(|flight| scope.contains(flight.id.bytes()))
+                .filter(|fetch| scope.contains(fetch.id.bytes()))
                 .cloned()
                 .collect()
         };
         overtaken
             .iter()
-            .for_each(|flight| *flight.cancelled.lock() = true);
-        Bar(self, scope)
+            .for_each(|fetch| *fetch.cancelled.lock() = true);
+        PurgeGuard(self, scope)
     }
 }
 
-impl Drop for Bar<'_> {
+impl Drop for PurgeGuard<'_> {
     fn drop(&mut self) {
         let barred = &mut self.0.0.lock().barred;
         barred

@@ -5,22 +5,22 @@ use std::sync::Arc;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode};
 
-use super::identity::Identity;
-use super::{Ask, Copies, Error, Target};
-use crate::freshness::{Directives, Terms, Timing};
-use crate::origin::{Lookup, Outgoing, RemoteBucket, Reply, Upstream};
+use crate::cache::lookup::CacheKey;
+use crate::cache::{CacheRequest, Copies, Error, Target};
+use crate::freshness::{Directives, Lifetime, Timing};
+use crate::origin::{Lookup, OriginRequest, OriginResponse, RemoteBucket, Upstream};
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{Millis, digest, fields};
 use crate::rules::Rule;
-use crate::store::{EntryId, Kind, Lineage, Meta, Store};
+use crate::store::{EntryId, Kind, Meta, Provenance, Store};
 
 /// Outlives the client, as a fill does.
-pub struct Order {
+pub struct FetchContext {
     pub upstream: Arc<Upstream>,
     pub key: Vec<u8>,
-    pub identity: Identity,
+    pub cache_key: CacheKey,
     /// Without range or conditional headers.
-    pub request: Outgoing,
+    pub request: OriginRequest,
     /// In proxy mode, the client's `Authorization` goes with it.
     pub authorized: bool,
     /// In proxy mode, the client said `no-store`.
@@ -35,14 +35,14 @@ pub struct Described {
     pub storable: bool,
 }
 
-impl Order {
-    pub fn new(ask: &Ask, upstream: &Arc<Upstream>) -> Result<Arc<Self>, Error> {
-        let (rule, client) = (&upstream.rule, ask.caller.headers);
-        let target = rule.target(ask.key, ask.query).ok_or(Error::DotSegment)?;
-        let (key, identity) = (ask.key.bytes().to_vec(), Identity::of(ask));
+impl FetchContext {
+    pub fn new(read: &CacheRequest, upstream: &Arc<Upstream>) -> Result<Arc<Self>, Error> {
+        let (rule, client) = (&upstream.rule, read.caller.headers);
+        let target = rule.target(read.key, read.query).ok_or(Error::DotSegment)?;
+        let (key, cache_key) = (read.key.bytes().to_vec(), CacheKey::of(read));
         let lookup = (upstream.backing.is_some() && RemoteBucket::can_hold(&key)).then(|| Lookup {
             key: key.clone(),
-            plain: identity.upload().is_none(),
+            plain: cache_key.upload().is_none(),
         });
         // To a store, an empty key would be the bucket, and the answer its listing.
         if (rule.private.is_some() && target.bytes().all(|byte| byte == b'/'))
@@ -50,18 +50,18 @@ impl Order {
         {
             return Err(Error::NotFound);
         }
-        let headers = rule.headers.outgoing(&ask.caller);
+        let headers = rule.headers.outgoing(&read.caller);
         Ok(Arc::new(Self {
             upstream: upstream.clone(),
             key,
-            identity,
-            copies: ask.copies.cloned(),
+            cache_key,
+            copies: read.copies.cloned(),
             authorized: headers.contains_key(header::AUTHORIZATION)
                 && !rule.headers.sets(&header::AUTHORIZATION),
             no_store: rule.is_proxy() && Directives::general(client).no_store,
-            max_variants: ask.max_variants,
-            request: Outgoing {
-                method: ask.method.clone(),
+            max_variants: read.max_variants,
+            request: OriginRequest {
+                method: read.method.clone(),
                 target,
                 headers,
                 lookup,
@@ -80,7 +80,7 @@ impl Order {
     /// Queues the entry `id` to be copied, if it is the key's plain 200 from an origin and the bucket wants that.
     pub fn queue(&self, store: &Store, id: &EntryId, meta: &Meta, targets: &[Target]) {
         if let Some(copies) = self.copies.as_ref().filter(|_| {
-            meta.status == StatusCode::OK && meta.lineage.rule != 0 && id.parts().2.is_empty()
+            meta.status == StatusCode::OK && meta.provenance.rule != 0 && id.parts().2.is_empty()
         }) {
             store.note(
                 targets
@@ -129,7 +129,7 @@ impl Order {
     /// Describes the object of which an answer carries all or, if it is a 206, a part.
     pub fn describe(
         &self,
-        reply: &Reply,
+        reply: &OriginResponse,
         length: Option<u64>,
         timing: Timing,
         whole: bool,
@@ -162,7 +162,7 @@ impl Order {
     }
 
     /// Describes a held object anew after a 304. What identifies or frames its bytes stays as it is.
-    pub fn refresh(&self, held: &Meta, reply: &Reply, timing: Timing) -> Described {
+    pub fn refresh(&self, held: &Meta, reply: &OriginResponse, timing: Timing) -> Described {
         let fixed = |name: &HeaderName| {
             matches!(
                 name.as_str(),
@@ -190,28 +190,28 @@ impl Order {
             .or_insert_with(|| fields::date_value(timing.received));
         let said = Directives::of_response(&headers);
         let permitted = !self.no_store && (!self.authorized || said.allows_sharing());
-        let (mut terms, lineage) = match backed {
+        let (mut lifetime, provenance) = match backed {
             Some(Expiry {
                 fresh_until,
                 on_error_until,
             }) => (
-                Some(Terms {
+                Some(Lifetime {
                     fresh_until,
                     while_revalidating_until: fresh_until,
                     on_error_until,
                     never_stale: false,
                 }),
                 if fresh_until == Millis::MAX {
-                    Lineage::BACKED_UPLOAD
+                    Provenance::BACKED_UPLOAD
                 } else {
-                    Lineage::default()
+                    Provenance::default()
                 },
             ),
             None => (
                 rule.cache
-                    .terms(&self.key, status, &headers, timing)
+                    .lifetime(&self.key, status, &headers, timing)
                     .filter(|_| permitted),
-                Lineage {
+                Provenance {
                     rule: rule.fingerprint,
                     origin_key: rule.rewrite.fingerprint(&self.key),
                     origins: rule.origins().map(|origin| origin.fingerprint).collect(),
@@ -219,11 +219,11 @@ impl Order {
             ),
         };
         // Another node may upload to the key, or delete it, at any time.
-        if let Some((terms, backing)) = terms.as_mut().zip(self.upstream.backing.as_ref()) {
-            terms.fresh_until = terms
+        if let Some((lifetime, backing)) = lifetime.as_mut().zip(self.upstream.backing.as_ref()) {
+            lifetime.fresh_until = lifetime
                 .fresh_until
                 .min(timing.received + backing.ttl.as_millis() as Millis);
-            terms.while_revalidating_until = terms.fresh_until;
+            lifetime.while_revalidating_until = lifetime.fresh_until;
         }
         let (kind, public) = (Kind::Mirrored, said.public);
         let meta = Meta {
@@ -231,13 +231,13 @@ impl Order {
             status,
             headers,
             timing,
-            terms: terms.unwrap_or_default(),
-            lineage,
+            lifetime: lifetime.unwrap_or_default(),
+            provenance,
             public,
         };
         Described {
             meta,
-            storable: terms.is_some(),
+            storable: lifetime.is_some(),
         }
     }
 }

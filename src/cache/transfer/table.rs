@@ -7,18 +7,18 @@ use std::time::Instant;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::run::{Cursor, Run};
+use crate::cache::transfer::buffer::{Cursor, SharedBuffer};
 use crate::store::{BLOCK, EntryId};
 
 #[derive(Default)]
-pub struct Runs(Mutex<Registry>);
+pub struct TransferTable(Mutex<Registry>);
 
 #[derive(Default)]
 struct Registry {
     /// By address.
-    all: HashMap<usize, (Arc<Run>, EntryId, Instant)>,
+    all: HashMap<usize, (Arc<SharedBuffer>, EntryId, Instant)>,
     /// Those that write to a blob which other requests can find, by the blob's id.
-    filling: HashMap<u64, Vec<Arc<Run>>>,
+    filling: HashMap<u64, Vec<Arc<SharedBuffer>>>,
 }
 
 pub struct Progress {
@@ -30,32 +30,32 @@ pub struct Progress {
     pub started: Instant,
 }
 
-impl Runs {
-    pub fn add(&self, run: &Arc<Run>, id: &EntryId) {
+impl TransferTable {
+    pub fn add(&self, buffer: &Arc<SharedBuffer>, id: &EntryId) {
         self.0.lock().all.insert(
-            Arc::as_ptr(run).addr(),
-            (run.clone(), id.clone(), Instant::now()),
+            Arc::as_ptr(buffer).addr(),
+            (buffer.clone(), id.clone(), Instant::now()),
         );
     }
 
-    pub fn remove(&self, run: &Arc<Run>) {
-        self.0.lock().all.remove(&Arc::as_ptr(run).addr());
+    pub fn remove(&self, buffer: &Arc<SharedBuffer>) {
+        self.0.lock().all.remove(&Arc::as_ptr(buffer).addr());
     }
 
-    pub fn offer(&self, blob: u64, run: &Arc<Run>) {
+    pub fn offer(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
         self.0
             .lock()
             .filling
             .entry(blob)
             .or_default()
-            .push(run.clone());
+            .push(buffer.clone());
     }
 
-    pub fn withdraw(&self, blob: u64, run: &Arc<Run>) {
+    pub fn withdraw(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
         let filling = &mut self.0.lock().filling;
         filling
             .entry(blob)
-            .and_modify(|runs| runs.retain(|other| !Arc::ptr_eq(other, run)));
+            .and_modify(|transfers| transfers.retain(|other| !Arc::ptr_eq(other, buffer)));
         if filling.get(&blob).is_some_and(Vec::is_empty) {
             filling.remove(&blob);
         }
@@ -68,26 +68,26 @@ impl Runs {
         blob: u64,
         offset: u64,
         mut gap: Range<u64>,
-    ) -> (Cursor, Option<Arc<Run>>) {
+    ) -> (Cursor, Option<Arc<SharedBuffer>>) {
         let mut registry = self.0.lock();
-        let runs = registry.filling.entry(blob).or_default();
-        if let Some(cursor) = runs.iter().find_map(|run| run.cursor_at(offset)) {
+        let transfers = registry.filling.entry(blob).or_default();
+        if let Some(cursor) = transfers.iter().find_map(|buffer| buffer.cursor_at(offset)) {
             return (cursor, None);
         }
-        let claims = runs
+        let claims = transfers
             .iter()
-            .map(|run| run.range().start.next_multiple_of(BLOCK));
+            .map(|buffer| buffer.range().start.next_multiple_of(BLOCK));
         gap.end = claims
             .filter(|&start| start > offset)
             .fold(gap.end, u64::min);
-        let (run, cursor) = Run::new(gap);
-        runs.push(run.clone());
-        (cursor, Some(run))
+        let (buffer, cursor) = SharedBuffer::new(gap);
+        transfers.push(buffer.clone());
+        (cursor, Some(buffer))
     }
 
     /// Whether a run other than `run` is bringing `offset` and all that follows it up to `end`.
-    pub fn is_overtaken(&self, blob: u64, run: &Arc<Run>, rest: Range<u64>) -> bool {
-        let covers = |other: &Arc<Run>| {
+    pub fn is_overtaken(&self, blob: u64, buffer: &Arc<SharedBuffer>, rest: Range<u64>) -> bool {
+        let covers = |other: &Arc<SharedBuffer>| {
             let (range, position) = other.progress();
             range.start <= rest.start && rest.start < position && rest.end <= range.end
         };
@@ -97,18 +97,18 @@ impl Runs {
             .get(&blob)
             .into_iter()
             .flatten()
-            .any(|other| !Arc::ptr_eq(other, run) && covers(other))
+            .any(|other| !Arc::ptr_eq(other, buffer) && covers(other))
     }
 
     pub fn progress(&self) -> Vec<Progress> {
-        let describe = |(run, id, started): &(Arc<Run>, EntryId, Instant)| {
-            let (range, position) = run.progress();
+        let describe = |(buffer, id, started): &(Arc<SharedBuffer>, EntryId, Instant)| {
+            let (range, position) = buffer.progress();
             let expected = (range.end != u64::MAX).then(|| range.end - range.start);
             Progress {
                 id: id.clone(),
                 received: position - range.start,
                 expected,
-                readers: run.readers(),
+                readers: buffer.readers(),
                 started: *started,
             }
         };

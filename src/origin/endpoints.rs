@@ -9,15 +9,15 @@ use parking_lot::Mutex;
 use super::Endpoint;
 use super::dial::Dialer;
 use super::pool::Pool;
-use crate::rules::{Link, OriginUrl};
+use crate::rules::{ConnectionSettings, OriginUrl};
 
-pub struct Origins {
-    endpoints: Mutex<HashMap<(OriginUrl, Link), Weak<Endpoint>>>,
+pub struct Endpoints {
+    endpoints: Mutex<HashMap<(OriginUrl, ConnectionSettings), Weak<Endpoint>>>,
     /// For the sites that redirects lead to, by whether only public addresses will do.
-    elsewhere: moka::sync::Cache<(OriginUrl, Link, bool), Arc<Pool>>,
+    elsewhere: moka::sync::Cache<(OriginUrl, ConnectionSettings, bool), Arc<Pool>>,
 }
 
-impl Origins {
+impl Endpoints {
     pub fn new() -> Arc<Self> {
         let elsewhere = moka::sync::Cache::builder()
             .max_capacity(256)
@@ -29,14 +29,20 @@ impl Origins {
         })
     }
 
-    pub(super) fn endpoint(&self, url: &OriginUrl, link: &Link) -> Arc<Endpoint> {
+    pub(super) fn endpoint(
+        &self,
+        url: &OriginUrl,
+        connection_settings: &ConnectionSettings,
+    ) -> Arc<Endpoint> {
         let mut endpoints = self.endpoints.lock();
         if endpoints.len() == endpoints.capacity() {
             endpoints.retain(|_, endpoint| endpoint.strong_count() > 0);
         }
-        let known = endpoints.entry((url.clone(), link.clone())).or_default();
+        let known = endpoints
+            .entry((url.clone(), connection_settings.clone()))
+            .or_default();
         known.upgrade().unwrap_or_else(|| {
-            let endpoint = Endpoint::new(url.clone(), link.clone());
+            let endpoint = Endpoint::new(url.clone(), connection_settings.clone());
             *known = Arc::downgrade(&endpoint);
             endpoint
         })
@@ -45,16 +51,24 @@ impl Origins {
     pub(super) fn pool_elsewhere(
         &self,
         site: &OriginUrl,
-        link: &Link,
+        connection_settings: &ConnectionSettings,
         public_only: bool,
     ) -> Arc<Pool> {
-        let link = Link {
+        let connection_settings = ConnectionSettings {
             connect_to: None,
-            ..link.clone()
+            ..connection_settings.clone()
         };
-        let new = || Pool::new(Dialer::new(site.clone(), link.clone(), public_only));
-        self.elsewhere
-            .get_with((site.clone(), link.clone(), public_only), new)
+        let new = || {
+            Pool::new(Dialer::new(
+                site.clone(),
+                connection_settings.clone(),
+                public_only,
+            ))
+        };
+        self.elsewhere.get_with(
+            (site.clone(), connection_settings.clone(), public_only),
+            new,
+        )
     }
 
     /// Those that some rule uses.

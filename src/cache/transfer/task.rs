@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use http::{StatusCode, header};
 
-use super::feed::Feed;
-use super::flights::Flight;
-use super::run::{Broken, Phase, Run};
-use super::{Cache, Error, Target};
+use crate::cache::fetch::lock::Fetch;
+use crate::cache::transfer::buffer::{Phase, SharedBuffer, TransferError};
+use crate::cache::transfer::download::Download;
+use crate::cache::{Cache, Error, Target};
 use crate::origin::{Fault, FaultKind};
-use crate::store::{BLOCK, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL, Spool};
+use crate::store::{BLOCK, BlobWriter, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL};
 
 /// Written to a blob at a time, when memory allows.
 const BATCH: u64 = BLOCK;
@@ -26,11 +26,11 @@ const HOLD: Duration = Duration::from_millis(10);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What becomes of the bytes.
-pub enum Keep {
+pub enum Destination {
     Nothing,
     /// The entry is made when all of them have arrived and proved right.
     Whole {
-        flight: Arc<Flight>,
+        fetch: Arc<Fetch>,
         id: EntryId,
         meta: Box<Meta>,
     },
@@ -42,19 +42,19 @@ pub enum Keep {
     },
 }
 
-enum Sink {
+enum Staging {
     /// In memory, while the object may be a small one.
     Gather,
-    Spool(Box<Spool>),
+    BlobWriter(Box<BlobWriter>),
     Window,
 }
 
-pub struct Pump {
+pub struct Transfer {
     cache: Arc<Cache>,
-    run: Arc<Run>,
-    feed: Feed,
-    keep: Keep,
-    sink: Sink,
+    buffer: Arc<SharedBuffer>,
+    download: Download,
+    keep: Destination,
+    sink: Staging,
     /// Arrived, and not yet in the sink.
     unwritten: Vec<Bytes>,
     /// The memory that those take.
@@ -69,15 +69,20 @@ pub struct Pump {
     attended: Instant,
 }
 
-impl Pump {
-    pub fn new(cache: &Arc<Cache>, run: &Arc<Run>, feed: Feed, keep: Keep) -> Self {
-        let (cache, run, checkpointed) = (cache.clone(), run.clone(), Instant::now());
+impl Transfer {
+    pub fn new(
+        cache: &Arc<Cache>,
+        buffer: &Arc<SharedBuffer>,
+        download: Download,
+        keep: Destination,
+    ) -> Self {
+        let (cache, buffer, checkpointed) = (cache.clone(), buffer.clone(), Instant::now());
         Self {
             cache,
-            run,
-            feed,
+            buffer,
+            download,
             keep,
-            sink: Sink::Window,
+            sink: Staging::Window,
             unwritten: Vec::new(),
             weight: 0,
             unshown: Vec::new(),
@@ -90,11 +95,11 @@ impl Pump {
 
     /// Fetches the missing `range` of a version, as a task of its own.
     pub fn spawn(mut self, id: EntryId) {
-        self.cache.runs.add(&self.run, &id);
+        self.cache.transfers.add(&self.buffer, &id);
         tokio::spawn(async move {
-            match self.feed.request().await {
+            match self.download.request().await {
                 Ok(()) => {
-                    self.run.begin(self.feed.rest());
+                    self.buffer.begin(self.download.rest());
                     self.flow().await;
                 }
                 Err(broken) => self.fail(broken),
@@ -104,30 +109,32 @@ impl Pump {
 
     /// Whether all of it is likely to be here in a moment.
     pub fn is_brief(&self) -> bool {
-        matches!(self.keep, Keep::Whole { .. }) && self.feed.rest().end <= SMALL
+        matches!(self.keep, Destination::Whole { .. }) && self.download.rest().end <= SMALL
     }
 
     pub async fn flow(mut self) {
-        let range = self.feed.rest();
+        let range = self.download.rest();
         match &self.keep {
-            Keep::Nothing => self.stop_keeping(),
-            Keep::Blocks { blob, .. } => self.spool_to(Spool::new(blob.clone(), range.start)),
-            Keep::Whole { .. } => {
+            Destination::Nothing => self.stop_keeping(),
+            Destination::Blocks { blob, .. } => {
+                self.spool_to(BlobWriter::new(blob.clone(), range.start))
+            }
+            Destination::Whole { .. } => {
                 let expected = Some(range.end).filter(|&end| end != u64::MAX);
                 self.allowance = expected
                     .is_none_or(|n| n <= SMALL)
                     .then(|| self.cache.store.charge(range.end.min(SMALL)))
                     .flatten();
-                self.sink = Sink::Gather;
+                self.sink = Staging::Gather;
                 if self.allowance.is_none() {
                     self.spill(expected).await;
                 }
             }
         }
         match self.transfer().await {
-            Ok(()) => self.run.end(Phase::Done),
+            Ok(()) => self.buffer.end(Phase::Done),
             Err(broken) => {
-                if matches!(self.keep, Keep::Blocks { .. }) {
+                if matches!(self.keep, Destination::Blocks { .. }) {
                     self.write(true).await;
                 }
                 self.show();
@@ -136,33 +143,33 @@ impl Pump {
         }
     }
 
-    async fn transfer(&mut self) -> Result<(), Broken> {
+    async fn transfer(&mut self) -> Result<(), TransferError> {
         loop {
             if !self.is_wanted().await {
-                return Err(Broken::abandoned());
+                return Err(TransferError::abandoned());
             }
-            let before = self.feed.rest().start;
+            let before = self.download.rest().start;
             let chunk = self.next().await?;
-            let ended = chunk.is_none() || self.feed.is_done();
+            let ended = chunk.is_none() || self.download.is_done();
             chunk.into_iter().for_each(|chunk| self.take(chunk));
             if ended {
                 self.finish().await;
                 return Ok(());
             }
             // The first bytes, and those of a stream of unknown length, are never held back.
-            if !matches!(self.sink, Sink::Spool(_))
-                || before == self.run.range().start
-                || self.feed.rest().end == u64::MAX
+            if !matches!(self.sink, Staging::BlobWriter(_))
+                || before == self.buffer.range().start
+                || self.download.rest().end == u64::MAX
             {
                 self.show();
             }
-            let ends_block = before / BLOCK != self.feed.rest().start / BLOCK;
+            let ends_block = before / BLOCK != self.download.rest().start / BLOCK;
             match self.sink {
-                Sink::Gather if self.weight > SMALL + SMALL / 8 => {
-                    self.spill(Some(self.feed.rest().end).filter(|&end| end != u64::MAX))
+                Staging::Gather if self.weight > SMALL + SMALL / 8 => {
+                    self.spill(Some(self.download.rest().end).filter(|&end| end != u64::MAX))
                         .await;
                 }
-                Sink::Spool(_)
+                Staging::BlobWriter(_)
                     if ends_block
                         || self.weight >= BATCH + BATCH / 8
                         || self.allowance.is_none() =>
@@ -177,15 +184,15 @@ impl Pump {
         }
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
-        let mut next = std::pin::pin!(self.feed.next());
+    async fn next(&mut self) -> Result<Option<Bytes>, TransferError> {
+        let mut next = std::pin::pin!(self.download.next());
         if !self.unshown.is_empty() {
             if let Ok(result) = tokio::time::timeout_at(self.show_by, &mut next).await {
                 return result;
             }
             self.unshown
                 .drain(..)
-                .for_each(|chunk| self.run.publish(chunk));
+                .for_each(|chunk| self.buffer.publish(chunk));
         }
         next.await
     }
@@ -193,21 +200,21 @@ impl Pump {
     fn show(&mut self) {
         self.unshown
             .drain(..)
-            .for_each(|chunk| self.run.publish(chunk));
+            .for_each(|chunk| self.buffer.publish(chunk));
     }
 
     fn take(&mut self, chunk: Bytes) {
         // A short chunk would pin the whole buffer that it was read into.
-        let chunk = if chunk.len() < 4096 && !self.feed.is_done() {
+        let chunk = if chunk.len() < 4096 && !self.download.is_done() {
             Bytes::copy_from_slice(&chunk)
         } else {
             chunk
         };
-        if !matches!(self.sink, Sink::Window) {
+        if !matches!(self.sink, Staging::Window) {
             self.weight += chunk.len() as u64 + 100;
             self.unwritten.push(chunk.clone());
         }
-        if self.unshown.is_empty() && matches!(self.sink, Sink::Spool(_)) {
+        if self.unshown.is_empty() && matches!(self.sink, Staging::BlobWriter(_)) {
             self.show_by = tokio::time::Instant::now() + HOLD;
         }
         self.unshown.push(chunk);
@@ -215,28 +222,37 @@ impl Pump {
 
     async fn is_wanted(&mut self) -> bool {
         // A body of unstated length may be a live stream, which would hold its connection for ever.
-        if self.feed.rest().end == u64::MAX {
-            if self.run.readers() > 0 {
+        if self.download.rest().end == u64::MAX {
+            if self.buffer.readers() > 0 {
                 self.attended = Instant::now();
-            } else if self.attended.elapsed() > self.feed.order().rule().link.idle_timeout {
+            } else if self.attended.elapsed()
+                > self
+                    .download
+                    .context()
+                    .rule()
+                    .connection_settings
+                    .idle_timeout
+            {
                 return false;
             }
         }
         // A reader that could not fetch the rest for itself is waited for.
         let behind = self
-            .feed
+            .download
             .is_resumable()
             .then_some(if self.allowance.is_some() { WINDOW } else { 0 });
-        !matches!(self.sink, Sink::Window) || self.run.pace(behind).await
+        !matches!(self.sink, Staging::Window) || self.buffer.pace(behind).await
     }
 
     /// Whether the rest is held, is being fetched by another run, or is more than is worth fetching for nobody.
     fn has_done_its_part(&self) -> bool {
-        let (Keep::Blocks { blob, lasting, .. }, rest) = (&self.keep, self.feed.rest()) else {
+        let (Destination::Blocks { blob, lasting, .. }, rest) = (&self.keep, self.download.rest())
+        else {
             return false;
         };
         let blob = blob.blob();
-        let unattended = !lasting && self.run.readers() == 0 && rest.end - rest.start > UNATTENDED;
+        let unattended =
+            !lasting && self.buffer.readers() == 0 && rest.end - rest.start > UNATTENDED;
         unattended
             || (blob.holds(rest.start)
                 && self.is_covered(
@@ -246,11 +262,15 @@ impl Pump {
     }
 
     fn is_covered(&self, blob: u64, missing: Option<Range<u64>>) -> bool {
-        missing.is_none_or(|missing| self.cache.runs.is_overtaken(blob, &self.run, missing))
+        missing.is_none_or(|missing| {
+            self.cache
+                .transfers
+                .is_overtaken(blob, &self.buffer, missing)
+        })
     }
 
-    fn spool_to(&mut self, spool: Box<Spool>) {
-        (self.sink, self.allowance) = (Sink::Spool(spool), self.cache.store.charge(BATCH));
+    fn spool_to(&mut self, spool: Box<BlobWriter>) {
+        (self.sink, self.allowance) = (Staging::BlobWriter(spool), self.cache.store.charge(BATCH));
     }
 
     /// Moves an object that is too large to gather, or that there is no memory to gather, into a blob.
@@ -258,7 +278,7 @@ impl Pump {
         self.allowance = None;
         match self.cache.store.create_blob(length).await {
             Ok(blob) => {
-                self.spool_to(Spool::new(blob, 0));
+                self.spool_to(BlobWriter::new(blob, 0));
                 self.write(true).await;
             }
             Err(_) => self.stop_keeping(),
@@ -266,7 +286,7 @@ impl Pump {
     }
 
     async fn write(&mut self, all: bool) {
-        let Sink::Spool(spool) = std::mem::replace(&mut self.sink, Sink::Window) else {
+        let Staging::BlobWriter(spool) = std::mem::replace(&mut self.sink, Staging::Window) else {
             return;
         };
         let mut chunks = std::mem::take(&mut self.unwritten);
@@ -285,8 +305,8 @@ impl Pump {
             return self.stop_keeping();
         };
         // The end is shown only once the entry is in place, so that a client who has it all finds a hit.
-        if !self.feed.is_done() {
-            let shown = self.run.spooled(spool.open(), spool.position());
+        if !self.download.is_done() {
+            let shown = self.buffer.spooled(spool.open(), spool.position());
             // What the run does not have yet is the end of what has not been written.
             self.unshown.clone_from(&self.unwritten);
             self.show_by = tokio::time::Instant::now() + HOLD;
@@ -294,14 +314,14 @@ impl Pump {
                 self.unshown.clear();
             }
         }
-        self.sink = Sink::Spool(spool);
+        self.sink = Staging::BlobWriter(spool);
         if self.checkpointed.elapsed() >= CHECKPOINT_INTERVAL {
             self.checkpoint();
         }
     }
 
     fn checkpoint(&mut self) {
-        if let Keep::Blocks { id, blob, .. } = &self.keep {
+        if let Destination::Blocks { id, blob, .. } = &self.keep {
             self.cache.store.checkpoint(id, blob.blob());
             self.checkpointed = Instant::now();
         }
@@ -311,42 +331,52 @@ impl Pump {
     fn stop_keeping(&mut self) {
         self.let_go();
         self.show();
-        (self.sink, self.unwritten, self.allowance) = (Sink::Window, Vec::new(), None);
-        let rest = self.feed.rest();
-        if self.feed.is_resumable() && self.run.readers() > 1 && rest.end - rest.start > SMALL {
+        (self.sink, self.unwritten, self.allowance) = (Staging::Window, Vec::new(), None);
+        let rest = self.download.rest();
+        if self.download.is_resumable()
+            && self.buffer.readers() > 1
+            && rest.end - rest.start > SMALL
+        {
             self.allowance = self.cache.store.charge(WINDOW);
         }
     }
 
     fn queue_if_complete(&self) {
-        if let Keep::Blocks { id, blob, .. } = &self.keep
+        if let Destination::Blocks { id, blob, .. } = &self.keep
             && blob.blob().is_complete()
             && !blob.blob().is_discarded()
         {
-            self.feed.order().queue_completed(&self.cache.store, id);
+            self.download
+                .context()
+                .queue_completed(&self.cache.store, id);
         }
     }
 
     fn let_go(&mut self) {
         self.queue_if_complete();
         self.checkpoint();
-        if let Keep::Blocks { blob, .. } = std::mem::replace(&mut self.keep, Keep::Nothing) {
-            self.cache.runs.withdraw(blob.blob().id(), &self.run);
+        if let Destination::Blocks { blob, .. } =
+            std::mem::replace(&mut self.keep, Destination::Nothing)
+        {
+            self.cache
+                .transfers
+                .withdraw(blob.blob().id(), &self.buffer);
         }
     }
 
     async fn finish(&mut self) {
-        if matches!(self.sink, Sink::Gather) {
+        if matches!(self.sink, Staging::Gather) {
             let body = Bytes::from(self.unwritten.concat());
             self.cache.store.keep_pace().await;
             self.file(Content::Inline(body.clone()), body.len() as u64);
-            return self.run.gathered(body);
+            return self.buffer.gathered(body);
         }
         self.write(true).await;
-        let Sink::Spool(mut spool) = std::mem::replace(&mut self.sink, Sink::Window) else {
+        let Staging::BlobWriter(mut spool) = std::mem::replace(&mut self.sink, Staging::Window)
+        else {
             return self.show();
         };
-        if matches!(self.keep, Keep::Whole { .. }) {
+        if matches!(self.keep, Destination::Whole { .. }) {
             spool.finish();
             self.file(
                 Content::Blocks(spool.open().blob().clone()),
@@ -354,15 +384,15 @@ impl Pump {
             );
         }
         self.let_go();
-        self.run.spooled(spool.open(), spool.position());
+        self.buffer.spooled(spool.open(), spool.position());
     }
 
     fn file(&mut self, content: Content, length: u64) {
-        let Keep::Whole {
-            flight,
+        let Destination::Whole {
+            fetch,
             id,
             mut meta,
-        } = std::mem::replace(&mut self.keep, Keep::Nothing)
+        } = std::mem::replace(&mut self.keep, Destination::Nothing)
         else {
             return;
         };
@@ -371,8 +401,8 @@ impl Pump {
                 .entry(header::CONTENT_LENGTH)
                 .or_insert_with(|| length.into());
         }
-        flight.unless_cancelled(|| {
-            flight.order.queue(
+        fetch.unless_cancelled(|| {
+            fetch.context.queue(
                 &self.cache.store,
                 &id,
                 &meta,
@@ -382,24 +412,24 @@ impl Pump {
         });
     }
 
-    fn fail(&mut self, broken: Broken) {
+    fn fail(&mut self, broken: TransferError) {
         match (&broken, &self.keep) {
-            (Broken::Changed, Keep::Blocks { id, blob, .. }) => {
+            (TransferError::Changed, Destination::Blocks { id, blob, .. }) => {
                 self.cache.store.remove_blob(id, blob.blob())
             }
             (
-                Broken::Other(Error::Origin(fault)),
-                Keep::Blocks { id, .. } | Keep::Whole { id, .. },
+                TransferError::Other(Error::Origin(fault)),
+                Destination::Blocks { id, .. } | Destination::Whole { id, .. },
             ) => {
                 tracing::warn!("the fetch of {id} failed: {fault}");
             }
             _ => {}
         }
-        self.run.end(Phase::Failed(broken));
+        self.buffer.end(Phase::Failed(broken));
     }
 }
 
-impl Broken {
+impl TransferError {
     pub fn abandoned() -> Self {
         Self::Other(Error::Origin(Fault::new(
             FaultKind::Unreachable,
@@ -408,11 +438,11 @@ impl Broken {
     }
 }
 
-impl Drop for Pump {
+impl Drop for Transfer {
     fn drop(&mut self) {
         // Should the task be torn down, its readers must not wait for ever.
-        self.run.end(Phase::Failed(Broken::abandoned()));
+        self.buffer.end(Phase::Failed(TransferError::abandoned()));
         self.let_go();
-        self.cache.runs.remove(&self.run);
+        self.cache.transfers.remove(&self.buffer);
     }
 }

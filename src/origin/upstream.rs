@@ -10,7 +10,9 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{Method, StatusCode, header};
 
 use super::sign::Signer;
-use super::{Backing, Endpoint, Fault, FaultKind, Origins, Outgoing, Reply, redirect};
+use super::{
+    Backing, Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, redirect,
+};
 use crate::config::Agency;
 use crate::protocol::range::Span;
 use crate::protocol::{Body, conditional, metadata};
@@ -26,7 +28,7 @@ pub struct Upstream {
     pub slaves: Vec<Arc<Endpoint>>,
     pub backing: Option<Arc<Backing>>,
     signer: Option<Signer>,
-    origins: Arc<Origins>,
+    origins: Arc<Endpoints>,
     master_turn: AtomicUsize,
     slave_turn: AtomicUsize,
     hedge_credit: AtomicU32,
@@ -57,12 +59,12 @@ struct Round<'a> {
     /// A master has said something about the object itself.
     master_knows: bool,
     /// What the client gets if nothing better comes.
-    last: Result<Reply, Fault>,
+    last: Result<OriginResponse, Fault>,
 }
 
 impl Upstream {
     pub fn new(
-        origins: &Arc<Origins>,
+        origins: &Arc<Endpoints>,
         rule: Arc<Rule>,
         agencies: &BTreeMap<String, Arc<Agency>>,
         backing: Option<Arc<Backing>>,
@@ -75,7 +77,7 @@ impl Upstream {
         };
         let endpoints = |urls: &[OriginUrl]| {
             urls.iter()
-                .map(|url| origins.endpoint(url, &rule.link))
+                .map(|url| origins.endpoint(url, &rule.connection_settings))
                 .collect()
         };
         Arc::new(Self {
@@ -92,7 +94,7 @@ impl Upstream {
     }
 
     /// For a safe request without a body.
-    pub async fn fetch(self: &Arc<Self>, request: &Outgoing) -> Result<Reply, Fault> {
+    pub async fn fetch(self: &Arc<Self>, request: &OriginRequest) -> Result<OriginResponse, Fault> {
         match self.backing.as_ref().zip(request.lookup.as_ref()) {
             Some((backing, lookup)) => Box::pin(backing.fetch(self, lookup, request)).await,
             None => self.fetch_from_origins(request).await,
@@ -102,8 +104,8 @@ impl Upstream {
     /// Asks until an origin gives a final answer.
     pub(super) async fn fetch_from_origins(
         self: &Arc<Self>,
-        request: &Outgoing,
-    ) -> Result<Reply, Fault> {
+        request: &OriginRequest,
+    ) -> Result<OriginResponse, Fault> {
         self.probe_benched(request);
         let mut hedge_after = self.rule.hedge_after;
         if hedge_after.is_some() {
@@ -161,8 +163,8 @@ impl Upstream {
     /// Asks every origin in turn until `accept` takes an answer. The error has the last one that it refused.
     pub async fn fetch_where<T>(
         &self,
-        request: &Outgoing,
-        mut accept: impl FnMut(Reply) -> Option<T>,
+        request: &OriginRequest,
+        mut accept: impl FnMut(OriginResponse) -> Option<T>,
     ) -> Result<T, Option<Fault>> {
         let (mut round, mut last) = (Round::new(self), None);
         if let Some((backing, lookup)) = self.backing.as_ref().zip(request.lookup.as_ref()) {
@@ -192,12 +194,12 @@ impl Upstream {
     /// For a request that must not be repeated: it goes to the first origin that can be reached, and no further.
     pub async fn send_once(
         self: &Arc<Self>,
-        request: &Outgoing,
+        request: &OriginRequest,
         mut body: Body,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<OriginResponse, Fault> {
         let mut headers = request.headers.clone();
         headers.remove(header::CONTENT_LENGTH);
-        self.probe_benched(&Outgoing {
+        self.probe_benched(&OriginRequest {
             method: Method::HEAD,
             target: "/".into(),
             headers,
@@ -216,9 +218,9 @@ impl Upstream {
     async fn ask(
         &self,
         endpoint: &Endpoint,
-        request: &Outgoing,
+        request: &OriginRequest,
         body: &mut Body,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<OriginResponse, Fault> {
         let follows =
             self.rule.follow_redirects && request.method.is_safe() && matches!(body, Body::Empty);
         let started = Instant::now();
@@ -254,7 +256,7 @@ impl Upstream {
                 .iter_mut()
                 .for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
         }
-        let ailing = |reply: &Reply| {
+        let ailing = |reply: &OriginResponse| {
             !redirected && is_outage(reply.status) && self.rule.retries(reply.status)
         };
         endpoint.record(&result, result.as_ref().is_ok_and(ailing), took);
@@ -262,7 +264,7 @@ impl Upstream {
     }
 
     /// Tries a request of today's traffic, cut to one byte, on each origin that is out and due. No client waits for it.
-    fn probe_benched(self: &Arc<Self>, request: &Outgoing) {
+    fn probe_benched(self: &Arc<Self>, request: &OriginRequest) {
         let endpoints = || self.masters.iter().chain(&self.slaves);
         // With all of them out, the request itself tries them.
         if endpoints().all(|endpoint| !endpoint.is_up()) {
@@ -354,7 +356,11 @@ impl<'a> Round<'a> {
     }
 
     /// Returns the answer if it is final.
-    fn take(&mut self, master: bool, result: Result<Reply, Fault>) -> Option<Reply> {
+    fn take(
+        &mut self,
+        master: bool,
+        result: Result<OriginResponse, Fault>,
+    ) -> Option<OriginResponse> {
         let reply = match result {
             Ok(reply) => reply,
             Err(fault) => {

@@ -18,15 +18,15 @@ use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::classify::{self, Classified};
 use super::exchange::Client;
-use super::glance::{self, Glance};
 use crate::api;
 use crate::telemetry::{Line, METRICS};
 
 /// A body up to this size is copied behind its head, which is cheaper than a vectored write.
 const COPIED: usize = 4 << 10;
 
-pub struct Lane<S> {
+pub struct FastPath<S> {
     stream: S,
     client: Arc<Client>,
     mode: Mode,
@@ -46,9 +46,9 @@ enum Mode {
 }
 
 /// hyper's handle on the connection.
-pub struct Shared<S>(pub Arc<Mutex<Lane<S>>>);
+pub struct Shared<S>(pub Arc<Mutex<FastPath<S>>>);
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
     pub fn new(stream: S, client: Arc<Client>) -> Arc<Mutex<Self>> {
         let mode = if client.admin {
             Mode::Hypers
@@ -75,12 +75,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lane<S> {
             let mut space = [MaybeUninit::uninit(); 8 << 10];
             let mut buffer = ReadBuf::uninit(&mut space);
             ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
-            self.mode = match glance::at(buffer.filled()) {
-                Glance::Plain(request) if self.answer(cx, &request)? => continue,
-                Glance::Plain(_) | Glance::Whole => {
+            self.mode = match classify::request(buffer.filled()) {
+                Classified::Plain(request) if self.answer(cx, &request)? => continue,
+                Classified::Plain(_) | Classified::Whole => {
                     Mode::Lent(self.client.activity.requests.load(Relaxed))
                 }
-                Glance::Other => Mode::Hypers,
+                Classified::Other => Mode::Hypers,
             };
             self.unread = Bytes::copy_from_slice(buffer.filled());
         }
@@ -204,22 +204,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Shared<S> {
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let lane = &mut *self.0.lock();
-        if !lane.unread.is_empty() {
+        let fast_path = &mut *self.0.lock();
+        if !fast_path.unread.is_empty() {
             buffer.put_slice(
-                &lane
+                &fast_path
                     .unread
-                    .split_to(lane.unread.len().min(buffer.remaining())),
+                    .split_to(fast_path.unread.len().min(buffer.remaining())),
             );
             return Poll::Ready(Ok(()));
         }
         // The next request is the lane's to read, once it has taken the connection back.
-        if lane.is_answered() {
+        if fast_path.is_answered() {
             return Poll::Pending;
         }
-        Pin::new(&mut lane.stream)
+        Pin::new(&mut fast_path.stream)
             .poll_read(cx, buffer)
-            .map_ok(|()| lane.mode = Mode::Hypers)
+            .map_ok(|()| fast_path.mode = Mode::Hypers)
     }
 }
 
@@ -233,10 +233,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Shared<S> {
         cx: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        let lane = &mut *self.0.lock();
+        let fast_path = &mut *self.0.lock();
         // hyper flushes only once it has written all that it has.
-        lane.unflushed = true;
-        Pin::new(&mut lane.stream).poll_write_vectored(cx, slices)
+        fast_path.unflushed = true;
+        Pin::new(&mut fast_path.stream).poll_write_vectored(cx, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -248,8 +248,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Shared<S> {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        let lane = &mut *self.0.lock();
-        lane.mode = Mode::Hypers;
-        Pin::new(&mut lane.stream).poll_shutdown(cx)
+        let fast_path = &mut *self.0.lock();
+        fast_path.mode = Mode::Hypers;
+        Pin::new(&mut fast_path.stream).poll_shutdown(cx)
     }
 }

@@ -17,10 +17,10 @@ use crate::telemetry::METRICS;
 /// An unwanted body up to this size is read all the same, to keep its connection.
 const WORTH_DRAINING: u64 = 64 << 10;
 
-pub struct Reply {
+pub struct OriginResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub body: ReplyBody,
+    pub body: OriginBody,
     /// It came from the backing bucket, and is good for this long.
     pub backed: Option<Expiry>,
     /// It came from the open Internet.
@@ -28,15 +28,15 @@ pub struct Reply {
 }
 
 /// Empty once it has ended or failed.
-pub struct ReplyBody(Option<(Incoming, Lease)>);
+pub struct OriginBody(Option<(Incoming, Lease)>);
 
-impl Reply {
+impl OriginResponse {
     pub(super) fn new(response: Response<Incoming>, lease: Lease, public: bool) -> Self {
         let (head, incoming) = response.into_parts();
         Self {
             status: head.status,
             headers: head.headers,
-            body: ReplyBody(Some((incoming, lease))),
+            body: OriginBody(Some((incoming, lease))),
             backed: None,
             public,
         }
@@ -46,14 +46,14 @@ impl Reply {
         Self {
             status,
             headers,
-            body: ReplyBody(None),
+            body: OriginBody(None),
             backed: None,
             public: false,
         }
     }
 }
 
-impl ReplyBody {
+impl OriginBody {
     pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
         while let Some((incoming, lease)) = &mut self.0 {
             let frame = match tokio::time::timeout(lease.idle_timeout(), incoming.frame()).await {
@@ -94,7 +94,7 @@ impl ReplyBody {
     }
 }
 
-impl Drop for ReplyBody {
+impl Drop for OriginBody {
     fn drop(&mut self) {
         let Some((mut incoming, lease)) = self.0.take() else {
             return;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, Response, Uri, header};
 
-use super::identity::Identity;
-use super::order::Order;
-use super::{Answer, Ask, Cache, Error};
+use crate::cache::context::FetchContext;
+use crate::cache::lookup::CacheKey;
+use crate::cache::{Cache, CacheRequest, CacheResponse, Error};
 use crate::origin::Upstream;
 use crate::protocol::key::Key;
 use crate::protocol::{Body, conditional, fields, url};
@@ -15,16 +15,16 @@ use crate::telemetry::{Forward, Outcome};
 
 impl Cache {
     /// Sends the request on as it came, and gives back the answer as it comes.
-    pub async fn forward(
+    pub async fn pass(
         self: &Arc<Self>,
-        ask: &Ask<'_>,
+        read: &CacheRequest<'_>,
         upstream: &Arc<Upstream>,
         body: Body,
-    ) -> Answer {
-        let (client, safe) = (ask.caller.headers, ask.method.is_safe());
-        let mut request = match Order::new(ask, upstream) {
-            Ok(order) => order.request.clone(),
-            Err(error) => return Answer::refusal(error),
+    ) -> CacheResponse {
+        let (client, safe) = (read.caller.headers, read.method.is_safe());
+        let mut request = match FetchContext::new(read, upstream) {
+            Ok(context) => context.request.clone(),
+            Err(error) => return CacheResponse::refusal(error),
         };
         request.headers.extend(fields::end_to_end(client, |name| {
             conditional::NARROWING.contains(name)
@@ -54,13 +54,13 @@ impl Cache {
                 .map_or_else(|fault| fault.sent, |reply| reply.status.as_u16() < 400)
         {
             self.invalidate_around(
-                ask,
+                read,
                 upstream,
                 result.as_ref().map(|reply| &reply.headers).ok(),
             )
             .await;
         }
-        let why = if matches!(*ask.method, Method::GET | Method::HEAD) {
+        let why = if matches!(*read.method, Method::GET | Method::HEAD) {
             Forward::Bypass
         } else {
             Forward::Method
@@ -74,12 +74,12 @@ impl Cache {
                 });
                 (*response.status_mut(), *response.body_mut()) =
                     (reply.status, reply.body.into_body());
-                Answer {
+                CacheResponse {
                     result: Ok(response),
                     outcome: Outcome::Passed(why),
                 }
             }
-            Err(fault) => Answer {
+            Err(fault) => CacheResponse {
                 result: Err(Error::Origin(fault)),
                 outcome: Outcome::Failed(why),
             },
@@ -89,24 +89,24 @@ impl Cache {
     /// RFC 9111, section 4.4: the target, and what the answer points at on the same site.
     async fn invalidate_around(
         self: &Arc<Self>,
-        ask: &Ask<'_>,
+        read: &CacheRequest<'_>,
         upstream: &Upstream,
         answer: Option<&HeaderMap>,
     ) {
-        self.invalidate(ask, upstream).await;
-        let here = format!("http://{}/{}", ask.caller.host, ask.key.spelled_from(0));
+        self.invalidate(read, upstream).await;
+        let here = format!("http://{}/{}", read.caller.host, read.key.spelled_from(0));
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
             let Some(uri) =
                 answer.and_then(|answer| url::resolve(&here, answer.get(&name)?.as_bytes()))
             else {
                 continue;
             };
-            if let Some(key) = own_path(&uri, ask, upstream).and_then(Key::parse) {
+            if let Some(key) = own_path(&uri, read, upstream).and_then(Key::parse) {
                 self.invalidate(
-                    &Ask {
+                    &CacheRequest {
                         key: &key,
                         query: uri.query(),
-                        ..*ask
+                        ..*read
                     },
                     upstream,
                 )
@@ -115,19 +115,19 @@ impl Cache {
         }
     }
 
-    async fn invalidate(self: &Arc<Self>, ask: &Ask<'_>, upstream: &Upstream) {
-        let scope = Scope::key(ask.bucket, ask.key.bytes());
+    async fn invalidate(self: &Arc<Self>, read: &CacheRequest<'_>, upstream: &Upstream) {
+        let scope = Scope::key(read.bucket, read.key.bytes());
         // A failure is the index's, which has logged it; the entry is out of use either way.
         if !upstream.rule.cache.key_headers.is_empty() {
             return drop(self.purge(scope, false).await);
         }
         let was_on_disk = {
-            let _bar = self.flights.bar(scope);
+            let _bar = self.lock.guard_purge(scope);
             let remove = |tls| {
                 self.store.remove(
-                    Identity::of(&Ask {
-                        caller: crate::rules::Caller { tls, ..ask.caller },
-                        ..*ask
+                    CacheKey::of(&CacheRequest {
+                        caller: crate::rules::Caller { tls, ..read.caller },
+                        ..*read
                     })
                     .shared(),
                 )
@@ -141,7 +141,7 @@ impl Cache {
 }
 
 /// The path of a URL that names this site, by the client's name for it or the origin's.
-fn own_path<'a>(uri: &'a Uri, ask: &Ask, upstream: &Upstream) -> Option<&'a str> {
+fn own_path<'a>(uri: &'a Uri, read: &CacheRequest, upstream: &Upstream) -> Option<&'a str> {
     let authority = uri.authority()?;
     let origin = upstream
         .rule
@@ -149,6 +149,6 @@ fn own_path<'a>(uri: &'a Uri, ask: &Ask, upstream: &Upstream) -> Option<&'a str>
         .find(|origin| origin.authority == *authority);
     let base = origin
         .map(|origin| origin.base.as_str())
-        .or((*authority == *ask.caller.host).then_some(""))?;
+        .or((*authority == *read.caller.host).then_some(""))?;
     uri.path().strip_prefix(base)?.strip_prefix('/')
 }

@@ -40,7 +40,7 @@ impl Timing {
 
 /// The moments at which a stored answer stops being good for each use.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Terms {
+pub struct Lifetime {
     pub fresh_until: Millis,
     pub while_revalidating_until: Millis,
     pub on_error_until: Millis,
@@ -49,28 +49,28 @@ pub struct Terms {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum Freshness {
     Fresh,
     /// To be served, while a revalidation runs behind it.
-    Aging,
+    StaleWhileRevalidate,
     Stale,
     /// Fresh, but not enough for this client.
     Declined,
 }
 
-impl Terms {
-    pub fn standing(&self, now: Millis) -> Standing {
+impl Lifetime {
+    pub fn freshness(&self, now: Millis) -> Freshness {
         if now < self.fresh_until {
-            Standing::Fresh
+            Freshness::Fresh
         } else if now < self.while_revalidating_until {
-            Standing::Aging
+            Freshness::StaleWhileRevalidate
         } else {
-            Standing::Stale
+            Freshness::Stale
         }
     }
 
     /// The standing for a client whose own `Cache-Control` counts.
-    pub fn standing_for(&self, client: &Directives, age: Millis, now: Millis) -> Standing {
+    pub fn freshness_for(&self, client: &Directives, age: Millis, now: Millis) -> Freshness {
         let declined = client.no_cache
             || client.max_age.is_some_and(|most| age >= most)
             || client
@@ -79,11 +79,11 @@ impl Terms {
         let tolerated = client
             .max_stale
             .is_some_and(|extra| now < self.fresh_until.saturating_add(extra));
-        match self.standing(now) {
-            Standing::Fresh if declined => Standing::Declined,
-            _ if declined => Standing::Stale,
-            Standing::Stale if tolerated && !self.never_stale => Standing::Fresh,
-            standing => standing,
+        match self.freshness(now) {
+            Freshness::Fresh if declined => Freshness::Declined,
+            _ if declined => Freshness::Stale,
+            Freshness::Stale if tolerated && !self.never_stale => Freshness::Fresh,
+            freshness => freshness,
         }
     }
 

@@ -1,9 +1,11 @@
 //! Which entries can answer a request, and finding them.
 
+mod variants;
+
 use http::HeaderMap;
 
-use super::{Ask, Cache, variants};
-use crate::freshness::Terms;
+use crate::cache::{Cache, CacheRequest};
+use crate::freshness::Lifetime;
 use crate::protocol::key::Key;
 use crate::protocol::{digest, fields};
 use crate::rules::{self, Rule};
@@ -11,7 +13,7 @@ use crate::store::{Damaged, Entry, EntryId, Held, Kind};
 
 /// The ids under which a request's answer may be, variants aside.
 #[derive(Clone)]
-pub struct Identity {
+pub struct CacheKey {
     /// The key alone: where an upload is.
     bare: EntryId,
     /// If anything else tells this request apart: its spelling, query, host or key headers.
@@ -27,13 +29,13 @@ pub struct Found {
     pub variant: Option<[u8; 16]>,
 }
 
-impl Identity {
-    pub fn of(ask: &Ask) -> Self {
-        let bare = EntryId::new(ask.bucket, ask.key.bytes());
-        let rule = ask.upstream.map(|upstream| &*upstream.rule);
-        let client = ask.caller.headers;
+impl CacheKey {
+    pub fn of(read: &CacheRequest) -> Self {
+        let bare = EntryId::new(read.bucket, read.key.bytes());
+        let rule = read.upstream.map(|upstream| &*upstream.rule);
+        let client = read.caller.headers;
         let by_key_alone = rule.is_none_or(|rule| !rule.keys_on_headers && !rule.is_proxy());
-        if by_key_alone && ask.query.is_none() && ask.key.escaped_reserved().next().is_none() {
+        if by_key_alone && read.query.is_none() && read.key.escaped_reserved().next().is_none() {
             return Self {
                 bare,
                 selected: None,
@@ -53,24 +55,24 @@ impl Identity {
             .concat()
         };
         // A store knows its keys decoded, so there the spelling makes no difference.
-        let spelled = ask
+        let spelled = read
             .key
             .escaped_reserved()
             .filter(|_| rule.is_none_or(|rule| rule.private.is_none() && rule.has_origins()));
         let mut parts: Vec<Vec<u8>> = spelled.map(|at| format!("%{at}").into()).collect();
         let query = match rule {
             Some(rule) if rule.cache.ignore_query => None,
-            Some(rule) => rule.forwarded_query(ask.query),
+            Some(rule) => rule.forwarded_query(read.query),
             // The rule that fetched it is gone, and may have passed the query.
-            None => ask.query.and_then(rules::without_signature),
+            None => read.query.and_then(rules::without_signature),
         };
         parts.extend(query.map(|query| format!("?{query}").into()));
         if rule.is_some_and(Rule::is_proxy) {
             parts.push(
                 format!(
                     "@{}{}",
-                    if ask.caller.tls { "https:" } else { "" },
-                    ask.caller.host.to_ascii_lowercase()
+                    if read.caller.tls { "https:" } else { "" },
+                    read.caller.host.to_ascii_lowercase()
                 )
                 .into(),
             );
@@ -115,7 +117,7 @@ impl Identity {
     }
 
     /// Requests with the same flight id can share a fetch.
-    pub fn flight(&self, found: &Found) -> EntryId {
+    pub fn fetch(&self, found: &Found) -> EntryId {
         found
             .variant
             .map_or_else(|| self.own().clone(), |variant| self.own().select(&variant))
@@ -124,24 +126,24 @@ impl Identity {
 
 impl Cache {
     /// `sent` gives the headers as the origin would get them; it is called only if the key has variants.
-    pub(super) async fn find(
+    pub(in crate::cache) async fn find(
         &self,
-        identity: &Identity,
+        cache_key: &CacheKey,
         sent: impl Fn() -> HeaderMap,
     ) -> Result<Found, Damaged> {
         let mut found = Found {
             held: None,
             variant: None,
         };
-        if let Some(bare) = identity.upload() {
+        if let Some(bare) = cache_key.upload() {
             found.held = self
                 .store
                 .get(bare)
                 .await?
                 .filter(|held| held.entry.is_upload());
         }
-        let private = identity.private.as_deref();
-        for id in private.into_iter().chain([identity.shared()]) {
+        let private = cache_key.private.as_deref();
+        for id in private.into_iter().chain([cache_key.shared()]) {
             if found.held.is_some() {
                 break;
             }
@@ -161,30 +163,33 @@ impl Cache {
     }
 
     /// What a rule that no longer exists left under the key, whichever way it was keyed.
-    pub(super) async fn find_orphan(&self, ask: &Ask<'_>) -> Result<Option<Held>, Damaged> {
-        let plain = Key::plain(ask.key.bytes());
-        let respelled = (ask.key.escaped_reserved().next().is_some()).then_some(Ask {
+    pub(in crate::cache) async fn find_orphan(
+        &self,
+        read: &CacheRequest<'_>,
+    ) -> Result<Option<Held>, Damaged> {
+        let plain = Key::plain(read.key.bytes());
+        let respelled = (read.key.escaped_reserved().next().is_some()).then_some(CacheRequest {
             key: &plain,
             query: None,
-            ..*ask
+            ..*read
         });
-        for ask in [
-            Some(*ask),
-            ask.query.map(|_| Ask {
+        for read in [
+            Some(*read),
+            read.query.map(|_| CacheRequest {
                 query: None,
-                ..*ask
+                ..*read
             }),
             respelled,
         ]
         .into_iter()
         .flatten()
         {
-            let identity = Identity::of(&ask);
+            let cache_key = CacheKey::of(&read);
             for sent in [
-                fields::end_to_end(ask.caller.headers, |_| true),
+                fields::end_to_end(read.caller.headers, |_| true),
                 HeaderMap::new(),
             ] {
-                let found = self.find(&identity, || sent.clone()).await?;
+                let found = self.find(&cache_key, || sent.clone()).await?;
                 let usable = |held: &Held| serves_without_rule(&held.entry, crate::clock::now());
                 match found.held.filter(usable) {
                     Some(held) => return Ok(Some(held)),
@@ -200,27 +205,29 @@ impl Cache {
 /// A deleted rule's copies do for as long as they are held; a replica of another node's copy expires.
 pub fn serves_without_rule(entry: &Entry, now: crate::protocol::Millis) -> bool {
     entry.is_object()
-        && (entry.is_upload() || entry.meta.lineage.rule != 0 || now < entry.meta.terms.fresh_until)
+        && (entry.is_upload()
+            || entry.meta.provenance.rule != 0
+            || now < entry.meta.lifetime.fresh_until)
 }
 
 /// An entry's terms under today's `rule`, or `None` if the key now leads elsewhere than it came from.
-pub fn terms(entry: &Entry, rule: &Rule, key: &[u8]) -> Option<Terms> {
-    let (meta, lineage) = (&entry.meta, &entry.meta.lineage);
-    if lineage.rule == rule.fingerprint || lineage.rule == 0 || !rule.has_origins() {
-        return Some(meta.terms);
+pub fn lifetime(entry: &Entry, rule: &Rule, key: &[u8]) -> Option<Lifetime> {
+    let (meta, provenance) = (&entry.meta, &entry.meta.provenance);
+    if provenance.rule == rule.fingerprint || provenance.rule == 0 || !rule.has_origins() {
+        return Some(meta.lifetime);
     }
-    let same_source = lineage.origin_key == rule.rewrite.fingerprint(key)
+    let same_source = provenance.origin_key == rule.rewrite.fingerprint(key)
         && rule
             .origins()
-            .any(|origin| lineage.origins.contains(&origin.fingerprint));
-    let terms = rule
+            .any(|origin| provenance.origins.contains(&origin.fingerprint));
+    let lifetime = rule
         .cache
-        .terms(key, meta.status, &meta.headers, meta.timing)
+        .lifetime(key, meta.status, &meta.headers, meta.timing)
         .filter(|_| same_source)?;
     // A soft purge holds under any rule.
-    Some(if meta.terms.fresh_until == 0 {
-        terms.expired()
+    Some(if meta.lifetime.fresh_until == 0 {
+        lifetime.expired()
     } else {
-        terms
+        lifetime
     })
 }

@@ -6,13 +6,13 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 
 use super::codec::Class;
-use super::{BLOCK, Content, SMALL, Spool, Store, off_worker};
+use super::{BLOCK, BlobWriter, Content, SMALL, Store, off_worker};
 use crate::protocol::Body;
 
 impl Store {
     /// Reads `body` to its end. What is `pinned` takes room from mirrored copies, and is on stable storage
     /// once an entry with it has been applied.
-    pub async fn take_in(&self, mut body: Body, length: u64, pinned: bool) -> io::Result<Content> {
+    pub async fn receive(&self, mut body: Body, length: u64, pinned: bool) -> io::Result<Content> {
         let disk = self.disk.clone().filter(|_| pinned);
         if disk
             .as_ref()
@@ -40,7 +40,7 @@ impl Store {
             Some(disk) => off_worker(move || disk.create_blob(Some(length), Class::Pinned)).await?,
             None => self.create_blob(Some(length)).await?,
         };
-        let (allowance, mut spool) = (self.charge(BLOCK), Spool::new(blob.clone(), 0));
+        let (allowance, mut writer) = (self.charge(BLOCK), BlobWriter::new(blob.clone(), 0));
         let (mut chunks, mut received) = (Vec::new(), 0);
         while let Some(chunk) = body.next().await.transpose()? {
             received += chunk.len() as u64;
@@ -48,11 +48,11 @@ impl Store {
             if received > length {
                 return Err(wrong_length());
             }
-            if allowance.is_none() || received - spool.position() >= BLOCK || chunks.len() >= 32 {
-                spool = spool.write(std::mem::take(&mut chunks)).await?;
+            if allowance.is_none() || received - writer.position() >= BLOCK || chunks.len() >= 32 {
+                writer = writer.write(std::mem::take(&mut chunks)).await?;
             }
         }
-        if spool.write(chunks).await?.position() != length {
+        if writer.write(chunks).await?.position() != length {
             return Err(wrong_length());
         }
         if let Some((disk, file)) = disk.zip(blob.file.clone()) {
