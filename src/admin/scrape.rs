@@ -75,7 +75,7 @@ pub fn render(Service { node, replicator }: &Service) -> String {
     );
     // Rules with different timeouts judge the same origin separately.
     let mut origins = BTreeMap::new();
-    for endpoint in node.origins.endpoints() {
+    for endpoint in node.origins.all() {
         *origins.entry(endpoint.url.to_string()).or_insert(true) &= endpoint.is_up();
     }
     for (origin, up) in origins {

@@ -81,7 +81,7 @@ impl Backing {
             return if mirrors {
                 upstream.fetch_from_origins(request).await
             } else {
-                Ok(OriginResponse::bare(
+                Ok(OriginResponse::without_body(
                     StatusCode::NOT_FOUND,
                     HeaderMap::new(),
                 ))
@@ -115,7 +115,7 @@ impl Backing {
         if has_conditions
             && conditional::evaluate(&request.headers, &reply.headers) == Verdict::NotModified
         {
-            reply = OriginResponse::bare(StatusCode::NOT_MODIFIED, reply.headers);
+            reply = OriginResponse::without_body(StatusCode::NOT_MODIFIED, reply.headers);
         } else if first != request.method {
             // If it has gone in between, the next request will find that out.
             let again = self.read(lookup, request.method.clone(), request).await?;

@@ -28,11 +28,18 @@ const LOOKUP_LIFETIME: Duration = Duration::from_secs(1);
 
 type Tcp = TokioIo<TcpStream>;
 
+/// Which addresses may be connected to.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Reach {
+    Anywhere,
+    /// For the targets of redirects from a public address.
+    PublicOnly,
+}
+
 pub struct Dialer {
     pub site: OriginUrl,
-    pub connection_settings: ConnectionSettings,
-    /// For the targets of redirects from a public address.
-    public_only: bool,
+    pub settings: ConnectionSettings,
+    reach: Reach,
     tls: OnceLock<Result<Arc<ClientConfig>, rustls::Error>>,
     /// Held during a lookup, so that a stalled resolver takes one thread and not the whole pool.
     addresses: tokio::sync::Mutex<Option<(Instant, Vec<SocketAddr>)>>,
@@ -47,30 +54,30 @@ pub struct Dialed {
 pub struct Route {
     /// The origin is on the open Internet, as far as we can tell.
     pub public: bool,
-    /// Requests go to a forward proxy, in absolute form, with this `Proxy-Authorization`.
-    pub proxied: Option<Option<HeaderValue>>,
+    /// Requests go to it in absolute form. One that only tunnels does not count.
+    pub forward_proxy: Option<ForwardProxy>,
+}
+
+#[derive(Clone)]
+pub struct ForwardProxy {
+    pub authorization: Option<HeaderValue>,
 }
 
 impl Dialer {
-    pub fn new(
-        site: OriginUrl,
-        connection_settings: ConnectionSettings,
-        public_only: bool,
-    ) -> Self {
+    pub fn new(site: OriginUrl, settings: ConnectionSettings, reach: Reach) -> Self {
         Self {
             site,
-            connection_settings,
-            public_only,
+            settings,
+            reach,
             tls: OnceLock::new(),
             addresses: Default::default(),
         }
     }
 
     pub async fn dial(&self) -> Result<Dialed, Fault> {
-        let uri = format!("{}:{}", self.site.authority.host(), self.site.port());
         let uri = Uri::builder()
             .scheme(self.site.scheme.clone())
-            .authority(uri)
+            .authority(host_and_port(&self.site))
             .path_and_query("/")
             .build();
         let uri = uri.map_err(|error| Fault::unreachable("reading the URL", &error))?;
@@ -86,7 +93,7 @@ impl Dialer {
         }
         let tls = self
             .tls
-            .get_or_init(|| tls_config(&self.connection_settings.authorities))
+            .get_or_init(|| tls_config(&self.settings.authorities))
             .clone();
         let tls = tls.map_err(|error| Fault::unreachable("TLS", &error))?;
         let stream = HttpsConnector::from((Connected(Some(tcp)), tls))
@@ -105,7 +112,7 @@ impl Dialer {
             || host
                 .parse()
                 .is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback());
-        if loopback || self.connection_settings.connect_to.is_some() {
+        if loopback || self.settings.connect_to.is_some() {
             None
         } else {
             PROXIES.intercept(uri)
@@ -113,84 +120,63 @@ impl Dialer {
     }
 
     async fn directly(&self) -> Result<(Tcp, Route), Fault> {
-        let own = || format!("{}:{}", self.site.authority.host(), self.site.port());
-        let addresses = self
-            .resolve(
-                self.connection_settings
-                    .connect_to
-                    .clone()
-                    .unwrap_or_else(own),
-            )
-            .await?;
+        let name = match &self.settings.connect_to {
+            Some(endpoint) => endpoint.clone(),
+            None => host_and_port(&self.site),
+        };
+        let addresses = self.resolve(name).await?;
         self.check(&addresses)?;
         let (tcp, peer) = connect(&addresses).await?;
         // An endpoint's private address says nothing of the origin behind it.
-        let public = address::is_public(peer.ip()) || self.connection_settings.connect_to.is_some();
-        Ok((
-            tcp,
-            Route {
-                public,
-                proxied: None,
-            },
-        ))
+        let public = address::is_public(peer.ip()) || self.settings.connect_to.is_some();
+        let route = Route {
+            public,
+            forward_proxy: None,
+        };
+        Ok((tcp, route))
     }
 
     async fn through(&self, proxy: &Intercept, uri: &Uri) -> Result<(Tcp, Route), Fault> {
-        let Some(address) =
+        let Some(proxy_url) =
             OriginUrl::site_of(proxy.uri()).filter(|url| url.scheme == Scheme::HTTP)
         else {
-            return Err(Fault::new(
-                FaultKind::Unreachable,
-                "HTTP_PROXY and HTTPS_PROXY must be http:// URLs",
-            ));
+            let detail = "HTTP_PROXY and HTTPS_PROXY must be http:// URLs";
+            return Err(Fault::new(FaultKind::Unreachable, detail));
         };
-        if self.public_only {
+        if self.reach == Reach::PublicOnly {
             // The proxy resolves the name itself. Where we cannot, its own rules are all there is.
-            self.check(
-                &lookup(&format!("{}:0", self.site.authority.host()))
-                    .await
-                    .unwrap_or_default(),
-            )?;
+            let addresses = lookup(&host_and_port(&self.site)).await;
+            self.check(&addresses.unwrap_or_default())?;
         }
-        let (tcp, _) = connect(
-            &self
-                .resolve(format!("{}:{}", address.authority.host(), address.port()))
-                .await?,
-        )
-        .await?;
-        let (public, credentials) = (
-            self.site.host().parse().map_or(true, address::is_public),
-            proxy.basic_auth(),
-        );
+        let addresses = self.resolve(host_and_port(&proxy_url)).await?;
+        let (tcp, _) = connect(&addresses).await?;
+        let public = self.site.host().parse().map_or(true, address::is_public);
+        let authorization = proxy.basic_auth().cloned();
         if self.site.scheme == Scheme::HTTP {
-            return Ok((
-                tcp,
-                Route {
-                    public,
-                    proxied: Some(credentials.cloned()),
-                },
-            ));
-        }
-        let tunnel = Tunnel::new(proxy.uri().clone(), Connected(Some(tcp)));
-        let tcp = credentials
-            .cloned()
-            .into_iter()
-            .fold(tunnel, Tunnel::with_auth)
-            .call(uri.clone())
-            .await;
-        Ok((
-            tcp.map_err(|error| Fault::unreachable("the forward proxy", &error))?,
-            Route {
+            let forward_proxy = Some(ForwardProxy { authorization });
+            let route = Route {
                 public,
-                proxied: None,
-            },
-        ))
+                forward_proxy,
+            };
+            return Ok((tcp, route));
+        }
+        let mut tunnel = Tunnel::new(proxy.uri().clone(), Connected(Some(tcp)));
+        if let Some(authorization) = authorization {
+            tunnel = tunnel.with_auth(authorization);
+        }
+        let tcp = tunnel.call(uri.clone()).await;
+        let tcp = tcp.map_err(|error| Fault::unreachable("the forward proxy", &error))?;
+        let route = Route {
+            public,
+            forward_proxy: None,
+        };
+        Ok((tcp, route))
     }
 
     fn check(&self, addresses: &[SocketAddr]) -> Result<(), Fault> {
         if addresses
             .iter()
-            .all(|to| address::may_redirect(self.public_only, to.ip()))
+            .all(|to| address::may_redirect(self.reach == Reach::PublicOnly, to.ip()))
         {
             return Ok(());
         }
@@ -209,8 +195,13 @@ impl Dialer {
         let addresses = lookup(&name)
             .await
             .map_err(|error| Fault::unreachable("looking up the name", &error))?;
-        Ok(known.insert((Instant::now(), addresses)).1.clone())
+        *known = Some((Instant::now(), addresses.clone()));
+        Ok(addresses)
     }
+}
+
+fn host_and_port(url: &OriginUrl) -> String {
+    format!("{}:{}", url.authority.host(), url.port())
 }
 
 /// RFC 6761 reserves these names, though not every resolver knows.
@@ -248,7 +239,8 @@ async fn connect(addresses: &[SocketAddr]) -> Result<(Tcp, SocketAddr), Fault> {
         let tcp = TcpStream::connect(address).await?;
         tcp.set_nodelay(true).map(|()| (TokioIo::new(tcp), address))
     };
-    let (mut waiting, mut running) = (addresses.iter().copied(), FuturesUnordered::new());
+    let mut waiting = addresses.iter().copied();
+    let mut running = FuturesUnordered::new();
     let mut last = io::Error::other("the name has no address");
     loop {
         running.extend(waiting.next().map(attempt));

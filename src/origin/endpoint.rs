@@ -5,43 +5,70 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use http::StatusCode;
 use metrics::Counter;
 use parking_lot::Mutex;
 
-use super::dial::Dialer;
+use super::dial::{Dialer, Reach};
 use super::health::Health;
 use super::pool::Pool;
-use super::{Fault, FaultKind, OriginResponse};
+use super::{Fault, FaultKind, OriginRequest, OriginResponse};
+use crate::protocol::Body;
 use crate::rules::{ConnectionSettings, OriginUrl};
 use crate::telemetry::{Throttle, counter};
-
-const RESULTS: [&str; 6] = ["2xx", "3xx", "4xx", "5xx", "timeout", "error"];
 
 pub struct Endpoint {
     pub url: OriginUrl,
     pub(super) pool: Arc<Pool>,
     pub(super) health: Mutex<Health>,
-    /// A moving average of the time to headers, in microseconds.
+    /// A moving average of the time to headers, in microseconds; zero before the first answer.
     latency: AtomicU64,
-    results: [Counter; RESULTS.len()],
+    results: ResultCounters,
     complaints: Throttle,
 }
 
-impl Endpoint {
-    pub(super) fn new(url: OriginUrl, connection_settings: ConnectionSettings) -> Arc<Self> {
-        let name = url.to_string();
+struct ResultCounters {
+    success: Counter,
+    redirection: Counter,
+    client_error: Counter,
+    server_error: Counter,
+    timeout: Counter,
+    error: Counter,
+}
+
+impl ResultCounters {
+    fn new(origin: &str) -> Self {
         let series = |result| {
-            counter(
-                "origin_requests_total",
-                "Requests to origins.",
-                &[("origin", &name), ("result", result)],
-            )
+            let labels = [("origin", origin), ("result", result)];
+            counter("origin_requests_total", "Requests to origins.", &labels)
         };
+        Self {
+            success: series("2xx"),
+            redirection: series("3xx"),
+            client_error: series("4xx"),
+            server_error: series("5xx"),
+            timeout: series("timeout"),
+            error: series("error"),
+        }
+    }
+
+    fn of_status(&self, status: StatusCode) -> &Counter {
+        match status.as_u16() {
+            ..300 => &self.success,
+            300..400 => &self.redirection,
+            400..500 => &self.client_error,
+            500.. => &self.server_error,
+        }
+    }
+}
+
+impl Endpoint {
+    pub(super) fn new(url: OriginUrl, settings: ConnectionSettings) -> Arc<Self> {
         Arc::new(Self {
-            pool: Pool::new(Dialer::new(url.clone(), connection_settings, false)),
+            pool: Pool::new(Dialer::new(url.clone(), settings, Reach::Anywhere)),
             health: Mutex::default(),
             latency: AtomicU64::new(0),
-            results: RESULTS.map(series),
+            results: ResultCounters::new(&url.to_string()),
             complaints: Throttle::new(),
             url,
         })
@@ -53,59 +80,66 @@ impl Endpoint {
 
     /// `None` until it has answered once.
     pub fn latency(&self) -> Option<Duration> {
-        Some(Duration::from_micros(self.latency.load(Relaxed))).filter(|latency| !latency.is_zero())
+        let micros = self.latency.load(Relaxed);
+        (micros > 0).then(|| Duration::from_micros(micros))
     }
 
-    /// Takes note of how a request went. `ailing` says that its status is one to fail over on.
-    pub(super) fn record(
+    /// One exchange. The caller is to [`record`](Self::record) how it went.
+    pub async fn send(
+        &self,
+        request: &OriginRequest,
+        body: &mut Body,
+    ) -> Result<OriginResponse, Fault> {
+        let path = format!("{}{}", self.url.base, request.target);
+        self.pool.send(request, &path, body).await
+    }
+
+    /// `is_failure` says which statuses count against the origin's health.
+    pub fn record(
         &self,
         result: &Result<OriginResponse, Fault>,
-        ailing: bool,
+        is_failure: impl Fn(StatusCode) -> bool,
         took: Duration,
     ) {
-        if result
-            .as_ref()
-            .is_err_and(|fault| fault.kind == FaultKind::Upload)
-        {
-            return;
+        match result {
+            Ok(response) => {
+                self.record_latency(took);
+                self.results.of_status(response.status).increment(1);
+                if is_failure(response.status) {
+                    self.record_failure(format_args!("it answers {}", response.status));
+                } else if self.health.lock().succeeded() {
+                    tracing::info!("origin {} is back", self.url);
+                }
+            }
+            Err(fault) => match fault.kind {
+                FaultKind::Upload => {}
+                FaultKind::Timeout => {
+                    self.results.timeout.increment(1);
+                    self.record_failure(fault);
+                }
+                FaultKind::Unreachable => {
+                    self.results.error.increment(1);
+                    self.record_failure(fault);
+                }
+                FaultKind::Busy | FaultKind::Redirect => {
+                    self.results.error.increment(1);
+                    self.complain(fault);
+                }
+            },
         }
-        let (position, failure) = match result {
-            Ok(reply) => {
-                let (took, before) = (took.as_micros() as u64, self.latency.load(Relaxed));
-                self.latency.store(
-                    if before == 0 {
-                        took
-                    } else {
-                        (before * 7 + took) / 8
-                    }
-                    .max(1),
-                    Relaxed,
-                );
-                let class = usize::from(reply.status.as_u16() / 100).clamp(2, 5);
-                (
-                    class - 2,
-                    ailing.then(|| format!("it answers {}", reply.status)),
-                )
-            }
-            Err(fault) => (
-                if fault.kind == FaultKind::Timeout {
-                    4
-                } else {
-                    5
-                },
-                Some(fault.to_string()),
-            ),
-        };
-        self.results[position].increment(1);
-        let Some(failure) = failure else {
-            if self.health.lock().succeeded() {
-                tracing::info!("origin {} is back", self.url);
-            }
-            return;
-        };
-        if result.as_ref().err().is_none_or(Fault::is_origins)
-            && self.health.lock().failed(Instant::now())
-        {
+    }
+
+    fn record_latency(&self, took: Duration) {
+        let average = self
+            .latency()
+            .map_or(took, |before| (before * 7 + took) / 8);
+        self.latency
+            .store((average.as_micros() as u64).max(1), Relaxed);
+    }
+
+    fn record_failure(&self, failure: impl std::fmt::Display) {
+        let went_down = self.health.lock().failed(Instant::now());
+        if went_down {
             tracing::warn!(
                 "origin {} is left out until it recovers: {failure}",
                 self.url
@@ -115,7 +149,7 @@ impl Endpoint {
         }
     }
 
-    pub(super) fn complain(&self, failure: impl std::fmt::Display) {
+    pub fn complain(&self, failure: impl std::fmt::Display) {
         if self.complaints.allows() {
             tracing::warn!("origin {} failed: {failure}", self.url);
         }

@@ -7,14 +7,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Endpoint;
-use super::dial::Dialer;
+use super::dial::{Dialer, Reach};
 use super::pool::Pool;
 use crate::rules::{ConnectionSettings, OriginUrl};
 
 pub struct Endpoints {
     endpoints: Mutex<HashMap<(OriginUrl, ConnectionSettings), Weak<Endpoint>>>,
-    /// For the sites that redirects lead to, by whether only public addresses will do.
-    elsewhere: moka::sync::Cache<(OriginUrl, ConnectionSettings, bool), Arc<Pool>>,
+    /// For the sites that redirects lead to.
+    elsewhere: moka::sync::Cache<(OriginUrl, ConnectionSettings, Reach), Arc<Pool>>,
 }
 
 impl Endpoints {
@@ -29,20 +29,16 @@ impl Endpoints {
         })
     }
 
-    pub(super) fn endpoint(
-        &self,
-        url: &OriginUrl,
-        connection_settings: &ConnectionSettings,
-    ) -> Arc<Endpoint> {
+    pub fn get(&self, url: &OriginUrl, settings: &ConnectionSettings) -> Arc<Endpoint> {
         let mut endpoints = self.endpoints.lock();
         if endpoints.len() == endpoints.capacity() {
             endpoints.retain(|_, endpoint| endpoint.strong_count() > 0);
         }
         let known = endpoints
-            .entry((url.clone(), connection_settings.clone()))
+            .entry((url.clone(), settings.clone()))
             .or_default();
         known.upgrade().unwrap_or_else(|| {
-            let endpoint = Endpoint::new(url.clone(), connection_settings.clone());
+            let endpoint = Endpoint::new(url.clone(), settings.clone());
             *known = Arc::downgrade(&endpoint);
             endpoint
         })
@@ -51,28 +47,20 @@ impl Endpoints {
     pub(super) fn pool_elsewhere(
         &self,
         site: &OriginUrl,
-        connection_settings: &ConnectionSettings,
-        public_only: bool,
+        settings: &ConnectionSettings,
+        reach: Reach,
     ) -> Arc<Pool> {
-        let connection_settings = ConnectionSettings {
+        let settings = ConnectionSettings {
             connect_to: None,
-            ..connection_settings.clone()
+            ..settings.clone()
         };
-        let new = || {
-            Pool::new(Dialer::new(
-                site.clone(),
-                connection_settings.clone(),
-                public_only,
-            ))
-        };
-        self.elsewhere.get_with(
-            (site.clone(), connection_settings.clone(), public_only),
-            new,
-        )
+        let new = || Pool::new(Dialer::new(site.clone(), settings.clone(), reach));
+        self.elsewhere
+            .get_with((site.clone(), settings.clone(), reach), new)
     }
 
     /// Those that some rule uses.
-    pub fn endpoints(&self) -> Vec<Arc<Endpoint>> {
+    pub fn all(&self) -> Vec<Arc<Endpoint>> {
         self.endpoints
             .lock()
             .values()

@@ -1,11 +1,13 @@
 //! Asking origins: connections, health, redirects and failover.
 
 mod backing;
+mod connection;
 mod dial;
 mod endpoint;
 mod endpoints;
 mod fault;
 mod health;
+mod idle;
 mod pool;
 mod redirect;
 mod remote;

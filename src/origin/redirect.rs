@@ -1,76 +1,76 @@
 //! Following an origin's redirects.
 
-use http::header;
+use http::{HeaderMap, Uri, header};
 
+use super::dial::Reach;
 use super::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse};
 use crate::protocol::{Body, fields, url};
 use crate::rules::{OriginUrl, Rule};
 
 const MAX_HOPS: usize = 10;
 
-pub fn is_redirect(reply: &OriginResponse) -> bool {
-    matches!(reply.status.as_u16(), 301 | 302 | 303 | 307 | 308)
-        && reply.headers.contains_key(header::LOCATION)
+pub fn is_redirect(response: &OriginResponse) -> bool {
+    matches!(response.status.as_u16(), 301 | 302 | 303 | 307 | 308)
+        && response.headers.contains_key(header::LOCATION)
 }
 
-/// Goes on from `reply`, which `first` gave to `request`, to an answer that is no redirect.
+/// Goes on from `response`, which `first` gave to `request`, to an answer that is no redirect.
 pub async fn follow(
-    origins: &Endpoints,
+    endpoints: &Endpoints,
     rule: &Rule,
     first: &Endpoint,
     request: &OriginRequest,
-    mut reply: OriginResponse,
+    mut response: OriginResponse,
 ) -> Result<OriginResponse, Fault> {
-    let refuse = |detail: String| Fault::new(FaultKind::Redirect, detail).after_sending();
-    let (mut here, mut request) = (format!("{}{}", first.url, request.target), request.clone());
+    let mut here = format!("{}{}", first.url, request.target);
+    let mut request = request.clone();
     if rule.send_referer {
-        request.headers.insert(
-            header::REFERER,
-            fields::value(format!("{}/", first.url.site())),
-        );
+        let referer = fields::value(format!("{}/", first.url.site()));
+        request.headers.insert(header::REFERER, referer);
     }
-    let (mut been_public, mut left_origin) = (false, false);
+    let mut reach = Reach::Anywhere;
+    let mut left_origin = false;
     for _ in 0..MAX_HOPS {
-        let next = reply
-            .headers
-            .get(header::LOCATION)
-            .and_then(|location| url::resolve(&here, location.as_bytes()));
-        let (site, next) = (next.as_ref().and_then(OriginUrl::site_of).zip(next))
-            .ok_or_else(|| refuse("a redirect's Location is not an http or https URL".into()))?;
-        been_public |= reply.public;
+        let (site, next) = destination(&here, &response.headers)
+            .ok_or_else(|| refusal("a redirect's Location is not an http or https URL".into()))?;
+        if response.public && !rule.allow_private_redirects {
+            reach = Reach::PublicOnly;
+        }
         // A site that redirects to itself needs its permit back first.
-        drop(reply);
+        drop(response);
         // A way back to the origin from another site is checked like any other redirect.
         left_origin |= !site.is_same_site(&first.url);
-        let pool = if !left_origin {
-            first.pool.clone()
+        let pool = if left_origin {
+            request.headers =
+                fields::end_to_end(&request.headers, |name| !rule.headers.is_confidential(name));
+            endpoints.pool_elsewhere(&site, &rule.connection_settings, reach)
         } else {
-            let confidential = request
-                .headers
-                .keys()
-                .filter(|name| rule.headers.is_confidential(name));
-            for name in confidential.cloned().collect::<Vec<_>>() {
-                request.headers.remove(name);
-            }
-            origins.pool_elsewhere(
-                &site,
-                &rule.connection_settings,
-                been_public && !rule.allow_private_redirects,
-            )
+            first.pool.clone()
         };
-        let path = format!(
-            "{}{}",
-            next.path(),
-            next.query()
-                .map(|query| format!("?{query}"))
-                .unwrap_or_default()
-        );
-        reply = (pool.send(&request, &path, &mut Body::Empty).await)
-            .map_err(|fault| refuse(format!("following a redirect to {}: {fault}", site.site())))?;
-        if !is_redirect(&reply) {
-            return Ok(reply);
+        let path = match next.query() {
+            Some(query) => format!("{}?{query}", next.path()),
+            None => next.path().to_owned(),
+        };
+        response = pool
+            .send(&request, &path, &mut Body::Empty)
+            .await
+            .map_err(|fault| {
+                refusal(format!("following a redirect to {}: {fault}", site.site()))
+            })?;
+        if !is_redirect(&response) {
+            return Ok(response);
         }
         here = format!("{}{path}", site.site());
     }
-    Err(refuse(format!("more than {MAX_HOPS} redirects")))
+    Err(refusal(format!("more than {MAX_HOPS} redirects")))
+}
+
+/// The site and the URL that a redirect from `here` leads to.
+fn destination(here: &str, headers: &HeaderMap) -> Option<(OriginUrl, Uri)> {
+    let next = url::resolve(here, headers.get(header::LOCATION)?.as_bytes())?;
+    Some((OriginUrl::site_of(&next)?, next))
+}
+
+fn refusal(detail: String) -> Fault {
+    Fault::new(FaultKind::Redirect, detail).after_sending()
 }

@@ -55,7 +55,7 @@ impl RemoteBucket {
             bucket: bucket.into(),
         };
         Arc::new(Self {
-            endpoint: origins.endpoint(&url, &Rule::without_origins().connection_settings),
+            endpoint: origins.get(&url, &Rule::without_origins().connection_settings),
             signer,
         })
     }
@@ -259,9 +259,7 @@ impl Call<'_> {
             .await;
         endpoint.record(
             &result,
-            result
-                .as_ref()
-                .is_ok_and(|reply| reply.status.is_server_error()),
+            |status| status.is_server_error(),
             started.elapsed(),
         );
         result

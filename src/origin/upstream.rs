@@ -77,7 +77,7 @@ impl Upstream {
         };
         let endpoints = |urls: &[OriginUrl]| {
             urls.iter()
-                .map(|url| origins.endpoint(url, &rule.connection_settings))
+                .map(|url| origins.get(url, &rule.connection_settings))
                 .collect()
         };
         Arc::new(Self {
@@ -256,10 +256,8 @@ impl Upstream {
                 .iter_mut()
                 .for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
         }
-        let ailing = |reply: &OriginResponse| {
-            !redirected && is_outage(reply.status) && self.rule.retries(reply.status)
-        };
-        endpoint.record(&result, result.as_ref().is_ok_and(ailing), took);
+        let is_failure = |status| !redirected && is_outage(status) && self.rule.retries(status);
+        endpoint.record(&result, is_failure, took);
         result
     }
 

@@ -1,0 +1,182 @@
+//! One connection to a site, in HTTP/1 or HTTP/2, and one exchange over it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, ThreadId};
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use http::{Request, Response, header};
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1, http2};
+use hyper_util::client::legacy::connect::Connection as _;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use tokio::time::timeout;
+
+use super::dial::{Dialed, Route};
+use super::{Fault, FaultKind, OriginRequest};
+use crate::protocol::{Body, fields};
+use crate::rules::OriginUrl;
+
+/// hyper's read buffer, and so the most that a chunk pins and the longest head of an answer.
+const READ_BUFFER: usize = 256 << 10;
+const H2_STREAM_WINDOW: u32 = 2 << 20;
+
+pub struct Connection {
+    sender: Sender,
+    pub route: Route,
+    pub opened: Instant,
+    pub last_used: Instant,
+    /// Where its task runs.
+    pub thread: ThreadId,
+}
+
+enum Sender {
+    Http1(http1::SendRequest<Body>),
+    Http2(http2::SendRequest<Body>),
+}
+
+pub enum ExchangeError {
+    /// Neither an answer nor progress in sending the body.
+    Silence,
+    Http(Box<TrySendError<Request<Body>>>),
+}
+
+impl Connection {
+    pub async fn handshake(Dialed { stream, route }: Dialed) -> hyper::Result<Self> {
+        let sender = if stream.connected().is_negotiated_h2() {
+            // The connection's window is the largest there is, so that streams which wait for
+            // slow clients cannot use it up and stall the others.
+            let (sender, task) = http2::Builder::new(TokioExecutor::new())
+                .timer(TokioTimer::new())
+                .initial_stream_window_size(H2_STREAM_WINDOW)
+                .initial_connection_window_size(i32::MAX as u32)
+                .max_frame_size(64 << 10)
+                .max_header_list_size(READ_BUFFER as u32)
+                .handshake(stream)
+                .await?;
+            tokio::spawn(task);
+            Sender::Http2(sender)
+        } else {
+            let (sender, task) = http1::Builder::new()
+                .max_buf_size(READ_BUFFER)
+                .max_headers(256)
+                .handshake(stream)
+                .await?;
+            tokio::spawn(task);
+            Sender::Http1(sender)
+        };
+        let opened = Instant::now();
+        Ok(Self {
+            sender,
+            route,
+            opened,
+            last_used: opened,
+            thread: thread::current().id(),
+        })
+    }
+
+    /// Another handle on it, if it can carry several requests at once.
+    pub fn share(&self) -> Option<Self> {
+        let Sender::Http2(sender) = &self.sender else {
+            return None;
+        };
+        Some(Self {
+            sender: Sender::Http2(sender.clone()),
+            route: self.route.clone(),
+            ..*self
+        })
+    }
+
+    pub fn is_shared(&self) -> bool {
+        matches!(self.sender, Sender::Http2(_))
+    }
+
+    pub fn is_closed(&self) -> bool {
+        match &self.sender {
+            Sender::Http1(sender) => sender.is_closed(),
+            Sender::Http2(sender) => sender.is_closed(),
+        }
+    }
+
+    /// Its task may still be winding up the last exchange, or sending a body that was answered
+    /// early. Returns whether it takes a request within a moment.
+    pub async fn becomes_ready(&mut self) -> bool {
+        const MOMENT: Duration = Duration::from_millis(50);
+        match &mut self.sender {
+            Sender::Http1(sender) if !sender.is_ready() => {
+                matches!(timeout(MOMENT, sender.ready()).await, Ok(Ok(())))
+            }
+            _ => true,
+        }
+    }
+
+    /// The head of `request` for `path` at `site`, in the form that this connection needs.
+    pub fn head(
+        &self,
+        site: &OriginUrl,
+        request: &OriginRequest,
+        path: &str,
+    ) -> Result<Request<()>, Fault> {
+        let mut headers = request.headers.clone();
+        let uri = if self.is_shared() {
+            let host = headers.remove(header::HOST);
+            let host = host.as_ref().and_then(|host| host.to_str().ok());
+            let host = host.unwrap_or(site.authority.as_str());
+            format!("{}://{host}{path}", site.scheme).parse()
+        } else {
+            headers
+                .entry(header::HOST)
+                .or_insert_with(|| fields::value(site.authority.to_string()));
+            match &self.route.forward_proxy {
+                Some(proxy) => {
+                    if let Some(credentials) = &proxy.authorization {
+                        headers.insert(header::PROXY_AUTHORIZATION, credentials.clone());
+                    }
+                    format!("{}{path}", site.site()).parse()
+                }
+                None => path.parse(),
+            }
+        };
+        let unusable =
+            |error| Fault::new(FaultKind::Redirect, format!("not a usable URL: {error}"));
+        let mut head = Request::new(());
+        *head.uri_mut() = uri.map_err(unusable)?;
+        *head.method_mut() = request.method.clone();
+        *head.headers_mut() = headers;
+        Ok(head)
+    }
+
+    /// Waits `patience` for the answer's head, and longer while the request's body is moving.
+    pub async fn exchange(
+        &mut self,
+        mut message: Request<Body>,
+        patience: Duration,
+    ) -> Result<Response<Incoming>, ExchangeError> {
+        let mut body_moved = None;
+        if matches!(message.body(), Body::Stream(_)) {
+            let moved = Arc::new(AtomicBool::new(false));
+            body_moved = Some(moved.clone());
+            message =
+                message.map(|body| Body::stream(body.inspect(move |_| moved.store(true, Relaxed))));
+        }
+        let mut answer = std::pin::pin!(async {
+            match &mut self.sender {
+                Sender::Http1(sender) => sender.try_send_request(message).await,
+                Sender::Http2(sender) => sender.try_send_request(message).await,
+            }
+        });
+        loop {
+            if let Ok(result) = timeout(patience, &mut answer).await {
+                return result.map_err(|error| ExchangeError::Http(Box::new(error)));
+            }
+            if !body_moved
+                .as_ref()
+                .is_some_and(|moved| moved.swap(false, Relaxed))
+            {
+                return Err(ExchangeError::Silence);
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The connections to a site that can take a request, and the lease on one that is in use.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::connection::Connection;
+
+/// A request that cannot be repeated avoids a connection that the origin may be about to close.
+const SURELY_OPEN: Duration = Duration::from_millis(500);
+
+/// Whether a request may be sent again after a connection has closed under it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Repeat {
+    Allowed,
+    Never,
+}
+
+pub struct IdleConnections {
+    /// The latest last. An HTTP/2 connection stays here while it is in use.
+    connections: Mutex<Vec<Connection>>,
+    max_age: Duration,
+}
+
+/// The use of a connection, until the answer's body has ended.
+pub struct Lease {
+    pub idle: Arc<IdleConnections>,
+    pub connection: Connection,
+    /// The longest silence within the body.
+    pub idle_timeout: Duration,
+    pub _permit: OwnedSemaphorePermit,
+}
+
+impl IdleConnections {
+    pub fn new(max_age: Duration) -> Arc<Self> {
+        Arc::new(Self {
+            connections: Mutex::default(),
+            max_age,
+        })
+    }
+
+    fn is_usable(&self, connection: &Connection, now: Instant) -> bool {
+        !connection.is_closed() && now - connection.opened < self.max_age
+    }
+
+    pub fn take(&self, repeat: Repeat) -> Option<Connection> {
+        let now = Instant::now();
+        let mut idle = self.connections.lock();
+        while idle
+            .pop_if(|connection| !self.is_usable(connection, now))
+            .is_some()
+        {}
+        if let Some(shared) = idle.last()?.share() {
+            return Some(shared);
+        }
+        let suits = |connection: &Connection| {
+            self.is_usable(connection, now)
+                && (repeat == Repeat::Allowed || now - connection.last_used < SURELY_OPEN)
+        };
+        // One whose task is on this worker saves waking another.
+        let here = thread::current().id();
+        let local = idle
+            .iter()
+            .rposition(|connection| connection.thread == here && suits(connection));
+        let Some(position) = local.or_else(|| idle.iter().rposition(suits)) else {
+            // The caller opens a new one, in place of the oldest.
+            idle.remove(0);
+            return None;
+        };
+        Some(idle.remove(position))
+    }
+
+    /// Makes an HTTP/2 connection the one that all requests use.
+    pub fn share(&self, connection: Connection) {
+        *self.connections.lock() = vec![connection];
+    }
+
+    pub fn forget(&self, connection: &Connection) {
+        self.connections
+            .lock()
+            .retain(|idle| idle.opened != connection.opened);
+    }
+
+    pub fn close_the_old(&self) {
+        let now = Instant::now();
+        self.connections
+            .lock()
+            .retain(|connection| self.is_usable(connection, now));
+    }
+}
+
+impl Lease {
+    /// For when the body has been read to its end.
+    pub fn give_back(mut self) {
+        if !self.connection.is_shared() {
+            self.connection.last_used = Instant::now();
+            self.idle.connections.lock().push(self.connection);
+        }
+    }
+}
