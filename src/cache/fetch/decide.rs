@@ -1,0 +1,347 @@
+//! What to do with an answer that has content: whether and how it is stored, who shares it, and
+//! what becomes of the stale copy. No I/O.
+
+use http::StatusCode;
+
+use super::classify::{Asked, Carried, StaleCopy, Wanted};
+use crate::origin::is_outage;
+use crate::protocol::Millis;
+use crate::source::Privacy;
+use crate::store::SMALL;
+
+/// What is known of an answer once its source has judged it.
+#[derive(Clone, Copy, Debug)]
+pub struct Facts {
+    /// The object's: 200 for a 206.
+    pub status: StatusCode,
+    pub carried: Carried,
+    pub received: Millis,
+    /// The source lets it be stored and shared.
+    pub storable: bool,
+    /// It has a strong validator, so its parts can be joined.
+    pub versioned: bool,
+    /// The origin is not known to ignore ranges.
+    pub serves_ranges: bool,
+    pub has_digest: bool,
+    /// It is an error whose page clients do not get.
+    pub without_page: bool,
+    /// The most that the store takes of one object.
+    pub largest_object: u64,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Decision {
+    /// This part is of no use. Ask again, for the whole object.
+    FetchWhole,
+    Deliver(Delivery),
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Delivery {
+    pub storage: Storage,
+    /// Clients who wait for this fetch may have it.
+    pub shared: bool,
+    /// The stale copy is out of date, even if nothing takes its place.
+    pub ends_stale_copy: bool,
+    /// Later clients of the key should not wait for each other.
+    pub hit_for_pass: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Storage {
+    None,
+    /// The status alone, in memory.
+    Negative,
+    /// In one go, once all of it has arrived and proved right.
+    Whole,
+    /// Block by block, each usable as soon as it is there.
+    Blocks,
+}
+
+impl Facts {
+    fn fits(&self, bytes: Option<u64>) -> bool {
+        bytes.is_none_or(|bytes| bytes <= self.largest_object)
+    }
+
+    pub fn is_seekable(&self) -> bool {
+        self.versioned && self.serves_ranges
+    }
+}
+
+pub fn decide(asked: Asked, stale: Option<StaleCopy>, facts: Facts) -> Decision {
+    let storable = facts.storable && asked.wanted != Wanted::Head;
+    let whole = facts.carried.is_whole();
+    if storable && !whole && asked.wanted == Wanted::Range && is_better_whole(&facts) {
+        return Decision::FetchWhole;
+    }
+    let keepable = storable && facts.fits(facts.carried.extent.len()) && (whole || facts.versioned);
+    let covering = stale.filter(|stale| stale.meta.lifetime.serves_on_error(facts.received));
+    let storage = if !keepable || (is_outage(facts.status) && covering.is_some()) {
+        Storage::None
+    } else {
+        storage(&facts, covering)
+    };
+    // An answer to one client's credentials says nothing of what others would get.
+    let speaks_for_all = asked.privacy == Privacy::Shared;
+    Decision::Deliver(Delivery {
+        storage,
+        // Those who could neither read it from the store nor catch up by range would hold each
+        // other back.
+        shared: keepable || (storable && facts.versioned),
+        ends_stale_copy: supersedes(facts.status) && (keepable || speaks_for_all),
+        hit_for_pass: !storable
+            && speaks_for_all
+            && asked.wanted != Wanted::Head
+            && !facts.without_page
+            && !is_outage(facts.status)
+            && facts.status != StatusCode::NOT_MODIFIED,
+    })
+}
+
+/// A small object is stored in one piece, and parts are joined only under a strong validator.
+fn is_better_whole(facts: &Facts) -> bool {
+    let length = facts.carried.length;
+    length.is_some_and(|length| length <= SMALL) || (!facts.versioned && facts.fits(length))
+}
+
+/// `covering` is a stale copy that may still be served during an outage.
+fn storage(facts: &Facts, covering: Option<StaleCopy>) -> Storage {
+    let whole = facts.carried.is_whole();
+    if facts.without_page {
+        return Storage::Negative;
+    }
+    if !whole {
+        return if facts.is_seekable() {
+            Storage::Blocks
+        } else {
+            Storage::None
+        };
+    }
+    let is_large = facts.carried.length.is_some_and(|length| length > SMALL);
+    // With a digest, no block may be used before all are in. Nor may the first block take the
+    // place of a whole copy that would cover for an outage.
+    let must_be_complete = facts.has_digest || covering.is_some_and(|stale| stale.is_object);
+    if is_large && facts.is_seekable() && !must_be_complete {
+        Storage::Blocks
+    } else {
+        Storage::Whole
+    }
+}
+
+/// Whether a status says what the object is now, or that it is not to be had.
+fn supersedes(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        200..=303 | 307 | 308 | 401 | 403 | 404 | 410
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::select;
+
+    use super::super::classify::Conditions;
+    use super::*;
+    use crate::freshness::Lifetime;
+    use crate::protocol::Extent;
+    use crate::store::Meta;
+
+    const MIB: u64 = 1 << 20;
+
+    #[derive(Clone, Copy, Debug)]
+    struct Case {
+        asked: Asked,
+        /// There is a whole stale copy that may cover for an outage.
+        covered: bool,
+        facts: Facts,
+    }
+
+    impl Case {
+        fn whole(length: Option<u64>) -> Self {
+            Self {
+                asked: Asked {
+                    wanted: Wanted::Whole,
+                    conditions: Conditions::None,
+                    privacy: Privacy::Shared,
+                },
+                covered: false,
+                facts: Facts {
+                    status: StatusCode::OK,
+                    carried: Carried {
+                        extent: Extent::whole(length),
+                        length,
+                    },
+                    received: 1,
+                    storable: true,
+                    versioned: true,
+                    serves_ranges: true,
+                    has_digest: false,
+                    without_page: false,
+                    largest_object: 100 * MIB,
+                },
+            }
+        }
+
+        fn part(length: u64) -> Self {
+            let mut case = Self::whole(Some(length));
+            case.asked.wanted = Wanted::Range;
+            case.facts.carried.extent = (0..10).into();
+            case
+        }
+
+        fn with(mut self, change: fn(&mut Self)) -> Self {
+            change(&mut self);
+            self
+        }
+
+        fn status(mut self, status: u16) -> Self {
+            self.facts.status = status.try_into().unwrap();
+            self
+        }
+
+        /// `None` if it is to be fetched again, whole.
+        fn delivery(self) -> Option<Delivery> {
+            let meta = Meta {
+                lifetime: Lifetime::ENDLESS,
+                ..Meta::default()
+            };
+            let stale = StaleCopy {
+                meta: &meta,
+                length: 9,
+                is_object: true,
+            };
+            match decide(self.asked, self.covered.then_some(stale), self.facts) {
+                Decision::FetchWhole => None,
+                Decision::Deliver(delivery) => Some(delivery),
+            }
+        }
+    }
+
+    #[test]
+    fn how_an_answer_is_stored() {
+        let small = Case::whole(Some(9));
+        let large = Case::whole(Some(9 * MIB));
+        let unversioned = |case: &mut Case| case.facts.versioned = false;
+        let table = [
+            (small, Some(Storage::Whole)),
+            (Case::whole(None), Some(Storage::Whole)),
+            (large, Some(Storage::Blocks)),
+            (large.with(unversioned), Some(Storage::Whole)),
+            (
+                large.with(|case| case.facts.serves_ranges = false),
+                Some(Storage::Whole),
+            ),
+            (
+                large.with(|case| case.facts.has_digest = true),
+                Some(Storage::Whole),
+            ),
+            (large.with(|case| case.covered = true), Some(Storage::Whole)),
+            (Case::whole(Some(200 * MIB)), Some(Storage::None)),
+            (
+                small.with(|case| case.asked.wanted = Wanted::Head),
+                Some(Storage::None),
+            ),
+            (
+                small
+                    .status(404)
+                    .with(|case| case.facts.without_page = true),
+                Some(Storage::Negative),
+            ),
+            (
+                small.status(503).with(|case| case.covered = true),
+                Some(Storage::None),
+            ),
+            (Case::part(9 * MIB), Some(Storage::Blocks)),
+            (Case::part(200 * MIB), Some(Storage::Blocks)),
+            (Case::part(999), None),
+            (Case::part(9 * MIB).with(unversioned), None),
+            (Case::part(200 * MIB).with(unversioned), Some(Storage::None)),
+            (
+                Case::part(999).with(|case| case.facts.storable = false),
+                Some(Storage::None),
+            ),
+        ];
+        for (case, expected) in table {
+            assert_eq!(case.delivery().map(|it| it.storage), expected, "{case:?}");
+        }
+    }
+
+    #[test]
+    fn what_an_answer_that_is_not_stored_means_for_others() {
+        let private = Case::whole(Some(9)).with(|case| case.facts.storable = false);
+        let table = [
+            (private, true, true),
+            (
+                private.with(|case| case.asked.privacy = Privacy::Authorized),
+                false,
+                false,
+            ),
+            (
+                private.with(|case| case.asked.wanted = Wanted::Head),
+                true,
+                false,
+            ),
+            (
+                private
+                    .status(403)
+                    .with(|case| case.facts.without_page = true),
+                true,
+                false,
+            ),
+            (private.status(503), false, false),
+            (private.status(304), false, false),
+        ];
+        for (case, ends_stale_copy, hit_for_pass) in table {
+            let expected = Delivery {
+                storage: Storage::None,
+                shared: false,
+                ends_stale_copy,
+                hit_for_pass,
+            };
+            assert_eq!(case.delivery(), Some(expected), "{case:?}");
+        }
+    }
+
+    prop_compose! {
+        fn any_case()(
+            length in select(vec![999, 9 * MIB, 200 * MIB]),
+            partial: bool,
+            wanted in select(vec![Wanted::Head, Wanted::Whole, Wanted::Range]),
+            status in select(vec![200, 200, 404, 503]),
+            [covered, storable, versioned, serves_ranges, has_digest]: [bool; 5],
+        ) -> Case {
+            let mut case = if partial { Case::part(length) } else { Case::whole(Some(length)).status(status) };
+            case.asked.wanted = wanted;
+            case.covered = covered;
+            case.facts = Facts { storable, versioned, serves_ranges, has_digest, ..case.facts };
+            case
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_decision_risks_a_wrong_byte(case in any_case()) {
+            let facts = case.facts;
+            let Some(delivery) = case.delivery() else {
+                prop_assert_eq!(case.asked.wanted, Wanted::Range, "asking again must end");
+                return Ok(());
+            };
+            match delivery.storage {
+                Storage::Whole => prop_assert!(facts.carried.is_whole()),
+                Storage::Blocks => {
+                    prop_assert!(facts.versioned && !(facts.has_digest && facts.carried.is_whole()));
+                }
+                Storage::None | Storage::Negative => {}
+            }
+            if !facts.storable || case.asked.wanted == Wanted::Head {
+                prop_assert!(delivery.storage == Storage::None && !delivery.shared);
+            }
+            if is_outage(facts.status) && case.covered {
+                prop_assert!(delivery.storage == Storage::None && !delivery.ends_stale_copy);
+            }
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! Which origin is asked next, and which answer counts. No I/O.
+
+use std::collections::VecDeque;
+
+use http::StatusCode;
+
+use super::FaultKind;
+
+/// How many origins of each role may answer one request. One that cannot be reached does not count.
+const MASTER_ANSWERS: u8 = 2;
+const SLAVE_ANSWERS: u8 = 1;
+
+/// Whether a status says that the origin is failing, rather than anything about the object.
+pub fn is_outage(status: StatusCode) -> bool {
+    status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    Master,
+    Slave,
+}
+
+/// An origin, by its place in the rule.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Candidate {
+    pub role: Role,
+    pub position: usize,
+}
+
+/// The origins of one role, at the moment that a request reaches them.
+#[derive(Clone, Debug)]
+pub struct Group {
+    /// For each, whether it gets traffic. The others are a last resort.
+    pub up: Vec<bool>,
+    /// Counts the requests so far, so that the origins take turns.
+    pub turn: usize,
+}
+
+/// How asking one origin went.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Attempt {
+    /// A status that the rule's `retryConditions` do not list.
+    Answered(StatusCode),
+    /// A status that they list.
+    Retryable(StatusCode),
+    Failed(FaultKind),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    /// This is the answer.
+    Final,
+    /// Ask on. If nothing better comes, this is the answer.
+    Fallback,
+    /// Ask on, and forget this.
+    Discard,
+}
+
+/// One request's way through a rule's origins.
+pub struct Failover {
+    masters: VecDeque<Candidate>,
+    /// Lined up only when needed, so that slaves take turns among the requests that reach them.
+    slaves: Option<VecDeque<Candidate>>,
+    last_resorts: VecDeque<Candidate>,
+    master_answers: u8,
+    slave_answers: u8,
+    /// A master has said something about the object itself.
+    master_knows: bool,
+    fallback: Option<Attempt>,
+}
+
+impl Failover {
+    pub fn new(masters: &Group) -> Self {
+        let (up, down) = line_up(Role::Master, masters);
+        Self {
+            masters: up,
+            slaves: None,
+            last_resorts: down,
+            master_answers: 0,
+            slave_answers: 0,
+            master_knows: false,
+            fallback: None,
+        }
+    }
+
+    /// Masters, then slaves, then those that are down. `slaves` is called at most once.
+    pub fn next(&mut self, slaves: impl FnOnce() -> Group) -> Option<Candidate> {
+        if self.may_ask(Role::Master)
+            && let Some(master) = self.masters.pop_front()
+        {
+            return Some(master);
+        }
+        if self.slaves.is_none() {
+            let (up, down) = line_up(Role::Slave, &slaves());
+            self.slaves = Some(up);
+            self.last_resorts.extend(down);
+        }
+        if self.may_ask(Role::Slave)
+            && let Some(slave) = self.slaves.as_mut().and_then(VecDeque::pop_front)
+        {
+            return Some(slave);
+        }
+        if matches!(self.fallback, Some(Attempt::Retryable(status)) if !is_outage(status)) {
+            return None;
+        }
+        while let Some(candidate) = self.last_resorts.pop_front() {
+            if self.may_ask(candidate.role) {
+                return Some(candidate);
+            }
+        }
+        None
+    }
+
+    fn may_ask(&self, role: Role) -> bool {
+        match role {
+            Role::Master => self.master_answers < MASTER_ANSWERS,
+            Role::Slave => self.slave_answers < SLAVE_ANSWERS,
+        }
+    }
+
+    pub fn record(&mut self, role: Role, attempt: Attempt) -> Verdict {
+        let verdict = match attempt {
+            Attempt::Failed(_) => self.weigh_fault(),
+            Attempt::Answered(status) | Attempt::Retryable(status) => {
+                self.count_answer(role, status);
+                self.weigh_answer(role, status, attempt)
+            }
+        };
+        if verdict == Verdict::Fallback {
+            self.fallback = Some(attempt);
+        }
+        verdict
+    }
+
+    /// An answer says more than a fault, and a timeout more than any other fault.
+    fn weigh_fault(&self) -> Verdict {
+        match self.fallback {
+            Some(Attempt::Retryable(_) | Attempt::Failed(FaultKind::Timeout)) => Verdict::Discard,
+            _ => Verdict::Fallback,
+        }
+    }
+
+    fn count_answer(&mut self, role: Role, status: StatusCode) {
+        match role {
+            Role::Master => {
+                self.master_answers += 1;
+                self.master_knows |= !is_outage(status);
+            }
+            Role::Slave => self.slave_answers += 1,
+        }
+    }
+
+    fn weigh_answer(&self, role: Role, status: StatusCode, attempt: Attempt) -> Verdict {
+        let missing = matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE);
+        // A slave may simply lack what the masters have, so its 404 must not hide their outage.
+        if role == Role::Slave && missing && !self.master_knows {
+            Verdict::Discard
+        } else if matches!(attempt, Attempt::Retryable(_)) {
+            Verdict::Fallback
+        } else {
+            Verdict::Final
+        }
+    }
+}
+
+/// Those that are up, beginning with the one whose turn it is, and those that are down.
+fn line_up(role: Role, group: &Group) -> (VecDeque<Candidate>, VecDeque<Candidate>) {
+    let (mut up, down): (VecDeque<_>, VecDeque<_>) = (0..group.up.len())
+        .map(|position| Candidate { role, position })
+        .partition(|candidate| group.up[candidate.position]);
+    if !up.is_empty() {
+        up.rotate_left(group.turn % up.len());
+    }
+    (up, down)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// Whether it is up, and how asking it goes.
+    type Origin = (bool, Attempt);
+
+    const REFUSED: Attempt = Attempt::Failed(FaultKind::Unreachable);
+    const SILENT: Attempt = Attempt::Failed(FaultKind::Timeout);
+    const OK: Attempt = Attempt::Answered(StatusCode::OK);
+    const FORBIDDEN: Attempt = Attempt::Answered(StatusCode::FORBIDDEN);
+    const MISSING: Attempt = Attempt::Answered(StatusCode::NOT_FOUND);
+    const MISSING_RETRIED: Attempt = Attempt::Retryable(StatusCode::NOT_FOUND);
+    const BUSY: Attempt = Attempt::Retryable(StatusCode::SERVICE_UNAVAILABLE);
+
+    /// Who was asked, in order, and what the client gets.
+    fn play(
+        masters: &[Origin],
+        slaves: &[Origin],
+        turn: usize,
+    ) -> (Vec<Candidate>, Option<Attempt>) {
+        let group = |origins: &[Origin]| Group {
+            up: origins.iter().map(|(up, _)| *up).collect(),
+            turn,
+        };
+        let mut failover = Failover::new(&group(masters));
+        let mut asked = Vec::new();
+        while let Some(candidate) = failover.next(|| group(slaves)) {
+            asked.push(candidate);
+            let (_, attempt) = match candidate.role {
+                Role::Master => masters[candidate.position],
+                Role::Slave => slaves[candidate.position],
+            };
+            if failover.record(candidate.role, attempt) == Verdict::Final {
+                return (asked, Some(attempt));
+            }
+        }
+        (asked, failover.fallback)
+    }
+
+    #[test]
+    fn who_is_asked_and_what_counts() {
+        let up = |attempt| (true, attempt);
+        let down = |attempt| (false, attempt);
+        let table: [(&[Origin], &[Origin], &str, Attempt); 10] = [
+            (&[up(OK), up(OK)], &[up(OK)], "M0", OK),
+            (&[up(FORBIDDEN), up(OK)], &[], "M0", FORBIDDEN),
+            (&[up(BUSY), up(BUSY), up(OK)], &[up(OK)], "M0 M1 S0", OK),
+            (&[up(BUSY)], &[up(BUSY), up(OK)], "M0 S0", BUSY),
+            (&[up(REFUSED), up(REFUSED), up(OK)], &[], "M0 M1 M2", OK),
+            (&[up(BUSY)], &[up(MISSING)], "M0 S0", BUSY),
+            (&[up(MISSING_RETRIED)], &[up(MISSING)], "M0 S0", MISSING),
+            (&[up(SILENT), up(REFUSED)], &[], "M0 M1", SILENT),
+            (&[down(OK), up(BUSY)], &[up(REFUSED)], "M1 S0 M0", OK),
+            (&[down(OK), up(MISSING_RETRIED)], &[], "M1", MISSING_RETRIED),
+        ];
+        for (masters, slaves, order, expected) in table {
+            let (asked, result) = play(masters, slaves, 0);
+            let name = |it: &Candidate| format!("{:.1}{}", format!("{:?}", it.role), it.position);
+            let asked: Vec<_> = asked.iter().map(name).collect();
+            assert_eq!((&*asked.join(" "), result), (order, Some(expected)));
+        }
+    }
+
+    fn origins(counts: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Origin>> {
+        let attempts = vec![
+            REFUSED,
+            SILENT,
+            OK,
+            FORBIDDEN,
+            MISSING,
+            MISSING_RETRIED,
+            BUSY,
+        ];
+        vec((any::<bool>(), prop::sample::select(attempts)), counts)
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn nobody_is_asked_twice_and_three_answer_at_most(
+            masters in origins(1..6),
+            slaves in origins(0..6),
+            turn: usize,
+        ) {
+            let (asked, result) = play(&masters, &slaves, turn);
+            prop_assert!(result.is_some());
+            for (position, candidate) in asked.iter().enumerate() {
+                prop_assert!(!asked[..position].contains(candidate));
+            }
+            let answers = |role, origins: &[Origin]| {
+                let of_role = asked.iter().filter(|it| it.role == role);
+                of_role.filter(|it| !matches!(origins[it.position].1, Attempt::Failed(_))).count()
+            };
+            prop_assert!(answers(Role::Master, &masters) <= 2);
+            prop_assert!(answers(Role::Slave, &slaves) <= 1);
+        }
+
+        #[test]
+        fn the_one_origin_that_can_be_reached_is_found(
+            up in vec(any::<bool>(), 2..10),
+            reachable: prop::sample::Index,
+            turn: usize,
+        ) {
+            let mut all: Vec<_> = up.into_iter().map(|up| (up, REFUSED)).collect();
+            reachable.get_mut(&mut all).1 = OK;
+            let (masters, slaves) = all.split_at(all.len() / 2);
+            prop_assert_eq!(play(masters, slaves, turn).1, Some(OK));
+        }
+
+        #[test]
+        fn masters_take_turns(count in 1..6usize, turn in 0..100usize) {
+            let (asked, _) = play(&vec![(true, OK); count], &[], turn);
+            prop_assert_eq!(asked[0].position, turn % count);
+        }
+    }
+}
