@@ -1,0 +1,51 @@
+//! An answer that a source has fetched, and what the source says of it.
+
+use http::{HeaderMap, StatusCode};
+
+use crate::freshness::{Lifetime, Timing};
+use crate::origin::OriginResponse;
+use crate::store::{EntryId, Provenance, Scope};
+
+pub struct Fetched {
+    pub response: OriginResponse,
+    /// Set if it is another store's copy, which was judged when it was put there.
+    pub inherited: Option<(Lifetime, Provenance)>,
+}
+
+impl From<OriginResponse> for Fetched {
+    fn from(response: OriginResponse) -> Self {
+        Self {
+            response,
+            inherited: None,
+        }
+    }
+}
+
+/// An object's head, as it would be stored. After a 304, it is the held one brought up to date.
+#[derive(Clone, Copy)]
+pub struct Head<'a> {
+    pub status: StatusCode,
+    pub headers: &'a HeaderMap,
+    pub timing: Timing,
+}
+
+pub struct Judgement {
+    /// `None` if it may be neither stored nor shown to other clients.
+    pub lifetime: Option<Lifetime>,
+    pub provenance: Provenance,
+    /// Clients with other credentials may have it too.
+    pub public: bool,
+    /// Clients who wait for this very fetch may have it even if it is stale on arrival.
+    pub shared_when_stale: bool,
+    /// If set, the client who caused the fetch gets the answer as it came: with these headers,
+    /// which nobody else sees, and without an `Age` of ours.
+    pub first_hand: Option<HeaderMap>,
+}
+
+/// What a request with an unsafe method has made out of date.
+pub enum Invalidation {
+    /// Everything under a key.
+    Key(Scope),
+    /// Some of the entries under a key.
+    Entries(Scope, Vec<EntryId>),
+}

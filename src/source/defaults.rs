@@ -1,0 +1,155 @@
+//! How a plain mirror answers the questions of [`Source`](super::Source). Other sources start from
+//! these.
+
+use std::sync::Arc;
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::{Method, StatusCode};
+
+use super::{
+    CacheKey, ClientRequest, Fetched, Head, Judgement, Lookup, Miss, OnMiss, Privacy, Unfetchable,
+};
+use crate::freshness::{Directives, Lifetime};
+use crate::origin::{Fault, OriginRequest, OriginResponse, Upstream};
+use crate::protocol::{fields, metadata};
+use crate::rules::Rule;
+use crate::store::{Meta, Provenance, RuleFingerprints};
+
+/// Whether `a%2Fb` and `a/b` may be different objects at the origin.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Spelling {
+    Matters,
+    Ignored,
+}
+
+/// A client's `Cache-Control` cannot force a fetch.
+pub fn lookup(rule: &Rule, request: &ClientRequest, spelling: Spelling) -> Lookup {
+    let client = request.caller.headers;
+    let mut key = CacheKey::builder(request.bucket, request.key);
+    if spelling == Spelling::Matters {
+        key = key.spelling();
+    }
+    key = key.query(rule.keyed_query(request.query).as_deref());
+    let cache_key = if rule.keys_on_headers {
+        key.headers(&rule.cache.key_headers, client)
+            .finish_with_credentials(&rule.headers.credentials(client), client)
+    } else {
+        key.finish()
+    };
+    let may_fetch = request.method != Method::HEAD || rule.allow_head;
+    Lookup {
+        cache_key,
+        directives: Directives::default(),
+        on_miss: if may_fetch {
+            OnMiss::Fetch
+        } else {
+            OnMiss::NotFound
+        },
+    }
+}
+
+/// A copy outlives a change of its rule, unless the key now leads to another object or to other
+/// origins.
+pub fn lifetime_of_held(rule: &Rule, key: &[u8], meta: &Meta) -> Option<Lifetime> {
+    let fetched_by = match &meta.provenance {
+        Provenance::Rule(fetched_by) if fetched_by.rule != rule.fingerprint => fetched_by,
+        _ => return Some(meta.lifetime),
+    };
+    let same_object = fetched_by.origin_key == rule.rewrite.fingerprint(key);
+    let same_origin = rule
+        .origins()
+        .any(|origin| fetched_by.origins.contains(&origin.fingerprint));
+    if !(same_object && same_origin) {
+        return None;
+    }
+    let lifetime = rule
+        .cache
+        .lifetime(key, meta.status, &meta.headers, meta.timing)?;
+    // A soft purge holds under any rule.
+    Some(if meta.lifetime.was_expired() {
+        lifetime.expired()
+    } else {
+        lifetime
+    })
+}
+
+pub fn miss(
+    rule: &Rule,
+    request: &ClientRequest,
+    cache_key: CacheKey,
+    headers: HeaderMap,
+) -> Result<Miss, Unfetchable> {
+    let target = rule
+        .target(request.key, request.query)
+        .ok_or(Unfetchable::DotSegment)?;
+    Ok(Miss {
+        key: request.key.bytes().to_vec(),
+        cache_key,
+        request: OriginRequest {
+            method: request.method.clone(),
+            target,
+            headers,
+        },
+        narrowing: HeaderMap::new(),
+        privacy: Privacy::Shared,
+    })
+}
+
+/// OBS's headers get S3's names, in which all are stored.
+pub async fn fetch(upstream: &Arc<Upstream>, request: &OriginRequest) -> Result<Fetched, Fault> {
+    let mut response = upstream.fetch(request).await?;
+    metadata::rename(&mut response.headers, "x-obs-", "x-amz-");
+    Ok(response.into())
+}
+
+/// Whether a header belongs to one exchange, so that no cache may show it to another client.
+pub fn is_personal(name: &HeaderName) -> bool {
+    name == header::SET_COOKIE || name == header::AGE
+}
+
+/// Whether a header speaks of the origin's host or its store, and not of the object.
+fn is_origins_own(name: &HeaderName) -> bool {
+    let of_the_host = matches!(
+        name.as_str(),
+        "alt-svc" | "strict-transport-security" | "clear-site-data"
+    );
+    let of_the_store = name.as_str().starts_with("x-amz-")
+        && !metadata::is_user_metadata(name)
+        && name != metadata::REDIRECT_LOCATION;
+    of_the_host || of_the_store || metadata::is_ours(name)
+}
+
+pub fn stored_headers(response: &OriginResponse) -> HeaderMap {
+    let is_kept = |name: &HeaderName| !is_personal(name) && !is_origins_own(name);
+    let mut headers = fields::end_to_end(&response.headers, is_kept);
+    if matches!(
+        response.status,
+        StatusCode::OK | StatusCode::PARTIAL_CONTENT
+    ) {
+        headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    }
+    headers
+}
+
+pub fn judge(rule: &Rule, key: &[u8], head: Head) -> Judgement {
+    Judgement {
+        lifetime: rule
+            .cache
+            .lifetime(key, head.status, head.headers, head.timing),
+        provenance: Provenance::Rule(RuleFingerprints {
+            rule: rule.fingerprint,
+            origin_key: rule.rewrite.fingerprint(key),
+            origins: rule.origins().map(|origin| origin.fingerprint).collect(),
+        }),
+        public: Directives::of_response(head.headers).public,
+        shared_when_stale: true,
+        first_hand: None,
+    }
+}
+
+/// A mirror passes on the status of an origin's error, but not its page.
+pub fn error_without_page(meta: &Meta) -> Option<HeaderMap> {
+    let concerns_client =
+        |name: &HeaderName| name == header::RETRY_AFTER || name == header::WWW_AUTHENTICATE;
+    (meta.status.as_u16() >= 400).then(|| fields::end_to_end(&meta.headers, concerns_client))
+}

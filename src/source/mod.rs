@@ -1,0 +1,49 @@
+//! All that one kind of upstream does its own way. Each kind is a file that implements [`Source`].
+
+mod answer;
+mod backing_bucket;
+mod defaults;
+mod key;
+mod mirror;
+mod private_bucket;
+mod proxy;
+mod questions;
+mod request;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub use answer::{Fetched, Head, Invalidation, Judgement};
+pub use backing_bucket::Backing;
+pub use key::CacheKey;
+pub use questions::Source;
+pub use request::{ClientRequest, Lookup, Miss, OnMiss, Privacy, Unfetchable};
+
+use self::backing_bucket::Backed;
+use self::mirror::Mirror;
+use self::private_bucket::PrivateBucket;
+use self::proxy::Proxy;
+use crate::config::Agency;
+use crate::origin::Endpoints;
+use crate::rules::Rule;
+
+/// The source of the keys under `rule`, in a bucket that may have a `backing` one.
+pub fn for_rule(
+    rule: Arc<Rule>,
+    endpoints: &Arc<Endpoints>,
+    agencies: &BTreeMap<String, Arc<Agency>>,
+    backing: Option<&Arc<Backing>>,
+) -> Arc<dyn Source> {
+    // An application's answers are no objects, so they stay out of the backing bucket.
+    if rule.is_proxy() {
+        return Arc::new(Proxy::new(rule, endpoints));
+    }
+    let source: Arc<dyn Source> = match &rule.private {
+        Some(_) => Arc::new(PrivateBucket::new(rule, endpoints, agencies)),
+        None => Arc::new(Mirror::new(rule, endpoints)),
+    };
+    match backing {
+        Some(backing) => Arc::new(Backed::new(backing.clone(), source)),
+        None => source,
+    }
+}

@@ -1,0 +1,163 @@
+//! An application behind an ordinary shared cache (RFC 9111). Its answers pass as they are, and
+//! its clients' own headers count.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Uri, header};
+
+use super::{
+    CacheKey, ClientRequest, Fetched, Head, Invalidation, Judgement, Lookup, Miss, OnMiss, Privacy,
+    Source, Unfetchable, defaults,
+};
+use crate::freshness::Directives;
+use crate::origin::{Endpoints, Fault, OriginRequest, Upstream};
+use crate::protocol::key::Key;
+use crate::protocol::{conditional, fields, url};
+use crate::rules::Rule;
+use crate::store::{Meta, Scope};
+
+pub struct Proxy(Arc<Upstream>);
+
+impl Proxy {
+    pub fn new(rule: Arc<Rule>, endpoints: &Arc<Endpoints>) -> Self {
+        Self(Upstream::new(endpoints, rule, None))
+    }
+
+    /// Credentials are no part of it: the application says what an answer depends on.
+    fn cache_key(&self, request: &ClientRequest) -> CacheKey {
+        let rule = &self.0.rule;
+        CacheKey::builder(request.bucket, request.key)
+            .spelling()
+            .query(rule.keyed_query(request.query).as_deref())
+            .site(request.caller.tls, request.caller.host)
+            .headers(&rule.cache.key_headers, request.caller.headers)
+            .finish()
+    }
+
+    /// The copies of one URL, by either scheme.
+    fn copies_of(&self, mut request: ClientRequest) -> Invalidation {
+        let scope = Scope::key(request.bucket, request.key.bytes());
+        // Other clients' key headers are not known, so neither are their ids.
+        if !self.0.rule.cache.key_headers.is_empty() {
+            return Invalidation::Key(scope);
+        }
+        let ids = [false, true].map(|tls| {
+            request.caller.tls = tls;
+            self.cache_key(&request).shared().clone()
+        });
+        Invalidation::Entries(scope, ids.into())
+    }
+
+    /// The path of a URL that names this site, by the client's name for it or the origin's.
+    fn own_path<'a>(&self, uri: &'a Uri, host: &str) -> Option<&'a str> {
+        let authority = uri.authority()?;
+        let base = match self
+            .0
+            .rule
+            .origins()
+            .find(|origin| origin.authority == *authority)
+        {
+            Some(origin) => origin.base.as_str(),
+            None if *authority == *host => "",
+            None => return None,
+        };
+        uri.path().strip_prefix(base)?.strip_prefix('/')
+    }
+}
+
+impl Source for Proxy {
+    fn upstream(&self) -> &Arc<Upstream> {
+        &self.0
+    }
+
+    fn lookup(&self, request: &ClientRequest) -> Lookup {
+        Lookup {
+            cache_key: self.cache_key(request),
+            directives: Directives::general(request.caller.headers),
+            on_miss: OnMiss::Fetch,
+        }
+    }
+
+    fn miss(&self, request: &ClientRequest) -> Result<Miss, Unfetchable> {
+        let rule = &self.0.rule;
+        let client = request.caller.headers;
+        let headers = self.origin_headers(&request.caller);
+        let authorized = headers.contains_key(header::AUTHORIZATION)
+            && !rule.headers.sets(&header::AUTHORIZATION);
+        let privacy = if Directives::general(client).no_store {
+            Privacy::NoStore
+        } else if authorized {
+            Privacy::Authorized
+        } else {
+            Privacy::Shared
+        };
+        Ok(Miss {
+            narrowing: fields::end_to_end(client, |name| conditional::NARROWING.contains(name)),
+            privacy,
+            ..defaults::miss(rule, request, self.cache_key(request), headers)?
+        })
+    }
+
+    fn fetch<'a>(
+        &'a self,
+        _: &'a Miss,
+        request: &'a OriginRequest,
+    ) -> BoxFuture<'a, Result<Fetched, Fault>> {
+        Box::pin(async { self.0.fetch(request).await.map(Fetched::from) })
+    }
+
+    fn stored_headers(&self, fetched: &Fetched) -> HeaderMap {
+        fields::end_to_end(&fetched.response.headers, |name| {
+            !defaults::is_personal(name)
+        })
+    }
+
+    fn judge(&self, miss: &Miss, fetched: &Fetched, head: Head) -> Judgement {
+        let judgement = defaults::judge(&self.0.rule, &miss.key, head);
+        let may_share = match miss.privacy {
+            Privacy::Shared => true,
+            Privacy::Authorized => Directives::of_response(head.headers).allows_sharing(),
+            Privacy::NoStore => false,
+        };
+        Judgement {
+            lifetime: judgement.lifetime.filter(|_| may_share),
+            // An application may have meant an answer that is stale at once for one client alone.
+            shared_when_stale: false,
+            first_hand: Some(fields::end_to_end(
+                &fetched.response.headers,
+                defaults::is_personal,
+            )),
+            ..judgement
+        }
+    }
+
+    fn error_without_page(&self, _: &Meta) -> Option<HeaderMap> {
+        None
+    }
+
+    /// RFC 9111, section 4.4: the target, and what the answer points at on the same site.
+    fn invalidated_by(
+        &self,
+        request: &ClientRequest,
+        answer: Option<&HeaderMap>,
+    ) -> Vec<Invalidation> {
+        let mut invalidations = vec![self.copies_of(*request)];
+        let host = request.caller.host;
+        let here = format!("http://{host}/{}", request.key.spelled_from(0));
+        for name in [header::LOCATION, header::CONTENT_LOCATION] {
+            if let Some(reference) = answer.and_then(|headers| headers.get(name))
+                && let Some(uri) = url::resolve(&here, reference.as_bytes())
+                && let Some(key) = self.own_path(&uri, host).and_then(Key::parse)
+            {
+                let named = ClientRequest {
+                    key: &key,
+                    query: uri.query(),
+                    ..*request
+                };
+                invalidations.push(self.copies_of(named));
+            }
+        }
+        invalidations
+    }
+}

@@ -1,0 +1,102 @@
+//! The questions that the cache asks of a source.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::HeaderMap;
+
+use super::defaults::{self, Spelling};
+use super::{ClientRequest, Fetched, Head, Invalidation, Judgement, Lookup, Miss, Unfetchable};
+use crate::freshness::Lifetime;
+use crate::origin::{Accept, Fault, NotAccepted, OriginRequest, OriginResponse, Upstream};
+use crate::protocol::digest::Check;
+use crate::rules::Caller;
+use crate::store::Meta;
+
+/// Only [`upstream`](Self::upstream) is required. Every other answer defaults to a plain mirror's.
+pub trait Source: Send + Sync {
+    /// The rule and its origins, which the defaults work from.
+    fn upstream(&self) -> &Arc<Upstream>;
+
+    // Before the lookup.
+
+    /// Under which key is the answer, and may it be fetched?
+    fn lookup(&self, request: &ClientRequest) -> Lookup {
+        defaults::lookup(&self.upstream().rule, request, Spelling::Matters)
+    }
+
+    /// Which headers would the origin get? `Vary` applies to these.
+    fn origin_headers(&self, caller: &Caller) -> HeaderMap {
+        self.upstream().rule.headers.outgoing(caller)
+    }
+
+    /// What is a held copy good for, under today's rule? `None` if the key now leads elsewhere.
+    fn lifetime_of_held(&self, key: &[u8], meta: &Meta) -> Option<Lifetime> {
+        defaults::lifetime_of_held(&self.upstream().rule, key, meta)
+    }
+
+    // On a miss.
+
+    /// What is the origin to be asked?
+    fn miss(&self, request: &ClientRequest) -> Result<Miss, Unfetchable> {
+        let headers = self.origin_headers(&request.caller);
+        defaults::miss(
+            &self.upstream().rule,
+            request,
+            self.lookup(request).cache_key,
+            headers,
+        )
+    }
+
+    /// The answer to `request`, which is the miss's with the cache's range and conditions added.
+    fn fetch<'a>(
+        &'a self,
+        _miss: &'a Miss,
+        request: &'a OriginRequest,
+    ) -> BoxFuture<'a, Result<Fetched, Fault>> {
+        Box::pin(defaults::fetch(self.upstream(), request))
+    }
+
+    /// More of a version that is partly here, from wherever an answer passes `accept`.
+    fn fetch_until<'a>(
+        &'a self,
+        _miss: &'a Miss,
+        request: &'a OriginRequest,
+        accept: Accept<'a>,
+    ) -> BoxFuture<'a, Result<OriginResponse, NotAccepted>> {
+        Box::pin(self.upstream().fetch_until(request, accept))
+    }
+
+    // On that answer.
+
+    /// Which of its headers are stored, and shown to every client?
+    fn stored_headers(&self, fetched: &Fetched) -> HeaderMap {
+        defaults::stored_headers(&fetched.response)
+    }
+
+    /// How long is it good for, and who may share it?
+    fn judge(&self, miss: &Miss, _fetched: &Fetched, head: Head) -> Judgement {
+        defaults::judge(&self.upstream().rule, &miss.key, head)
+    }
+
+    /// Which digest must the body have, if it is the whole object?
+    fn expected_digest(&self, _miss: &Miss, fetched: &Fetched) -> Option<Check> {
+        Check::of(&fetched.response.headers)
+    }
+
+    /// Is it an error whose page clients do not get? If so, the headers that they do get.
+    fn error_without_page(&self, meta: &Meta) -> Option<HeaderMap> {
+        defaults::error_without_page(meta)
+    }
+
+    // After an unsafe request that passed the cache by.
+
+    /// What may it have changed? `answer` is `None` if the origin gave none.
+    fn invalidated_by(
+        &self,
+        _request: &ClientRequest,
+        _answer: Option<&HeaderMap>,
+    ) -> Vec<Invalidation> {
+        Vec::new()
+    }
+}
