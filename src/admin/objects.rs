@@ -33,7 +33,7 @@ pub async fn page(node: &Arc<Node>, query: &Query<'_>) -> Result<Value, Refusal>
     let list = move |node: &Node| {
         let (mut objects, mut previous, mut next) = (Vec::<Value>::new(), None, None);
         node.cache.store.walk(&scope, &from, |listed| {
-            let key = listed.id.parts().1;
+            let key = listed.id.parts().key;
             let full = objects.len() == limit;
             match objects.last_mut() {
                 _ if listed.summary.kind == Kind::Variants => {}

@@ -7,7 +7,7 @@ use crate::bucket::Node;
 use crate::document::Field;
 use crate::document::Shape::{self, *};
 use crate::protocol::Body;
-use crate::store::Scope;
+use crate::store::{PurgeMode, Scope};
 
 const REQUEST: Shape = Object(&[
     Field::new("bucket", Text(1, 63), "May be left out when there is one."),
@@ -47,9 +47,14 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
             "\"backing\" needs a bucket that has a backing one, and cannot be \"soft\"",
         ));
     }
+    let mode = if soft {
+        PurgeMode::Soft
+    } else {
+        PurgeMode::Hard
+    };
     let purge = async || {
         node.cache
-            .purge(scope.clone(), soft)
+            .purge(scope.clone(), mode)
             .await
             .map_err(Refusal::internal)
     };

@@ -21,10 +21,10 @@ pub fn status(Service { node, replicator }: &Service) -> Value {
     let mut fills = node.cache.fills();
     fills.sort_by_key(|fill| fill.started);
     let listed = fills.iter().take(LISTED).map(|fill| {
-        let (bucket, key, _) = fill.id.parts();
+        let id = fill.id.parts();
         json!({
-            "bucket": bucket,
-            "key": String::from_utf8_lossy(&key),
+            "bucket": id.bucket,
+            "key": String::from_utf8_lossy(&id.key),
             "received": fill.received,
             "expected": fill.expected,
             "readers": fill.readers,
@@ -97,7 +97,8 @@ fn origin(role: &str, endpoint: &Endpoint) -> Value {
     json!({"url": endpoint.url.to_string(), "role": role, "up": endpoint.is_up(), "latencySeconds": latency})
 }
 
-fn rule(Route { upstream, meter }: &Route) -> Value {
+fn rule(Route { source, meter }: &Route) -> Value {
+    let upstream = source.upstream();
     let origins = upstream
         .masters
         .iter()

@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 
 use super::{Refusal, read_json};
 use crate::bucket::{self, Bucket, Node, Snapshot};
-use crate::cache::{CacheRequest, Error};
+use crate::cache::Error;
 use crate::document::Field;
 use crate::document::Shape::{self, *};
 use crate::protocol::Body;
 use crate::protocol::key::Key;
-use crate::rules::Caller;
+use crate::store::ReadMode;
 
 const PARALLEL: usize = 8;
 const TARGET: Shape = Text(0, 16_384);
@@ -131,31 +131,19 @@ async fn fetch(
     }
     // As curl and most libraries ask, in case the origin varies on it.
     let headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static("*/*"))]);
-    let own = bucket.ask(node, key, &headers);
-    if uri.is_none()
-        && own
-            .upstream
-            .is_some_and(|upstream| upstream.rule.is_proxy())
-    {
+    let route = bucket.route(key.bytes());
+    let mut request = bucket.request_by(route, node, key, &headers);
+    if let Some(uri) = uri {
+        request.client.query = uri.query();
+        request.client.caller.host = uri.authority().map_or("", |authority| authority.as_str());
+        request.client.caller.tls = uri.scheme_str() == Some("https");
+    } else if route.is_some_and(|route| route.rule().is_proxy()) {
         return Err("under a proxy-mode rule the host is part of the cache key: give a URL".into());
     }
-    let host = uri
-        .and_then(Uri::authority)
-        .map_or("", |authority| authority.as_str());
-    let caller = Caller {
-        host,
-        tls: uri.and_then(Uri::scheme_str) == Some("https"),
-        ..own.caller
-    };
     // The bytes are only counted, so views of files will do.
-    let ask = CacheRequest {
-        query: uri.and_then(Uri::query),
-        caller,
-        sendfile: true,
-        max_variants: limits.max_variants,
-        ..own
-    };
-    let answer = node.cache.read(&ask).await;
+    request.read_mode = ReadMode::Sendfile;
+    request.max_variants = limits.max_variants;
+    let answer = node.cache.read(&request).await;
     let response = answer.result.map_err(|error| match error {
         Error::NotFound => "no rule matches it".to_owned(),
         error => error.to_string(),

@@ -13,8 +13,8 @@ use crate::document::xml::Element;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
 use crate::protocol::{Body, fields, metadata};
-use crate::rules::Caller;
 use crate::signature::{self, Dialect};
+use crate::store::ReadMode;
 use crate::telemetry::Outcome;
 
 pub struct Call<'a> {
@@ -81,32 +81,26 @@ impl<'a> Call<'a> {
         headers
     }
 
-    pub fn ask<'b>(
+    pub fn cache_request<'b>(
         &'b self,
         bucket: &'b Bucket,
         key: &'b Key,
         headers: &'b HeaderMap,
         query: Option<&'b str>,
     ) -> CacheRequest<'b> {
-        let (limits, Peer { address, tls }, own) = (
-            &self.snapshot.config.limits,
-            self.peer,
-            bucket.ask(self.node(), key, headers),
-        );
-        CacheRequest {
-            query,
-            method: &self.head.method,
-            caller: Caller {
-                host: self.host,
-                address,
-                tls,
-                ..own.caller
-            },
-            sendfile: !tls && self.head.version < Version::HTTP_2,
-            max_ranges: limits.max_ranges,
-            max_variants: limits.max_variants,
-            ..own
+        let limits = &self.snapshot.config.limits;
+        let mut request = bucket.request(self.node(), key, headers);
+        request.client.query = query;
+        request.client.method = &self.head.method;
+        request.client.caller.host = self.host;
+        request.client.caller.address = self.peer.address;
+        request.client.caller.tls = self.peer.tls;
+        request.max_ranges = limits.max_ranges;
+        request.max_variants = limits.max_variants;
+        if !self.peer.tls && self.head.version < Version::HTTP_2 {
+            request.read_mode = ReadMode::Sendfile;
         }
+        request
     }
 
     pub async fn read(
@@ -116,11 +110,8 @@ impl<'a> Call<'a> {
         query: Option<&str>,
         outcome: &mut Outcome,
     ) -> Reply {
-        let answer = self
-            .node()
-            .cache
-            .read(&self.ask(self.bucket()?, key, headers, query))
-            .await;
+        let request = self.cache_request(self.bucket()?, key, headers, query);
+        let answer = self.node().cache.read(&request).await;
         *outcome = answer.outcome;
         answer.result.map_err(|error| ApiError::of_read(error, key))
     }

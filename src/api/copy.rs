@@ -66,7 +66,7 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError>
     let answer = call
         .node()
         .cache
-        .read(&bucket.ask(call.node(), &key, &headers))
+        .read(&bucket.request(call.node(), &key, &headers))
         .await;
     let (head, body) = answer
         .result

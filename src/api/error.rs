@@ -12,10 +12,11 @@ use super::call;
 use crate::bucket::WriteError;
 use crate::cache;
 use crate::document::xml::Element;
-use crate::origin::{FaultKind, RemoteError};
+use crate::origin::FaultKind;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
 use crate::protocol::{Body, fields};
+use crate::s3::RemoteError;
 use crate::signature::Reject;
 use crate::telemetry::Throttle;
 

@@ -220,17 +220,24 @@ async fn route(
         .unwrap_or(record.tally.meter);
     call.check_key(call.key.bytes())?;
     let is_ours = matches!(&claim, Some(Ok(claim)) if snapshot.config.access_keys.contains_key(claim.key_id()));
-    let application = route
-        .map(|route| &route.upstream)
-        .filter(|upstream| upstream.rule.is_proxy() && !is_ours);
-    if let Some((upstream, bucket)) =
-        application.zip(bucket.filter(|bucket| bucket.config.public_read))
+    if let (Some(bucket), Some(route)) = (bucket, route)
+        && route.rule().is_proxy()
+        && bucket.config.public_read
+        && !is_ours
     {
         record.dialect = None;
-        let ask = call.ask(bucket, &call.key, &head.headers, head.uri.query());
+        let request = call.cache_request(bucket, &call.key, &head.headers, head.uri.query());
         let answer = match (&head.method, &body) {
-            (&Method::GET | &Method::HEAD, Body::Empty) => service.node.cache.read(&ask).await,
-            _ => Box::pin(service.node.cache.pass(&ask, upstream, body)).await,
+            (&Method::GET | &Method::HEAD, Body::Empty) => service.node.cache.read(&request).await,
+            _ => {
+                Box::pin(
+                    service
+                        .node
+                        .cache
+                        .pass(&request.client, &*route.source, body),
+                )
+                .await
+            }
         };
         record.tally.outcome = answer.outcome;
         return answer

@@ -88,15 +88,9 @@ pub async fn get(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
 /// No object has tags, since setting any is refused. Tools ask before they copy.
 pub async fn tags(call: &Call<'_>) -> Reply {
     let headers = HeaderMap::new();
-    let ask = call.bucket()?.ask(call.node(), &call.key, &headers);
-    let answer = call
-        .node()
-        .cache
-        .read(&crate::cache::CacheRequest {
-            method: &http::Method::HEAD,
-            ..ask
-        })
-        .await;
+    let mut request = call.bucket()?.request(call.node(), &call.key, &headers);
+    request.client.method = &http::Method::HEAD;
+    let answer = call.node().cache.read(&request).await;
     answer
         .result
         .map_err(|error| ApiError::of_read(error, &call.key))?;

@@ -8,12 +8,10 @@ use http::HeaderMap;
 
 use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
-use crate::cache::CacheRequest;
 use crate::clock;
 use crate::protocol::fields;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
-use crate::rules::Caller;
 use crate::signature::Claim;
 use crate::store::Content;
 use crate::telemetry::Outcome;
@@ -43,7 +41,7 @@ pub fn quick_hit(
         Key::parse(address.key)?,
     );
     let route = bucket.route(key.bytes());
-    let rule = route.map(|route| &route.upstream.rule);
+    let rule = route.map(|route| route.rule());
     let heeds_headers =
         rule.is_some_and(|rule| rule.keys_on_headers || (request.directed && rule.is_proxy()));
     let query = Query::parse(request.query);
@@ -59,18 +57,12 @@ pub fn quick_hit(
     {
         return None;
     }
-    let own = bucket.ask_by(route, node, &key, &NO_HEADERS);
-    let caller = Caller {
-        host: request.host,
-        address: peer.address,
-        tls: peer.tls,
-        ..own.caller
-    };
-    let (held, age) = node.cache.fresh_inline(&CacheRequest {
-        query: request.query,
-        caller,
-        ..own
-    })?;
+    let mut read = bucket.request_by(route, node, &key, &NO_HEADERS);
+    read.client.query = request.query;
+    read.client.caller.host = request.host;
+    read.client.caller.address = peer.address;
+    read.client.caller.tls = peer.tls;
+    let (held, age) = node.cache.fresh_inline(&read)?;
     let (Content::Inline(body), outcome) = (&held.entry.content, Outcome::Hit(held.tier)) else {
         return None;
     };

@@ -5,7 +5,6 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::call::respond;
 use super::{Call, Reply};
 use crate::bucket::Style;
-use crate::cache::CacheRequest;
 use crate::protocol::key::{self, Key};
 use crate::protocol::{conditional, fields, metadata};
 use crate::telemetry::Outcome;
@@ -102,14 +101,12 @@ async fn fetch(
     headers: &HeaderMap,
 ) -> Option<http::Response<crate::protocol::Body>> {
     call.check_key(key.bytes()).ok()?;
-    let ask = CacheRequest {
-        method: &Method::GET,
-        ..call.ask(call.address.bucket?, key, headers, None)
-    };
+    let mut request = call.cache_request(call.address.bucket?, key, headers, None);
+    request.client.method = &Method::GET;
     let mut response = call
         .node()
         .cache
-        .read(&ask)
+        .read(&request)
         .await
         .result
         .ok()

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::error::to_the_end;
+use super::queue::Target;
 use super::{Blueprint, Bucket, Node, WriteError, shared};
-use crate::cache::Target;
 use crate::config::{Config, DocumentKind};
 use crate::document::{Problem, Report};
 use crate::protocol::digest;

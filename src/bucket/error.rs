@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::document::Problem;
-use crate::origin::RemoteError;
+use crate::s3::RemoteError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum WriteError {

@@ -42,7 +42,7 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
         .into();
     let Some(rule) = bucket
         .route(key.bytes())
-        .map(|route| &*route.upstream.rule)
+        .map(|route| route.rule())
         .filter(|rule| rule.has_origins())
     else {
         report["result"] =

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::error::to_the_end;
+use super::queue::Target;
 use super::{Blueprint, Bucket, Node, WriteError, documents, multipart};
-use crate::cache::Target;
 use crate::clock;
 use crate::config::{BucketConfig, Config};
 use crate::origin::Endpoints;

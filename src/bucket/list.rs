@@ -7,8 +7,8 @@ use http::Method;
 
 use super::{Bucket, Node, WriteError, is_reserved};
 use crate::document::xml::Element;
-use crate::origin::{RemoteBucket, RemoteError};
 use crate::protocol::{Millis, key};
+use crate::s3::{RemoteBucket, RemoteError};
 use crate::signature::time;
 use crate::store::{Listed, Scope, Store};
 
@@ -64,7 +64,7 @@ impl Object {
             size: summary.size,
             modified: summary.modified * 1000,
             etag,
-            plain: listed.id.parts().2.is_empty(),
+            plain: listed.id.parts().selectors.is_empty(),
             upload: String::new(),
         }
     }
@@ -124,7 +124,7 @@ impl Selection {
         loop {
             let mut skip = None;
             store.walk(&scope, &from, |listed| {
-                let Some(object) = object(listed.id.parts().1, &listed) else {
+                let Some(object) = object(listed.id.parts().key, &listed) else {
                     return true;
                 };
                 let group = self.group(&object.key).map(<[u8]>::to_vec);

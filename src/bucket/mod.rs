@@ -9,6 +9,7 @@ mod locks;
 pub mod multipart;
 mod node;
 pub mod objects;
+pub mod queue;
 mod shared;
 mod snapshot;
 
@@ -22,12 +23,16 @@ pub use node::Node;
 pub use shared::is_reserved;
 pub use snapshot::{Address, Snapshot, Style, without_port};
 
-use crate::cache::{CacheRequest, Copies};
+use self::queue::CopyQueue;
+use crate::cache::{CacheRequest, StoreObserver};
 use crate::config::{BucketConfig, Config, Documents};
-use crate::origin::{Backing, Endpoints, RemoteBucket, Upstream};
+use crate::origin::Endpoints;
 use crate::protocol::Millis;
 use crate::protocol::key::Key;
 use crate::rules::{Caller, Rule};
+use crate::s3::RemoteBucket;
+use crate::source::{self, Backing, ClientRequest, Source};
+use crate::store::ReadMode;
 use crate::telemetry::Meter;
 
 pub struct Bucket {
@@ -48,14 +53,16 @@ pub struct Bucket {
     unruled: Option<Route>,
     pub backing: Option<Arc<Backing>>,
     pub destination: Option<Arc<RemoteBucket>>,
-    pub copies: Option<Arc<Copies>>,
+    pub copy_queue: Option<Arc<CopyQueue>>,
+    /// The same queue, as the cache knows it.
+    observer: Option<Arc<dyn StoreObserver>>,
     /// For requests under no rule.
     pub meter: &'static Meter,
 }
 
 /// A rule, ready for requests.
 pub struct Route {
-    pub upstream: Arc<Upstream>,
+    pub source: Arc<dyn Source>,
     pub meter: &'static Meter,
 }
 
@@ -94,11 +101,11 @@ impl Blueprint {
             })
         });
         let route = |rule: &Arc<Rule>| Route {
-            upstream: Upstream::new(
-                origins,
+            source: source::for_rule(
                 rule.clone(),
+                origins,
                 &node_config.agencies,
-                backing.clone(),
+                backing.as_ref(),
             ),
             meter: Meter::of(&name, &rule.id),
         };
@@ -110,8 +117,8 @@ impl Blueprint {
                 &it.destination,
             ))
         });
-        let copies = (backing.is_some() || replication.is_some()).then(|| {
-            Arc::new(Copies {
+        let copy_queue = (backing.is_some() || replication.is_some()).then(|| {
+            Arc::new(CopyQueue {
                 bucket: name.clone(),
                 replication,
                 backing: backing.is_some(),
@@ -131,8 +138,15 @@ impl Blueprint {
             from_api,
             backing,
             destination,
-            copies,
+            observer: copy_queue.clone().map(|queue| queue as _),
+            copy_queue,
         })
+    }
+}
+
+impl Route {
+    pub fn rule(&self) -> &Rule {
+        &self.source.upstream().rule
     }
 }
 
@@ -154,38 +168,41 @@ impl Bucket {
     }
 
     /// A GET that the node makes for itself.
-    pub fn ask<'a>(
+    pub fn request<'a>(
         &'a self,
         node: &'a Node,
         key: &'a Key,
         headers: &'a HeaderMap,
     ) -> CacheRequest<'a> {
-        self.ask_by(self.route(key.bytes()), node, key, headers)
+        self.request_by(self.route(key.bytes()), node, key, headers)
     }
 
     /// For one who has the key's route already.
-    pub fn ask_by<'a>(
+    pub fn request_by<'a>(
         &'a self,
         route: Option<&'a Route>,
         node: &'a Node,
         key: &'a Key,
         headers: &'a HeaderMap,
     ) -> CacheRequest<'a> {
+        let caller = Caller {
+            headers,
+            host: "",
+            address: Ipv4Addr::LOCALHOST.into(),
+            tls: false,
+            node: &node.name,
+        };
         CacheRequest {
-            bucket: &self.name,
-            key,
-            query: None,
-            method: &Method::GET,
-            caller: Caller {
-                headers,
-                host: "",
-                address: Ipv4Addr::LOCALHOST.into(),
-                tls: false,
-                node: &node.name,
+            client: ClientRequest {
+                bucket: &self.name,
+                key,
+                query: None,
+                method: &Method::GET,
+                caller,
             },
-            upstream: route.map(|route| &route.upstream),
-            copies: self.copies.as_ref(),
-            sendfile: false,
+            source: route.map(|route| &route.source),
+            observer: self.observer.as_ref(),
+            read_mode: ReadMode::Copy,
             max_ranges: 1,
             max_variants: usize::MAX,
         }

@@ -11,8 +11,8 @@ use http::{HeaderMap, Method, header};
 use super::error::to_the_end;
 use super::list::{self, Object, Page, Selection};
 use super::objects::{Incoming, Write};
+use super::queue::Change;
 use super::{Bucket, Node, WriteError};
-use crate::cache::Change;
 use crate::clock;
 use crate::protocol::digest::{self, Check, Hasher};
 use crate::protocol::{Body, fields};
@@ -45,12 +45,12 @@ fn record_id(bucket: &str, key: &[u8], upload: &str) -> Option<EntryId> {
 
 /// The record and the parts.
 fn traces(record: &EntryId) -> Vec<Scope> {
-    let (hidden, _, upload) = record.parts();
+    let parts = record.parts();
     vec![
         Scope::entry(record),
         Scope::prefix(
-            &hidden.replacen(UPLOADS, PARTS, 1),
-            digest::hex(upload).as_bytes(),
+            &parts.bucket.replacen(UPLOADS, PARTS, 1),
+            digest::hex(parts.selectors).as_bytes(),
         ),
     ]
 }
@@ -406,7 +406,7 @@ impl Bucket {
             .beyond();
         let upload = |key, listed: &Listed| {
             Some(Object {
-                upload: digest::hex(listed.id.parts().2),
+                upload: digest::hex(listed.id.parts().selectors),
                 ..Object::of(key, listed)
             })
         };

@@ -6,13 +6,13 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, StatusCode};
 
 use super::error::to_the_end;
+use super::queue::{Change, Writer};
 use super::{Bucket, Node, WriteError};
-use crate::cache::Change;
 use crate::clock;
 use crate::freshness::{Lifetime, Timing};
-use crate::origin::RemoteBucket;
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{Body, conditional, digest, fields};
+use crate::s3::RemoteBucket;
 use crate::store::{Content, Edit, Entry, EntryId, Kind, Meta, SMALL, Scope};
 
 /// A body on its way in.
@@ -252,10 +252,15 @@ impl Bucket {
     }
 
     fn queue(&self, write: &Write, change: Change) -> Vec<crate::store::NoteEdit> {
-        self.copies
-            .iter()
-            .flat_map(|copies| copies.after_write(&write.key, change, write.is_replica()))
-            .collect()
+        let Some(queue) = &self.copy_queue else {
+            return Vec::new();
+        };
+        let writer = if write.is_replica() {
+            Writer::Replication
+        } else {
+            Writer::Client
+        };
+        queue.after_write(&write.key, change, writer)
     }
 
     /// Makes a change in the backing bucket, and drops the copies here. Also after a failure, which may
@@ -265,13 +270,11 @@ impl Bucket {
         node: &Node,
         write: &Write,
         change: Change,
-        call: impl Future<Output = Result<T, crate::origin::RemoteError>>,
+        call: impl Future<Output = Result<T, crate::s3::RemoteError>>,
     ) -> Result<T, WriteError> {
         let result = call.await;
-        let unsent =
-            matches!(&result, Err(crate::origin::RemoteError::Fault(fault)) if !fault.sent);
-        if result.is_ok()
-            || !(unsent || matches!(result, Err(crate::origin::RemoteError::Refused(..))))
+        let unsent = matches!(&result, Err(crate::s3::RemoteError::Fault(fault)) if !fault.sent);
+        if result.is_ok() || !(unsent || matches!(result, Err(crate::s3::RemoteError::Refused(..))))
         {
             let notes = if result.is_ok() {
                 self.queue(write, change)

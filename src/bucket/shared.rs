@@ -7,12 +7,13 @@ use http::{HeaderMap, Method, header};
 use serde_json::{Value, json};
 
 use super::list::{self, Selection};
+use super::queue::{Change, Target};
 use super::{Bucket, Node, WriteError, documents};
-use crate::cache::{Change, Target};
 use crate::clock;
 use crate::config::DocumentKind;
-use crate::origin::{Backing, RemoteError};
 use crate::protocol::{Body, fields};
+use crate::s3::RemoteError;
+use crate::source::Backing;
 use crate::store::{Edit, NoteEdit};
 use crate::telemetry::Throttle;
 

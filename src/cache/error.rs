@@ -2,7 +2,8 @@
 
 use http::{HeaderMap, StatusCode};
 
-use crate::origin::{Fault, is_outage};
+use crate::origin::{Fault, FaultKind, is_outage};
+use crate::source::Unfetchable;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -33,7 +34,21 @@ pub enum Error {
     NotCached,
 }
 
+impl From<Unfetchable> for Error {
+    fn from(why: Unfetchable) -> Self {
+        match why {
+            Unfetchable::DotSegment => Self::DotSegment,
+            Unfetchable::NoSuchKey => Self::NotFound,
+        }
+    }
+}
+
 impl Error {
+    /// The origins have answered, but not with anything usable.
+    pub(super) fn bad_answer(detail: impl Into<String>) -> Self {
+        Self::Origin(Fault::new(FaultKind::Unreachable, detail))
+    }
+
     /// Whether a stale copy is better than this.
     pub fn is_outage(&self) -> bool {
         match self {

@@ -1,154 +1,99 @@
-//! Proxy mode's requests that the cache has no part in, and the invalidation that unsafe ones cause.
+//! Requests that pass the cache by, and the invalidation that unsafe ones cause.
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method, Response, Uri, header};
+use http::{HeaderValue, Method, Response, header};
 
-use crate::cache::context::FetchContext;
-use crate::cache::lookup::CacheKey;
-use crate::cache::{Cache, CacheRequest, CacheResponse, Error};
-use crate::origin::Upstream;
-use crate::protocol::key::Key;
-use crate::protocol::{Body, conditional, fields, url};
-use crate::store::Scope;
+use super::{Cache, CacheResponse, Error};
+use crate::origin::OriginResponse;
+use crate::protocol::{Body, fields};
+use crate::source::{ClientRequest, Invalidation, Source};
+use crate::store::PurgeMode;
 use crate::telemetry::{Forward, Outcome};
 
 impl Cache {
     /// Sends the request on as it came, and gives back the answer as it comes.
     pub async fn pass(
         self: &Arc<Self>,
-        read: &CacheRequest<'_>,
-        upstream: &Arc<Upstream>,
+        client: &ClientRequest<'_>,
+        source: &dyn Source,
         body: Body,
     ) -> CacheResponse {
-        let (client, safe) = (read.caller.headers, read.method.is_safe());
-        let mut request = match FetchContext::new(read, upstream) {
-            Ok(context) => context.request.clone(),
-            Err(error) => return CacheResponse::refusal(error),
+        let miss = match source.miss(client) {
+            Ok(miss) => miss,
+            Err(unfetchable) => return CacheResponse::refusal(unfetchable.into()),
         };
-        request.headers.extend(fields::end_to_end(client, |name| {
-            conditional::NARROWING.contains(name)
-        }));
-        request.headers.extend(
-            fields::content_length(client).map(|length| (header::CONTENT_LENGTH, length.into())),
-        );
-        let result = match body {
-            Body::Empty if safe => upstream.fetch(&request).await,
-            body => {
-                if !matches!(body, Body::Empty)
-                    && !request.headers.contains_key(header::CONTENT_LENGTH)
-                {
-                    // hyper would take a GET without a length to have no body.
-                    request.headers.insert(
-                        header::TRANSFER_ENCODING,
-                        header::HeaderValue::from_static("chunked"),
-                    );
-                }
-                upstream.send_once(&request, body).await
-            }
-        };
-        // Without an answer there is no telling whether it took effect.
-        if !safe
-            && result
-                .as_ref()
-                .map_or_else(|fault| fault.sent, |reply| reply.status.as_u16() < 400)
-        {
-            self.invalidate_around(
-                read,
-                upstream,
-                result.as_ref().map(|reply| &reply.headers).ok(),
-            )
-            .await;
+        let mut request = miss.request.clone();
+        request.headers.extend(miss.narrowing.clone());
+        let has_body = !matches!(body, Body::Empty);
+        if let Some(length) = fields::content_length(client.caller.headers) {
+            request
+                .headers
+                .insert(header::CONTENT_LENGTH, length.into());
+        } else if has_body {
+            // hyper would take a GET without a length to have no body.
+            request.headers.insert(
+                header::TRANSFER_ENCODING,
+                HeaderValue::from_static("chunked"),
+            );
         }
-        let why = if matches!(*read.method, Method::GET | Method::HEAD) {
-            Forward::Bypass
+        let safe = client.method.is_safe();
+        let result = if safe && !has_body {
+            source
+                .fetch(&miss, &request)
+                .await
+                .map(|fetched| fetched.response)
         } else {
-            Forward::Method
+            source.upstream().send_once(&request, body).await
+        };
+        let took_effect = match &result {
+            Ok(response) => response.status.as_u16() < 400,
+            // Without an answer there is no telling.
+            Err(fault) => fault.sent,
+        };
+        if !safe && took_effect {
+            let answer = result.as_ref().ok().map(|response| &response.headers);
+            for invalidation in source.invalidated_by(client, answer) {
+                self.invalidate(invalidation).await;
+            }
+        }
+        let why = match *client.method {
+            Method::GET | Method::HEAD => Forward::Bypass,
+            _ => Forward::Method,
         };
         match result {
-            Ok(reply) => {
-                let stated = fields::content_length(&reply.headers).is_some();
-                let mut response = Response::new(Body::Empty);
-                *response.headers_mut() = fields::end_to_end(&reply.headers, |name| {
-                    stated || name != header::CONTENT_LENGTH
-                });
-                (*response.status_mut(), *response.body_mut()) =
-                    (reply.status, reply.body.into_body());
-                CacheResponse {
-                    result: Ok(response),
-                    outcome: Outcome::Passed(why),
+            Ok(response) => CacheResponse::success(relay(response), Outcome::Passed(why)),
+            Err(fault) => CacheResponse::failure(Error::Origin(fault), Outcome::Failed(why)),
+        }
+    }
+
+    /// A failure here is the index's, which has logged it. The entries are out of use either way.
+    async fn invalidate(self: &Arc<Self>, invalidation: Invalidation) {
+        match invalidation {
+            Invalidation::Key(scope) => {
+                let _ = self.purge(scope, PurgeMode::Hard).await;
+            }
+            Invalidation::Entries(scope, ids) => {
+                let guard = self.lock.guard_purge(scope);
+                let mut was_on_disk = false;
+                for id in &ids {
+                    was_on_disk |= self.store.remove(id);
+                }
+                drop(guard);
+                if was_on_disk {
+                    let _ = self.store.flush().await;
                 }
             }
-            Err(fault) => CacheResponse {
-                result: Err(Error::Origin(fault)),
-                outcome: Outcome::Failed(why),
-            },
-        }
-    }
-
-    /// RFC 9111, section 4.4: the target, and what the answer points at on the same site.
-    async fn invalidate_around(
-        self: &Arc<Self>,
-        read: &CacheRequest<'_>,
-        upstream: &Upstream,
-        answer: Option<&HeaderMap>,
-    ) {
-        self.invalidate(read, upstream).await;
-        let here = format!("http://{}/{}", read.caller.host, read.key.spelled_from(0));
-        for name in [header::LOCATION, header::CONTENT_LOCATION] {
-            let Some(uri) =
-                answer.and_then(|answer| url::resolve(&here, answer.get(&name)?.as_bytes()))
-            else {
-                continue;
-            };
-            if let Some(key) = own_path(&uri, read, upstream).and_then(Key::parse) {
-                self.invalidate(
-                    &CacheRequest {
-                        key: &key,
-                        query: uri.query(),
-                        ..*read
-                    },
-                    upstream,
-                )
-                .await;
-            }
-        }
-    }
-
-    async fn invalidate(self: &Arc<Self>, read: &CacheRequest<'_>, upstream: &Upstream) {
-        let scope = Scope::key(read.bucket, read.key.bytes());
-        // A failure is the index's, which has logged it; the entry is out of use either way.
-        if !upstream.rule.cache.key_headers.is_empty() {
-            return drop(self.purge(scope, false).await);
-        }
-        let was_on_disk = {
-            let _bar = self.lock.guard_purge(scope);
-            let remove = |tls| {
-                self.store.remove(
-                    CacheKey::of(&CacheRequest {
-                        caller: crate::rules::Caller { tls, ..read.caller },
-                        ..*read
-                    })
-                    .shared(),
-                )
-            };
-            remove(false) | remove(true)
-        };
-        if was_on_disk {
-            let _ = self.store.flush().await;
         }
     }
 }
 
-/// The path of a URL that names this site, by the client's name for it or the origin's.
-fn own_path<'a>(uri: &'a Uri, read: &CacheRequest, upstream: &Upstream) -> Option<&'a str> {
-    let authority = uri.authority()?;
-    let origin = upstream
-        .rule
-        .origins()
-        .find(|origin| origin.authority == *authority);
-    let base = origin
-        .map(|origin| origin.base.as_str())
-        .or((*authority == *read.caller.host).then_some(""))?;
-    uri.path().strip_prefix(base)?.strip_prefix('/')
+fn relay(answer: OriginResponse) -> Response<Body> {
+    let length_holds = fields::content_length(&answer.headers).is_some();
+    let mut response = Response::new(answer.body.into_body());
+    *response.status_mut() = answer.status;
+    *response.headers_mut() = fields::end_to_end(&answer.headers, |name| {
+        length_holds || name != header::CONTENT_LENGTH
+    });
+    response
 }

@@ -1,247 +1,185 @@
-//! The way of a GET or HEAD, as far as the store can answer it.
+//! The way of a GET or HEAD: look it up, then serve it from the store or have it fetched.
 
 use std::sync::Arc;
 
-use http::{Method, Response, StatusCode, header};
+use http::{Response, StatusCode};
 
-use crate::cache::fetch::miss::Attempt;
-use crate::cache::lookup::{self, CacheKey, Found};
-use crate::cache::{Cache, CacheRequest, CacheResponse, Error, respond::portion};
+use super::fetch::{Attempts, ClientMiss};
+use super::lookup::{self, Candidate, Found};
+use super::{Cache, CacheRequest, CacheResponse, Error, Restart, respond};
 use crate::clock;
-use crate::freshness::{Directives, Freshness, Lifetime};
-use crate::origin::{Fault, FaultKind, Upstream};
-use crate::protocol::{Body, Millis};
+use crate::freshness::Freshness;
+use crate::protocol::Body;
+use crate::source::{Lookup, OnMiss, Source};
 use crate::store::{Content, Damaged, Entry, Held, Kind};
 use crate::telemetry::{Forward, Outcome};
 
-/// A request starts over when it loses a race, such as with an eviction; this is far more than that takes.
-const MAX_ROUNDS: usize = 12;
-
-/// A held entry, as it stands for one request.
-pub struct Candidate {
-    pub held: Held,
-    pub lifetime: Lifetime,
-    pub freshness: Freshness,
-}
+/// Far more than a request takes that merely loses a few races.
+const MAX_RESTARTS: usize = 12;
 
 impl Cache {
-    pub async fn read(self: &Arc<Self>, read: &CacheRequest<'_>) -> CacheResponse {
-        let Some(upstream) = read.upstream else {
-            return Box::pin(self.read_without_rule(read)).await;
+    pub async fn read(self: &Arc<Self>, request: &CacheRequest<'_>) -> CacheResponse {
+        let Some(source) = request.source else {
+            return Box::pin(self.read_without_rule(request)).await;
         };
-        let cache_key = CacheKey::of(read);
+        let client = &request.client;
+        let lookup = source.lookup(client);
         let found = self
-            .find(&cache_key, || upstream.rule.headers.outgoing(&read.caller))
+            .find(&lookup.cache_key, || source.origin_headers(&client.caller))
             .await;
         let now = clock::now();
+        // The common case first: a small, fresh hit.
         if let Ok(Found {
             held: Some(held), ..
         }) = &found
             && let Content::Inline(body) = &held.entry.content
-            && matches!(
-                weigh(read, upstream, held, now),
-                Some((_, Freshness::Fresh))
-            )
+            && lookup::is_fresh(&**source, client, &lookup, &held.entry, now)
         {
             self.store.touch(&held.entry, now);
             return CacheResponse {
-                result: Self::serve_inline(read, &held.entry, body, now),
+                result: respond::serve_inline(request, &held.entry, body, now),
                 outcome: Outcome::Hit(held.tier),
             };
         }
         // Boxed, so that its state does not weigh on every hit.
-        Box::pin(self.read_on(read, upstream, &cache_key, found)).await
+        Box::pin(self.read_until_served(request, source, &lookup, found)).await
     }
 
-    /// A fresh 200 in one piece, with its age in seconds, if that can be had without waiting.
-    pub fn fresh_inline(&self, read: &CacheRequest) -> Option<(Held, Option<u64>)> {
-        let (cache_key, now) = (CacheKey::of(read), clock::now());
-        let upload = match cache_key.upload() {
-            Some(bare) => self
-                .store
-                .get_now(bare)?
-                .filter(|held| held.entry.is_upload()),
-            None => None,
-        };
-        let held = upload.or_else(|| self.store.get_now(cache_key.own())?)?;
-        let (entry, meta) = (&held.entry, &held.entry.meta);
-        let fresh = |upstream: &Arc<Upstream>| {
-            matches!(
-                weigh(read, upstream, &held, now),
-                Some((_, Freshness::Fresh))
-            )
-        };
-        let usable =
-            meta.kind != Kind::Variants && meta.status == StatusCode::OK && entry.blob().is_none();
-        if !usable
-            || !read
-                .upstream
-                .map_or_else(|| lookup::serves_without_rule(entry, now), fresh)
-        {
-            return None;
-        }
-        self.store.touch(entry, now);
-        let age = portion::age(meta, now);
-        Some((held, age))
-    }
-
-    async fn read_on(
+    async fn read_until_served(
         self: &Arc<Self>,
-        read: &CacheRequest<'_>,
-        upstream: &Arc<Upstream>,
-        cache_key: &CacheKey,
-        first: Result<Found, Damaged>,
+        request: &CacheRequest<'_>,
+        source: &Arc<dyn Source>,
+        lookup: &Lookup,
+        mut found: Result<Found, Damaged>,
     ) -> CacheResponse {
-        let (mut first, mut attempt) = (Some(first), Attempt::default());
-        for _ in 0..MAX_ROUNDS {
-            let found = match first.take() {
-                Some(found) => found,
-                None => {
-                    self.find(cache_key, || upstream.rule.headers.outgoing(&read.caller))
-                        .await
-                }
-            };
-            let Ok(mut found) = found else {
+        let mut attempts = Attempts::default();
+        for _ in 0..MAX_RESTARTS {
+            let Ok(current) = found else {
                 return CacheResponse::refusal(Error::Damaged);
             };
-            let now = clock::now();
-            let candidate = found.held.take().and_then(|held| {
-                weigh(read, upstream, &held, now).map(|(lifetime, freshness)| Candidate {
-                    held,
-                    lifetime,
-                    freshness,
-                })
-            });
-            let may_fetch = read.method != Method::HEAD
-                || upstream.rule.allow_head
-                || upstream.backing.is_some();
-            let answer = match &candidate {
-                Some(Candidate {
-                    held, freshness, ..
-                }) if matches!(
-                    freshness,
-                    Freshness::Fresh | Freshness::StaleWhileRevalidate
-                ) || !may_fetch =>
-                {
-                    let aging = *freshness == Freshness::StaleWhileRevalidate && may_fetch;
-                    if aging {
-                        self.refresh_behind(read, upstream, cache_key.fetch(&found), held, now);
-                    }
-                    self.store.touch(&held.entry, now);
-                    self.serve(
-                        read,
-                        &held.entry,
-                        if aging {
-                            Outcome::StaleWhileRevalidate
-                        } else {
-                            Outcome::Hit(held.tier)
-                        },
-                        now,
-                    )
-                    .await
-                }
-                _ if !may_fetch => return CacheResponse::refusal(Error::NotFound),
-                _ if upstream.rule.is_proxy()
-                    && Directives::general(read.caller.headers).only_if_cached =>
-                {
-                    return CacheResponse::refusal(Error::NotCached);
-                }
-                _ => {
-                    let why = match &candidate {
-                        Some(Candidate {
-                            freshness: Freshness::Declined,
-                            ..
-                        }) => Forward::Request,
-                        Some(_) => Forward::Stale,
-                        None if found.variant.is_some() => Forward::VaryMiss,
-                        None => Forward::UriMiss,
-                    };
-                    self.fetch(
-                        read,
-                        upstream,
-                        cache_key.fetch(&found),
-                        candidate,
-                        why,
-                        &mut attempt,
-                    )
-                    .await
-                }
-            };
-            if let Ok(answer) = answer {
-                return answer;
+            if let Ok(response) = self
+                .serve_or_fetch(request, source, lookup, current, &mut attempts)
+                .await
+            {
+                return response;
             }
+            let origin_headers = || source.origin_headers(&request.client.caller);
+            found = self.find(&lookup.cache_key, origin_headers).await;
         }
-        let fault = Fault::new(FaultKind::Unreachable, "the object keeps changing");
-        CacheResponse {
-            result: Err(Error::Origin(fault)),
-            outcome: Outcome::Failed(Forward::UriMiss),
-        }
+        let error = Error::bad_answer("the object keeps changing");
+        CacheResponse::failure(error, Outcome::Failed(Forward::UriMiss))
     }
 
-    /// Answers from this very entry, fresh or not. `None` if it has turned out to be gone.
-    pub async fn read_entry(
+    async fn serve_or_fetch(
         self: &Arc<Self>,
-        read: &CacheRequest<'_>,
-        entry: &Entry,
-    ) -> Option<Result<Response<Body>, Error>> {
-        // Completing it is part of copying it, and must not queue it again.
-        Some(
-            self.serve(
-                &CacheRequest {
-                    copies: None,
-                    ..*read
-                },
-                entry,
-                Outcome::Local,
-                clock::now(),
-            )
-            .await
-            .ok()?
-            .result,
-        )
+        request: &CacheRequest<'_>,
+        source: &Arc<dyn Source>,
+        lookup: &Lookup,
+        found: Found,
+        attempts: &mut Attempts,
+    ) -> Result<CacheResponse, Restart> {
+        let now = clock::now();
+        let lock_id = found.lock_id(&lookup.cache_key);
+        let candidate = found
+            .held
+            .and_then(|held| Candidate::of(&**source, &request.client, lookup, held, now));
+        let may_fetch = lookup.on_miss == OnMiss::Fetch;
+        if let Some(Candidate {
+            held, freshness, ..
+        }) = &candidate
+        {
+            let outcome = match freshness {
+                Freshness::Fresh => Some(Outcome::Hit(held.tier)),
+                _ if !may_fetch => Some(Outcome::Hit(held.tier)),
+                Freshness::StaleWhileRevalidate => {
+                    self.revalidate_in_background(request, source, lock_id.clone(), held);
+                    Some(Outcome::StaleWhileRevalidate)
+                }
+                Freshness::Stale | Freshness::Declined => None,
+            };
+            if let Some(outcome) = outcome {
+                self.store.touch(&held.entry, now);
+                return self.serve_held(request, &held.entry, outcome, now).await;
+            }
+        }
+        if !may_fetch {
+            return Ok(CacheResponse::refusal(Error::NotFound));
+        }
+        if lookup.directives.only_if_cached {
+            return Ok(CacheResponse::refusal(Error::NotCached));
+        }
+        let why = match &candidate {
+            Some(held) if held.freshness == Freshness::Declined => Forward::Request,
+            Some(_) => Forward::Stale,
+            None if found.variant.is_some() => Forward::VaryMiss,
+            None => Forward::UriMiss,
+        };
+        let miss = ClientMiss {
+            request,
+            source,
+            directives: &lookup.directives,
+            lock_id,
+            stale: candidate,
+            why,
+        };
+        self.fetch(miss, attempts).await
     }
 
     /// Uploads, and the copies of a deleted rule, which there is nothing to revalidate against.
-    async fn read_without_rule(self: &Arc<Self>, read: &CacheRequest<'_>) -> CacheResponse {
-        for _ in 0..MAX_ROUNDS {
-            let held = match self.find_orphan(read).await {
+    async fn read_without_rule(self: &Arc<Self>, request: &CacheRequest<'_>) -> CacheResponse {
+        for _ in 0..MAX_RESTARTS {
+            let held = match self.find_without_rule(&request.client).await {
                 Ok(Some(held)) => held,
                 Ok(None) => break,
                 Err(Damaged) => return CacheResponse::refusal(Error::Damaged),
             };
             let now = clock::now();
             self.store.touch(&held.entry, now);
-            if let Ok(answer) = self
-                .serve(read, &held.entry, Outcome::Hit(held.tier), now)
+            if let Ok(response) = self
+                .serve_held(request, &held.entry, Outcome::Hit(held.tier), now)
                 .await
             {
-                return answer;
+                return response;
             }
         }
         CacheResponse::refusal(Error::NotFound)
     }
-}
 
-/// `None` if the entry is of no use under today's rule.
-fn weigh(
-    read: &CacheRequest,
-    upstream: &Upstream,
-    held: &Held,
-    now: Millis,
-) -> Option<(Lifetime, Freshness)> {
-    let (entry, client) = (&held.entry, read.caller.headers);
-    if entry.is_upload() {
-        return Some((Lifetime::default(), Freshness::Fresh));
+    /// A fresh 200 in one piece, with its age in seconds, if that can be had without waiting.
+    pub fn fresh_inline(&self, request: &CacheRequest) -> Option<(Held, Option<u64>)> {
+        let client = &request.client;
+        let now = clock::now();
+        let held = match request.source {
+            Some(source) => {
+                let lookup = source.lookup(client);
+                self.find_now(&lookup.cache_key)
+                    .filter(|held| lookup::is_fresh(&**source, client, &lookup, &held.entry, now))?
+            }
+            None => self
+                .find_now(&lookup::key_without_rule(client))
+                .filter(|held| lookup::serves_without_rule(&held.entry, now))?,
+        };
+        let meta = &held.entry.meta;
+        if meta.kind == Kind::Variants
+            || meta.status != StatusCode::OK
+            || held.entry.blob().is_some()
+        {
+            return None;
+        }
+        self.store.touch(&held.entry, now);
+        let age = respond::age(meta, now);
+        Some((held, age))
     }
-    let lifetime = lookup::lifetime(entry, &upstream.rule, read.key.bytes())?;
-    let freshness = if upstream.rule.is_proxy() && client.contains_key(header::CACHE_CONTROL) {
-        lifetime.freshness_for(
-            &Directives::general(client),
-            entry.meta.timing.age(now),
-            now,
-        )
-    } else {
-        lifetime.freshness(now)
-    };
-    Some((lifetime, freshness))
+
+    /// Answers from this very entry, fresh or not. `None` if it has turned out to be gone.
+    pub async fn read_entry(
+        self: &Arc<Self>,
+        request: &CacheRequest<'_>,
+        entry: &Entry,
+    ) -> Option<Result<Response<Body>, Error>> {
+        let served = self
+            .serve_held(request, entry, Outcome::Local, clock::now())
+            .await;
+        Some(served.ok()?.result)
+    }
 }

@@ -3,6 +3,7 @@
 use http::{HeaderMap, header};
 
 use super::Directives;
+use crate::protocol::metadata::Expiry;
 use crate::protocol::{Millis, fields};
 
 /// When an answer arrived, and how old it was by then.
@@ -58,7 +59,25 @@ pub enum Freshness {
     Declined,
 }
 
+impl From<Expiry> for Lifetime {
+    fn from(expiry: Expiry) -> Self {
+        Self {
+            fresh_until: expiry.fresh_until,
+            while_revalidating_until: expiry.fresh_until,
+            on_error_until: expiry.on_error_until,
+            never_stale: false,
+        }
+    }
+}
+
 impl Lifetime {
+    pub const ENDLESS: Self = Self {
+        fresh_until: Millis::MAX,
+        while_revalidating_until: Millis::MAX,
+        on_error_until: Millis::MAX,
+        never_stale: false,
+    };
+
     pub fn freshness(&self, now: Millis) -> Freshness {
         if now < self.fresh_until {
             Freshness::Fresh
@@ -69,7 +88,7 @@ impl Lifetime {
         }
     }
 
-    /// The standing for a client whose own `Cache-Control` counts.
+    /// The freshness for a client whose own `Cache-Control` counts.
     pub fn freshness_for(&self, client: &Directives, age: Millis, now: Millis) -> Freshness {
         let declined = client.no_cache
             || client.max_age.is_some_and(|most| age >= most)
@@ -91,7 +110,12 @@ impl Lifetime {
         now < self.on_error_until
     }
 
-    /// The same terms, ended: the next request revalidates, and a failing origin is still covered for.
+    /// Whether it comes from [`Self::expired`].
+    pub fn was_expired(&self) -> bool {
+        self.fresh_until == 0
+    }
+
+    /// The same lifetime, ended: the next request revalidates, and a failing origin is still covered for.
     pub fn expired(self) -> Self {
         let on_error_until = if self.on_error_until > self.fresh_until {
             self.on_error_until

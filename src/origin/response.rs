@@ -23,8 +23,6 @@ pub struct OriginResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: OriginBody,
-    /// It came from the backing bucket, and is good for this long.
-    pub backed: Option<crate::protocol::metadata::Expiry>,
     /// It came from the open Internet.
     pub(super) public: bool,
 }
@@ -38,7 +36,7 @@ impl OriginResponse {
         Self {
             status: head.status,
             headers: head.headers,
-            backed: None,
+
             public: lease.connection.route.public,
             body: OriginBody(Some((incoming, lease))),
         }
@@ -48,7 +46,7 @@ impl OriginResponse {
         Self {
             status,
             headers,
-            backed: None,
+
             body: OriginBody(None),
             public: false,
         }

@@ -1,91 +1,60 @@
-//! A rule's origins, and the order in which they are asked.
+//! A rule's origins: asking them in the order that [`Failover`] gives, hedging, and probing.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use http::{Method, StatusCode, header};
+use http::{Method, header};
 
-use super::sign::Signer;
+use super::failover::{Attempt, Candidate, Failover, Group, Role, Verdict};
 use super::{
-    Backing, Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, redirect,
+    Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Signer, is_outage,
+    redirect,
 };
-use crate::config::Agency;
 use crate::protocol::range::Span;
-use crate::protocol::{Body, conditional, metadata};
-use crate::rules::{OriginUrl, PrivateSource, Rule};
+use crate::protocol::{Body, conditional};
+use crate::rules::{OriginUrl, Rule};
 use crate::telemetry::METRICS;
 
 /// A request earns one credit, and a hedge costs this many.
 const HEDGE_COST: u32 = 10;
+const MOST_HEDGE_CREDIT: u32 = 10 * HEDGE_COST;
 
 pub struct Upstream {
     pub rule: Arc<Rule>,
     pub masters: Vec<Arc<Endpoint>>,
     pub slaves: Vec<Arc<Endpoint>>,
-    pub backing: Option<Arc<Backing>>,
-    signer: Option<Signer>,
-    origins: Arc<Endpoints>,
+    signer: Option<Box<dyn Signer>>,
+    endpoints: Arc<Endpoints>,
     master_turn: AtomicUsize,
     slave_turn: AtomicUsize,
     hedge_credit: AtomicU32,
 }
 
-/// Whether a status says that the origin is failing, rather than anything about the object.
-pub fn is_outage(status: StatusCode) -> bool {
-    status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
-}
+/// Looks at an answer to a request for part of an object, and says whether it will do.
+pub type Accept<'a> = &'a mut (dyn FnMut(&OriginResponse) -> bool + Send);
 
-#[derive(Clone, Copy)]
-struct Candidate<'a> {
-    endpoint: &'a Arc<Endpoint>,
-    master: bool,
-}
-
-/// One request's way through the origins.
-struct Round<'a> {
-    upstream: &'a Upstream,
-    masters: VecDeque<Candidate<'a>>,
-    /// Lined up only when needed, so that slaves take turns among the requests that reach them.
-    slaves: Option<VecDeque<Candidate<'a>>>,
-    /// Left out for their health, and so a last resort.
-    benched: VecDeque<Candidate<'a>>,
-    all_out: bool,
-    master_answers: u8,
-    slave_answers: u8,
-    /// A master has said something about the object itself.
-    master_knows: bool,
-    /// What the client gets if nothing better comes.
-    last: Result<OriginResponse, Fault>,
+/// No origin gave an answer that would do.
+pub enum NotAccepted {
+    /// The last one that was asked answered.
+    Answered,
+    Failed(Fault),
 }
 
 impl Upstream {
     pub fn new(
-        origins: &Arc<Endpoints>,
+        endpoints: &Arc<Endpoints>,
         rule: Arc<Rule>,
-        agencies: &BTreeMap<String, Arc<Agency>>,
-        backing: Option<Arc<Backing>>,
+        signer: Option<Box<dyn Signer>>,
     ) -> Arc<Self> {
-        let signer = |source: &PrivateSource| {
-            Some(Signer {
-                agency: agencies.get(&source.agency)?.clone(),
-                bucket: source.bucket.clone(),
-            })
-        };
-        let endpoints = |urls: &[OriginUrl]| {
-            urls.iter()
-                .map(|url| origins.get(url, &rule.connection_settings))
-                .collect()
-        };
+        let endpoint = |url: &OriginUrl| endpoints.get(url, &rule.connection_settings);
         Arc::new(Self {
-            masters: endpoints(&rule.masters),
-            slaves: endpoints(&rule.slaves),
-            backing: backing.filter(|_| !rule.is_proxy()),
-            signer: rule.private.as_ref().and_then(signer),
-            origins: origins.clone(),
+            masters: rule.masters.iter().map(endpoint).collect(),
+            slaves: rule.slaves.iter().map(endpoint).collect(),
+            signer,
+            endpoints: endpoints.clone(),
             master_turn: AtomicUsize::new(0),
             slave_turn: AtomicUsize::new(0),
             hedge_credit: AtomicU32::new(HEDGE_COST - 1),
@@ -93,191 +62,219 @@ impl Upstream {
         })
     }
 
-    /// For a safe request without a body.
+    /// Asks until an origin gives a final answer. For a safe request without a body.
     pub async fn fetch(self: &Arc<Self>, request: &OriginRequest) -> Result<OriginResponse, Fault> {
-        match self.backing.as_ref().zip(request.lookup.as_ref()) {
-            Some((backing, lookup)) => Box::pin(backing.fetch(self, lookup, request)).await,
-            None => self.fetch_from_origins(request).await,
-        }
-    }
-
-    /// Asks until an origin gives a final answer.
-    pub(super) async fn fetch_from_origins(
-        self: &Arc<Self>,
-        request: &OriginRequest,
-    ) -> Result<OriginResponse, Fault> {
-        self.probe_benched(request);
+        self.probe_those_down(request);
         let mut hedge_after = self.rule.hedge_after;
         if hedge_after.is_some() {
-            let _ = self.hedge_credit.fetch_update(Relaxed, Relaxed, |credit| {
-                Some((credit + 1).min(10 * HEDGE_COST))
-            });
+            self.earn_hedge_credit();
         }
-        let ask = async |candidate: Candidate<'_>| {
-            (
-                candidate.master,
-                self.ask(candidate.endpoint, request, &mut Body::Empty)
-                    .await,
-            )
+        let ask = |candidate: Candidate| async move {
+            let result = self
+                .ask(self.endpoint(candidate), request, &mut Body::Empty)
+                .await;
+            (candidate.role, result)
         };
-        let (mut round, mut running) = (Round::new(self), FuturesUnordered::new());
-        running.extend(round.next().map(ask));
+        let mut failover = self.failover();
+        let mut fallback = Err(no_origin());
+        let mut running = FuturesUnordered::new();
+        running.extend(self.next(&mut failover).map(ask));
         loop {
             let finished = match hedge_after.take() {
                 Some(patience) => tokio::time::timeout(patience, running.next()).await,
                 None => Ok(running.next().await),
             };
             match finished {
-                Ok(None) => return round.last,
-                Ok(Some((master, result))) => {
-                    if let Some(reply) = round.take(master, result) {
-                        return Ok(reply);
+                Ok(None) => return fallback,
+                Ok(Some((role, result))) => {
+                    match failover.record(role, self.attempt(&result)) {
+                        Verdict::Final => return result,
+                        Verdict::Fallback => fallback = result,
+                        Verdict::Discard => drop(result),
                     }
-                    if running.is_empty() {
-                        running.extend(
-                            round
-                                .next()
-                                .inspect(|_| METRICS.failovers.increment(1))
-                                .map(ask),
-                        );
+                    if running.is_empty()
+                        && let Some(candidate) = self.next(&mut failover)
+                    {
+                        METRICS.failovers.increment(1);
+                        running.push(ask(candidate));
                     }
                 }
                 Err(_late) => {
-                    if self
-                        .hedge_credit
-                        .fetch_update(Relaxed, Relaxed, |credit| credit.checked_sub(HEDGE_COST))
-                        .is_ok()
+                    if self.spend_hedge_credit()
+                        && let Some(candidate) = self.next(&mut failover)
                     {
-                        running.extend(
-                            round
-                                .next()
-                                .inspect(|_| METRICS.hedges.increment(1))
-                                .map(ask),
-                        );
+                        METRICS.hedges.increment(1);
+                        running.push(ask(candidate));
                     }
                 }
             }
         }
     }
 
-    /// Asks every origin in turn until `accept` takes an answer. The error has the last one that it refused.
-    pub async fn fetch_where<T>(
+    /// Asks every origin in turn, until `accept` takes an answer.
+    pub async fn fetch_until(
         &self,
         request: &OriginRequest,
-        mut accept: impl FnMut(OriginResponse) -> Option<T>,
-    ) -> Result<T, Option<Fault>> {
-        let (mut round, mut last) = (Round::new(self), None);
-        if let Some((backing, lookup)) = self.backing.as_ref().zip(request.lookup.as_ref()) {
-            match backing
-                .read(lookup, Method::GET, request)
+        accept: Accept<'_>,
+    ) -> Result<OriginResponse, NotAccepted> {
+        let mut failover = self.failover();
+        let mut last = NotAccepted::Answered;
+        while let Some(candidate) = self.next(&mut failover) {
+            last = match self
+                .ask(self.endpoint(candidate), request, &mut Body::Empty)
                 .await
-                .map(|found| found.and_then(|(reply, _)| accept(reply)))
             {
-                Ok(Some(accepted)) => return Ok(accepted),
-                result => last = result.err(),
-            }
-        }
-        while let Some(candidate) = round.next() {
-            match self
-                .ask(candidate.endpoint, request, &mut Body::Empty)
-                .await
-                .map(&mut accept)
-            {
-                Ok(Some(accepted)) => return Ok(accepted),
-                Ok(None) => last = None,
-                Err(fault) => last = Some(fault),
-            }
+                Ok(response) if accept(&response) => return Ok(response),
+                Ok(_) => NotAccepted::Answered,
+                Err(fault) => NotAccepted::Failed(fault),
+            };
         }
         Err(last)
     }
 
-    /// For a request that must not be repeated: it goes to the first origin that can be reached, and no further.
+    /// For a request that must not be repeated: it goes to the first origin that can be reached.
     pub async fn send_once(
         self: &Arc<Self>,
         request: &OriginRequest,
         mut body: Body,
     ) -> Result<OriginResponse, Fault> {
-        let mut headers = request.headers.clone();
-        headers.remove(header::CONTENT_LENGTH);
-        self.probe_benched(&OriginRequest {
+        let mut probe = OriginRequest {
             method: Method::HEAD,
             target: "/".into(),
-            headers,
-            lookup: None,
-        });
-        let mut round = Round::new(self);
-        while let Some(candidate) = round.next() {
-            match self.ask(candidate.endpoint, request, &mut body).await {
-                Err(fault) if !fault.sent => round.last = Err(fault),
+            headers: request.headers.clone(),
+        };
+        probe.headers.remove(header::CONTENT_LENGTH);
+        self.probe_those_down(&probe);
+        let mut failover = self.failover();
+        let mut last = no_origin();
+        while let Some(candidate) = self.next(&mut failover) {
+            match self.ask(self.endpoint(candidate), request, &mut body).await {
+                Err(fault) if !fault.sent => last = fault,
                 result => return result,
             }
         }
-        round.last
+        Err(last)
     }
 
+    /// The longest silence within a body.
+    pub fn idle_timeout(&self) -> Duration {
+        self.rule.connection_settings.idle_timeout
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Arc<Endpoint>> {
+        self.masters.iter().chain(&self.slaves)
+    }
+
+    fn are_all_down(&self) -> bool {
+        self.all().all(|endpoint| !endpoint.is_up())
+    }
+
+    fn endpoint(&self, candidate: Candidate) -> &Endpoint {
+        match candidate.role {
+            Role::Master => &self.masters[candidate.position],
+            Role::Slave => &self.slaves[candidate.position],
+        }
+    }
+
+    /// With every origin down, all are tried as if they were up.
+    fn group(&self, endpoints: &[Arc<Endpoint>], turn: &AtomicUsize) -> Group {
+        let all_down = self.are_all_down();
+        Group {
+            up: endpoints
+                .iter()
+                .map(|endpoint| all_down || endpoint.is_up())
+                .collect(),
+            turn: turn.fetch_add(1, Relaxed),
+        }
+    }
+
+    fn failover(&self) -> Failover {
+        Failover::new(&self.group(&self.masters, &self.master_turn))
+    }
+
+    fn next(&self, failover: &mut Failover) -> Option<Candidate> {
+        failover.next(|| self.group(&self.slaves, &self.slave_turn))
+    }
+
+    fn attempt(&self, result: &Result<OriginResponse, Fault>) -> Attempt {
+        match result {
+            Ok(response) if self.rule.retries(response.status) => {
+                Attempt::Retryable(response.status)
+            }
+            Ok(response) => Attempt::Answered(response.status),
+            Err(fault) => Attempt::Failed(fault.kind),
+        }
+    }
+
+    fn earn_hedge_credit(&self) {
+        let earn = |credit: u32| (credit < MOST_HEDGE_CREDIT).then_some(credit + 1);
+        let _ = self.hedge_credit.fetch_update(Relaxed, Relaxed, earn);
+    }
+
+    /// Returns whether there was enough for a hedge.
+    fn spend_hedge_credit(&self) -> bool {
+        let spend = |credit: u32| credit.checked_sub(HEDGE_COST);
+        self.hedge_credit
+            .fetch_update(Relaxed, Relaxed, spend)
+            .is_ok()
+    }
+
+    /// Asks one origin, follows its redirects if the rule says so, and notes how it went.
     async fn ask(
         &self,
         endpoint: &Endpoint,
         request: &OriginRequest,
         body: &mut Body,
     ) -> Result<OriginResponse, Fault> {
-        let follows =
+        let may_follow =
             self.rule.follow_redirects && request.method.is_safe() && matches!(body, Body::Empty);
-        let started = Instant::now();
-        // A redirect is followed with the unsigned request.
         let signed = self
             .signer
             .as_ref()
             .map(|signer| signer.sign(&endpoint.url, request));
-        let mut result = endpoint
-            .pool
-            .send(
-                signed.as_ref().unwrap_or(request),
-                &format!("{}{}", endpoint.url.base, request.target),
-                body,
-            )
+        let started = Instant::now();
+        let result = endpoint
+            .send(signed.as_ref().unwrap_or(request), body)
             .await;
-        let (took, redirected) = (
-            started.elapsed(),
-            follows && result.as_ref().is_ok_and(redirect::is_redirect),
-        );
-        if redirected && let Ok(reply) = result {
-            result = Box::pin(redirect::follow(
-                &self.origins,
-                &self.rule,
-                endpoint,
-                request,
-                reply,
-            ))
-            .await;
+        let took = started.elapsed();
+        match result {
+            Ok(response) if may_follow && redirect::is_redirect(&response) => {
+                // The signature is for this origin alone, so the unsigned request goes on.
+                let follow =
+                    redirect::follow(&self.endpoints, &self.rule, endpoint, request, response);
+                let result = Box::pin(follow).await;
+                // A status from elsewhere says nothing of this origin's health.
+                endpoint.record(&result, |_| false, took);
+                result
+            }
+            result => {
+                let is_failure = |status| is_outage(status) && self.rule.retries(status);
+                endpoint.record(&result, is_failure, took);
+                result
+            }
         }
-        if !self.rule.is_proxy() {
-            result
-                .iter_mut()
-                .for_each(|reply| metadata::rename(&mut reply.headers, "x-obs-", "x-amz-"));
-        }
-        let is_failure = |status| !redirected && is_outage(status) && self.rule.retries(status);
-        endpoint.record(&result, is_failure, took);
-        result
     }
 
-    /// Tries a request of today's traffic, cut to one byte, on each origin that is out and due. No client waits for it.
-    fn probe_benched(self: &Arc<Self>, request: &OriginRequest) {
-        let endpoints = || self.masters.iter().chain(&self.slaves);
-        // With all of them out, the request itself tries them.
-        if endpoints().all(|endpoint| !endpoint.is_up()) {
+    /// Tries a request of today's traffic, cut to one byte, on each origin that is down and due
+    /// for a probe. No client waits for it.
+    fn probe_those_down(self: &Arc<Self>, request: &OriginRequest) {
+        // With all of them down, the request itself tries them.
+        if self.are_all_down() {
             return;
         }
-        for endpoint in
-            endpoints().filter(|endpoint| endpoint.health.lock().claim_probe(Instant::now()))
-        {
-            let (upstream, endpoint, mut probe) = (self.clone(), endpoint.clone(), request.clone());
-            conditional::NARROWING
-                .iter()
-                .for_each(|name| drop(probe.headers.remove(name)));
+        for endpoint in self.all() {
+            if !endpoint.health.lock().claim_probe(Instant::now()) {
+                continue;
+            }
+            let mut probe = request.clone();
+            for name in conditional::NARROWING {
+                probe.headers.remove(name);
+            }
             probe
                 .headers
                 .insert(header::RANGE, Span::From(0, Some(0)).header());
+            let upstream = self.clone();
+            let endpoint = endpoint.clone();
             tokio::spawn(async move {
                 let _ = upstream.ask(&endpoint, &probe, &mut Body::Empty).await;
                 endpoint.health.lock().probed(Instant::now());
@@ -286,110 +283,6 @@ impl Upstream {
     }
 }
 
-impl<'a> Round<'a> {
-    fn new(upstream: &'a Upstream) -> Self {
-        let mut round = Self {
-            upstream,
-            masters: VecDeque::new(),
-            slaves: None,
-            benched: VecDeque::new(),
-            all_out: upstream
-                .masters
-                .iter()
-                .chain(&upstream.slaves)
-                .all(|endpoint| !endpoint.is_up()),
-            master_answers: 0,
-            slave_answers: 0,
-            master_knows: false,
-            last: Err(Fault::new(FaultKind::Unreachable, "")),
-        };
-        round.masters = round.line_up(&upstream.masters, &upstream.master_turn, true);
-        round
-    }
-
-    fn line_up(
-        &mut self,
-        endpoints: &'a [Arc<Endpoint>],
-        turn: &AtomicUsize,
-        master: bool,
-    ) -> VecDeque<Candidate<'a>> {
-        let candidates = endpoints
-            .iter()
-            .map(|endpoint| Candidate { endpoint, master });
-        let (mut up, out): (VecDeque<_>, VecDeque<_>) =
-            candidates.partition(|c| self.all_out || c.endpoint.is_up());
-        self.benched.extend(out);
-        if up.len() > 1 {
-            up.rotate_left(turn.fetch_add(1, Relaxed) % up.len());
-        }
-        up
-    }
-
-    /// Two masters and one slave may answer. An origin that cannot be reached does not count.
-    fn next(&mut self) -> Option<Candidate<'a>> {
-        let (masters_left, slaves_left) = (self.master_answers < 2, self.slave_answers < 1);
-        if masters_left && let Some(master) = self.masters.pop_front() {
-            return Some(master);
-        }
-        if self.slaves.is_none() {
-            self.slaves =
-                Some(self.line_up(&self.upstream.slaves, &self.upstream.slave_turn, false));
-        }
-        if slaves_left && let Some(slave) = self.slaves.as_mut().and_then(VecDeque::pop_front) {
-            return Some(slave);
-        }
-        let failing = self
-            .last
-            .as_ref()
-            .map_or(true, |reply| is_outage(reply.status));
-        self.benched.retain(|candidate| {
-            failing
-                && if candidate.master {
-                    masters_left
-                } else {
-                    slaves_left
-                }
-        });
-        self.benched.pop_front()
-    }
-
-    /// Returns the answer if it is final.
-    fn take(
-        &mut self,
-        master: bool,
-        result: Result<OriginResponse, Fault>,
-    ) -> Option<OriginResponse> {
-        let reply = match result {
-            Ok(reply) => reply,
-            Err(fault) => {
-                // An answer says more than a fault, and a timeout more than a refusal.
-                if self
-                    .last
-                    .as_ref()
-                    .is_err_and(|last| last.kind != FaultKind::Timeout)
-                {
-                    self.last = Err(fault);
-                }
-                return None;
-            }
-        };
-        *(if master {
-            &mut self.master_answers
-        } else {
-            &mut self.slave_answers
-        }) += 1;
-        self.master_knows |= master && !is_outage(reply.status);
-        // A slave may simply lack what the masters have, so its "not found" must not hide their outage.
-        if !master
-            && !self.master_knows
-            && matches!(reply.status, StatusCode::NOT_FOUND | StatusCode::GONE)
-        {
-            return None;
-        }
-        if !self.upstream.rule.retries(reply.status) {
-            return Some(reply);
-        }
-        self.last = Ok(reply);
-        None
-    }
+fn no_origin() -> Fault {
+    Fault::new(FaultKind::Unreachable, "the rule has no origin")
 }

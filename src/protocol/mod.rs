@@ -3,6 +3,7 @@
 mod body;
 pub mod conditional;
 pub mod digest;
+mod extent;
 pub mod fields;
 pub mod key;
 pub mod metadata;
@@ -12,6 +13,7 @@ pub mod tls;
 pub mod url;
 
 pub use body::Body;
+pub use extent::Extent;
 
 /// Milliseconds since the Unix epoch, or a span of them.
 pub type Millis = u64;

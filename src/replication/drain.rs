@@ -10,9 +10,9 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::history;
 use super::transfer::{self, Failure};
+use crate::bucket::queue::{Change, Note, Queued, Target};
 use crate::bucket::{Bucket, Node};
-use crate::cache::{Change, Queued, Target};
-use crate::origin::RemoteBucket;
+use crate::s3::RemoteBucket;
 use crate::store::NoteEdit;
 use crate::telemetry::{Throttle, counter};
 
@@ -41,7 +41,7 @@ struct State {
     /// Keys that are being copied, so that a key's changes leave in order.
     busy: HashSet<Vec<u8>>,
     /// Notes that are finished, but may still show until their removal is committed.
-    finished: HashSet<(Vec<u8>, Vec<u8>)>,
+    finished: HashSet<Note>,
     /// By note: failures in a row, and when to try again.
     failing: HashMap<Vec<u8>, (u32, Instant)>,
     /// Failures in a row that were the store's, whatever the key.
@@ -146,10 +146,10 @@ impl Queue {
                 return;
             };
             let Some(last) = page.last() else { break };
-            from = [&last.note.0[..], &[0]].concat();
+            from = [&last.note.name[..], &[0]].concat();
             for queued in page {
                 stale_finished.remove(&queued.note);
-                stale_failing.remove(&queued.note.0);
+                stale_failing.remove(&queued.note.name);
                 if !self.claim(&queued) {
                     continue;
                 }
@@ -197,7 +197,7 @@ impl Queue {
         let mut state = self.state.lock();
         let waits = state
             .failing
-            .get(&queued.note.0)
+            .get(&queued.note.name)
             .is_some_and(|(_, until)| *until > Instant::now());
         !waits && !state.finished.contains(&queued.note) && state.busy.insert(queued.key.clone())
     }
@@ -216,10 +216,10 @@ impl Queue {
             Some(Ok(())) => {
                 self.done.increment(1);
                 node.cache.store.note(vec![NoteEdit::RemoveIf(
-                    queued.note.0.clone(),
-                    queued.note.1.clone(),
+                    queued.note.name.clone(),
+                    queued.note.value.clone(),
                 )]);
-                state.failing.remove(&queued.note.0);
+                state.failing.remove(&queued.note.name);
                 // The store is back, so what failed with it need not wait out its backoff.
                 if std::mem::take(&mut state.outages) >= PARALLEL {
                     state.failing.clear();
@@ -239,8 +239,8 @@ impl Queue {
         );
         let is_due = move |node: &Node| {
             let store = &node.cache.store;
-            Ok(store.read_note(&note.0)? == Some(note.1)
-                && (earlier == note.0 || store.read_note(&earlier)?.is_none()))
+            Ok(store.read_note(&note.name)? == Some(note.value)
+                && (earlier == note.name || store.read_note(&earlier)?.is_none()))
         };
         node.off_worker(is_due).await.unwrap_or(false)
     }
@@ -253,10 +253,12 @@ impl Queue {
         ));
         state.error = Some(failure.to_string());
         state.outages += usize::from(failure.is_outage());
-        if state.failing.len() < REMEMBERED_FAILURES || state.failing.contains_key(&queued.note.0) {
+        if state.failing.len() < REMEMBERED_FAILURES
+            || state.failing.contains_key(&queued.note.name)
+        {
             let (count, until) = state
                 .failing
-                .entry(queued.note.0)
+                .entry(queued.note.name)
                 .or_insert((0, Instant::now()));
             let longest = if failure.is_outage() {
                 LONGEST_BACKOFF / 6

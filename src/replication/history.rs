@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use crate::bucket::list::Selection;
+use crate::bucket::queue::{Change, Target};
 use crate::bucket::{Bucket, Node, WriteError};
-use crate::cache::{Change, Target};
 use crate::config::DocumentKind;
 use crate::protocol::{Millis, digest};
 use crate::store::{Edit, NoteEdit};

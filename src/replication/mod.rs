@@ -13,8 +13,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use self::drain::Queue;
+use crate::bucket::queue::{Change, Queued, Target};
 use crate::bucket::{Bucket, Node};
-use crate::cache::{Change, Queued, Target};
 use crate::clock;
 use crate::protocol::{Millis, fields};
 use crate::store::{EntryId, Meta, Provenance};
@@ -59,7 +59,7 @@ impl Replicator {
             .load()
             .buckets
             .values()
-            .filter(|bucket| bucket.copies.is_some())
+            .filter(|bucket| bucket.copy_queue.is_some())
         {
             for target in [Target::Replica, Target::Backing]
                 .into_iter()
@@ -152,7 +152,7 @@ impl Replicator {
             }));
         }
         // The copy of a backed upload is younger than the upload, whose time the store gives in whole seconds.
-        let written = |meta: &Meta| match meta.provenance == Provenance::BACKED_UPLOAD {
+        let written = |meta: &Meta| match meta.provenance == Provenance::RemoteUpload {
             true => {
                 fields::date(&meta.headers, http::header::LAST_MODIFIED).map(|second| second + 999)
             }

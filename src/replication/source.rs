@@ -7,8 +7,9 @@ use futures_util::StreamExt;
 use http::{HeaderMap, StatusCode, header};
 
 use super::transfer::Failure;
+use crate::bucket::queue::{Change, Queued};
 use crate::bucket::{Bucket, Node};
-use crate::cache::{self, Change, Queued};
+use crate::cache;
 use crate::protocol::Body;
 use crate::protocol::key::Key;
 use crate::protocol::metadata::{self, Expiry};
@@ -45,7 +46,7 @@ impl<'a> Source<'a> {
         if found.is_none() && (queued.change == Change::Mirror || bucket.backing.is_some()) {
             let answer = node
                 .cache
-                .read(&bucket.ask(node, &key, &HeaderMap::new()))
+                .read(&bucket.request(node, &key, &HeaderMap::new()))
                 .await;
             match answer.result {
                 Ok(response) if answer.outcome.is_kept() => {
@@ -92,13 +93,13 @@ impl<'a> Source<'a> {
     /// `None` for an upload. The entry's own terms may be cut short by `backing.ttl`, so the rule is asked.
     fn expiry(&self) -> Option<Expiry> {
         let (meta, key) = (&self.entry.meta, self.key.bytes());
-        if self.entry.is_upload() || meta.provenance == Provenance::BACKED_UPLOAD {
+        if self.entry.is_upload() || meta.provenance == Provenance::RemoteUpload {
             return None;
         }
         let rule = self
             .bucket
             .route(key)
-            .map(|route| &route.upstream.rule)
+            .map(|route| route.rule())
             .filter(|rule| rule.has_origins());
         let Some(rule) = rule else {
             return Some(Expiry::PERMANENT);
@@ -122,14 +123,10 @@ impl<'a> Source<'a> {
             header::RANGE,
             Span::From(range.start, Some(range.end - 1)).header(),
         )]);
-        let response = self
-            .node
-            .cache
-            .read_entry(
-                &self.bucket.ask(self.node, &self.key, &headers),
-                &self.entry,
-            )
-            .await;
+        let mut request = self.bucket.request(self.node, &self.key, &headers);
+        // Completing the entry is part of copying it, and must not queue it again.
+        request.observer = None;
+        let response = self.node.cache.read_entry(&request, &self.entry).await;
         Ok(response
             .ok_or(Failure::Changed)?
             .map_err(Failure::Read)?

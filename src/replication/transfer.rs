@@ -8,11 +8,14 @@ use http::{Method, StatusCode};
 
 use super::drain;
 use super::source::Source;
+use crate::bucket::queue::{Change, Queued, Target};
 use crate::bucket::{Bucket, Node};
-use crate::cache::{self, Change, Queued, Target};
-use crate::origin::{RemoteBucket, RemoteError, is_outage};
+use crate::cache;
+use crate::origin::is_outage;
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{conditional, fields};
+use crate::s3::{RemoteBucket, RemoteError};
+use crate::store::Provenance;
 
 /// Above this an object goes in parts, a few at a time.
 const PART: u64 = 16 << 20;
@@ -144,10 +147,10 @@ async fn back_up(
     {
         return Ok(());
     }
-    // What came from the bucket, or from another node's replication, has no rule's fingerprint.
+    // What came from the bucket, or from another node's replication, is not copied back.
     let Some(source) = Source::open(node, bucket, queued)
         .await?
-        .filter(|source| source.entry.meta.provenance.rule != 0)
+        .filter(|source| matches!(source.entry.meta.provenance, Provenance::Rule(_)))
     else {
         return Ok(());
     };
@@ -179,7 +182,7 @@ async fn back_up(
         }
     }
     // A delete or a purge that came meanwhile has taken the note away, and beats this copy.
-    let note = queued.note.0.clone();
+    let note = queued.note.name.clone();
     let withdrawn = node
         .off_worker(move |node| node.cache.store.read_note(&note))
         .await?

@@ -57,6 +57,11 @@ impl Rule {
         Some(target)
     }
 
+    /// The query, as far as it is part of the cache key.
+    pub fn keyed_query<'a>(&self, query: Option<&'a str>) -> Option<Cow<'a, str>> {
+        self.forwarded_query(query.filter(|_| !self.cache.ignore_query))
+    }
+
     pub fn forwarded_query<'a>(&self, query: Option<&'a str>) -> Option<Cow<'a, str>> {
         let query = query.filter(|_| self.pass_query)?;
         if self.is_proxy() {

@@ -4,7 +4,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use super::{Kind, Meta, Provenance};
+use super::{Kind, Meta, Provenance, RuleFingerprints};
 use crate::freshness::{Lifetime, Timing};
 
 /// Where an entry is on disk: a record in a segment or, with a length of zero, a file of its own.
@@ -181,36 +181,54 @@ fn kind(code: u8) -> Option<Kind> {
 
 fn put_meta(out: &mut Vec<u8>, meta: &Meta) {
     let Meta {
-        timing,
-        lifetime,
-        provenance,
-        ..
+        timing, lifetime, ..
     } = meta;
     out.put_u8(meta.kind as u8 | u8::from(meta.public) << 2 | u8::from(lifetime.never_stale) << 3);
     put_number(out, meta.status.as_u16().into());
-    let times = [
-        timing.received,
-        timing.initial_age,
-        lifetime.fresh_until,
-        lifetime.while_revalidating_until,
-    ];
-    for number in times.into_iter().chain([
-        lifetime.on_error_until,
-        provenance.rule,
-        provenance.origin_key,
-    ]) {
-        out.put_u64_le(number);
-    }
-    put_number(out, provenance.origins.len() as u64);
-    provenance
-        .origins
-        .iter()
-        .for_each(|&origin| out.put_u64_le(origin));
+    out.put_u64_le(timing.received);
+    out.put_u64_le(timing.initial_age);
+    out.put_u64_le(lifetime.fresh_until);
+    out.put_u64_le(lifetime.while_revalidating_until);
+    out.put_u64_le(lifetime.on_error_until);
+    put_provenance(out, &meta.provenance);
     put_number(out, meta.headers.len() as u64);
     for (name, value) in &meta.headers {
         put_bytes(out, name.as_ref());
         put_bytes(out, value.as_bytes());
     }
+}
+
+/// A rule's fingerprint of zero says that there is none, and the next word why.
+fn put_provenance(out: &mut Vec<u8>, provenance: &Provenance) {
+    let (rule, origin_key, origins) = match provenance {
+        Provenance::Rule(it) => (it.rule, it.origin_key, &it.origins[..]),
+        Provenance::NoRule => (0, 0, &[][..]),
+        Provenance::RemoteUpload => (0, 1, &[][..]),
+    };
+    out.put_u64_le(rule);
+    out.put_u64_le(origin_key);
+    put_number(out, origins.len() as u64);
+    for &origin in origins {
+        out.put_u64_le(origin);
+    }
+}
+
+fn get_provenance(input: &mut Bytes) -> Option<Provenance> {
+    let rule = input.try_get_u64_le().ok()?;
+    let origin_key = input.try_get_u64_le().ok()?;
+    let count: u8 = get_small(input)?;
+    let origins = (0..count)
+        .map(|_| input.try_get_u64_le().ok())
+        .collect::<Option<_>>()?;
+    Some(match (rule, origin_key) {
+        (0, 1) => Provenance::RemoteUpload,
+        (0, _) => Provenance::NoRule,
+        _ => Provenance::Rule(RuleFingerprints {
+            rule,
+            origin_key,
+            origins,
+        }),
+    })
 }
 
 pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
@@ -227,13 +245,7 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
         on_error_until: word(input)?,
         never_stale: flags & 8 != 0,
     };
-    let provenance = Provenance {
-        rule: word(input)?,
-        origin_key: word(input)?,
-        origins: (0..get_small::<u8>(input)?)
-            .map(|_| word(input))
-            .collect::<Option<_>>()?,
-    };
+    let provenance = get_provenance(input)?;
     let count: u16 = get_small(input)?;
     let mut headers = HeaderMap::try_with_capacity(count.into()).ok()?;
     for _ in 0..count {
@@ -315,7 +327,11 @@ mod tests {
                 headers: headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect(),
                 timing: Timing { received, initial_age },
                 lifetime: Lifetime { fresh_until, while_revalidating_until, on_error_until, never_stale },
-                provenance: Provenance { rule, origin_key, origins: origins.into() },
+                provenance: match rule % 3 {
+                    0 => Provenance::NoRule,
+                    1 => Provenance::RemoteUpload,
+                    _ => Provenance::Rule(RuleFingerprints { rule, origin_key, origins: origins.into() }),
+                },
                 public,
             }
         }

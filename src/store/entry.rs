@@ -9,7 +9,7 @@ use http::{HeaderMap, StatusCode};
 use smallvec::SmallVec;
 
 use super::memory::MemoryOnly;
-use super::{Blob, EntryId, OpenBlob};
+use super::{Blob, EntryId, OpenBlob, ReadMode};
 use crate::freshness::{Lifetime, Timing};
 use crate::protocol::Body;
 
@@ -56,22 +56,23 @@ pub struct Meta {
     pub public: bool,
 }
 
-/// Fingerprints of where a copy came from, to tell whether it still belongs once the rules have changed.
+/// Where a copy came from, to tell whether it still belongs once the rules have changed.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Provenance {
-    pub rule: u64,
-    pub origin_key: u64,
-    pub origins: SmallVec<[u64; 2]>,
+pub enum Provenance {
+    Rule(RuleFingerprints),
+    /// It was handed to us, or read from another store, and keeps its lifetime under any rule.
+    #[default]
+    NoRule,
+    /// Likewise, and in that store it is an upload.
+    RemoteUpload,
 }
 
-impl Provenance {
-    /// An upload's copy from the backing bucket. With no rule's fingerprint, like a replica or a mirrored
-    /// copy from there, it keeps the terms that it came with under any rule.
-    pub const BACKED_UPLOAD: Self = Self {
-        rule: 0,
-        origin_key: 1,
-        origins: SmallVec::new_const(),
-    };
+#[derive(Clone, Debug, PartialEq)]
+pub struct RuleFingerprints {
+    pub rule: u64,
+    /// Of the key at the origins, after the rule's rewrite.
+    pub origin_key: u64,
+    pub origins: SmallVec<[u64; 2]>,
 }
 
 impl Content {
@@ -90,7 +91,7 @@ impl Content {
         };
         let read = move |(open, offset): (OpenBlob, u64)| async move {
             let bytes = if offset < length {
-                Some(open.read(offset..length, false).await?)
+                Some(open.read(offset..length, ReadMode::Copy).await?)
             } else {
                 None
             };

@@ -16,6 +16,13 @@ pub struct EntryId {
     bytes: SmallVec<[u8; 80]>,
 }
 
+pub struct IdParts<'a> {
+    pub bucket: &'a str,
+    pub key: Vec<u8>,
+    /// Empty for a key's plain entry.
+    pub selectors: &'a [u8],
+}
+
 impl EntryId {
     pub fn new(bucket: &str, key: &[u8]) -> Self {
         let mut bytes = start(bucket, key);
@@ -52,8 +59,7 @@ impl EntryId {
         self.hash
     }
 
-    /// The bucket, the key and the selectors.
-    pub fn parts(&self) -> (&str, Vec<u8>, &[u8]) {
+    pub fn parts(&self) -> IdParts<'_> {
         let bucket = self
             .bytes
             .split(|&byte| byte == 0)
@@ -61,18 +67,19 @@ impl EntryId {
             .unwrap_or_default();
         let mut rest = self.bytes.get(bucket.len() + 1..).unwrap_or_default();
         let mut key = Vec::with_capacity(rest.len());
-        loop {
-            rest = match rest {
-                [0, 0xFF, rest @ ..] => (key.push(0), rest).1,
-                [0, _, selectors @ ..] | selectors @ [] => {
-                    return (
-                        std::str::from_utf8(bucket).unwrap_or_default(),
-                        key,
-                        selectors,
-                    );
-                }
-                [byte, rest @ ..] => (key.push(*byte), rest).1,
+        let selectors = loop {
+            let (byte, after) = match rest {
+                [0, 0xFF, after @ ..] => (0, after),
+                [0, _, selectors @ ..] | selectors @ [] => break selectors,
+                [byte, after @ ..] => (*byte, after),
             };
+            key.push(byte);
+            rest = after;
+        };
+        IdParts {
+            bucket: std::str::from_utf8(bucket).unwrap_or_default(),
+            key,
+            selectors,
         }
     }
 }
@@ -86,7 +93,7 @@ impl std::hash::Hash for EntryId {
 /// For logs: the bucket and the key, with control characters escaped.
 impl std::fmt::Display for EntryId {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let (bucket, key, _) = self.parts();
+        let IdParts { bucket, key, .. } = self.parts();
         write!(
             f,
             "{bucket}/{}",
@@ -98,6 +105,13 @@ impl std::fmt::Display for EntryId {
 /// A stretch of ids: all the entries of one key, or of all keys with a prefix.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Scope(Vec<u8>);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum PurgeMode {
+    Hard,
+    /// Copies are only marked stale.
+    Soft,
+}
 
 impl Scope {
     pub fn key(bucket: &str, key: &[u8]) -> Self {
@@ -122,7 +136,9 @@ impl Scope {
     pub fn beyond(&self) -> Vec<u8> {
         let mut bytes = self.0.clone();
         while bytes.pop_if(|last| *last == 0xFF).is_some() {}
-        bytes.last_mut().into_iter().for_each(|last| *last += 1);
+        if let Some(last) = bytes.last_mut() {
+            *last += 1;
+        }
         bytes
     }
 
@@ -176,7 +192,8 @@ mod tests {
         #[test]
         fn ids_sort_and_nest_as_their_keys_do(a in key(), b in key(), selector: [u8; 16]) {
             let (selected, plain) = (EntryId::new("b", &a).select(&selector), EntryId::new("b", &b));
-            prop_assert_eq!(selected.parts(), ("b", a.clone(), &selector[..]));
+            let parts = selected.parts();
+            prop_assert_eq!((parts.bucket, parts.key, parts.selectors), ("b", a.clone(), &selector[..]));
             prop_assert_eq!(selected.bytes() < plain.bytes(), a < b);
             prop_assert_eq!(Scope::prefix("b", &b).contains(selected.bytes()), a.starts_with(&b));
             prop_assert_eq!(Scope::key("b", &b).contains(selected.bytes()), a == b);

@@ -27,11 +27,11 @@ use std::time::Duration;
 pub use blob::{BLOCK, Blob};
 pub use blob_writer::BlobWriter;
 pub use budget::Charge;
-pub use entry::{Content, Entry, Kind, Meta, Provenance, SMALL};
-pub use id::{EntryId, Scope};
+pub use entry::{Content, Entry, Kind, Meta, Provenance, RuleFingerprints, SMALL};
+pub use id::{EntryId, PurgeMode, Scope};
 pub use lookup::{Damaged, Held};
 pub use notes::{Edit, NoteEdit};
-pub use open_blob::OpenBlob;
+pub use open_blob::{OpenBlob, ReadMode};
 pub use paged::WORTH_PAGING;
 pub use walk::Listed;
 
@@ -208,14 +208,14 @@ impl Store {
         }
     }
 
-    /// Removes the mirrored entries of `scope`, or with `soft` marks them stale, durably. Returns how many.
-    pub async fn purge(&self, scope: Scope, soft: bool) -> io::Result<u64> {
+    /// Purges the mirrored entries of `scope`, durably. Returns how many.
+    pub async fn purge(&self, scope: Scope, mode: PurgeMode) -> io::Result<u64> {
         let on_disk = match &self.disk {
-            Some(disk) => disk.ask(|done| Job::Purge(scope.clone(), soft, done)).await,
+            Some(disk) => disk.ask(|done| Job::Purge(scope.clone(), mode, done)).await,
             None => Ok(0),
         };
         let tiers = self.tiers.clone();
-        Ok(off_worker(move || Ok(tiers.purge_memory_only(&scope, soft))).await? + on_disk?)
+        Ok(off_worker(move || Ok(tiers.purge_memory_only(&scope, mode))).await? + on_disk?)
     }
 
     /// Waits until every change so far is in the index, on stable storage.
@@ -238,13 +238,13 @@ impl Store {
         self.in_flight.charge(bytes)
     }
 
-    /// Whether it is worth starting to store that many bytes.
-    pub fn could_keep(&self, bytes: u64) -> bool {
-        bytes <= SMALL
-            || match &self.disk {
-                Some(disk) => bytes <= disk.largest_object(),
-                None => bytes <= (self.memory_blobs.limit() / 2).min(1 << 31),
-            }
+    /// The most that it is worth starting to store of one object.
+    pub fn largest_object(&self) -> u64 {
+        let largest_blob = match &self.disk {
+            Some(disk) => disk.largest_object(),
+            None => (self.memory_blobs.limit() / 2).min(1 << 31),
+        };
+        largest_blob.max(SMALL)
     }
 
     /// An empty blob, which becomes permanent when an entry with it is put.

@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::disk::Job;
-use super::{Entry, Scope, Store, off_worker};
+use super::{Entry, PurgeMode, Scope, Store, off_worker};
 
 /// Changes that take effect together or not at all.
 #[derive(Default)]
@@ -48,7 +48,7 @@ impl Store {
         off_worker(move || {
             Ok(deletes
                 .iter()
-                .map(|scope| tiers.purge_memory_only(scope, false))
+                .map(|scope| tiers.purge_memory_only(scope, PurgeMode::Hard))
                 .sum::<u64>())
         })
         .await

@@ -20,6 +20,13 @@ const VIEWED: u64 = 8 * BLOCK;
 /// For this many seconds after a block was in the page cache, it is taken to be there still.
 const STAYS_CACHED: u32 = 10;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum ReadMode {
+    Copy,
+    /// The bytes may be a view of the mapped file, which is good only for a plaintext HTTP/1 socket.
+    Sendfile,
+}
+
 /// Keeps a blob's file open, and so readable even after the entry is replaced or purged.
 #[derive(Clone)]
 pub struct OpenBlob {
@@ -58,22 +65,23 @@ impl OpenBlob {
         &self.blob
     }
 
-    /// The start of `range`, which must begin in a block that is held. With `view`, the bytes may be a
-    /// mapping of the file, good only for a plaintext socket.
-    pub async fn read(&self, range: Range<u64>, view: bool) -> io::Result<Bytes> {
-        let end = range
-            .end
-            .min(range.start + if view { VIEWED } else { COPIED });
+    /// The start of `range`, which must begin in a block that is held.
+    pub async fn read(&self, range: Range<u64>, mode: ReadMode) -> io::Result<Bytes> {
+        let most = match mode {
+            ReadMode::Copy => COPIED,
+            ReadMode::Sendfile => VIEWED,
+        };
+        let end = range.end.min(range.start + most);
         let end = self
             .blob
             .first_gap(range.start..end)
             .map_or(end, |gap| gap.start);
-        self.prepare(range.start..end, view).await?;
-        self.read_written(range.start..end, view).await
+        self.prepare(range.start..end, mode).await?;
+        self.read_written(range.start..end, mode).await
     }
 
     /// The start of `range`, which this process wrote a moment ago: its blocks need not be complete.
-    pub async fn read_written(&self, range: Range<u64>, view: bool) -> io::Result<Bytes> {
+    pub async fn read_written(&self, range: Range<u64>, mode: ReadMode) -> io::Result<Bytes> {
         let Some(file) = &self.file else {
             return self
                 .piece(range)
@@ -83,7 +91,7 @@ impl OpenBlob {
         match self
             .blob
             .len()
-            .filter(|_| view)
+            .filter(|_| mode == ReadMode::Sendfile)
             .and_then(|length| file.view(length, up_to(VIEWED)))
         {
             Some(bytes) => Ok(bytes),
@@ -108,11 +116,13 @@ impl OpenBlob {
 
     /// Checks the held blocks of `range` that have not been checked since start-up.
     pub async fn verify(&self, range: Range<u64>) -> io::Result<()> {
-        self.prepare(range, false).await
+        self.prepare(range, ReadMode::Copy).await
     }
 
-    /// With `page_in`, also brings the blocks into the page cache, so that `sendfile` will not wait for the disk.
-    async fn prepare(&self, range: Range<u64>, page_in: bool) -> io::Result<()> {
+    /// For `sendfile`, also brings the blocks into the page cache, so that it will not wait for
+    /// the disk.
+    async fn prepare(&self, range: Range<u64>, mode: ReadMode) -> io::Result<()> {
+        let page_in = mode == ReadMode::Sendfile;
         let Some(file) = self.file.as_ref().filter(|_| !range.is_empty()) else {
             return Ok(());
         };

@@ -1,8 +1,8 @@
 //! The state that requests and the disk's writer both change.
 
-use super::Scope;
 use super::memory::Memory;
 use super::slots::{Slot, SlotTable};
+use super::{PurgeMode, Scope};
 
 pub struct Tiers {
     pub memory: Memory,
@@ -29,7 +29,7 @@ impl Tiers {
         }
     }
 
-    pub fn purge_memory_only(&self, scope: &Scope, soft: bool) -> u64 {
+    pub fn purge_memory_only(&self, scope: &Scope, mode: PurgeMode) -> u64 {
         let (mut from, mut purged) = (Vec::new(), 0);
         loop {
             let ids = self.memory.memory_only(scope, &from, 1000);
@@ -47,7 +47,7 @@ impl Tiers {
                     continue;
                 };
                 purged += u64::from(entry.meta.kind != super::Kind::Variants);
-                if soft {
+                if mode == PurgeMode::Soft {
                     let expired = entry.expired();
                     self.memory.keep_in_memory_only(&expired);
                     self.memory.insert(expired);

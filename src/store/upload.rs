@@ -16,7 +16,7 @@ impl Store {
         let disk = self.disk.clone().filter(|_| pinned);
         if disk
             .as_ref()
-            .map_or(pinned || !self.could_keep(length), |disk| {
+            .map_or(pinned || length > self.largest_object(), |disk| {
                 length > disk.room_for_uploads()
             })
         {

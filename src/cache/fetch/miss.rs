@@ -1,218 +1,212 @@
-//! A client's side of a flight: boarding one, and making a response of how it lands.
+//! A client's side of a fetch: what to ask for, leading or following, and making a response of
+//! the result.
 
 use std::sync::Arc;
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, Method, header};
 
+use super::lock::{Coalesce, Fetch, Role, Waiter};
+use super::result::{FetchResult, Sharing};
+use super::task::{self, FetchOptions};
 use crate::cache::context::FetchContext;
-use crate::cache::fetch::lock::{FetchResult, Sharing, Waiter};
-use crate::cache::fetch::task::{self, FetchOptions};
-use crate::cache::read::Candidate;
-use crate::cache::respond::from_store::Restart;
-use crate::cache::respond::portion::{self, Portion};
-use crate::cache::{Cache, CacheRequest, CacheResponse, Error};
+use crate::cache::lookup::Candidate;
+use crate::cache::respond::{self, Portion};
+use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart};
 use crate::clock;
 use crate::freshness::{Directives, Freshness};
-use crate::origin::{Fault, FaultKind, Upstream, is_outage};
+use crate::origin::is_outage;
 use crate::protocol::range::Span;
-use crate::protocol::{Body, Millis, conditional, fields};
-use crate::store::{BLOCK, EntryId, Held};
+use crate::protocol::{Body, Millis, fields};
+use crate::source::{Privacy, Source};
+use crate::store::{BLOCK, EntryId, Held, Meta};
 use crate::telemetry::{Forward, Outcome};
 
-/// What a request has learnt in its earlier rounds.
-#[derive(Default)]
-pub struct Attempt {
-    /// Flights that it waited for in vain.
-    letdowns: u32,
-    /// Asking the origin for a range has not worked.
-    whole: bool,
+/// A request that has waited in vain this often fetches for itself.
+const MAX_VAIN_WAITS: u32 = 2;
+
+/// A request for which the store has nothing fresh.
+pub struct ClientMiss<'a> {
+    pub request: &'a CacheRequest<'a>,
+    pub source: &'a Arc<dyn Source>,
+    pub directives: &'a Directives,
+    pub lock_id: EntryId,
+    pub stale: Option<Candidate>,
+    pub why: Forward,
 }
 
-/// A request that has been let down this often fetches for itself.
-const PATIENCE: u32 = 2;
+/// What a request has learnt before it restarted.
+#[derive(Default)]
+pub struct Attempts {
+    vain_waits: u32,
+    /// Asking the origin for a range has not worked.
+    range_failed: bool,
+}
+
+/// One client, once its fetch has a result.
+struct Served<'a> {
+    miss: &'a ClientMiss<'a>,
+    /// This client's own, where the fetch has the leader's.
+    context: &'a Arc<FetchContext>,
+    fetch: &'a Fetch,
+    role: Role,
+    now: Millis,
+}
 
 impl Cache {
-    /// [`Restart`] means that the request should start over.
     pub(in crate::cache) async fn fetch(
         self: &Arc<Self>,
-        read: &CacheRequest<'_>,
-        upstream: &Arc<Upstream>,
-        id: EntryId,
-        stale: Option<Candidate>,
-        why: Forward,
-        attempt: &mut Attempt,
+        miss: ClientMiss<'_>,
+        attempts: &mut Attempts,
     ) -> Result<CacheResponse, Restart> {
-        let (context, spans) = match FetchContext::new(read, upstream)
-            .and_then(|context| Ok((context, portion::spans(read)?)))
-        {
-            Ok(both) => both,
-            Err(error) => return Ok(CacheResponse::refusal(error)),
+        let request = miss.request;
+        let (context, spans) = match (FetchContext::new(request, miss.source), request.spans()) {
+            (Ok(context), Ok(spans)) => (context, spans),
+            (Err(error), _) | (_, Err(error)) => return Ok(CacheResponse::refusal(error)),
         };
-        let (proxy, client) = (upstream.rule.is_proxy(), read.caller.headers);
-        let uncacheable = self.uncacheable.contains_key(&id.hash());
-        if proxy && !spans.is_empty() && (uncacheable || attempt.whole) {
-            return Ok(self.pass(read, upstream, Body::Empty).await);
+        let hit_for_pass = self.hit_for_pass.contains(&miss.lock_id);
+        let origin_takes_range =
+            !spans.is_empty() && context.miss.narrowing.contains_key(header::RANGE);
+        if origin_takes_range && (hit_for_pass || attempts.range_failed) {
+            return Ok(self
+                .pass(&request.client, &**miss.source, Body::Empty)
+                .await);
         }
-        let is_condition = |name: &_| {
-            conditional::NARROWING.contains(name)
-                && name != header::RANGE
-                && name != header::IF_RANGE
-        };
         let options = FetchOptions {
             span: spans
                 .first()
-                .filter(|_| !attempt.whole)
-                .map(|&span| in_blocks(span)),
-            insists: stale
+                .filter(|_| !attempts.range_failed)
+                .map(|&span| widen_to_blocks(span)),
+            revalidate_if_fresh: miss
+                .stale
                 .as_ref()
-                .is_some_and(|stale| stale.freshness == Freshness::Declined),
-            conditions: if proxy && stale.is_none() {
-                fields::end_to_end(client, is_condition)
-            } else {
-                HeaderMap::new()
-            },
+                .is_some_and(|held| held.freshness == Freshness::Declined),
+            client_conditions: miss.client_conditions(&context),
         };
-        let (delegated, demanding) = (
-            !options.conditions.is_empty(),
-            options.insists || (proxy && Directives::general(client).no_cache),
-        );
-        let alone = uncacheable
-            || attempt.letdowns >= PATIENCE
-            || context.is_head()
-            || context.no_store
-            || delegated
-            || demanding;
-        let waiter = self.lock.join_or_open(id, &context, alone, clock::now());
-        if waiter.leads {
+        let goes_alone = hit_for_pass
+            || attempts.vain_waits >= MAX_VAIN_WAITS
+            || request.client.method == Method::HEAD
+            || context.miss.privacy == Privacy::NoStore
+            || miss.directives.no_cache
+            || options.revalidate_if_fresh
+            || !options.client_conditions.is_empty();
+        let coalesce = if goes_alone {
+            Coalesce::Never
+        } else {
+            Coalesce::WithOthers
+        };
+        let waiter = self
+            .lock
+            .join_or_open(miss.lock_id.clone(), &context, coalesce, clock::now());
+        if waiter.role == Role::Leader {
             task::spawn(self, &waiter.fetch, options);
         }
-        let (fetch, leads) = (waiter.fetch.clone(), waiter.leads);
-        let result = fetch.result.wait().await;
-        let now = clock::now();
-        let failing = match result {
-            FetchResult::Failed(error, _) => error.is_outage(),
-            FetchResult::Arriving(incoming) => is_outage(incoming.meta.status),
-            _ => false,
-        };
-        if let Some(stale) = stale.filter(|stale| failing && stale.lifetime.serves_on_error(now)) {
-            self.store.touch(&stale.held.entry, now);
-            return self
-                .serve(read, &stale.held.entry, Outcome::StaleOnError, now)
-                .await;
-        }
-        let mut turned_away = |sharing: &Sharing, fresh: bool| {
-            // An application may have meant an answer that is stale at once for one client alone.
-            let turned_away =
-                !leads && !(sharing.includes(&fetch.context, &context) && (fresh || !proxy));
-            if turned_away {
-                // Another variant may be worth waiting for; an uncacheable answer is not.
-                attempt.letdowns += if sharing.varies_on.is_some() && fresh {
-                    1
-                } else {
-                    PATIENCE
-                };
-            }
-            turned_away
-        };
-        let shared = |own: Outcome| if leads { own } else { Outcome::Collapsed(why) };
-        let (mut answer, sharing) = match result {
-            FetchResult::AlreadyHeld => return Err(Restart),
-            FetchResult::Confirmed(held, sharing) => {
-                if turned_away(sharing, now < held.entry.meta.lifetime.fresh_until) {
-                    return Err(Restart);
-                }
-                self.store.touch(&held.entry, now);
-                (
-                    self.serve(read, &held.entry, shared(Outcome::Revalidated), now)
-                        .await?,
-                    sharing,
-                )
-            }
-            FetchResult::Arriving(incoming) => {
-                if turned_away(&incoming.sharing, now < incoming.meta.lifetime.fresh_until) {
-                    return Err(Restart);
-                }
-                // The origin has weighed the preconditions that it was sent.
-                let portion = if delegated {
-                    Portion::of_ranges
-                } else {
-                    Portion::of
-                }(read, &incoming.meta, incoming.length);
-                let result = match portion
-                    .map(|portion| {
-                        self.serve_arriving(read, &context, waiter, incoming, portion, now)
-                    })
-                    .transpose()
-                {
-                    Some(result) => result,
-                    None => return attempt.without_range(leads, why),
-                };
-                let outcome = shared(if incoming.kept {
-                    Outcome::Stored(why)
-                } else {
-                    Outcome::Passed(why)
-                });
-                (CacheResponse { result, outcome }, &incoming.sharing)
-            }
-            FetchResult::Failed(error, remembered) => {
-                // A refusal may be down to a header that only the leader sent.
-                if !leads && !failing && context.request.headers != fetch.context.request.headers {
-                    attempt.letdowns = PATIENCE;
-                    return Err(Restart);
-                }
-                let outcome = match remembered {
-                    _ if failing => Outcome::Failed(why),
-                    true => shared(Outcome::Stored(why)),
-                    false => shared(Outcome::Passed(why)),
-                };
-                return Ok(CacheResponse {
-                    result: Err(error.clone()),
-                    outcome,
-                });
-            }
-            &FetchResult::NoRange {
-                unsatisfiable,
-                length,
-            } => {
-                let beyond = |length| spans.iter().all(|span| span.within(length).is_none());
-                if leads
-                    && unsatisfiable
-                    && !client.contains_key(header::IF_RANGE)
-                    && length.map_or(spans.len() == 1, beyond)
-                {
-                    return Ok(CacheResponse {
-                        result: Err(Error::Unsatisfiable(length)),
-                        outcome: Outcome::Passed(why),
-                    });
-                }
-                return attempt.without_range(leads, why);
-            }
-        };
-        if let (true, Ok(response)) = (leads, &mut answer.result) {
-            response.headers_mut().extend(sharing.unshared.clone());
-        }
-        Ok(answer)
+        self.serve_result(&miss, &context, waiter, attempts).await
     }
 
-    /// Revalidates for a client that does not wait for the result.
-    pub(in crate::cache) fn refresh_behind(
+    async fn serve_result(
         self: &Arc<Self>,
-        read: &CacheRequest,
-        upstream: &Arc<Upstream>,
-        id: EntryId,
-        held: &Held,
-        now: Millis,
-    ) {
-        let Ok(context) = FetchContext::new(read, upstream) else {
-            return;
+        miss: &ClientMiss<'_>,
+        context: &Arc<FetchContext>,
+        Waiter {
+            fetch,
+            cursor,
+            role,
+        }: Waiter,
+        attempts: &mut Attempts,
+    ) -> Result<CacheResponse, Restart> {
+        let result = fetch.result.wait().await;
+        let (request, now) = (miss.request, clock::now());
+        let served = Served {
+            miss,
+            context,
+            fetch: &fetch,
+            role,
+            now,
         };
-        // Flights are for GET: a HEAD's could not be joined, so each would start one more.
-        if context.is_head() {
+        if is_failing(result)
+            && let Some(stale) = &miss.stale
+            && stale.lifetime.serves_on_error(now)
+        {
+            self.store.touch(&stale.held.entry, now);
+            return self
+                .serve_held(request, &stale.held.entry, Outcome::StaleOnError, now)
+                .await;
+        }
+        match result {
+            FetchResult::AlreadyHeld => Err(Restart),
+            FetchResult::Revalidated { held, sharing } => {
+                served.check_sharing(sharing, &held.entry.meta, attempts)?;
+                self.store.touch(&held.entry, now);
+                let outcome = served.outcome(Outcome::Revalidated);
+                let mut response = self.serve_held(request, &held.entry, outcome, now).await?;
+                if let (Ok(response), Some(own)) =
+                    (&mut response.result, served.first_hand(sharing))
+                {
+                    response.headers_mut().extend(own.clone());
+                }
+                Ok(response)
+            }
+            FetchResult::Incoming {
+                object,
+                sharing,
+                stored,
+            } => {
+                served.check_sharing(sharing, &object.meta, attempts)?;
+                let outcome = served.fetch_outcome(*stored);
+                let portion = if miss.client_conditions(context).is_empty() {
+                    Portion::of(request, &object.meta, object.length)
+                } else {
+                    // The origin has weighed the preconditions.
+                    Portion::of_ranges(request, &object.meta, object.length)
+                };
+                let portion = match portion {
+                    Ok(portion) => portion,
+                    Err(error) => return Ok(CacheResponse::failure(error, outcome)),
+                };
+                let Some(mut response) =
+                    self.serve_incoming(request, context, cursor, object, portion)
+                else {
+                    return served.retry_without_range(attempts);
+                };
+                match served.first_hand(sharing) {
+                    Some(own) => response.headers_mut().extend(own.clone()),
+                    None => respond::add_age(&mut response, &object.meta, now),
+                }
+                Ok(CacheResponse::success(response, outcome))
+            }
+            FetchResult::Failed { error, remembered } => {
+                served.failure(error, *remembered, attempts)
+            }
+            FetchResult::Unsatisfiable { length } if served.is_unsatisfiable(*length) => Ok(
+                CacheResponse::failure(Error::Unsatisfiable(*length), Outcome::Passed(miss.why)),
+            ),
+            FetchResult::Unsatisfiable { .. } | FetchResult::UnusablePart => {
+                served.retry_without_range(attempts)
+            }
+        }
+    }
+
+    /// For a client that is served the stale copy, and does not wait.
+    pub(in crate::cache) fn revalidate_in_background(
+        self: &Arc<Self>,
+        request: &CacheRequest,
+        source: &Arc<dyn Source>,
+        lock_id: EntryId,
+        held: &Held,
+    ) {
+        // A HEAD's fetch could not be joined, so each one would start another.
+        if request.client.method == Method::HEAD {
             return;
         }
-        let waiter: Waiter = self.lock.join_or_open(id, &context, false, now);
-        if waiter.leads {
-            let span = (!held.entry.is_complete()).then(|| in_blocks(Span::From(0, Some(0))));
+        let Ok(context) = FetchContext::new(request, source) else {
+            return;
+        };
+        let waiter = self
+            .lock
+            .join_or_open(lock_id, &context, Coalesce::WithOthers, clock::now());
+        if waiter.role == Role::Leader {
+            let first_block = Span::From(0, Some(BLOCK - 1));
+            let span = (!held.entry.is_complete()).then_some(first_block);
             task::spawn(
                 self,
                 &waiter.fetch,
@@ -225,34 +219,146 @@ impl Cache {
     }
 }
 
-impl Attempt {
-    /// After a flight that brought the wrong part.
-    fn without_range(&mut self, leads: bool, why: Forward) -> Result<CacheResponse, Restart> {
-        self.letdowns += 1;
-        if leads && std::mem::replace(&mut self.whole, true) {
-            let fault = Fault::new(
-                FaultKind::Unreachable,
-                "a partial answer to a request for the whole",
-            );
-            return Ok(CacheResponse {
-                result: Err(Error::Origin(fault)),
-                outcome: Outcome::Failed(why),
-            });
+impl ClientMiss<'_> {
+    /// The preconditions that the origin gets to weigh, since no copy is held to weigh them by.
+    fn client_conditions(&self, context: &FetchContext) -> HeaderMap {
+        if self.stale.is_some() {
+            return HeaderMap::new();
+        }
+        fields::end_to_end(&context.miss.narrowing, |name| {
+            name != header::RANGE && name != header::IF_RANGE
+        })
+    }
+}
+
+impl Served<'_> {
+    fn outcome(&self, of_leader: Outcome) -> Outcome {
+        match self.role {
+            Role::Leader => of_leader,
+            Role::Follower => Outcome::Collapsed(self.miss.why),
+        }
+    }
+
+    fn fetch_outcome(&self, stored: bool) -> Outcome {
+        let why = self.miss.why;
+        self.outcome(if stored {
+            Outcome::Stored(why)
+        } else {
+            Outcome::Passed(why)
+        })
+    }
+
+    fn first_hand<'s>(&self, sharing: &'s Sharing) -> Option<&'s HeaderMap> {
+        sharing
+            .first_hand
+            .as_ref()
+            .filter(|_| self.role == Role::Leader)
+    }
+
+    /// The headers for the origin: the leader's, and this client's.
+    fn origin_headers(&self) -> (&HeaderMap, &HeaderMap) {
+        (
+            &self.fetch.context.origin_request().headers,
+            &self.context.origin_request().headers,
+        )
+    }
+
+    /// Restarts a follower who may not have this answer.
+    fn check_sharing(
+        &self,
+        sharing: &Sharing,
+        meta: &Meta,
+        attempts: &mut Attempts,
+    ) -> Result<(), Restart> {
+        let fresh = self.now < meta.lifetime.fresh_until;
+        let (leaders, own) = self.origin_headers();
+        if self.role == Role::Leader
+            || (sharing.includes(leaders, own) && (fresh || sharing.when_stale))
+        {
+            return Ok(());
+        }
+        // Another variant may be worth waiting for; an answer that nobody may share is not.
+        let is_other_variant = sharing.vary.is_some() && fresh;
+        attempts.vain_waits += if is_other_variant { 1 } else { MAX_VAIN_WAITS };
+        Err(Restart)
+    }
+
+    fn failure(
+        &self,
+        error: &Error,
+        remembered: bool,
+        attempts: &mut Attempts,
+    ) -> Result<CacheResponse, Restart> {
+        if error.is_outage() {
+            return Ok(CacheResponse::failure(
+                error.clone(),
+                Outcome::Failed(self.miss.why),
+            ));
+        }
+        // A refusal may be down to a header that only the leader sent.
+        let (leaders, own) = self.origin_headers();
+        if self.role == Role::Follower && leaders != own {
+            attempts.vain_waits = MAX_VAIN_WAITS;
+            return Err(Restart);
+        }
+        Ok(CacheResponse::failure(
+            error.clone(),
+            self.fetch_outcome(remembered),
+        ))
+    }
+
+    /// Whether the origin's 416, for the leader's first range, holds for all of this request.
+    fn is_unsatisfiable(&self, length: Option<u64>) -> bool {
+        let request = self.miss.request;
+        if self.role == Role::Follower
+            || request.client.caller.headers.contains_key(header::IF_RANGE)
+        {
+            return false;
+        }
+        let spans = request.spans().unwrap_or_default();
+        match length {
+            Some(length) => spans.iter().all(|span| span.within(length).is_none()),
+            None => spans.len() == 1,
+        }
+    }
+
+    /// After a fetch that brought the wrong part.
+    fn retry_without_range(&self, attempts: &mut Attempts) -> Result<CacheResponse, Restart> {
+        attempts.vain_waits += 1;
+        if self.role == Role::Leader {
+            if attempts.range_failed {
+                let error = Error::bad_answer("a partial answer to a request for the whole");
+                return Ok(CacheResponse::failure(
+                    error,
+                    Outcome::Failed(self.miss.why),
+                ));
+            }
+            attempts.range_failed = true;
         }
         Err(Restart)
     }
 }
 
-/// Widens a span to the blocks that hold it.
-fn in_blocks(span: Span) -> Span {
+fn is_failing(result: &FetchResult) -> bool {
+    match result {
+        FetchResult::Failed { error, .. } => error.is_outage(),
+        FetchResult::Incoming { object, .. } => is_outage(object.meta.status),
+        _ => false,
+    }
+}
+
+/// A cold range is fetched as the whole blocks that hold it.
+fn widen_to_blocks(span: Span) -> Span {
     const LARGEST: u64 = (1 << 62) - 1;
     match span {
-        Span::From(first, last) => Span::From(
-            first.min(LARGEST) / BLOCK * BLOCK,
-            last.filter(|&last| last < LARGEST)
-                .map(|last| last | (BLOCK - 1)),
-        ),
-        // Where the blocks begin is not known yet, but this much more is sure to reach back to a boundary.
+        Span::From(first, last) => {
+            let block_start = first.min(LARGEST) / BLOCK * BLOCK;
+            let block_end = last
+                .filter(|&last| last < LARGEST)
+                .map(|last| last | (BLOCK - 1));
+            Span::From(block_start, block_end)
+        }
+        // Where the blocks begin is not known yet, but one more is sure to reach a boundary.
         Span::Suffix(count) => Span::Suffix(count.min(LARGEST) + BLOCK),
     }
 }

@@ -1,96 +1,108 @@
 //! Keys whose answers depend on request headers.
 //!
-//! The key's own id then holds a list: the `Vary` names as a header, and as its body a random salt followed
-//! by the selectors of the variants, oldest first. The salt is part of each variant's id, so removing the
-//! list puts all of them out of reach at once.
+//! The key's own id then holds a list: the `Vary` names as a header, and as its body a random salt
+//! followed by the selectors of the variants, oldest first. The salt is part of each variant's id,
+//! so removing the list puts all of them out of reach at once.
 
-use bytes::Bytes;
+use std::sync::Arc;
+
 use http::{HeaderMap, header};
 
 use crate::cache::Cache;
-use crate::cache::fetch::lock::Fetch;
+use crate::cache::context::FetchContext;
+use crate::cache::permit::WritePermit;
 use crate::freshness::vary;
 use crate::protocol::{digest, fields};
 use crate::store::{Content, Entry, EntryId, Kind, Meta};
 
-const SALT: usize = 8;
+const SALT_SIZE: usize = 8;
 
-fn names(list: &Entry) -> &str {
-    fields::text(&list.meta.headers, header::VARY).unwrap_or_default()
+/// A hash of a request's values for the `Vary` names.
+pub type Selector = [u8; 16];
+
+pub struct VariantList<'a> {
+    pub entry: &'a Entry,
+    names: &'a str,
+    salt: &'a [u8],
+    selectors: &'a [Selector],
 }
 
-/// The salt and the selectors.
-fn body(list: &Entry) -> (&[u8], &[[u8; 16]]) {
-    let Content::Inline(bytes) = &list.content else {
-        return (&[], &[]);
+impl<'a> VariantList<'a> {
+    /// `None` if the entry is not a list.
+    pub fn of(entry: &'a Entry) -> Option<Self> {
+        let (Kind::Variants, Content::Inline(body)) = (entry.meta.kind, &entry.content) else {
+            return None;
+        };
+        let (salt, selectors) = body.split_at_checked(SALT_SIZE).unwrap_or_default();
+        Some(Self {
+            entry,
+            names: fields::text(&entry.meta.headers, header::VARY).unwrap_or_default(),
+            salt,
+            selectors: selectors.as_chunks().0,
+        })
+    }
+
+    pub fn selector(&self, origin_headers: &HeaderMap) -> Selector {
+        vary::selector(self.names, origin_headers)
+    }
+
+    pub fn id_of(&self, selector: &Selector) -> EntryId {
+        variant_id(&self.entry.id, self.salt, selector)
+    }
+}
+
+fn variant_id(list: &EntryId, salt: &[u8], selector: &Selector) -> EntryId {
+    list.select(&digest::fingerprint([salt, selector]))
+}
+
+fn list_entry(id: &EntryId, names: &str, salt: &[u8], selectors: &[Selector]) -> Arc<Entry> {
+    let meta = Meta {
+        kind: Kind::Variants,
+        headers: HeaderMap::from_iter([(header::VARY, fields::value(names.into()))]),
+        ..Meta::default()
     };
-    let (salt, selectors) = bytes.split_at_checked(SALT).unwrap_or_default();
-    (salt, selectors.as_chunks().0)
-}
-
-pub fn selector(list: &Entry, sent: &HeaderMap) -> [u8; 16] {
-    vary::selector(names(list), sent)
-}
-
-pub fn id(list: &Entry, selector: &[u8; 16]) -> EntryId {
-    list.id
-        .select(&digest::fingerprint([body(list).0, selector]))
+    let body = [salt, selectors.as_flattened()].concat();
+    Entry::new(id.clone(), meta, Content::Inline(body.into()))
 }
 
 impl Cache {
-    /// Enters a variant in the list under `base`, dropping the oldest beyond `limit`, and returns its id.
+    /// Enters the request's variant in the list under `base`, and returns its id. Beyond the limit,
+    /// the oldest variant goes.
     pub(in crate::cache) async fn list_variant(
         &self,
-        fetch: &Fetch,
+        context: &FetchContext,
+        permit: &WritePermit,
         base: &EntryId,
-        varies_on: &str,
-        selector: [u8; 16],
-        limit: usize,
+        names: &str,
     ) -> EntryId {
-        let _one_at_a_time = self.variant_locks[base.hash() as usize % self.variant_locks.len()]
-            .lock()
-            .await;
-        let held = self
-            .store
-            .get(base)
-            .await
-            .ok()
-            .flatten()
-            .map(|held| held.entry);
-        let old = held.filter(|list| list.meta.kind == Kind::Variants);
-        let fresh_salt = digest::random().to_le_bytes();
-        let (mut salt, mut selectors, mut dropped) = (&fresh_salt[..], Vec::new(), Vec::new());
+        let selector = vary::selector(names, &context.origin_request().headers);
+        let lock = &self.variant_locks[base.hash() as usize % self.variant_locks.len()];
+        let _one_at_a_time = lock.lock().await;
+        let held = self.store.get(base).await.ok().flatten();
+        let old = held.as_ref().and_then(|held| VariantList::of(&held.entry));
+        let new_salt = digest::random().to_le_bytes();
+        let mut salt = &new_salt[..];
+        let mut selectors = vec![selector];
+        let mut dropped = Vec::new();
         if let Some(old) = &old {
-            let listed = body(old).1;
-            if names(old) != varies_on {
-                dropped = listed.to_vec();
-            } else if listed.contains(&selector) {
-                return id(old, &selector);
-            } else {
-                let (oldest, kept) = listed.split_at((listed.len() + 1).saturating_sub(limit));
-                (salt, selectors, dropped) = (body(old).0, kept.to_vec(), oldest.to_vec());
+            let mut outdated = old.selectors;
+            if old.names == names {
+                if old.selectors.contains(&selector) {
+                    return old.id_of(&selector);
+                }
+                let excess = (old.selectors.len() + 1).saturating_sub(context.max_variants);
+                outdated = &old.selectors[..excess];
+                selectors = [&old.selectors[excess..], &[selector]].concat();
+                salt = old.salt;
             }
+            dropped.extend(outdated.iter().map(|selector| old.id_of(selector)));
         }
-        selectors.push(selector);
-        let headers = HeaderMap::from_iter([(header::VARY, fields::value(varies_on.into()))]);
-        let content = Content::Inline(Bytes::from([salt, selectors.as_flattened()].concat()));
-        let list = Entry::new(
-            base.clone(),
-            Meta {
-                kind: Kind::Variants,
-                headers,
-                ..Meta::default()
-            },
-            content,
-        );
-        fetch.unless_cancelled(|| {
-            old.iter().for_each(|old| {
-                dropped
-                    .iter()
-                    .for_each(|gone| _ = self.store.remove(&id(old, gone)))
-            });
-            self.store.put(list.clone());
+        permit.unless_revoked(|| {
+            for id in &dropped {
+                self.store.remove(id);
+            }
+            self.store.put(list_entry(base, names, salt, &selectors));
         });
-        id(&list, &selector)
+        variant_id(base, salt, &selector)
     }
 }

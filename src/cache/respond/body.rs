@@ -1,4 +1,5 @@
-//! One client's way through one version: held blocks, runs under way, and fetches of its own.
+//! One client's way through one version's bytes: held blocks, transfers under way, and fetches of
+//! its own for what is missing.
 
 use std::collections::VecDeque;
 use std::io;
@@ -8,181 +9,189 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream;
 
+use super::portion::BodyPart;
 use crate::cache::Cache;
 use crate::cache::context::FetchContext;
-use crate::cache::respond::portion::BodyPart;
-use crate::cache::transfer::buffer::{Cursor, SharedBuffer, Step, TransferError};
-use crate::cache::transfer::download::{Download, Version};
-use crate::cache::transfer::task::{Destination, Transfer};
-use crate::protocol::Body;
-use crate::store::{BLOCK, EntryId, OpenBlob};
+use crate::cache::transfer::{
+    Cursor, Destination, Download, Joined, Patience, SharedBuffer, Step, Transfer, TransferError,
+    Version,
+};
+use crate::protocol::{Body, Extent};
+use crate::store::{BLOCK, Blob, EntryId, Kind, OpenBlob, ReadMode};
 use crate::telemetry::METRICS;
 
 /// Fetched beyond the range of a reader who continues where the held blocks end.
 const READ_AHEAD: u64 = 4 * BLOCK;
+/// Each try either returns bytes or changes where they come from.
+const MAX_TRIES: usize = 8;
 
 pub struct BodyReader {
     pub cache: Arc<Cache>,
-    /// How to fetch bytes that are missing, if that can be done without mixing versions.
-    pub source: Option<(Arc<FetchContext>, Arc<Version>)>,
-    /// The origin is not known to ignore ranges.
-    pub seekable: bool,
-    pub blocks: Option<(EntryId, OpenBlob)>,
+    /// `None` if missing bytes cannot be fetched without the risk of mixing versions.
+    pub refetch: Option<Refetch>,
+    pub patience: Patience,
+    pub blocks: Option<HeldBlocks>,
     pub cursor: Option<Cursor>,
-    pub sendfile: bool,
-    /// The blocks are an upload's.
-    pub pinned: bool,
+    pub read_mode: ReadMode,
+}
+
+pub struct Refetch {
+    pub context: Arc<FetchContext>,
+    pub version: Arc<Version>,
+}
+
+#[derive(Clone)]
+pub struct HeldBlocks {
+    pub id: EntryId,
+    pub open: OpenBlob,
+    pub kind: Kind,
+}
+
+/// How a reader comes by bytes that were missing.
+#[derive(PartialEq)]
+pub enum Supply {
+    OwnTransfer,
+    /// Another request's transfer is bringing them, or just has.
+    SharedTransfer,
 }
 
 impl BodyReader {
-    pub fn into_body(self, pieces: Vec<BodyPart>) -> Body {
-        Body::stream(stream::try_unfold(
-            (self, VecDeque::from(pieces)),
-            |(mut reader, mut pieces)| async {
-                let next = reader
-                    .next(&mut pieces)
-                    .await
-                    .inspect_err(|_| METRICS.broken_responses.increment(1))?;
-                Ok(next.map(|bytes| (bytes, (reader, pieces))))
-            },
-        ))
+    pub fn into_body(self, parts: Vec<BodyPart>) -> Body {
+        let state = (self, VecDeque::from(parts));
+        Body::stream(stream::try_unfold(state, |(mut reader, mut parts)| async {
+            let next = reader.next(&mut parts).await;
+            let next = next.inspect_err(|_| METRICS.broken_responses.increment(1))?;
+            Ok(next.map(|bytes| (bytes, (reader, parts))))
+        }))
     }
 
-    async fn next(&mut self, pieces: &mut VecDeque<BodyPart>) -> io::Result<Option<Bytes>> {
-        loop {
-            match pieces.pop_front() {
-                None => return Ok(None),
-                Some(BodyPart::Text(text)) => return Ok(Some(text)),
-                Some(BodyPart::Bytes(range)) if range.is_empty() => {}
-                Some(BodyPart::Bytes(range)) => {
-                    if let Some(bytes) = self.read(range.clone()).await? {
-                        pieces.push_front(BodyPart::Bytes(
-                            range.start + bytes.len() as u64..range.end,
-                        ));
+    async fn next(&mut self, parts: &mut VecDeque<BodyPart>) -> io::Result<Option<Bytes>> {
+        while let Some(part) = parts.pop_front() {
+            match part {
+                BodyPart::Framing(text) => return Ok(Some(text)),
+                BodyPart::Object(extent) if extent.is_empty() => {}
+                BodyPart::Object(extent) => {
+                    if let Some(bytes) = self.read(extent).await? {
+                        parts.push_front(BodyPart::Object(extent.skip(bytes.len() as u64)));
                         return Ok(Some(bytes));
                     }
                 }
             }
         }
+        Ok(None)
     }
 
-    /// The start of `range`; `None` at the end of a body of unstated length.
-    async fn read(&mut self, range: Range<u64>) -> io::Result<Option<Bytes>> {
-        // Each pass either returns or changes where the bytes come from.
-        for _ in 0..8 {
-            let held = self
-                .blocks
-                .as_ref()
-                .filter(|(_, open)| open.blob().holds(range.start));
-            if let Some((_, open)) = held.filter(|_| {
-                self.cursor
-                    .as_ref()
-                    .is_none_or(|c| !c.has_at_hand(range.start))
-            }) {
-                match open.read(range.clone(), self.sendfile).await {
+    /// The start of `wanted`; `None` at the end of a body of unstated length.
+    async fn read(&mut self, wanted: Extent) -> io::Result<Option<Bytes>> {
+        for _ in 0..MAX_TRIES {
+            if let Some((open, range)) = self.held(wanted) {
+                match open.read(range, self.read_mode).await {
                     Ok(bytes) => return Ok(Some(bytes)),
                     Err(error) => self.give_up_blocks(&error),
                 }
             }
             let Some(cursor) = &self.cursor else {
-                self.fetch(range.clone()).map_err(failure)?;
+                self.fetch(wanted).map_err(failure)?;
                 continue;
             };
-            match cursor.step(range.clone(), self.seekable).await {
+            match cursor.step(wanted, self.patience).await {
                 Step::Bytes(bytes) => return Ok(Some(bytes)),
-                Step::Spooled(open, end) => {
-                    match open.read_written(range.start..end, self.sendfile).await {
+                Step::Written(open, range) => {
+                    match open.read_written(range, self.read_mode).await {
                         Ok(bytes) => return Ok(Some(bytes)),
                         Err(error) => self.give_up_blocks(&error),
                     }
                 }
-                Step::End if range.end == u64::MAX => return Ok(None),
+                Step::End if wanted.end.is_none() => return Ok(None),
                 Step::End | Step::Elsewhere => {}
-                Step::Failed(broken) => return Err(failure(broken)),
+                Step::Failed(error) => return Err(failure(error)),
             }
             self.cursor = None;
         }
         Err(io::Error::other("no fetch brought the bytes"))
     }
 
+    /// The blob to read `wanted` from, unless the transfer has it closer at hand.
+    fn held(&self, wanted: Extent) -> Option<(&OpenBlob, Range<u64>)> {
+        let open = &self.blocks.as_ref()?.open;
+        let in_transfer = |cursor: &Cursor| cursor.has_at_hand(wanted.start);
+        if !open.blob().holds(wanted.start) || self.cursor.as_ref().is_some_and(in_transfer) {
+            return None;
+        }
+        Some((open, wanted.before(open.blob().len()?)))
+    }
+
     /// After damage. The rest comes from the origin, if it still has this version.
-    pub fn give_up_blocks(&mut self, error: &io::Error) {
-        if let Some((id, open)) = self.blocks.take() {
+    fn give_up_blocks(&mut self, error: &io::Error) {
+        if let Some(HeldBlocks { id, open, kind }) = self.blocks.take() {
             tracing::warn!("cannot read {id} from disk: {error}");
-            if !self.pinned {
+            if kind != Kind::Uploaded {
                 self.cache.store.remove_blob(&id, open.blob());
             }
         }
     }
 
-    /// Joins or starts a run for the start of `range`. Returns whether it started one.
-    pub fn fetch(&mut self, range: Range<u64>) -> Result<bool, TransferError> {
-        let (context, version) = self.source.clone().ok_or(TransferError::Changed)?;
-        let blocks = self
+    /// Joins or starts a transfer for the start of `wanted`.
+    pub fn fetch(&mut self, wanted: Extent) -> Result<Supply, TransferError> {
+        let refetch = self.refetch.as_ref().ok_or(TransferError::VersionGone)?;
+        let gap = self
             .blocks
-            .clone()
-            .filter(|(_, open)| !open.blob().is_discarded());
-        let gap = blocks.as_ref().and_then(|(_, open)| {
-            let blob = open.blob();
-            let sequential = (range.start / BLOCK)
-                .checked_sub(1)
-                .is_some_and(|before| blob.holds(before * BLOCK));
-            blob.first_gap(
-                range.start
-                    ..range
-                        .end
-                        .saturating_add(if sequential { READ_AHEAD } else { 0 }),
-            )
-        });
-        let (cursor, buffer, keep) = match blocks.zip(gap) {
-            // It arrived a moment ago.
-            Some((_, gap)) if gap.start > range.start => return Ok(false),
-            Some(((id, blob), gap)) if self.cache.store.could_keep(gap.end - gap.start) => {
-                let (cursor, buffer) =
-                    self.cache
-                        .transfers
-                        .join_or_offer(blob.blob().id(), range.start, gap);
-                (
-                    cursor,
-                    buffer,
-                    Destination::Blocks {
-                        id,
-                        blob,
-                        lasting: false,
-                    },
-                )
+            .as_ref()
+            .and_then(|blocks| gap_to_fetch(blocks.open.blob(), wanted));
+        let (buffer, cursor, destination) = match (self.blocks.clone(), gap) {
+            // They arrived a moment ago.
+            (Some(blocks), _) if blocks.open.blob().holds(wanted.start) => {
+                return Ok(Supply::SharedTransfer);
             }
-            _ if self
-                .blocks
-                .as_ref()
-                .is_some_and(|(_, open)| open.blob().holds(range.start)) =>
+            (Some(HeldBlocks { id, open, .. }), Some(gap))
+                if gap.end - gap.start <= self.cache.store.largest_object() =>
             {
-                return Ok(false);
+                match self
+                    .cache
+                    .transfers
+                    .join_or_offer(open.blob().id(), wanted.start, gap)
+                {
+                    Joined::Running(cursor) => {
+                        self.cursor = Some(cursor);
+                        return Ok(Supply::SharedTransfer);
+                    }
+                    Joined::New(buffer, cursor) => {
+                        let destination = Destination::Blocks {
+                            id,
+                            blob: open,
+                            outlasts_clients: false,
+                        };
+                        (buffer, cursor, destination)
+                    }
+                }
             }
             _ => {
-                let (buffer, cursor) = SharedBuffer::new(range);
-                (cursor, Some(buffer), Destination::Nothing)
+                let (buffer, cursor) = SharedBuffer::new(wanted);
+                (buffer, cursor, Destination::ClientsOnly)
             }
         };
         self.cursor = Some(cursor);
-        let Some(buffer) = buffer else {
-            return Ok(false);
-        };
-        let id = context.cache_key.own().clone();
-        Transfer::new(
-            &self.cache,
-            &buffer,
-            Download::new(context, Some(version), buffer.range()),
-            keep,
-        )
-        .spawn(id);
-        Ok(true)
+        let Refetch { context, version } = refetch;
+        let download = Download::new(context.clone(), Some(version.clone()), buffer.extent());
+        Transfer::new(&self.cache, &buffer, download, destination).spawn(context.cache_key().own());
+        Ok(Supply::OwnTransfer)
     }
 }
 
-fn failure(broken: TransferError) -> io::Error {
-    io::Error::other(match broken {
-        TransferError::Changed => "the rest of this version is not to be had",
+/// The missing blocks to ask for. `None` if the blob takes no more.
+fn gap_to_fetch(blob: &Blob, wanted: Extent) -> Option<Range<u64>> {
+    if blob.is_discarded() {
+        return None;
+    }
+    let range = wanted.before(blob.len()?);
+    let continues_held_blocks = range.start >= BLOCK && blob.holds(range.start - BLOCK);
+    let read_ahead = if continues_held_blocks { READ_AHEAD } else { 0 };
+    blob.first_gap(range.start..range.end + read_ahead)
+}
+
+fn failure(error: TransferError) -> io::Error {
+    io::Error::other(match error {
+        TransferError::VersionGone => "the rest of this version is not to be had",
         TransferError::Other(_) => "the origin failed within the body",
     })
 }

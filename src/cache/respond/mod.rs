@@ -1,5 +1,11 @@
 //! Making a client's response of an object that is held or arriving.
 
 mod body;
-pub mod from_store;
-pub mod portion;
+mod from_origin;
+mod from_store;
+mod portion;
+
+pub use body::HeldBlocks;
+pub use from_origin::Incoming;
+pub use from_store::serve_inline;
+pub use portion::{Portion, add_age, age};

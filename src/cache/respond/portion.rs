@@ -1,172 +1,178 @@
-//! What a request's conditions and ranges make of an object, and the response's head. No I/O.
+//! Which portion of an object a request's conditions and ranges select, and the response's head.
+//! No I/O.
 
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, Response, StatusCode};
 
 use crate::cache::{CacheRequest, Error};
 use crate::protocol::conditional::{self, Verdict};
 use crate::protocol::range::{self, ContentRange};
-use crate::protocol::{Body, Millis, digest, fields};
+use crate::protocol::{Body, Extent, Millis, digest, fields};
 use crate::store::{Kind, Meta};
 
 #[derive(PartialEq)]
 pub enum Portion {
     NotModified,
     Whole,
-    Parts(Vec<Range<u64>>),
+    Ranges(Vec<Range<u64>>),
 }
 
 /// A piece of a response's body.
 pub enum BodyPart {
-    /// The framing of a multipart body.
-    Text(Bytes),
-    /// Of the object; open-ended if its length is unknown.
-    Bytes(Range<u64>),
+    /// Between the parts of a multipart body.
+    Framing(Bytes),
+    Object(Extent),
 }
 
 impl Portion {
-    pub fn of(read: &CacheRequest, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
-        let client = read.caller.headers;
-        if !meta.status.is_success()
-            || !client
-                .keys()
-                .any(|name| conditional::NARROWING.contains(name))
-        {
+    pub fn of(request: &CacheRequest, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
+        let headers = request.client.caller.headers;
+        let narrows = headers
+            .keys()
+            .any(|name| conditional::NARROWING.contains(name));
+        if !narrows || !meta.status.is_success() {
             return Ok(Self::Whole);
         }
-        match conditional::evaluate(client, &meta.headers) {
+        match conditional::evaluate(headers, &meta.headers) {
             Verdict::Failed => Err(Error::PreconditionFailed),
             Verdict::NotModified => Ok(Self::NotModified),
-            Verdict::Proceed => Self::of_ranges(read, meta, length),
+            Verdict::Proceed => Self::of_ranges(request, meta, length),
         }
     }
 
     /// Leaves the preconditions aside.
-    pub fn of_ranges(read: &CacheRequest, meta: &Meta, length: Option<u64>) -> Result<Self, Error> {
-        let spans = spans(read)?;
-        let applies = !spans.is_empty()
-            && meta.status == StatusCode::OK
-            && conditional::range_applies(read.caller.headers, &meta.headers);
-        match length
-            .filter(|_| applies)
-            .map(|length| range::resolve(&spans, length))
-        {
-            None => Ok(Self::Whole),
-            Some(parts) if parts.is_empty() => Err(Error::Unsatisfiable(length)),
-            Some(parts) => Ok(Self::Parts(parts)),
-        }
-    }
-
-    /// The ranges of the object that the response carries.
-    pub fn ranges(&self, read: &CacheRequest, length: Option<u64>) -> Vec<Range<u64>> {
-        match self {
-            Self::Whole if read.method != Method::HEAD => {
-                std::iter::once(0..length.unwrap_or(u64::MAX)).collect()
-            }
-            Self::Parts(parts) => parts.clone(),
-            _ => Vec::new(),
-        }
-    }
-
-    /// The response without its body, and the pieces that make the body of a 206.
-    pub fn head(
-        self,
+    pub fn of_ranges(
+        request: &CacheRequest,
         meta: &Meta,
         length: Option<u64>,
-        now: Option<Millis>,
-    ) -> (Response<Body>, Vec<BodyPart>) {
-        let (status, mut headers, pieces) = match self {
-            Self::Whole => (meta.status, meta.headers.clone(), Vec::new()),
-            Self::NotModified => {
-                let describes_body = |name: &_| {
-                    name != header::CONTENT_LOCATION
-                        && header::HeaderName::as_str(name).starts_with("content-")
-                };
-                (
-                    StatusCode::NOT_MODIFIED,
-                    fields::end_to_end(&meta.headers, |name| !describes_body(name)),
-                    Vec::new(),
-                )
-            }
-            Self::Parts(parts) => {
-                let mut headers = meta.headers.clone();
-                let pieces = frame(&mut headers, parts, length.unwrap_or_default());
-                (StatusCode::PARTIAL_CONTENT, headers, pieces)
-            }
+    ) -> Result<Self, Error> {
+        let spans = request.spans()?;
+        let applies = !spans.is_empty()
+            && meta.status == StatusCode::OK
+            && conditional::range_applies(request.client.caller.headers, &meta.headers);
+        let Some(length) = length.filter(|_| applies) else {
+            return Ok(Self::Whole);
         };
-        if let Some(age) = now.and_then(|now| age(meta, now)) {
-            headers.insert(header::AGE, age.into());
+        let ranges = range::resolve(&spans, length);
+        if ranges.is_empty() {
+            return Err(Error::Unsatisfiable(Some(length)));
         }
+        Ok(Self::Ranges(ranges))
+    }
+
+    /// The response without its body, and the parts that make that body.
+    pub fn head(
+        self,
+        method: &Method,
+        meta: &Meta,
+        length: Option<u64>,
+    ) -> (Response<Body>, Vec<BodyPart>) {
         let mut response = Response::new(Body::Empty);
-        (*response.status_mut(), *response.headers_mut()) = (status, headers);
-        (response, pieces)
+        let mut parts = Vec::new();
+        match self {
+            Self::NotModified => {
+                *response.status_mut() = StatusCode::NOT_MODIFIED;
+                *response.headers_mut() =
+                    fields::end_to_end(&meta.headers, |name| !describes_body(name));
+            }
+            Self::Whole => {
+                *response.status_mut() = meta.status;
+                *response.headers_mut() = meta.headers.clone();
+                if method != Method::HEAD {
+                    parts.push(BodyPart::Object(Extent::whole(length)));
+                }
+            }
+            Self::Ranges(ranges) => {
+                *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+                *response.headers_mut() = meta.headers.clone();
+                parts = frame(response.headers_mut(), ranges, length.unwrap_or_default());
+            }
+        }
+        (response, parts)
     }
 }
 
-/// The ranges that a GET asks for.
-pub fn spans(read: &CacheRequest) -> Result<Vec<range::Span>, Error> {
-    let spans = if read.method == Method::GET {
-        range::requested(read.caller.headers)
-    } else {
-        Vec::new()
+/// The stretches of the object that `parts` carry.
+pub fn extents(parts: &[BodyPart]) -> impl Iterator<Item = Extent> {
+    parts.iter().filter_map(|part| match part {
+        BodyPart::Framing(_) => None,
+        BodyPart::Object(extent) => Some(*extent),
+    })
+}
+
+/// The body that `parts` make of an object that is in one piece.
+pub fn cut(object: &Bytes, parts: &[BodyPart]) -> Body {
+    let bytes_of = |part: &BodyPart| match part {
+        BodyPart::Framing(text) => text.clone(),
+        BodyPart::Object(extent) => {
+            let range = extent.before(object.len() as u64);
+            object.slice(range.start as usize..range.end as usize)
+        }
     };
-    if spans.len() > read.max_ranges {
-        Err(Error::TooManyRanges(read.max_ranges))
-    } else {
-        Ok(spans)
+    match parts {
+        [part] => Body::full(bytes_of(part)),
+        parts => Body::full(parts.iter().map(bytes_of).collect::<Vec<_>>().concat()),
     }
 }
 
 /// In seconds. An upload is at its origin here, and has none.
 pub fn age(meta: &Meta, now: Millis) -> Option<u64> {
-    (meta.kind == Kind::Mirrored).then(|| (meta.timing.age(now) / 1000).min(1 << 31))
+    const OLDEST: u64 = 1 << 31;
+    (meta.kind == Kind::Mirrored).then(|| (meta.timing.age(now) / 1000).min(OLDEST))
 }
 
-/// Turns the whole object's headers into those of `parts`.
-fn frame(headers: &mut HeaderMap, parts: Vec<Range<u64>>, length: u64) -> Vec<BodyPart> {
-    digest::HEADERS
-        .iter()
-        .for_each(|name| drop(headers.remove(*name)));
+pub fn add_age(response: &mut Response<Body>, meta: &Meta, now: Millis) {
+    if let Some(age) = age(meta, now) {
+        response.headers_mut().insert(header::AGE, age.into());
+    }
+}
+
+fn describes_body(name: &HeaderName) -> bool {
+    name != header::CONTENT_LOCATION && name.as_str().starts_with("content-")
+}
+
+/// Turns the whole object's headers into those of `ranges`.
+fn frame(headers: &mut HeaderMap, ranges: Vec<Range<u64>>, length: u64) -> Vec<BodyPart> {
+    for name in digest::HEADERS {
+        headers.remove(name);
+    }
     let stated = |range: &Range<u64>| ContentRange {
         range: range.clone(),
         length,
     };
-    let mut pieces = Vec::new();
-    if let [part] = &parts[..] {
+    let mut parts = Vec::new();
+    if let [range] = &ranges[..] {
         headers.insert(
             header::CONTENT_RANGE,
-            fields::value(stated(part).to_string()),
+            fields::value(stated(range).to_string()),
         );
-        pieces.push(BodyPart::Bytes(part.clone()));
+        parts.push(BodyPart::Object(range.clone().into()));
     } else {
         let boundary = format!("{:016x}{:016x}", digest::random(), digest::random());
-        let kind = fields::text(headers, header::CONTENT_TYPE)
+        let content_type = fields::text(headers, header::CONTENT_TYPE)
             .map(|kind| format!("Content-Type: {kind}\r\n"))
             .unwrap_or_default();
-        for part in parts {
-            let head = format!(
-                "\r\n--{boundary}\r\n{kind}Content-Range: {}\r\n\r\n",
-                stated(&part)
-            );
-            pieces.extend([BodyPart::Text(head.into()), BodyPart::Bytes(part)]);
+        for range in ranges {
+            let stated = stated(&range);
+            let head = format!("\r\n--{boundary}\r\n{content_type}Content-Range: {stated}\r\n\r\n");
+            parts.push(BodyPart::Framing(head.into()));
+            parts.push(BodyPart::Object(range.into()));
         }
-        pieces.push(BodyPart::Text(format!("\r\n--{boundary}--\r\n").into()));
+        parts.push(BodyPart::Framing(format!("\r\n--{boundary}--\r\n").into()));
+        let multipart = format!("multipart/byteranges; boundary={boundary}");
         headers.remove(header::CONTENT_RANGE);
-        headers.insert(
-            header::CONTENT_TYPE,
-            fields::value(format!("multipart/byteranges; boundary={boundary}")),
-        );
+        headers.insert(header::CONTENT_TYPE, fields::value(multipart));
     }
-    let size = |piece: &BodyPart| match piece {
-        BodyPart::Text(text) => text.len() as u64,
-        BodyPart::Bytes(range) => range.end - range.start,
+    let size = |part: &BodyPart| match part {
+        BodyPart::Framing(text) => text.len() as u64,
+        BodyPart::Object(extent) => extent.len().unwrap_or_default(),
     };
     headers.insert(
         header::CONTENT_LENGTH,
-        pieces.iter().map(size).sum::<u64>().into(),
+        parts.iter().map(size).sum::<u64>().into(),
     );
-    pieces
+    parts
 }

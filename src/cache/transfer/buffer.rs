@@ -3,93 +3,158 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
 
-use crate::cache::Error;
+use super::TransferError;
+use crate::protocol::Extent;
 use crate::store::{BLOCK, OpenBlob};
 
-/// How far an unkept run reads ahead of the reader that sets its pace.
+/// How far a transfer that is not stored reads ahead of the reader who sets its pace.
 const LEAD: u64 = 128 << 10;
 
 /// How long one reader may keep others waiting, when it could not fetch the rest for itself.
-const LAGGARD: std::time::Duration = std::time::Duration::from_secs(5);
+const LAGGARD: Duration = Duration::from_secs(5);
 
 pub struct SharedBuffer {
     state: Mutex<State>,
     /// For readers: there are new bytes, or a new phase.
     arrived: Notify,
-    /// For the pump: a reader has moved or left.
+    /// For the transfer: a reader has moved or left.
     wanted: Notify,
 }
 
 struct State {
-    range: Range<u64>,
+    extent: Extent,
     /// Everything before this has arrived.
     position: u64,
-    /// The latest chunks, by offset.
-    window: VecDeque<(u64, Bytes)>,
-    /// From the start of the range up to this offset, the bytes are in this blob.
-    spooled: Option<(OpenBlob, u64)>,
+    /// The latest chunks.
+    window: VecDeque<Chunk>,
+    written: Option<Written>,
     phase: Phase,
     /// The next offset that each reader wants; `None` marks a free place.
     readers: Vec<Option<u64>>,
-    free: Vec<usize>,
+    free_places: Vec<usize>,
     /// Readers before this offset kept the others waiting, and were left behind.
     abandoned_below: u64,
 }
 
+struct Chunk {
+    start: u64,
+    bytes: Bytes,
+}
+
+/// From the start of the extent up to `end`, the bytes are in `blob`.
+struct Written {
+    blob: OpenBlob,
+    end: u64,
+}
+
 #[derive(Clone)]
-pub enum Phase {
+enum Phase {
     Starting,
     Flowing,
     Done,
     Failed(TransferError),
 }
 
-#[derive(Clone, Debug)]
-pub enum TransferError {
-    /// The origins have another version now.
-    Changed,
-    Other(Error),
+/// Who sets the pace of a transfer that is not stored.
+#[derive(Clone, Copy)]
+pub enum Pace {
+    /// A reader more than `window` bytes behind the fastest must fetch the rest for itself.
+    Fastest { window: u64 },
+    /// Unless the slowest keeps the others waiting too long.
+    Slowest,
+}
+
+/// What a reader does when the transfer is still far from the bytes that it wants.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    Wait,
+    /// The origin serves ranges, so a fetch of its own is quicker.
+    Leave,
 }
 
 /// What a reader finds at its offset.
 pub enum Step {
     Bytes(Bytes),
-    /// In the blob, up to that offset.
-    Spooled(OpenBlob, u64),
-    /// The run has ended just here.
+    /// That range is in the blob.
+    Written(OpenBlob, Range<u64>),
+    /// The transfer has ended just here.
     End,
-    /// This run will not bring it, or not soon.
+    /// This transfer will not bring it, or not soon.
     Elsewhere,
     Failed(TransferError),
 }
 
-/// A reader's place in a run.
+/// A reader's place in a buffer.
 pub struct Cursor {
     buffer: Arc<SharedBuffer>,
     place: usize,
 }
 
-fn is_far_ahead(offset: u64, position: u64) -> bool {
-    offset / BLOCK > position / BLOCK + 1
+impl Chunk {
+    fn end(&self) -> u64 {
+        self.start + self.bytes.len() as u64
+    }
+}
+
+impl State {
+    fn is_live(&self) -> bool {
+        matches!(self.phase, Phase::Starting | Phase::Flowing)
+    }
+
+    fn is_far_ahead(&self, offset: u64) -> bool {
+        offset / BLOCK > self.position / BLOCK + 1
+    }
+
+    fn window_start(&self) -> u64 {
+        self.window
+            .front()
+            .map_or(self.position, |chunk| chunk.start)
+    }
+
+    fn chunk_at(&self, offset: u64) -> Option<&Chunk> {
+        let passed = self.window.partition_point(|chunk| chunk.end() <= offset);
+        self.window
+            .get(passed)
+            .filter(|chunk| chunk.start <= offset)
+    }
+
+    fn written_at(&self, offset: u64) -> Option<&Written> {
+        let has_it = |written: &&Written| (self.extent.start..written.end).contains(&offset);
+        self.written.as_ref().filter(has_it)
+    }
+
+    fn drop_chunks_before(&mut self, offset: u64) {
+        let passed = self.window.partition_point(|chunk| chunk.end() <= offset);
+        self.window.drain(..passed);
+    }
+
+    /// The offsets of the slowest and the fastest reader who still count.
+    fn slowest_and_fastest(&self) -> Option<(u64, u64)> {
+        let offsets = self.readers.iter().flatten().copied();
+        let counted = offsets.filter(|&offset| offset >= self.abandoned_below);
+        counted.clone().min().zip(counted.max())
+    }
 }
 
 impl SharedBuffer {
     /// With its first reader.
-    pub fn new(range: Range<u64>) -> (Arc<Self>, Cursor) {
+    pub fn new(extent: Extent) -> (Arc<Self>, Cursor) {
         let state = State {
-            position: range.start,
+            extent,
+            position: extent.start,
             window: VecDeque::new(),
-            spooled: None,
+            written: None,
             phase: Phase::Starting,
-            readers: vec![Some(range.start)],
-            free: Vec::new(),
+            readers: vec![Some(extent.start)],
+            free_places: Vec::new(),
             abandoned_below: 0,
-            range,
         };
         let buffer = Arc::new(Self {
             state: Mutex::new(state),
@@ -102,32 +167,28 @@ impl SharedBuffer {
     /// `None` if some of what has arrived is gone again.
     pub fn cursor_from_start(self: &Arc<Self>) -> Option<Cursor> {
         let mut state = self.state.lock();
-        let spooled = state
-            .spooled
-            .as_ref()
-            .map_or(state.range.start, |&(_, end)| end);
-        let whole = spooled
-            >= state
-                .window
-                .front()
-                .map_or(state.position, |&(offset, _)| offset);
-        let start = state.range.start;
-        (whole && !matches!(state.phase, Phase::Failed(_))).then(|| self.enter(&mut state, start))
+        let start = state.extent.start;
+        let written = state.written.as_ref().map_or(start, |written| written.end);
+        if written < state.window_start() || matches!(state.phase, Phase::Failed(_)) {
+            return None;
+        }
+        Some(self.enter(&mut state, start))
     }
 
-    /// `None` unless the run is about to bring `offset`.
+    /// `None` unless the transfer is about to bring `offset`.
     pub fn cursor_at(self: &Arc<Self>, offset: u64) -> Option<Cursor> {
         let mut state = self.state.lock();
-        let live = matches!(state.phase, Phase::Starting | Phase::Flowing);
-        (live && state.range.contains(&offset) && !is_far_ahead(offset, state.position))
-            .then(|| self.enter(&mut state, offset))
+        if !state.is_live() || !state.extent.contains(offset) || state.is_far_ahead(offset) {
+            return None;
+        }
+        Some(self.enter(&mut state, offset))
     }
 
     fn enter(self: &Arc<Self>, state: &mut State, offset: u64) -> Cursor {
-        let place = state
-            .free
-            .pop()
-            .unwrap_or_else(|| (state.readers.len(), state.readers.push(None)).0);
+        let place = state.free_places.pop().unwrap_or(state.readers.len());
+        if place == state.readers.len() {
+            state.readers.push(None);
+        }
         state.readers[place] = Some(offset);
         Cursor {
             buffer: self.clone(),
@@ -135,19 +196,19 @@ impl SharedBuffer {
         }
     }
 
-    /// Its range, and how far it has come.
-    pub fn progress(&self) -> (Range<u64>, u64) {
-        let state = self.state.lock();
-        (state.range.clone(), state.position)
+    pub fn extent(&self) -> Extent {
+        self.state.lock().extent
     }
 
-    pub fn range(&self) -> Range<u64> {
-        self.state.lock().range.clone()
+    /// Its extent, and how far it has come.
+    pub fn progress(&self) -> (Extent, u64) {
+        let state = self.state.lock();
+        (state.extent, state.position)
     }
 
     pub fn readers(&self) -> usize {
         let state = self.state.lock();
-        state.readers.len() - state.free.len()
+        state.readers.len() - state.free_places.len()
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -156,101 +217,102 @@ impl SharedBuffer {
         result
     }
 
-    pub fn begin(&self, range: Range<u64>) {
+    /// For when the origin has answered.
+    pub fn begin(&self, extent: Extent) {
         self.change(|state| {
-            (state.position, state.range, state.phase) = (range.start, range, Phase::Flowing)
+            state.extent = extent;
+            state.position = extent.start;
+            state.phase = Phase::Flowing;
         });
     }
 
-    pub fn publish(&self, chunk: Bytes) {
+    pub fn publish(&self, bytes: Bytes) {
         self.change(|state| {
-            let offset = state.position;
-            state.position += chunk.len() as u64;
-            state.window.push_back((offset, chunk));
+            let chunk = Chunk {
+                start: state.position,
+                bytes,
+            };
+            state.position = chunk.end();
+            state.window.push_back(chunk);
         });
     }
 
-    /// The blob has everything up to `end`, so the window need not. Returns how far readers can now get.
-    pub fn spooled(&self, blob: &OpenBlob, end: u64) -> u64 {
+    /// The blob has everything up to `end`, so the window need not. Returns how far readers can
+    /// now get.
+    pub fn publish_written(&self, blob: &OpenBlob, end: u64) -> u64 {
         self.change(|state| {
             state.position = state.position.max(end);
-            state
-                .window
-                .retain(|(offset, chunk)| offset + chunk.len() as u64 > end);
-            state.spooled = Some((blob.clone(), end));
+            state.drop_chunks_before(end);
+            state.written = Some(Written {
+                blob: blob.clone(),
+                end,
+            });
             state.position
         })
     }
 
     /// Replaces the window by the whole body, which pins none of the origin's buffers.
-    pub fn gathered(&self, body: Bytes) {
+    pub fn publish_whole(&self, bytes: Bytes) {
         self.change(|state| {
-            (state.position, state.window) = (body.len() as u64, [(0, body)].into())
+            state.position = bytes.len() as u64;
+            state.window = [Chunk { start: 0, bytes }].into();
         });
     }
 
-    /// All of a small body that has arrived.
-    pub fn whole(&self, length: Option<u64>) -> Option<Bytes> {
+    /// A small body of that length, if all of it has arrived.
+    pub fn whole(&self, length: u64) -> Option<Bytes> {
         let state = self.state.lock();
-        let (_, body) = state
-            .window
-            .front()
-            .filter(|_| matches!(state.phase, Phase::Done))?;
-        (Some(body.len() as u64) == length).then(|| body.clone())
+        let first = state.window.front()?;
+        let is_whole = matches!(state.phase, Phase::Done) && first.bytes.len() as u64 == length;
+        is_whole.then(|| first.bytes.clone())
     }
 
     /// Only the first ending counts.
-    pub fn end(&self, phase: Phase) {
+    pub fn end(&self, result: Result<(), TransferError>) {
         self.change(|state| {
-            if matches!(state.phase, Phase::Starting | Phase::Flowing) {
-                state.phase = phase;
+            if state.is_live() {
+                state.phase = result.map_or_else(Phase::Failed, |()| Phase::Done);
             }
         });
     }
 
-    /// For a run that is not being kept: waits until a reader needs more, and returns false once all have left.
-    /// With `behind`, the fastest reader sets the pace, and one that is more than that many bytes behind it
-    /// falls out of the window. Without, the slowest does, unless it keeps the others waiting too long.
-    pub async fn pace(&self, mut behind: Option<u64>) -> bool {
-        let mut patience_ends = None;
+    /// For a transfer that is not stored: waits until a reader needs more. Returns false once all
+    /// have left.
+    pub async fn await_demand(&self, mut pace: Pace) -> bool {
+        // Set once the fastest reader has to wait for the slowest.
+        let mut deadline = None;
         loop {
             let moved = self.wanted.notified();
             {
                 let mut state = self.state.lock();
-                // One who has fallen out of the window already no longer counts.
-                let wants = || {
-                    state
-                        .readers
-                        .iter()
-                        .flatten()
-                        .copied()
-                        .filter(|&offset| offset >= state.abandoned_below)
-                };
-                let (Some(slowest), Some(fastest)) = (wants().min(), wants().max()) else {
+                let Some((slowest, fastest)) = state.slowest_and_fastest() else {
                     return false;
                 };
-                let keep_from = behind.map_or(slowest, |behind| {
-                    slowest.max(fastest.min(state.position).saturating_sub(behind))
-                });
-                let passed = state
-                    .window
-                    .partition_point(|(offset, chunk)| offset + chunk.len() as u64 <= keep_from);
-                state.window.drain(..passed);
-                if behind.is_some() && patience_ends.is_some() {
+                let (pacemaker, keep_from) = match pace {
+                    Pace::Slowest => (slowest, slowest),
+                    Pace::Fastest { window } => {
+                        let window_start = fastest.min(state.position).saturating_sub(window);
+                        (fastest, slowest.max(window_start))
+                    }
+                };
+                state.drop_chunks_before(keep_from);
+                if matches!(pace, Pace::Fastest { .. }) && deadline.is_some() {
                     state.abandoned_below = keep_from;
                 }
-                if state.position
-                    < (if behind.is_some() { fastest } else { slowest }).saturating_add(LEAD)
-                {
+                if state.position < pacemaker.saturating_add(LEAD) {
                     return true;
                 }
-                if behind.is_none() && fastest >= state.position {
-                    patience_ends.get_or_insert_with(|| tokio::time::Instant::now() + LAGGARD);
+                if matches!(pace, Pace::Slowest) && fastest >= state.position {
+                    deadline.get_or_insert_with(|| Instant::now() + LAGGARD);
                 }
             }
-            match patience_ends.filter(|_| behind.is_none()) {
-                Some(end) => behind = tokio::time::timeout_at(end, moved).await.err().map(|_| 0),
-                None => moved.await,
+            match (pace, deadline) {
+                (Pace::Slowest, Some(deadline)) => {
+                    if timeout_at(deadline, moved).await.is_err() {
+                        pace = Pace::Fastest { window: 0 };
+                    }
+                }
+                _ => moved.await,
             }
         }
     }
@@ -261,18 +323,11 @@ impl Cursor {
         &self.buffer
     }
 
-    /// Whether the run has `offset` now, in its window or in its blob.
+    /// Whether the buffer has `offset` now, in its window or in its blob.
     pub fn has_at_hand(&self, offset: u64) -> bool {
         let state = self.buffer.state.lock();
-        let in_window = state
-            .window
-            .front()
-            .is_some_and(|&(start, _)| (start..state.position).contains(&offset));
-        in_window
-            || state
-                .spooled
-                .as_ref()
-                .is_some_and(|&(_, end)| (state.range.start..end).contains(&offset))
+        (state.window_start()..state.position).contains(&offset)
+            || state.written_at(offset).is_some()
     }
 
     /// Waits until the origin has answered.
@@ -282,56 +337,48 @@ impl Cursor {
             let phase = self.buffer.state.lock().phase.clone();
             match phase {
                 Phase::Starting => arrived.await,
-                Phase::Failed(broken) => return Err(broken),
+                Phase::Failed(error) => return Err(error),
                 Phase::Flowing | Phase::Done => return Ok(()),
             }
         }
     }
 
-    /// Waits for the start of `range`. A reader that `may_leave` does not wait for a run that is far behind it.
-    pub async fn step(&self, range: Range<u64>, may_leave: bool) -> Step {
+    /// Waits for the start of `wanted`.
+    pub async fn step(&self, wanted: Extent, patience: Patience) -> Step {
         loop {
             let arrived = self.buffer.arrived.notified();
-            if let Some(step) = self.try_step(&range, may_leave) {
+            if let Some(step) = self.try_step(wanted, patience) {
                 return step;
             }
             arrived.await;
         }
     }
 
-    fn try_step(&self, range: &Range<u64>, may_leave: bool) -> Option<Step> {
-        let (mut state, offset) = (self.buffer.state.lock(), range.start);
-        let leaves = may_leave && is_far_ahead(offset, state.position);
-        if !leaves && state.readers[self.place].replace(offset) != Some(offset) {
+    fn try_step(&self, wanted: Extent, patience: Patience) -> Option<Step> {
+        let mut state = self.buffer.state.lock();
+        let offset = wanted.start;
+        let leaves = patience == Patience::Leave && state.is_far_ahead(offset);
+        if !leaves && state.readers[self.place] != Some(offset) {
+            state.readers[self.place] = Some(offset);
             self.buffer.wanted.notify_one();
         }
-        let chunk = state
-            .window
-            .partition_point(|&(start, _)| start <= offset)
-            .checked_sub(1)
-            .map(|at| &state.window[at]);
-        if let Some((start, chunk)) =
-            chunk.filter(|(start, chunk)| offset < start + chunk.len() as u64)
-        {
-            let end = (range.end - start).min(chunk.len() as u64);
-            return Some(Step::Bytes(
-                chunk.slice((offset - start) as usize..end as usize),
+        if let Some(chunk) = state.chunk_at(offset) {
+            let range = wanted.before(chunk.end());
+            let within = (range.start - chunk.start) as usize..(range.end - chunk.start) as usize;
+            return Some(Step::Bytes(chunk.bytes.slice(within)));
+        }
+        if let Some(written) = state.written_at(offset) {
+            return Some(Step::Written(
+                written.blob.clone(),
+                wanted.before(written.end),
             ));
         }
-        if let Some((blob, end)) = state
-            .spooled
-            .as_ref()
-            .filter(|(_, end)| (state.range.start..*end).contains(&offset))
-        {
-            return Some(Step::Spooled(blob.clone(), range.end.min(*end)));
-        }
+        let out_of_reach = offset < state.position || state.extent.ends_by(offset) || leaves;
         match &state.phase {
             Phase::Done if offset == state.position => Some(Step::End),
-            _ if offset < state.position || offset >= state.range.end || leaves => {
-                Some(Step::Elsewhere)
-            }
             Phase::Done => Some(Step::Elsewhere),
-            Phase::Failed(broken) => Some(Step::Failed(broken.clone())),
+            _ if out_of_reach => Some(Step::Elsewhere),
+            Phase::Failed(error) => Some(Step::Failed(error.clone())),
             Phase::Starting | Phase::Flowing => None,
         }
     }
@@ -341,7 +388,7 @@ impl Drop for Cursor {
     fn drop(&mut self) {
         let mut state = self.buffer.state.lock();
         state.readers[self.place] = None;
-        state.free.push(self.place);
+        state.free_places.push(self.place);
         self.buffer.wanted.notify_one();
     }
 }

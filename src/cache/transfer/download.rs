@@ -1,112 +1,65 @@
-//! The bytes of one version, in order, from whichever origin still has it.
+//! The bytes of one version, in order, from whichever origin still has it. A body that breaks
+//! off is resumed by range.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{Method, header};
 
+use super::{TransferError, Version};
 use crate::cache::Error;
 use crate::cache::context::FetchContext;
-use crate::cache::transfer::buffer::TransferError;
-use crate::origin::{Fault, FaultKind, OriginBody, OriginResponse, is_outage};
+use crate::origin::{NotAccepted, OriginBody, OriginRequest, OriginResponse, is_outage};
+use crate::protocol::Extent;
 use crate::protocol::digest::Check;
-use crate::protocol::range::{ContentRange, Span};
-use crate::protocol::{conditional, fields};
+use crate::protocol::range::Span;
 use crate::telemetry::METRICS;
 
-/// A feed gives up after this many requests in a row that each brought less than [`HEADWAY`].
+/// It gives up after this many requests in a row that each brought less than [`HEADWAY`].
 const MAX_STALLS: u32 = 5;
 const HEADWAY: u64 = 64 << 10;
-
-/// What another answer must match for its bytes to be joined to the ones we have.
-pub struct Version {
-    headers: HeaderMap,
-    length: Option<u64>,
-}
-
-impl Version {
-    /// `None` without a strong validator.
-    pub fn of(status: StatusCode, headers: &HeaderMap, length: Option<u64>) -> Option<Arc<Self>> {
-        conditional::strong_validator(headers).filter(|_| status == StatusCode::OK)?;
-        let names = [
-            header::ETAG,
-            header::LAST_MODIFIED,
-            header::DATE,
-            header::CONTENT_ENCODING,
-        ];
-        let copies = names.iter().flat_map(|name| {
-            headers
-                .get_all(name)
-                .iter()
-                .map(|value| (name.clone(), value.clone()))
-        });
-        Some(Arc::new(Self {
-            headers: copies.collect(),
-            length,
-        }))
-    }
-
-    /// The part of this version that `reply` carries, and the length that it states.
-    fn part_in(&self, reply: &OriginResponse) -> Option<(Range<u64>, Option<u64>)> {
-        let (range, length) = match reply.status {
-            StatusCode::OK => fields::content_length(&reply.headers)
-                .map_or((0..u64::MAX, None), |n| (0..n, Some(n))),
-            StatusCode::PARTIAL_CONTENT => {
-                ContentRange::of(&reply.headers).map(|part| (part.range, Some(part.length)))?
-            }
-            _ => return None,
-        };
-        let same_length = self
-            .length
-            .zip(length)
-            .is_none_or(|(ours, theirs)| ours == theirs);
-        (same_length && conditional::same_version(&self.headers, &reply.headers))
-            .then_some((range, length))
-    }
-}
 
 pub struct Download {
     context: Arc<FetchContext>,
     version: Option<Arc<Version>>,
-    /// What is still to come; open-ended while the length is unknown.
-    rest: Range<u64>,
-    /// The current answer's body, and the part of the object that is left in it.
-    source: Option<(OriginBody, Range<u64>)>,
+    /// What is still to come.
+    rest: Extent,
+    current: Option<CurrentBody>,
     check: Option<Check>,
-    /// With a checksum and no length, any chunk may be the last, so each waits for its successor.
+    /// With a checksum and no length, any chunk may be the last, so each waits for the next.
     withheld: Option<Bytes>,
     stalls: u32,
     last_request_at: u64,
 }
 
-fn broken(detail: impl Into<String>) -> TransferError {
-    TransferError::Other(Error::Origin(Fault::new(FaultKind::Unreachable, detail)))
+struct CurrentBody {
+    body: OriginBody,
+    /// The part of the object that is left in it.
+    left: Extent,
 }
 
 impl Download {
-    pub fn new(
-        context: Arc<FetchContext>,
-        version: Option<Arc<Version>>,
-        range: Range<u64>,
-    ) -> Self {
-        let last_request_at = range.start;
+    pub fn new(context: Arc<FetchContext>, version: Option<Arc<Version>>, extent: Extent) -> Self {
         Self {
             context,
             version,
-            rest: range,
-            source: None,
+            rest: extent,
+            current: None,
             check: None,
             withheld: None,
             stalls: 0,
-            last_request_at,
+            last_request_at: extent.start,
         }
     }
 
-    /// Starts with an answer that carries the whole range.
+    /// Starts with an answer that carries the whole extent.
     pub fn beginning_with(self, body: OriginBody, check: Option<Check>) -> Self {
+        let current = Some(CurrentBody {
+            body,
+            left: self.rest,
+        });
         Self {
-            source: Some((body, self.rest.clone())),
+            current,
             check,
             ..self
         }
@@ -116,8 +69,8 @@ impl Download {
         &self.context
     }
 
-    pub fn rest(&self) -> Range<u64> {
-        self.rest.clone()
+    pub fn rest(&self) -> Extent {
+        self.rest
     }
 
     pub fn is_resumable(&self) -> bool {
@@ -135,15 +88,15 @@ impl Download {
             let Some(check) = &mut self.check else {
                 return Ok(self.withheld.take().or(chunk));
             };
-            chunk.iter().for_each(|chunk| check.hasher.update(chunk));
+            if let Some(chunk) = &chunk {
+                check.hasher.update(chunk);
+            }
             if self.rest.is_empty() && self.check.take().is_some_and(|check| !check.holds()) {
                 METRICS.origin_checksum_failures.increment(1);
-                return Err(broken(
-                    "the body does not match the checksum that came with it",
-                ));
+                let detail = "the body does not match the checksum that came with it";
+                return Err(TransferError::broken(detail));
             }
-            let waits = self.rest.end == u64::MAX || self.withheld.is_some();
-            let ready = if waits {
+            let ready = if self.rest.end.is_none() || self.withheld.is_some() {
                 std::mem::replace(&mut self.withheld, chunk)
             } else {
                 chunk
@@ -156,93 +109,114 @@ impl Download {
 
     async fn read(&mut self) -> Result<Option<Bytes>, TransferError> {
         while !self.rest.is_empty() {
-            let Some((body, left)) = &mut self.source else {
-                Box::pin(self.request()).await?;
+            let Some(CurrentBody { body, left }) = &mut self.current else {
+                Box::pin(self.request_rest()).await?;
                 continue;
             };
-            let interruption = match body.next().await {
-                Ok(Some(chunk)) if chunk.len() as u64 > left.end - left.start => {
-                    return Err(broken("the body is longer than its Content-Range"));
-                }
-                Ok(Some(mut chunk)) => {
-                    // An origin that ignores Range starts again from the beginning.
-                    let skip = (self.rest.start - left.start).min(chunk.len() as u64);
-                    left.start += chunk.len() as u64;
-                    chunk.advance(skip as usize);
-                    chunk.truncate(
-                        (self.rest.end - self.rest.start).min(chunk.len() as u64) as usize
-                    );
-                    self.rest.start += chunk.len() as u64;
-                    if chunk.is_empty() {
-                        continue;
+            match body.next().await {
+                Ok(Some(chunk)) => {
+                    let size = chunk.len() as u64;
+                    if left.len().is_some_and(|left| left < size) {
+                        let detail = "the body is longer than its Content-Range";
+                        return Err(TransferError::broken(detail));
                     }
-                    return Ok(Some(chunk));
+                    let wanted = trim(chunk, left.start, self.rest);
+                    *left = left.skip(size);
+                    self.rest = self.rest.skip(wanted.len() as u64);
+                    if !wanted.is_empty() {
+                        return Ok(Some(wanted));
+                    }
                 }
-                Ok(None)
-                    if self.rest.end == u64::MAX
-                        && left.end == u64::MAX
-                        && left.start == self.rest.start =>
-                {
-                    self.rest.end = self.rest.start;
-                    break;
+                // Only now is the length known.
+                Ok(None) if self.rest.end.is_none() && *left == self.rest => {
+                    self.rest.end = Some(self.rest.start);
                 }
-                Ok(None) => "the body ended early".into(),
-                Err(error) => error.to_string(),
-            };
-            self.source = None;
-            self.stalls = if self.rest.start - self.last_request_at < HEADWAY {
-                self.stalls + 1
-            } else {
-                0
-            };
-            if self.version.is_none() || self.stalls >= MAX_STALLS {
-                return Err(broken(interruption));
+                Ok(None) => self.prepare_to_resume("the body ended early".into())?,
+                Err(error) => self.prepare_to_resume(error.to_string())?,
             }
-            METRICS.resumes.increment(1);
         }
         Ok(None)
     }
 
-    /// Asks for the rest, of each origin in turn until one has this version.
-    pub async fn request(&mut self) -> Result<(), TransferError> {
-        let version = self
-            .version
-            .as_ref()
-            .ok_or_else(|| broken("the object has no strong validator"))?;
-        let mut request = self.context.request.clone();
-        request.method = Method::GET;
-        let to_the_end = self.rest.end == version.length.unwrap_or(u64::MAX);
-        request.headers.insert(
-            header::RANGE,
-            Span::From(self.rest.start, (!to_the_end).then(|| self.rest.end - 1)).header(),
-        );
-        request.headers.extend(
-            conditional::strong_validator(&version.headers).map(|v| (header::IF_RANGE, v.clone())),
-        );
+    fn prepare_to_resume(&mut self, interruption: String) -> Result<(), TransferError> {
+        self.current = None;
+        if self.rest.start - self.last_request_at < HEADWAY {
+            self.stalls += 1;
+        } else {
+            self.stalls = 0;
+        }
+        if !self.is_resumable() || self.stalls >= MAX_STALLS {
+            return Err(TransferError::broken(interruption));
+        }
+        METRICS.resumes.increment(1);
+        Ok(())
+    }
+
+    /// Asks each origin in turn, until one has the rest of this version.
+    pub async fn request_rest(&mut self) -> Result<(), TransferError> {
+        let Some(version) = &self.version else {
+            return Err(TransferError::broken("the object has no strong validator"));
+        };
+        let request = self.range_request(version);
+        let offset = self.rest.start;
+        let mut found = None;
         let mut refusal = None;
-        let accept = |reply: OriginResponse| match version
-            .part_in(&reply)
-            .filter(|(part, _)| part.contains(&self.rest.start))
-        {
-            Some((part, length)) => Some((reply.body, part, length)),
-            None if is_outage(reply.status) => {
-                refusal.get_or_insert(TransferError::Other(Error::Status(
-                    reply.status,
+        let mut accept = |response: &OriginResponse| {
+            let part = version.part_in(response.status, &response.headers);
+            found = part.filter(|part| part.extent.contains(offset));
+            if found.is_some() {
+                return true;
+            }
+            if !is_outage(response.status) {
+                refusal = Some(TransferError::VersionGone);
+            } else if refusal.is_none() {
+                refusal = Some(TransferError::Other(Error::Status(
+                    response.status,
                     Box::default(),
                 )));
-                None
             }
-            None => (refusal = Some(TransferError::Changed), None).1,
+            false
         };
-        match self.context.upstream.fetch_where(&request, accept).await {
-            Ok((body, part, length)) => {
-                self.rest.end = self.rest.end.min(length.unwrap_or(u64::MAX));
-                (self.source, self.last_request_at) = (Some((body, part)), self.rest.start);
-                Ok(())
+        let result = self.context.fetch_until(&request, &mut accept).await;
+        let (response, part) = match (result, found, refusal) {
+            (Ok(response), Some(part), _) => (response, part),
+            (_, _, Some(refusal)) => return Err(refusal),
+            (Err(NotAccepted::Failed(fault)), ..) => {
+                return Err(TransferError::Other(Error::Origin(fault)));
             }
-            Err(fault) => Err(refusal
-                .or(fault.map(|fault| TransferError::Other(Error::Origin(fault))))
-                .unwrap_or(TransferError::Changed)),
+            _ => return Err(TransferError::VersionGone),
+        };
+        if let Some(length) = part.length {
+            self.rest = self.rest.before(length).into();
         }
+        self.current = Some(CurrentBody {
+            body: response.body,
+            left: part.extent,
+        });
+        self.last_request_at = offset;
+        Ok(())
     }
+
+    fn range_request(&self, version: &Version) -> OriginRequest {
+        let end = self.rest.end.filter(|&end| Some(end) != version.length);
+        let span = Span::From(self.rest.start, end.map(|end| end - 1));
+        let mut request = self.context.origin_request().clone();
+        request.method = Method::GET;
+        request.headers.insert(header::RANGE, span.header());
+        if let Some(validator) = version.validator() {
+            request.headers.insert(header::IF_RANGE, validator.clone());
+        }
+        request
+    }
+}
+
+/// What `chunk`, which begins at `offset`, has of `wanted`. An origin that ignores `Range` starts
+/// again from the beginning, and goes on to the end.
+fn trim(mut chunk: Bytes, offset: u64, wanted: Extent) -> Bytes {
+    let early = (wanted.start - offset).min(chunk.len() as u64);
+    chunk.advance(early as usize);
+    if let Some(most) = wanted.len() {
+        chunk.truncate(most.min(chunk.len() as u64) as usize);
+    }
+    chunk
 }

@@ -1,6 +1,18 @@
 //! Moving one version's bytes from its origins to the clients and into the store.
+//!
+//! A [`Transfer`] is a task. It reads a [`Download`], writes to the store, and publishes the bytes
+//! in a [`SharedBuffer`], where each client reads at its own [`Cursor`].
 
-pub mod buffer;
-pub mod download;
-pub mod table;
-pub mod task;
+mod buffer;
+mod download;
+mod error;
+mod table;
+mod task;
+mod version;
+
+pub use buffer::{Cursor, Patience, SharedBuffer, Step};
+pub use download::Download;
+pub use error::TransferError;
+pub use table::{Joined, Progress, TransferTable};
+pub use task::{Destination, Transfer};
+pub use version::Version;

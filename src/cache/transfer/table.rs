@@ -1,4 +1,5 @@
-//! The runs that are under way, so that a request can join one instead of fetching the same bytes.
+//! The transfers that are under way, so that a request can join one instead of fetching the same
+//! bytes.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,18 +8,30 @@ use std::time::Instant;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::cache::transfer::buffer::{Cursor, SharedBuffer};
+use super::{Cursor, SharedBuffer};
 use crate::store::{BLOCK, EntryId};
 
 #[derive(Default)]
-pub struct TransferTable(Mutex<Registry>);
+pub struct TransferTable(Mutex<Table>);
 
 #[derive(Default)]
-struct Registry {
-    /// By address.
-    all: HashMap<usize, (Arc<SharedBuffer>, EntryId, Instant)>,
+struct Table {
+    /// By the address of the buffer.
+    all: HashMap<usize, Listed>,
     /// Those that write to a blob which other requests can find, by the blob's id.
-    filling: HashMap<u64, Vec<Arc<SharedBuffer>>>,
+    by_blob: HashMap<u64, Vec<Arc<SharedBuffer>>>,
+}
+
+struct Listed {
+    buffer: Arc<SharedBuffer>,
+    id: EntryId,
+    started: Instant,
+}
+
+pub enum Joined {
+    Running(Cursor),
+    /// The caller must start a transfer into this buffer.
+    New(Arc<SharedBuffer>, Cursor),
 }
 
 pub struct Progress {
@@ -32,84 +45,78 @@ pub struct Progress {
 
 impl TransferTable {
     pub fn add(&self, buffer: &Arc<SharedBuffer>, id: &EntryId) {
-        self.0.lock().all.insert(
-            Arc::as_ptr(buffer).addr(),
-            (buffer.clone(), id.clone(), Instant::now()),
-        );
+        let listed = Listed {
+            buffer: buffer.clone(),
+            id: id.clone(),
+            started: Instant::now(),
+        };
+        self.0.lock().all.insert(Arc::as_ptr(buffer).addr(), listed);
     }
 
     pub fn remove(&self, buffer: &Arc<SharedBuffer>) {
         self.0.lock().all.remove(&Arc::as_ptr(buffer).addr());
     }
 
+    /// Lets the readers of `blob` join the transfer.
     pub fn offer(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
         self.0
             .lock()
-            .filling
+            .by_blob
             .entry(blob)
             .or_default()
             .push(buffer.clone());
     }
 
     pub fn withdraw(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
-        let filling = &mut self.0.lock().filling;
-        filling
-            .entry(blob)
-            .and_modify(|transfers| transfers.retain(|other| !Arc::ptr_eq(other, buffer)));
-        if filling.get(&blob).is_some_and(Vec::is_empty) {
-            filling.remove(&blob);
+        let mut table = self.0.lock();
+        let Some(offered) = table.by_blob.get_mut(&blob) else {
+            return;
+        };
+        offered.retain(|other| !Arc::ptr_eq(other, buffer));
+        if offered.is_empty() {
+            table.by_blob.remove(&blob);
         }
     }
 
-    /// Joins the run that is about to bring `offset`, or offers a new one for `gap`, as far as no other has
-    /// claimed it. The caller must start a new one.
-    pub fn join_or_offer(
-        &self,
-        blob: u64,
-        offset: u64,
-        mut gap: Range<u64>,
-    ) -> (Cursor, Option<Arc<SharedBuffer>>) {
-        let mut registry = self.0.lock();
-        let transfers = registry.filling.entry(blob).or_default();
-        if let Some(cursor) = transfers.iter().find_map(|buffer| buffer.cursor_at(offset)) {
-            return (cursor, None);
+    /// Joins the transfer that is about to bring `offset`. Without one, offers a new one for `gap`,
+    /// up to where the next one begins.
+    pub fn join_or_offer(&self, blob: u64, offset: u64, gap: Range<u64>) -> Joined {
+        let mut table = self.0.lock();
+        let offered = table.by_blob.entry(blob).or_default();
+        if let Some(cursor) = offered.iter().find_map(|buffer| buffer.cursor_at(offset)) {
+            return Joined::Running(cursor);
         }
-        let claims = transfers
+        let starts = offered
             .iter()
-            .map(|buffer| buffer.range().start.next_multiple_of(BLOCK));
-        gap.end = claims
+            .map(|buffer| buffer.extent().start.next_multiple_of(BLOCK));
+        let end = starts
             .filter(|&start| start > offset)
             .fold(gap.end, u64::min);
-        let (buffer, cursor) = SharedBuffer::new(gap);
-        transfers.push(buffer.clone());
-        (cursor, Some(buffer))
+        let (buffer, cursor) = SharedBuffer::new((gap.start..end).into());
+        offered.push(buffer.clone());
+        Joined::New(buffer, cursor)
     }
 
-    /// Whether a run other than `run` is bringing `offset` and all that follows it up to `end`.
-    pub fn is_overtaken(&self, blob: u64, buffer: &Arc<SharedBuffer>, rest: Range<u64>) -> bool {
-        let covers = |other: &Arc<SharedBuffer>| {
-            let (range, position) = other.progress();
-            range.start <= rest.start && rest.start < position && rest.end <= range.end
+    /// Whether a transfer other than `own` has begun to bring `rest`, and will bring all of it.
+    pub fn is_overtaken(&self, blob: u64, own: &Arc<SharedBuffer>, rest: Range<u64>) -> bool {
+        let brings_it = |other: &Arc<SharedBuffer>| {
+            let (extent, position) = other.progress();
+            extent.covers(rest.clone().into()) && rest.start < position
         };
-        let registry = self.0.lock();
-        registry
-            .filling
-            .get(&blob)
-            .into_iter()
-            .flatten()
-            .any(|other| !Arc::ptr_eq(other, buffer) && covers(other))
+        let table = self.0.lock();
+        let mut offered = table.by_blob.get(&blob).into_iter().flatten();
+        offered.any(|other| !Arc::ptr_eq(other, own) && brings_it(other))
     }
 
     pub fn progress(&self) -> Vec<Progress> {
-        let describe = |(buffer, id, started): &(Arc<SharedBuffer>, EntryId, Instant)| {
-            let (range, position) = buffer.progress();
-            let expected = (range.end != u64::MAX).then(|| range.end - range.start);
+        let describe = |listed: &Listed| {
+            let (extent, position) = listed.buffer.progress();
             Progress {
-                id: id.clone(),
-                received: position - range.start,
-                expected,
-                readers: buffer.readers(),
-                started: *started,
+                id: listed.id.clone(),
+                received: position - extent.start,
+                expected: extent.len(),
+                readers: listed.buffer.readers(),
+                started: listed.started,
             }
         };
         self.0.lock().all.values().map(describe).collect()

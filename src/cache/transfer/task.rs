@@ -1,72 +1,86 @@
-//! Moves a feed's bytes into a run and into the store, at the origin's speed.
+//! The task that moves a download's bytes into the shared buffer and the store, at the origin's
+//! speed. No client owns it.
 
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{StatusCode, header};
+use tokio::time::{Instant, timeout_at};
 
-use crate::cache::fetch::lock::Fetch;
-use crate::cache::transfer::buffer::{Phase, SharedBuffer, TransferError};
-use crate::cache::transfer::download::Download;
-use crate::cache::{Cache, Error, Target};
-use crate::origin::{Fault, FaultKind};
+use super::buffer::Pace;
+use super::{Download, SharedBuffer, TransferError};
+use crate::cache::observer::Stored;
+use crate::cache::permit::WritePermit;
+use crate::cache::{Cache, Error};
 use crate::store::{BLOCK, BlobWriter, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL};
 
 /// Written to a blob at a time, when memory allows.
 const BATCH: u64 = BLOCK;
-/// How far a reader may fall behind the fastest one of an unkept run, when memory allows.
+/// How far a reader may fall behind the fastest one when nothing is stored, if memory allows.
 const WINDOW: u64 = 2 << 20;
 /// What is still fetched of a range whose clients have all left.
 const UNATTENDED: u64 = 8 * BLOCK;
-/// How long bytes on their way to a blob are kept from readers. From a fast origin they reach the file
-/// first, and leave it by `sendfile` in large pieces.
+/// How long bytes on their way to a blob are kept from readers. From a fast origin they reach the
+/// file first, and leave it by `sendfile` in large pieces.
 const HOLD: Duration = Duration::from_millis(10);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+/// A shorter chunk is copied, or it would pin the whole buffer that it was read into.
+const SHORT_CHUNK: usize = 4096;
+/// The memory that a chunk takes beside its bytes.
+const CHUNK_OVERHEAD: u64 = 100;
 
 /// What becomes of the bytes.
 pub enum Destination {
-    Nothing,
+    ClientsOnly,
     /// The entry is made when all of them have arrived and proved right.
-    Whole {
-        fetch: Arc<Fetch>,
+    WholeEntry {
+        permit: Arc<WritePermit>,
         id: EntryId,
         meta: Box<Meta>,
     },
-    /// The entry exists, and gains blocks. A `lasting` run goes on to its end without readers.
+    /// The entry exists, and gains blocks.
     Blocks {
         id: EntryId,
         blob: OpenBlob,
-        lasting: bool,
+        /// The transfer goes on to its end even when its clients have left.
+        outlasts_clients: bool,
     },
 }
 
+/// Where the bytes are while they arrive.
 enum Staging {
-    /// In memory, while the object may be a small one.
-    Gather,
-    BlobWriter(Box<BlobWriter>),
+    /// The object may be a small one.
+    Memory,
+    Blob(Box<BlobWriter>),
+    /// Only in the buffer's window, until the readers have passed them.
     Window,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Flush {
+    /// What reaches into the next block waits for the rest of it, so that writes stay aligned.
+    WholeBlocks,
+    Everything,
 }
 
 pub struct Transfer {
     cache: Arc<Cache>,
     buffer: Arc<SharedBuffer>,
     download: Download,
-    keep: Destination,
-    sink: Staging,
-    /// Arrived, and not yet in the sink.
+    destination: Destination,
+    staging: Staging,
+    /// Arrived, and not yet in a blob or an entry.
     unwritten: Vec<Bytes>,
     /// The memory that those take.
-    weight: u64,
-    /// Arrived, and not yet shown to readers, with when they must be.
-    unshown: Vec<Bytes>,
-    show_by: tokio::time::Instant,
-    /// What the sink may hold in memory.
+    unwritten_weight: u64,
+    /// Arrived, and not yet shown to readers.
+    unpublished: Vec<Bytes>,
+    publish_by: Instant,
+    /// What the staging may hold in memory.
     allowance: Option<Charge>,
-    checkpointed: Instant,
-    /// When it last had a reader.
-    attended: Instant,
+    last_checkpoint: Instant,
+    last_reader_seen: Instant,
 }
 
 impl Transfer {
@@ -74,107 +88,109 @@ impl Transfer {
         cache: &Arc<Cache>,
         buffer: &Arc<SharedBuffer>,
         download: Download,
-        keep: Destination,
+        destination: Destination,
     ) -> Self {
-        let (cache, buffer, checkpointed) = (cache.clone(), buffer.clone(), Instant::now());
+        let now = Instant::now();
         Self {
-            cache,
-            buffer,
+            cache: cache.clone(),
+            buffer: buffer.clone(),
             download,
-            keep,
-            sink: Staging::Window,
+            destination,
+            staging: Staging::Window,
             unwritten: Vec::new(),
-            weight: 0,
-            unshown: Vec::new(),
-            show_by: checkpointed.into(),
-            attended: checkpointed,
+            unwritten_weight: 0,
+            unpublished: Vec::new(),
+            publish_by: now,
             allowance: None,
-            checkpointed,
+            last_checkpoint: now,
+            last_reader_seen: now,
         }
     }
 
-    /// Fetches the missing `range` of a version, as a task of its own.
-    pub fn spawn(mut self, id: EntryId) {
-        self.cache.transfers.add(&self.buffer, &id);
+    /// Asks for a missing part of the entry `id` and runs, as a task of its own.
+    pub fn spawn(mut self, id: &EntryId) {
+        self.cache.transfers.add(&self.buffer, id);
         tokio::spawn(async move {
-            match self.download.request().await {
+            match self.download.request_rest().await {
                 Ok(()) => {
                     self.buffer.begin(self.download.rest());
-                    self.flow().await;
+                    self.run().await;
                 }
-                Err(broken) => self.fail(broken),
+                Err(error) => self.fail(error),
             }
         });
     }
 
     /// Whether all of it is likely to be here in a moment.
     pub fn is_brief(&self) -> bool {
-        matches!(self.keep, Destination::Whole { .. }) && self.download.rest().end <= SMALL
+        matches!(self.destination, Destination::WholeEntry { .. })
+            && self.download.rest().ends_by(SMALL)
     }
 
-    pub async fn flow(mut self) {
-        let range = self.download.rest();
-        match &self.keep {
-            Destination::Nothing => self.stop_keeping(),
+    pub async fn run(mut self) {
+        self.choose_staging().await;
+        match self.copy().await {
+            Ok(()) => self.buffer.end(Ok(())),
+            Err(error) => {
+                if matches!(self.destination, Destination::Blocks { .. }) {
+                    self.write(Flush::Everything).await;
+                }
+                self.publish();
+                self.fail(error);
+            }
+        }
+    }
+
+    async fn choose_staging(&mut self) {
+        let rest = self.download.rest();
+        match &self.destination {
+            Destination::ClientsOnly => self.stop_storing(),
             Destination::Blocks { blob, .. } => {
-                self.spool_to(BlobWriter::new(blob.clone(), range.start))
+                self.stage_in_blob(BlobWriter::new(blob.clone(), rest.start));
             }
-            Destination::Whole { .. } => {
-                let expected = Some(range.end).filter(|&end| end != u64::MAX);
-                self.allowance = expected
-                    .is_none_or(|n| n <= SMALL)
-                    .then(|| self.cache.store.charge(range.end.min(SMALL)))
-                    .flatten();
-                self.sink = Staging::Gather;
+            Destination::WholeEntry { .. } => {
+                let size = rest.end.unwrap_or(SMALL);
+                if size <= SMALL {
+                    self.allowance = self.cache.store.charge(size);
+                }
+                self.staging = Staging::Memory;
                 if self.allowance.is_none() {
-                    self.spill(expected).await;
+                    self.spill().await;
                 }
-            }
-        }
-        match self.transfer().await {
-            Ok(()) => self.buffer.end(Phase::Done),
-            Err(broken) => {
-                if matches!(self.keep, Destination::Blocks { .. }) {
-                    self.write(true).await;
-                }
-                self.show();
-                self.fail(broken);
             }
         }
     }
 
-    async fn transfer(&mut self) -> Result<(), TransferError> {
+    async fn copy(&mut self) -> Result<(), TransferError> {
         loop {
             if !self.is_wanted().await {
                 return Err(TransferError::abandoned());
             }
             let before = self.download.rest().start;
-            let chunk = self.next().await?;
+            let chunk = self.next_chunk().await?;
             let ended = chunk.is_none() || self.download.is_done();
-            chunk.into_iter().for_each(|chunk| self.take(chunk));
+            if let Some(chunk) = chunk {
+                self.stage(chunk);
+            }
             if ended {
                 self.finish().await;
                 return Ok(());
             }
+            let rest = self.download.rest();
             // The first bytes, and those of a stream of unknown length, are never held back.
-            if !matches!(self.sink, Staging::BlobWriter(_))
-                || before == self.buffer.range().start
-                || self.download.rest().end == u64::MAX
-            {
-                self.show();
+            let may_hold = matches!(self.staging, Staging::Blob(_))
+                && before != self.buffer.extent().start
+                && rest.end.is_some();
+            if !may_hold {
+                self.publish();
             }
-            let ends_block = before / BLOCK != self.download.rest().start / BLOCK;
-            match self.sink {
-                Staging::Gather if self.weight > SMALL + SMALL / 8 => {
-                    self.spill(Some(self.download.rest().end).filter(|&end| end != u64::MAX))
-                        .await;
-                }
-                Staging::BlobWriter(_)
-                    if ends_block
-                        || self.weight >= BATCH + BATCH / 8
-                        || self.allowance.is_none() =>
-                {
-                    self.write(false).await;
+            let ends_block = before / BLOCK != rest.start / BLOCK;
+            let batch_is_full =
+                self.unwritten_weight >= BATCH + BATCH / 8 || self.allowance.is_none();
+            match self.staging {
+                Staging::Memory if self.unwritten_weight > SMALL + SMALL / 8 => self.spill().await,
+                Staging::Blob(_) if ends_block || batch_is_full => {
+                    self.write(Flush::WholeBlocks).await;
                     if ends_block && self.has_done_its_part() {
                         return Ok(());
                     }
@@ -184,265 +200,252 @@ impl Transfer {
         }
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>, TransferError> {
+    /// Publishes what was held back, if the origin takes its time.
+    async fn next_chunk(&mut self) -> Result<Option<Bytes>, TransferError> {
         let mut next = std::pin::pin!(self.download.next());
-        if !self.unshown.is_empty() {
-            if let Ok(result) = tokio::time::timeout_at(self.show_by, &mut next).await {
+        if !self.unpublished.is_empty() {
+            if let Ok(result) = timeout_at(self.publish_by, &mut next).await {
                 return result;
             }
-            self.unshown
-                .drain(..)
-                .for_each(|chunk| self.buffer.publish(chunk));
+            for chunk in self.unpublished.drain(..) {
+                self.buffer.publish(chunk);
+            }
         }
         next.await
     }
 
-    fn show(&mut self) {
-        self.unshown
-            .drain(..)
-            .for_each(|chunk| self.buffer.publish(chunk));
+    fn publish(&mut self) {
+        for chunk in self.unpublished.drain(..) {
+            self.buffer.publish(chunk);
+        }
     }
 
-    fn take(&mut self, chunk: Bytes) {
-        // A short chunk would pin the whole buffer that it was read into.
-        let chunk = if chunk.len() < 4096 && !self.download.is_done() {
-            Bytes::copy_from_slice(&chunk)
-        } else {
-            chunk
-        };
-        if !matches!(self.sink, Staging::Window) {
-            self.weight += chunk.len() as u64 + 100;
+    fn stage(&mut self, mut chunk: Bytes) {
+        if chunk.len() < SHORT_CHUNK && !self.download.is_done() {
+            chunk = Bytes::copy_from_slice(&chunk);
+        }
+        if !matches!(self.staging, Staging::Window) {
+            self.unwritten_weight += chunk.len() as u64 + CHUNK_OVERHEAD;
             self.unwritten.push(chunk.clone());
         }
-        if self.unshown.is_empty() && matches!(self.sink, Staging::BlobWriter(_)) {
-            self.show_by = tokio::time::Instant::now() + HOLD;
+        if self.unpublished.is_empty() && matches!(self.staging, Staging::Blob(_)) {
+            self.publish_by = Instant::now() + HOLD;
         }
-        self.unshown.push(chunk);
+        self.unpublished.push(chunk);
     }
 
+    /// When nothing is stored, waits until a reader needs more.
     async fn is_wanted(&mut self) -> bool {
         // A body of unstated length may be a live stream, which would hold its connection for ever.
-        if self.download.rest().end == u64::MAX {
+        if self.download.rest().end.is_none() {
             if self.buffer.readers() > 0 {
-                self.attended = Instant::now();
-            } else if self.attended.elapsed()
-                > self
-                    .download
-                    .context()
-                    .rule()
-                    .connection_settings
-                    .idle_timeout
-            {
+                self.last_reader_seen = Instant::now();
+            } else if self.last_reader_seen.elapsed() > self.download.context().idle_timeout() {
                 return false;
             }
         }
-        // A reader that could not fetch the rest for itself is waited for.
-        let behind = self
-            .download
-            .is_resumable()
-            .then_some(if self.allowance.is_some() { WINDOW } else { 0 });
-        !matches!(self.sink, Staging::Window) || self.buffer.pace(behind).await
+        if !matches!(self.staging, Staging::Window) {
+            return true;
+        }
+        let pace = match self.allowance {
+            // A reader that could not fetch the rest for itself is waited for.
+            _ if !self.download.is_resumable() => Pace::Slowest,
+            Some(_) => Pace::Fastest { window: WINDOW },
+            None => Pace::Fastest { window: 0 },
+        };
+        self.buffer.await_demand(pace).await
     }
 
-    /// Whether the rest is held, is being fetched by another run, or is more than is worth fetching for nobody.
+    /// Whether the rest is held, is on its way in another transfer, or is too much to fetch for
+    /// nobody.
     fn has_done_its_part(&self) -> bool {
-        let (Destination::Blocks { blob, lasting, .. }, rest) = (&self.keep, self.download.rest())
+        let Destination::Blocks {
+            blob,
+            outlasts_clients,
+            ..
+        } = &self.destination
         else {
             return false;
         };
         let blob = blob.blob();
-        let unattended =
-            !lasting && self.buffer.readers() == 0 && rest.end - rest.start > UNATTENDED;
-        unattended
-            || (blob.holds(rest.start)
-                && self.is_covered(
-                    blob.id(),
-                    blob.first_gap(rest.clone()).map(|gap| gap.start..rest.end),
-                ))
-    }
-
-    fn is_covered(&self, blob: u64, missing: Option<Range<u64>>) -> bool {
-        missing.is_none_or(|missing| {
-            self.cache
-                .transfers
-                .is_overtaken(blob, &self.buffer, missing)
-        })
-    }
-
-    fn spool_to(&mut self, spool: Box<BlobWriter>) {
-        (self.sink, self.allowance) = (Staging::BlobWriter(spool), self.cache.store.charge(BATCH));
-    }
-
-    /// Moves an object that is too large to gather, or that there is no memory to gather, into a blob.
-    async fn spill(&mut self, length: Option<u64>) {
-        self.allowance = None;
-        match self.cache.store.create_blob(length).await {
-            Ok(blob) => {
-                self.spool_to(BlobWriter::new(blob, 0));
-                self.write(true).await;
+        let Some(length) = blob.len() else {
+            return false;
+        };
+        let rest = self.download.rest().before(length);
+        if !outlasts_clients && self.buffer.readers() == 0 && rest.end - rest.start > UNATTENDED {
+            return true;
+        }
+        if !blob.holds(rest.start) {
+            return false;
+        }
+        match blob.first_gap(rest.clone()) {
+            Some(gap) => {
+                self.cache
+                    .transfers
+                    .is_overtaken(blob.id(), &self.buffer, gap.start..rest.end)
             }
-            Err(_) => self.stop_keeping(),
+            None => true,
         }
     }
 
-    async fn write(&mut self, all: bool) {
-        let Staging::BlobWriter(spool) = std::mem::replace(&mut self.sink, Staging::Window) else {
+    fn stage_in_blob(&mut self, writer: Box<BlobWriter>) {
+        self.staging = Staging::Blob(writer);
+        self.allowance = self.cache.store.charge(BATCH);
+    }
+
+    /// Moves an object into a blob: it is too large for memory, or there is no memory left.
+    async fn spill(&mut self) {
+        self.allowance = None;
+        match self.cache.store.create_blob(self.download.rest().end).await {
+            Ok(blob) => {
+                self.stage_in_blob(BlobWriter::new(blob, 0));
+                self.write(Flush::Everything).await;
+            }
+            Err(_) => self.stop_storing(),
+        }
+    }
+
+    async fn write(&mut self, flush: Flush) {
+        let Staging::Blob(writer) = std::mem::replace(&mut self.staging, Staging::Window) else {
             return;
         };
         let mut chunks = std::mem::take(&mut self.unwritten);
-        // What reaches into the next block waits for the rest of it, so that writes stay aligned.
-        let overhang = ((spool.position()
-            + chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>())
-            % BLOCK) as usize;
-        if let Some(last) = chunks
-            .last_mut()
-            .filter(|last| !all && self.allowance.is_some() && overhang < last.len())
+        let overhang = ((writer.position() + total_size(&chunks)) % BLOCK) as usize;
+        if flush == Flush::WholeBlocks
+            && self.allowance.is_some()
+            && let Some(last) = chunks.last_mut()
+            && overhang < last.len()
         {
             self.unwritten.push(last.split_off(last.len() - overhang));
         }
-        self.weight = self.unwritten.iter().map(|chunk| chunk.len() as u64).sum();
-        let Ok(spool) = spool.write(chunks).await else {
-            return self.stop_keeping();
+        self.unwritten_weight = total_size(&self.unwritten);
+        let Ok(writer) = writer.write(chunks).await else {
+            return self.stop_storing();
         };
-        // The end is shown only once the entry is in place, so that a client who has it all finds a hit.
+        // The end is published only once the entry is in place, so that a client who has it all
+        // finds a hit.
         if !self.download.is_done() {
-            let shown = self.buffer.spooled(spool.open(), spool.position());
-            // What the run does not have yet is the end of what has not been written.
-            self.unshown.clone_from(&self.unwritten);
-            self.show_by = tokio::time::Instant::now() + HOLD;
-            if shown > spool.position() {
-                self.unshown.clear();
+            let published = self
+                .buffer
+                .publish_written(writer.open(), writer.position());
+            // Unless they have it already, readers now lack exactly what was not written.
+            self.unpublished.clear();
+            if published == writer.position() {
+                self.unpublished.clone_from(&self.unwritten);
             }
+            self.publish_by = Instant::now() + HOLD;
         }
-        self.sink = Staging::BlobWriter(spool);
-        if self.checkpointed.elapsed() >= CHECKPOINT_INTERVAL {
+        self.staging = Staging::Blob(writer);
+        if self.last_checkpoint.elapsed() >= CHECKPOINT_INTERVAL {
             self.checkpoint();
         }
     }
 
     fn checkpoint(&mut self) {
-        if let Destination::Blocks { id, blob, .. } = &self.keep {
+        if let Destination::Blocks { id, blob, .. } = &self.destination {
             self.cache.store.checkpoint(id, blob.blob());
-            self.checkpointed = Instant::now();
+            self.last_checkpoint = Instant::now();
         }
     }
 
     /// From here on the bytes only pass through.
-    fn stop_keeping(&mut self) {
-        self.let_go();
-        self.show();
-        (self.sink, self.unwritten, self.allowance) = (Staging::Window, Vec::new(), None);
-        let rest = self.download.rest();
-        if self.download.is_resumable()
-            && self.buffer.readers() > 1
-            && rest.end - rest.start > SMALL
-        {
+    fn stop_storing(&mut self) {
+        self.release_destination();
+        self.publish();
+        self.staging = Staging::Window;
+        self.unwritten = Vec::new();
+        self.allowance = None;
+        let much_to_come = self.download.rest().len().is_none_or(|left| left > SMALL);
+        if self.download.is_resumable() && self.buffer.readers() > 1 && much_to_come {
             self.allowance = self.cache.store.charge(WINDOW);
         }
     }
 
-    fn queue_if_complete(&self) {
-        if let Destination::Blocks { id, blob, .. } = &self.keep
-            && blob.blob().is_complete()
-            && !blob.blob().is_discarded()
-        {
+    fn release_destination(&mut self) {
+        let destination = std::mem::replace(&mut self.destination, Destination::ClientsOnly);
+        let Destination::Blocks { id, blob, .. } = destination else {
+            return;
+        };
+        let blob = blob.blob();
+        let store = &self.cache.store;
+        if blob.is_complete() && !blob.is_discarded() {
             self.download
                 .context()
-                .queue_completed(&self.cache.store, id);
+                .report(store, &id, Stored::LastBlock);
         }
-    }
-
-    fn let_go(&mut self) {
-        self.queue_if_complete();
-        self.checkpoint();
-        if let Destination::Blocks { blob, .. } =
-            std::mem::replace(&mut self.keep, Destination::Nothing)
-        {
-            self.cache
-                .transfers
-                .withdraw(blob.blob().id(), &self.buffer);
-        }
+        store.checkpoint(&id, blob);
+        self.cache.transfers.withdraw(blob.id(), &self.buffer);
     }
 
     async fn finish(&mut self) {
-        if matches!(self.sink, Staging::Gather) {
+        if matches!(self.staging, Staging::Memory) {
             let body = Bytes::from(self.unwritten.concat());
             self.cache.store.keep_pace().await;
-            self.file(Content::Inline(body.clone()), body.len() as u64);
-            return self.buffer.gathered(body);
+            self.put_whole_entry(Content::Inline(body.clone()));
+            return self.buffer.publish_whole(body);
         }
-        self.write(true).await;
-        let Staging::BlobWriter(mut spool) = std::mem::replace(&mut self.sink, Staging::Window)
+        self.write(Flush::Everything).await;
+        let Staging::Blob(mut writer) = std::mem::replace(&mut self.staging, Staging::Window)
         else {
-            return self.show();
+            return self.publish();
         };
-        if matches!(self.keep, Destination::Whole { .. }) {
-            spool.finish();
-            self.file(
-                Content::Blocks(spool.open().blob().clone()),
-                spool.position(),
-            );
+        if matches!(self.destination, Destination::WholeEntry { .. }) {
+            writer.finish();
+            self.put_whole_entry(Content::Blocks(writer.open().blob().clone()));
         }
-        self.let_go();
-        self.buffer.spooled(spool.open(), spool.position());
+        self.release_destination();
+        self.buffer
+            .publish_written(writer.open(), writer.position());
     }
 
-    fn file(&mut self, content: Content, length: u64) {
-        let Destination::Whole {
-            fetch,
+    fn put_whole_entry(&mut self, content: Content) {
+        let destination = std::mem::replace(&mut self.destination, Destination::ClientsOnly);
+        let Destination::WholeEntry {
+            permit,
             id,
             mut meta,
-        } = std::mem::replace(&mut self.keep, Destination::Nothing)
+        } = destination
         else {
             return;
         };
         if meta.status != StatusCode::NO_CONTENT {
             meta.headers
                 .entry(header::CONTENT_LENGTH)
-                .or_insert_with(|| length.into());
+                .or_insert_with(|| content.len().into());
         }
-        fetch.unless_cancelled(|| {
-            fetch.context.queue(
-                &self.cache.store,
-                &id,
-                &meta,
-                &[Target::Replica, Target::Backing],
-            );
-            self.cache.store.put(Entry::new(id, *meta, content));
+        let store = &self.cache.store;
+        permit.unless_revoked(|| {
+            self.download
+                .context()
+                .report(store, &id, Stored::Whole(&meta));
+            store.put(Entry::new(id, *meta, content));
         });
     }
 
-    fn fail(&mut self, broken: TransferError) {
-        match (&broken, &self.keep) {
-            (TransferError::Changed, Destination::Blocks { id, blob, .. }) => {
-                self.cache.store.remove_blob(id, blob.blob())
+    fn fail(&mut self, error: TransferError) {
+        match (&error, &self.destination) {
+            (TransferError::VersionGone, Destination::Blocks { id, blob, .. }) => {
+                self.cache.store.remove_blob(id, blob.blob());
             }
             (
                 TransferError::Other(Error::Origin(fault)),
-                Destination::Blocks { id, .. } | Destination::Whole { id, .. },
-            ) => {
-                tracing::warn!("the fetch of {id} failed: {fault}");
-            }
+                Destination::Blocks { id, .. } | Destination::WholeEntry { id, .. },
+            ) => tracing::warn!("the fetch of {id} failed: {fault}"),
             _ => {}
         }
-        self.buffer.end(Phase::Failed(broken));
+        self.buffer.end(Err(error));
     }
 }
 
-impl TransferError {
-    pub fn abandoned() -> Self {
-        Self::Other(Error::Origin(Fault::new(
-            FaultKind::Unreachable,
-            "the fetch was abandoned",
-        )))
-    }
+fn total_size(chunks: &[Bytes]) -> u64 {
+    chunks.iter().map(|chunk| chunk.len() as u64).sum()
 }
 
 impl Drop for Transfer {
     fn drop(&mut self) {
         // Should the task be torn down, its readers must not wait for ever.
-        self.buffer.end(Phase::Failed(TransferError::abandoned()));
-        self.let_go();
+        self.buffer.end(Err(TransferError::abandoned()));
+        self.release_destination();
         self.cache.transfers.remove(&self.buffer);
     }
 }

@@ -13,7 +13,7 @@ use super::writer::Writer;
 use crate::protocol::fields;
 use crate::store::codec::{self, Class, Place, Row, Summary};
 use crate::store::slots::Slot;
-use crate::store::{Blob, Content, Entry, EntryId, Kind, Scope};
+use crate::store::{Blob, Content, Entry, EntryId, Kind, PurgeMode, Scope};
 
 /// A pending change, on its way to the writer.
 pub struct Change {
@@ -254,7 +254,7 @@ impl Writer {
         &mut self,
         tables: &mut Tables,
         scope: &Scope,
-        soft: bool,
+        mode: PurgeMode,
     ) -> io::Result<u64> {
         let (mut from, mut purged) = (Vec::new(), 0);
         loop {
@@ -269,7 +269,7 @@ impl Writer {
             {
                 let id = EntryId::from_bytes(&id);
                 purged += u64::from(row.summary.kind != Kind::Variants);
-                let row = soft.then_some(Row {
+                let row = (mode == PurgeMode::Soft).then_some(Row {
                     expired: true,
                     ..row
                 });

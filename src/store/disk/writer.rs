@@ -12,7 +12,7 @@ use super::Disk;
 use super::index::{self, Tables};
 use super::segments::Segments;
 use super::update::Change;
-use crate::store::{Blob, Edit, EntryId, NoteEdit, Scope};
+use crate::store::{Blob, Edit, EntryId, NoteEdit, PurgeMode, Scope};
 
 /// How long a transaction stays open when nobody waits for it, and so how many copies a crash can cost.
 const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
@@ -28,8 +28,7 @@ pub enum Job {
     Checkpoint(EntryId, Arc<Blob>),
     /// A blob that never got a row.
     Delete(u64),
-    /// With whether it is soft.
-    Purge(Scope, bool, Done),
+    Purge(Scope, PurgeMode, Done),
     Edit(Edit, Done),
     Notes(Vec<NoteEdit>),
     MakeRoom,
@@ -171,8 +170,8 @@ impl Writer {
             Job::Set(change) => self.set(tables, change)?,
             Job::Checkpoint(id, blob) => self.checkpoint(tables, &id, blob)?,
             Job::Delete(unit) => self.delete_file(unit),
-            Job::Purge(scope, soft, done) => {
-                let count = self.purge(tables, &scope, soft)?;
+            Job::Purge(scope, mode, done) => {
+                let count = self.purge(tables, &scope, mode)?;
                 self.batch.waiting.push((done, count));
             }
             Job::Edit(edit, done) => self.edit(tables, edit, done)?,

@@ -4,23 +4,24 @@ use std::sync::Arc;
 
 use http::header;
 
-use super::OriginRequest;
 use crate::clock;
 use crate::config::{Agency, Secret};
+use crate::origin::{OriginRequest, Signer};
 use crate::protocol::query::Query;
 use crate::protocol::{fields, metadata};
 use crate::rules::OriginUrl;
 use crate::signature::{Credentials, Dialect, Message, v2, v4};
 
-pub struct Signer {
+pub struct AgencySigner {
     pub agency: Arc<Agency>,
     pub bucket: String,
 }
 
-impl Signer {
+impl Signer for AgencySigner {
     /// `url` is the bucket's.
-    pub fn sign(&self, url: &OriginUrl, request: &OriginRequest) -> OriginRequest {
-        let (agency, mut signed) = (&self.agency, request.clone());
+    fn sign(&self, url: &OriginUrl, request: &OriginRequest) -> OriginRequest {
+        let agency = &self.agency;
+        let mut signed = request.clone();
         if agency.obs_signature {
             metadata::rename(
                 &mut signed.headers,

@@ -1,0 +1,111 @@
+//! Making an entry's metadata of an answer's head and of what its source says about it.
+
+use http::StatusCode;
+use http::header::{self, HeaderMap, HeaderName};
+
+use super::classify::Carried;
+use super::result::Sharing;
+use crate::cache::context::FetchContext;
+use crate::freshness::{Timing, vary};
+use crate::protocol::{digest, fields};
+use crate::source::{Fetched, Head};
+use crate::store::{Kind, Meta};
+
+pub struct Description {
+    pub meta: Meta,
+    pub storable: bool,
+    pub sharing: Sharing,
+}
+
+/// The object of which an answer carries all or a part.
+pub fn object(
+    context: &FetchContext,
+    fetched: &Fetched,
+    carried: Carried,
+    timing: Timing,
+) -> Description {
+    let mut status = fetched.response.status;
+    let mut headers = context.source.stored_headers(fetched);
+    headers.remove(header::CONTENT_LENGTH);
+    if status == StatusCode::PARTIAL_CONTENT {
+        status = StatusCode::OK;
+        headers.remove(header::CONTENT_RANGE);
+    }
+    if !carried.is_whole() {
+        for name in digest::HEADERS {
+            headers.remove(name);
+        }
+    }
+    if let Some(length) = carried.length
+        && !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+    {
+        headers.insert(header::CONTENT_LENGTH, length.into());
+    }
+    judge(context, fetched, status, headers, timing)
+}
+
+/// A held object, after the origin has confirmed it.
+pub fn confirmed(
+    context: &FetchContext,
+    fetched: &Fetched,
+    held: &Meta,
+    timing: Timing,
+) -> Description {
+    let mut headers = fields::end_to_end(&held.headers, |name| name != header::DATE);
+    let news = context.source.stored_headers(fetched);
+    headers.extend(fields::end_to_end(&news, |name| {
+        !belongs_to_the_bytes(name)
+    }));
+    judge(context, fetched, held.status, headers, timing)
+}
+
+/// What identifies or frames a held object's bytes, and so stays as it is.
+fn belongs_to_the_bytes(name: &HeaderName) -> bool {
+    const NAMES: [&str; 6] = [
+        "content-length",
+        "content-encoding",
+        "content-range",
+        "accept-ranges",
+        "etag",
+        "last-modified",
+    ];
+    NAMES.contains(&name.as_str()) || digest::HEADERS.contains(&name.as_str())
+}
+
+fn judge(
+    context: &FetchContext,
+    fetched: &Fetched,
+    status: StatusCode,
+    mut headers: HeaderMap,
+    timing: Timing,
+) -> Description {
+    headers
+        .entry(header::DATE)
+        .or_insert_with(|| fields::date_value(timing.received));
+    let head = Head {
+        status,
+        headers: &headers,
+        timing,
+    };
+    let judgement = context.source.judge(&context.miss, fetched, head);
+    let storable = judgement.lifetime.is_some();
+    let sharing = Sharing {
+        vary: storable.then(|| vary::names(&headers, &context.origin_request().headers)),
+        when_stale: judgement.shared_when_stale,
+        first_hand: judgement.first_hand,
+    };
+    let meta = Meta {
+        kind: Kind::Mirrored,
+        status,
+        headers,
+        timing,
+        lifetime: judgement.lifetime.unwrap_or_default(),
+        provenance: judgement.provenance,
+        public: judgement.public,
+    };
+    Description {
+        meta,
+        storable,
+        sharing,
+    }
+}

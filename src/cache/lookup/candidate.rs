@@ -1,0 +1,62 @@
+//! How fresh a held entry is for one request.
+
+use crate::freshness::{Freshness, Lifetime};
+use crate::protocol::Millis;
+use crate::source::{ClientRequest, Lookup, Source};
+use crate::store::{Entry, Held};
+
+pub struct Candidate {
+    pub held: Held,
+    /// Under today's rule, which may not be the one that fetched it.
+    pub lifetime: Lifetime,
+    pub freshness: Freshness,
+}
+
+impl Candidate {
+    /// `None` if the entry is of no use under today's rule.
+    pub fn of(
+        source: &dyn Source,
+        client: &ClientRequest,
+        lookup: &Lookup,
+        held: Held,
+        now: Millis,
+    ) -> Option<Self> {
+        let (lifetime, freshness) = weigh(source, client, lookup, &held.entry, now)?;
+        Some(Self {
+            held,
+            lifetime,
+            freshness,
+        })
+    }
+}
+
+pub fn is_fresh(
+    source: &dyn Source,
+    client: &ClientRequest,
+    lookup: &Lookup,
+    entry: &Entry,
+    now: Millis,
+) -> bool {
+    matches!(
+        weigh(source, client, lookup, entry, now),
+        Some((_, Freshness::Fresh))
+    )
+}
+
+fn weigh(
+    source: &dyn Source,
+    client: &ClientRequest,
+    lookup: &Lookup,
+    entry: &Entry,
+    now: Millis,
+) -> Option<(Lifetime, Freshness)> {
+    if entry.is_upload() {
+        return Some((Lifetime::ENDLESS, Freshness::Fresh));
+    }
+    let lifetime = source.lifetime_of_held(client.key.bytes(), &entry.meta)?;
+    let age = entry.meta.timing.age(now);
+    Some((
+        lifetime,
+        lifetime.freshness_for(&lookup.directives, age, now),
+    ))
+}

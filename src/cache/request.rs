@@ -1,0 +1,66 @@
+//! What the cache is asked, and what it gives back.
+
+use std::sync::Arc;
+
+use http::{Method, Response};
+
+use super::{Error, StoreObserver};
+use crate::protocol::Body;
+use crate::protocol::range::{self, Span};
+use crate::source::{ClientRequest, Source};
+use crate::store::ReadMode;
+use crate::telemetry::Outcome;
+
+#[derive(Clone, Copy)]
+pub struct CacheRequest<'a> {
+    pub client: ClientRequest<'a>,
+    /// `None` if no rule matches.
+    pub source: Option<&'a Arc<dyn Source>>,
+    pub observer: Option<&'a Arc<dyn StoreObserver>>,
+    pub read_mode: ReadMode,
+    pub max_ranges: usize,
+    pub max_variants: usize,
+}
+
+pub struct CacheResponse {
+    pub result: Result<Response<Body>, Error>,
+    pub outcome: Outcome,
+}
+
+/// The request has lost a race, such as with an eviction, and starts over at the lookup.
+pub struct Restart;
+
+impl CacheRequest<'_> {
+    /// The ranges that a GET asks for.
+    pub(super) fn spans(&self) -> Result<Vec<Span>, Error> {
+        if self.client.method != Method::GET {
+            return Ok(Vec::new());
+        }
+        let spans = range::requested(self.client.caller.headers);
+        if spans.len() > self.max_ranges {
+            return Err(Error::TooManyRanges(self.max_ranges));
+        }
+        Ok(spans)
+    }
+}
+
+impl CacheResponse {
+    pub(super) fn success(response: Response<Body>, outcome: Outcome) -> Self {
+        Self {
+            result: Ok(response),
+            outcome,
+        }
+    }
+
+    pub(super) fn failure(error: Error, outcome: Outcome) -> Self {
+        Self {
+            result: Err(error),
+            outcome,
+        }
+    }
+
+    /// An error in which neither a copy nor an origin had a part.
+    pub(super) fn refusal(error: Error) -> Self {
+        Self::failure(error, Outcome::Local)
+    }
+}

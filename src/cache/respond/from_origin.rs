@@ -1,0 +1,73 @@
+//! Making a response of an object that is still arriving.
+
+use std::sync::Arc;
+
+use http::Response;
+
+use super::body::{BodyReader, HeldBlocks, Refetch};
+use super::portion::{self, Portion};
+use crate::cache::context::FetchContext;
+use crate::cache::transfer::{Cursor, Patience, Version};
+use crate::cache::{Cache, CacheRequest};
+use crate::protocol::Body;
+use crate::store::Meta;
+
+/// An object whose head has come from the origin.
+pub struct Incoming {
+    pub meta: Meta,
+    pub length: Option<u64>,
+    /// If other parts of the same bytes can be fetched.
+    pub version: Option<Arc<Version>>,
+    pub patience: Patience,
+    /// If it is stored block by block.
+    pub blocks: Option<HeldBlocks>,
+}
+
+impl Cache {
+    /// `None` if the transfer behind `cursor` does not bring all that the client needs, and no
+    /// other can.
+    pub(in crate::cache) fn serve_incoming(
+        self: &Arc<Self>,
+        request: &CacheRequest,
+        context: &Arc<FetchContext>,
+        cursor: Cursor,
+        incoming: &Incoming,
+        mut portion: Portion,
+    ) -> Option<Response<Body>> {
+        let single_pass = incoming.version.is_none();
+        // What has passed may be gone, and a server may always ignore `Range`.
+        if single_pass
+            && let Portion::Ranges(ranges) = &portion
+            && !ranges.is_sorted_by_key(|range| range.start)
+        {
+            portion = Portion::Whole;
+        }
+        let (mut response, parts) =
+            portion.head(request.client.method, &incoming.meta, incoming.length);
+        let brought = cursor.buffer().extent();
+        if single_pass && !portion::extents(&parts).all(|extent| brought.covers(extent)) {
+            return None;
+        }
+        if let Some(object) = incoming
+            .length
+            .and_then(|length| cursor.buffer().whole(length))
+        {
+            *response.body_mut() = portion::cut(&object, &parts);
+        } else if portion::extents(&parts).any(|extent| !extent.is_empty()) {
+            let refetch = |version| Refetch {
+                context: context.clone(),
+                version,
+            };
+            let reader = BodyReader {
+                cache: self.clone(),
+                refetch: incoming.version.clone().map(refetch),
+                patience: incoming.patience,
+                blocks: incoming.blocks.clone(),
+                cursor: Some(cursor),
+                read_mode: request.read_mode,
+            };
+            *response.body_mut() = reader.into_body(parts);
+        }
+        Some(response)
+    }
+}

@@ -1,0 +1,9 @@
+//! A client for buckets at S3 and OBS stores.
+
+mod bucket;
+mod call;
+mod sign;
+
+pub use bucket::RemoteBucket;
+pub use call::RemoteError;
+pub use sign::AgencySigner;
