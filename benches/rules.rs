@@ -37,10 +37,8 @@ fn rewriting(criterion: &mut Criterion) {
         10,
         json!({"replaceKeyPrefixWith": "media/2024/", "passQueryString": true}),
     );
-    let (path, query) = (
-        "team-3/video/a%20b%2Bc.mp4",
-        Some("lang=en&Expires=1&Signature=abc&t=90"),
-    );
+    let path = "team-3/video/a%20b%2Bc.mp4";
+    let query = Some("lang=en&Expires=1&Signature=abc&t=90");
     criterion.bench_function("rewrite", |b| {
         b.iter(|| rules.target(black_box(path), black_box(query)).unwrap())
     });

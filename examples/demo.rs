@@ -1,4 +1,5 @@
-//! Two masters and a slave with the proxy before them, all on loopback: a miss, a hit and a failover.
+//! Two masters and a slave with the proxy before them, all on loopback: a miss, a hit and a
+//! failover.
 
 use std::error::Error;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -78,7 +79,8 @@ impl Proxy {
 
     /// Shows who answers `path`, which should be `expected`.
     fn show(&self, path: &str, expected: &str) -> Result<(), Box<dyn Error>> {
-        let (mut socket, mut response) = (TcpStream::connect(self.1)?, String::new());
+        let mut socket = TcpStream::connect(self.1)?;
+        let mut response = String::new();
         write!(
             socket,
             "GET {path} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n"
@@ -108,11 +110,9 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     if std::env::args().nth(1).as_deref() == Some("serve") {
         return Ok(backsource::run(std::env::args_os()));
     }
-    let (a, b, slave) = (
-        Origin::start("master A")?,
-        Origin::start("master B")?,
-        Origin::start("slave")?,
-    );
+    let a = Origin::start("master A")?;
+    let b = Origin::start("master B")?;
+    let slave = Origin::start("slave")?;
     let proxy = Proxy::start([&a, &b, &slave])?;
     println!("A miss is fetched from the masters, in turn:");
     proxy.show("/1.txt", "master A")?;

@@ -1,4 +1,5 @@
-//! Entry points for the benches and the fuzz targets, which cannot see private modules. Not a stable interface.
+//! Entry points for the benches and the fuzz targets, which cannot see private modules. Not a
+//! stable interface.
 
 use std::net::Ipv4Addr;
 
@@ -17,7 +18,8 @@ pub struct Rules(RuleSet);
 
 impl Rules {
     pub fn parse(document: &[u8]) -> Option<Self> {
-        let (value, report) = (document::parse_json(document).ok()?, Report::default());
+        let value = document::parse_json(document).ok()?;
+        let report = Report::default();
         let context = rules::Context::bare();
         let rules = rules::parse(
             &Node::root(&value, Shape::Object(&[rules::shape::RULES]), &report).get("rules"),

@@ -1,5 +1,5 @@
-//! Read-only file mappings that stand in for file ranges, so that a body can pass through hyper as `Bytes`
-//! and still leave by `sendfile`. All of the crate's `unsafe` is here.
+//! Read-only file mappings that stand in for file ranges, so that a body can pass through hyper as
+//! `Bytes` and still leave by `sendfile`. All of the crate's `unsafe` is here.
 #![allow(unsafe_code)]
 
 use std::collections::BTreeMap;
@@ -37,13 +37,14 @@ impl Mapping {
         Ok(Self { address, length })
     }
 
-    /// A part of the file that is completely written. It is for handing to the kernel: reading it here
-    /// would be right, but could block on the disk, or raise SIGBUS if the disk fails.
+    /// A part of the file that is completely written. It is for handing to the kernel: reading it
+    /// here would be right, but could block on the disk, or raise SIGBUS if the disk fails.
     pub fn slice(&self, range: Range<usize>) -> &[u8] {
         assert!(range.start <= range.end && range.end <= self.length);
         let start = std::ptr::with_exposed_provenance(self.address + range.start);
-        // SAFETY: the range lies inside the mapping, which lives as long as `self`. The file is anonymous
-        // or in the locked data directory, and the store neither changes a written byte nor truncates.
+        // SAFETY: the range lies inside the mapping, which lives as long as `self`. The file is
+        // anonymous or in the locked data directory, and the store neither changes a written byte
+        // nor truncates.
         unsafe { std::slice::from_raw_parts(start, range.len()) }
     }
 }

@@ -59,7 +59,8 @@ pub async fn handle(service: &Service, client: IpAddr, head: &Parts, body: Body)
         header::X_CONTENT_TYPE_OPTIONS,
         HeaderValue::from_static("nosniff"),
     );
-    // The page needs nothing but its own three files, so nothing else may run even if a key became markup.
+    // The page needs nothing but its own three files, so nothing else may run even if a key became
+    // markup.
     let policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src 'self'; frame-ancestors 'none'";
     response.headers_mut().insert(
         header::CONTENT_SECURITY_POLICY,
@@ -74,11 +75,9 @@ async fn route(
     head: &Parts,
     body: Body,
 ) -> Result<Response<Body>, Refusal> {
-    let (node, path, query) = (
-        &service.node,
-        head.uri.path(),
-        Query::parse(head.uri.query()),
-    );
+    let node = &service.node;
+    let path = head.uri.path();
+    let query = Query::parse(head.uri.query());
     if path.starts_with("/api/") {
         guard::admit(
             node.snapshot.load().config.admin_token.as_ref(),

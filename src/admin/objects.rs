@@ -31,7 +31,9 @@ pub async fn page(node: &Arc<Node>, query: &Query<'_>) -> Result<Value, Refusal>
     // Should the disk be failing, what it last took is still worth showing.
     let _ = node.cache.store.flush().await;
     let list = move |node: &Node| {
-        let (mut objects, mut previous, mut next) = (Vec::<Value>::new(), None, None);
+        let mut objects = Vec::<Value>::new();
+        let mut previous = None;
+        let mut next = None;
         node.cache.store.walk(&scope, &from, |listed| {
             let key = listed.id.parts().key;
             let full = objects.len() == limit;

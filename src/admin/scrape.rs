@@ -54,14 +54,14 @@ pub fn render(Service { node, replicator }: &Service) -> String {
     }
     let backlogs = replicator.backlogs(node);
     let mut by_queue = |name, help, value: fn(&Backlog) -> f64| {
-        backlogs.iter().for_each(|it| {
+        for it in backlogs.iter() {
             scrape.gauge(
                 name,
                 help,
                 &[("bucket", &it.bucket), ("target", it.target.label())],
                 value(it),
-            )
-        });
+            );
+        }
     };
     by_queue(
         "backsource_replication_backlog",

@@ -17,7 +17,8 @@ const LISTED: usize = 200;
 
 pub fn status(Service { node, replicator }: &Service) -> Value {
     let queue = |backlog: &Backlog| json!({"bucket": backlog.bucket, "target": backlog.target.label(), "backlog": backlog.count, "lagSeconds": backlog.lag.as_secs_f64(), "error": backlog.error});
-    let (snapshot, usage) = (node.snapshot.load(), node.cache.store.usage());
+    let snapshot = node.snapshot.load();
+    let usage = node.cache.store.usage();
     let mut fills = node.cache.fills();
     fills.sort_by_key(|fill| fill.started);
     let listed = fills.iter().take(LISTED).map(|fill| {

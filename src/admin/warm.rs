@@ -48,10 +48,8 @@ pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
             all("urls", "url"),
         )
     };
-    let ((name, keys, urls), snapshot) = (
-        read_json(body, REQUEST, read).await?,
-        node.snapshot.load_full(),
-    );
+    let (name, keys, urls) = read_json(body, REQUEST, read).await?;
+    let snapshot = node.snapshot.load_full();
     if keys.is_empty() && urls.is_empty() {
         return Err(Refusal::bad("give \"keys\" or \"urls\""));
     }
@@ -84,7 +82,8 @@ pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
     )
 }
 
-/// With `named`, a URL whose host and path lead to no bucket has its whole path taken as a key of that one.
+/// With `named`, a URL whose host and path lead to no bucket has its whole path taken as a key of
+/// that one.
 async fn fetch_url(
     node: &Node,
     snapshot: &Snapshot,
@@ -154,7 +153,8 @@ async fn fetch(
     if !answer.outcome.is_kept() {
         return Err("it cannot be kept: the origin forbids that, or it is too large".into());
     }
-    let (mut body, mut size) = (response.into_body(), 0);
+    let mut body = response.into_body();
+    let mut size = 0;
     while let Some(chunk) = body.next().await {
         size += chunk.map_err(|error| error.to_string())?.len() as u64;
     }

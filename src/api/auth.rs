@@ -7,7 +7,8 @@ use crate::config::Access;
 use crate::protocol::{Body, digest, fields};
 use crate::signature::{Claim, Message, v4};
 
-/// Of a body whose hash is signed but not stated, and which so has to be read before the signature can be checked.
+/// Of a body whose hash is signed but not stated, and which so has to be read before the signature
+/// can be checked.
 const LARGEST_UNSTATED: usize = 1 << 20;
 
 /// Sets the call's signer. Returns what checks the signatures of the body's chunks.
@@ -23,14 +24,13 @@ pub async fn authenticate(
             "There is no such access key.",
         )
     };
-    let (key, head) = (
-        call.snapshot
-            .config
-            .access_keys
-            .get(claim.key_id())
-            .ok_or_else(unknown)?,
-        call.head,
-    );
+    let key = call
+        .snapshot
+        .config
+        .access_keys
+        .get(claim.key_id())
+        .ok_or_else(unknown)?;
+    let head = call.head;
     // Or whoever holds a signed request could have any of its signed headers dropped as hop-by-hop.
     if head.headers.keys().any(|name| {
         name != "http2-settings"
@@ -75,7 +75,9 @@ pub async fn authenticate(
                         .await
                         .map_err(ApiError::of_body)?
                         .ok_or_else(too_large)?;
-                    (digest::sha256_hex(&bytes), *body = Body::full(bytes)).0
+                    let hash = digest::sha256_hex(&bytes);
+                    *body = Body::full(bytes);
+                    hash
                 }
             };
             Some(claim.verify(&key.secret.expose(), &message, &payload, clock::now())?)
@@ -85,14 +87,13 @@ pub async fn authenticate(
     Ok(chain)
 }
 
-/// The ways in which SigV2 and OBS clients name what a request is for. None of them may be a name of
-/// something in another bucket, or a signature for that would do here.
+/// The ways in which SigV2 and OBS clients name what a request is for. None of them may be a name
+/// of something in another bucket, or a signature for that would do here.
 fn resources(call: &Call) -> Vec<String> {
-    let (path, address) = (call.head.uri.path(), &call.address);
-    let (by_name, by_host) = (
-        format!("/{}{path}", address.name),
-        format!("/{}{path}", without_port(call.host)),
-    );
+    let path = call.head.uri.path();
+    let address = &call.address;
+    let by_name = format!("/{}{path}", address.name);
+    let by_host = format!("/{}{path}", without_port(call.host));
     let mut resources = match address.style {
         Style::Path if address.key.is_empty() && !address.name.is_empty() => {
             vec![format!("/{}", address.name), format!("/{}/", address.name)]
@@ -100,7 +101,8 @@ fn resources(call: &Call) -> Vec<String> {
         Style::Path => vec![path.into()],
         Style::Subdomain => vec![by_name],
         Style::OwnHost => vec![by_host, by_name],
-        // The caller picks the Host here, so the two forms must not be able to spell the same thing.
+        // The caller picks the Host here, so the two forms must not be able to spell the same
+        // thing.
         Style::AnyHost => {
             let looks_like_host_form = path[1..]
                 .split_once('/')
@@ -124,7 +126,8 @@ fn is_domain(name: &str) -> bool {
 }
 
 pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {
-    let (name, needs) = (call.address.name, operation.needs(&call.head.method));
+    let name = call.address.name;
+    let needs = operation.needs(&call.head.method);
     if matches!(operation, Operation::GetObject) {
         return may_read(call, call.bucket()?);
     }

@@ -44,7 +44,8 @@ fn is_valid_name(name: &str) -> bool {
 }
 
 pub async fn create(call: &Call<'_>, body: Raw) -> Reply {
-    let (name, headers) = (call.address.name, call.headers());
+    let name = call.address.name;
+    let headers = call.headers();
     let public_read = match metadata::canned_acl(&headers)? {
         "private" => false,
         "public-read" => true,

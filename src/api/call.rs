@@ -62,7 +62,8 @@ impl<'a> Call<'a> {
         Ok(())
     }
 
-    /// The request's headers in S3's names. Those of the other dialect are left out: its scheme does not sign them.
+    /// The request's headers in S3's names. Those of the other dialect are left out: its scheme
+    /// does not sign them.
     pub fn headers(&self) -> HeaderMap {
         let foreign = if self.dialect == Dialect::Obs {
             Dialect::Amz

@@ -43,7 +43,8 @@ impl Decoder {
             .map(|(_, value)| value.as_str())
     }
 
-    /// A chunk's bytes come before its signature has been checked; the end comes only after all have been.
+    /// A chunk's bytes come before its signature has been checked; the end comes only after all
+    /// have been.
     pub async fn next(&mut self, body: &mut Body) -> Result<Option<Bytes>, ApiError> {
         while self.trailer.is_none() {
             match self.chunk.take() {
@@ -71,7 +72,9 @@ impl Decoder {
                     let bytes = self
                         .unread
                         .split_to(left.min(self.unread.len() as u64) as usize);
-                    self.chain.iter().for_each(|_| hash.update(&bytes));
+                    if self.chain.is_some() {
+                        hash.update(&bytes);
+                    }
                     self.chunk = Some((left - bytes.len() as u64, signature, hash));
                     return Ok(Some(bytes));
                 }
@@ -90,7 +93,8 @@ impl Decoder {
 
     async fn end(&mut self, body: &mut Body, signature: &str) -> Result<(), ApiError> {
         self.check(Context::new(&SHA256), signature)?;
-        let (mut trailer, mut signature) = (Vec::new(), String::new());
+        let mut trailer = Vec::new();
+        let mut signature = String::new();
         for number in 0.. {
             let Some(line) = self.line(body).await? else {
                 break;
@@ -158,11 +162,9 @@ mod tests {
             .chunks(piece)
             .map(|piece| Ok(Bytes::copy_from_slice(piece)))
             .collect();
-        let (mut body, mut decoder, mut all) = (
-            Body::stream(stream::iter(pieces)),
-            Decoder::new(None),
-            Vec::new(),
-        );
+        let mut body = Body::stream(stream::iter(pieces));
+        let mut decoder = Decoder::new(None);
+        let mut all = Vec::new();
         while let Some(bytes) = decoder.next(&mut body).now_or_never().unwrap().ok()? {
             all.extend(bytes);
         }

@@ -29,10 +29,8 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError>
         .position(|&byte| byte == b'/')
         .filter(|slash| slash + 1 < path.len())
         .ok_or_else(invalid)?;
-    let (name, key) = (
-        String::from_utf8_lossy(&path[..slash]),
-        Key::plain(&path[slash + 1..]),
-    );
+    let name = String::from_utf8_lossy(&path[..slash]);
+    let key = Key::plain(&path[slash + 1..]);
     let bucket = call
         .snapshot
         .buckets
@@ -97,7 +95,8 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError>
 }
 
 pub async fn object(call: &Call<'_>) -> Reply {
-    let (sent, mut write) = (call.headers(), metadata::write(call)?);
+    let sent = call.headers();
+    let mut write = metadata::write(call)?;
     let replaces = match fields::text(&sent, "x-amz-metadata-directive") {
         None | Some("COPY") => false,
         Some("REPLACE") => true,

@@ -15,10 +15,8 @@ pub async fn handle(call: &Call<'_>, kind: DocumentKind, body: Raw) -> Reply {
         Method::PUT => Some(body.collect(call, &call.headers(), kind.largest()).await?),
         _ => None,
     };
-    let (puts, limited) = (
-        text.is_some(),
-        call.signer.is_some_and(|key| key.buckets.is_some()),
-    );
+    let puts = text.is_some();
+    let limited = call.signer.is_some_and(|key| key.buckets.is_some());
     let changed = call
         .node()
         .put_document(call.address.name, kind, text, limited)

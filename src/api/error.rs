@@ -103,7 +103,8 @@ impl ApiError {
         )
     }
 
-    /// What the store says about the request is passed on. Its being down, or refusing us, is our failure.
+    /// What the store says about the request is passed on. Its being down, or refusing us, is our
+    /// failure.
     fn of_backing(error: &RemoteError) -> Self {
         static COMPLAINTS: Throttle = Throttle::new();
         const RELAYED: &str = "NoSuchKey NoSuchUpload InvalidPart InvalidPartOrder EntityTooSmall EntityTooLarge PreconditionFailed \
@@ -163,7 +164,8 @@ impl ApiError {
         self
     }
 
-    /// What went wrong with an origin is for the log: its names and addresses are not the client's business.
+    /// What went wrong with an origin is for the log: its names and addresses are not the client's
+    /// business.
     pub fn of_read(error: cache::Error, key: &Key) -> Self {
         let missing = |status| {
             Self::new(status, "NoSuchKey", "There is no such key.").detail("Key", key.display())

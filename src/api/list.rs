@@ -83,8 +83,10 @@ fn selection(call: &Call, marker: &str, most: &str) -> Result<Selection, ApiErro
 }
 
 pub async fn objects(call: &Call<'_>) -> Reply {
-    let (query, naming) = (call.query, Naming::of(call)?);
-    let (versions, v2) = (query.has("versions"), query.text("list-type") == Some("2"));
+    let query = call.query;
+    let naming = Naming::of(call)?;
+    let versions = query.has("versions");
+    let v2 = query.text("list-type") == Some("2");
     let marker = if versions {
         "key-marker"
     } else if v2 {
@@ -93,10 +95,8 @@ pub async fn objects(call: &Call<'_>) -> Reply {
         "marker"
     };
     let mut selection = selection(call, marker, "max-keys")?;
-    let (stated, token) = (
-        naming.show(&selection.after),
-        query.text("continuation-token").filter(|_| v2),
-    );
+    let stated = naming.show(&selection.after);
+    let token = query.text("continuation-token").filter(|_| v2);
     if let Some(token) = token.filter(|token| !token.is_empty()) {
         selection.after = BASE64_URL_SAFE_NO_PAD
             .decode(token)
@@ -160,10 +160,8 @@ pub async fn objects(call: &Call<'_>) -> Reply {
 }
 
 pub async fn uploads(call: &Call<'_>) -> Reply {
-    let (naming, selection) = (
-        Naming::of(call)?,
-        selection(call, "key-marker", "max-uploads")?,
-    );
+    let naming = Naming::of(call)?;
+    let selection = selection(call, "key-marker", "max-uploads")?;
     let after_id = call.query.text("upload-id-marker").unwrap_or_default();
     let page = call
         .bucket()?

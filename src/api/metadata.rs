@@ -35,7 +35,8 @@ pub fn canned_acl(headers: &HeaderMap) -> Result<&str, ApiError> {
     Ok(fields::text(headers, "x-amz-acl").unwrap_or("private"))
 }
 
-/// For a write that stores nothing of its own: its key, its conditions, and whether it is replication's.
+/// For a write that stores nothing of its own: its key, its conditions, and whether it is
+/// replication's.
 pub fn conditions(call: &Call) -> Result<Write, ApiError> {
     let headers = call.headers();
     match canned_acl(&headers)? {
@@ -65,7 +66,8 @@ pub fn conditions(call: &Call) -> Result<Write, ApiError> {
 
 /// For a write that makes an object.
 pub fn write(call: &Call) -> Result<Write, ApiError> {
-    let (write, sent) = (conditions(call)?, call.headers());
+    let write = conditions(call)?;
+    let sent = call.headers();
     let mut headers = metadata::of_object(&sent);
     let codings =
         fields::list(&sent, header::CONTENT_ENCODING).filter(|coding| *coding != b"aws-chunked");

@@ -212,7 +212,8 @@ async fn route(
 ) -> Reply {
     let query = Query::parse(head.uri.query());
     let mut call = parse(service, snapshot, peer, head, &query)?;
-    let (bucket, claim) = (call.address.bucket, Claim::of(&head.headers, &query));
+    let bucket = call.address.bucket;
+    let claim = Claim::of(&head.headers, &query);
     let route = bucket.and_then(|bucket| bucket.route(call.key.bytes()));
     record.tally.meter = route
         .map(|route| route.meter)

@@ -46,10 +46,8 @@ pub async fn put_part(call: &Call<'_>, body: Raw) -> Reply {
     let number =
         Some(call.number("partNumber", 0)?).filter(|number| (1..=MOST_PARTS).contains(number));
     let number = number.ok_or_else(|| ApiError::invalid("partNumber must be from 1 to 10000."))?;
-    let (upload, sent) = (
-        metadata::conditions(call).and_then(|_| upload(call))?,
-        call.headers(),
-    );
+    let upload = metadata::conditions(call).and_then(|_| upload(call))?;
+    let sent = call.headers();
     if sent.contains_key("x-amz-copy-source") {
         let etag = upload
             .put_part(call.node(), number, copy::open(call, &sent).await?.incoming)
@@ -68,12 +66,11 @@ pub async fn put_part(call: &Call<'_>, body: Raw) -> Reply {
 }
 
 pub async fn complete(call: &Call<'_>, body: Raw) -> Reply {
-    let (naming, conditions, mut sent) = (
-        Naming::of(call)?,
-        metadata::conditions(call)?.conditions,
-        call.headers(),
-    );
-    // A checksum here is the object's, not this body's. A composite one adds nothing to the parts' own.
+    let naming = Naming::of(call)?;
+    let conditions = metadata::conditions(call)?.conditions;
+    let mut sent = call.headers();
+    // A checksum here is the object's, not this body's. A composite one adds nothing to the parts'
+    // own.
     let of_whole = fields::text(&sent, "x-amz-checksum-type") == Some("FULL_OBJECT")
         || sent.contains_key("x-amz-checksum-crc64nvme");
     let check = if of_whole {
@@ -132,11 +129,10 @@ pub async fn abort(call: &Call<'_>) -> Reply {
 }
 
 pub async fn parts(call: &Call<'_>) -> Reply {
-    let (naming, upload) = (Naming::of(call)?, upload(call)?);
-    let (after, limit) = (
-        call.number("part-number-marker", 0)?,
-        list::limit(call, "max-parts")?,
-    );
+    let naming = Naming::of(call)?;
+    let upload = upload(call)?;
+    let after = call.number("part-number-marker", 0)?;
+    let limit = list::limit(call, "max-parts")?;
     let (parts, truncated) = upload.parts(call.node(), after, limit).await?;
     let number =
         |part: &crate::bucket::list::Object| String::from_utf8_lossy(&part.key).into_owned();

@@ -98,7 +98,8 @@ pub async fn tags(call: &Call<'_>) -> Reply {
 }
 
 pub async fn put(call: &Call<'_>, body: Raw) -> Reply {
-    let (write, (incoming, receipt)) = (metadata::write(call)?, body.open(call)?);
+    let write = metadata::write(call)?;
+    let (incoming, receipt) = body.open(call)?;
     let etag = call
         .bucket()?
         .put(call.node(), write, incoming)
@@ -118,7 +119,8 @@ pub async fn delete(call: &Call<'_>) -> Reply {
 }
 
 pub async fn delete_many(call: &Call<'_>, body: Raw) -> Reply {
-    let (bucket, template) = (call.bucket()?, metadata::conditions(call)?);
+    let bucket = call.bucket()?;
+    let template = metadata::conditions(call)?;
     let request = Element::parse(
         &body.collect(call, &call.headers(), 4 << 20).await?,
         "Delete",

@@ -30,7 +30,8 @@ pub enum Operation {
     Refused(ApiError),
 }
 
-/// What makes a read of a key something other than a read of the object. Any other parameter is the origin's.
+/// What makes a read of a key something other than a read of the object. Any other parameter is the
+/// origin's.
 const OF_OBJECT: [&str; 8] = [
     "acl",
     "tagging",
@@ -79,11 +80,10 @@ pub fn is_plain_read(query: &Query, at_root: bool, signed: bool) -> bool {
 
 impl Operation {
     pub fn of(call: &Call) -> Self {
-        let (method, query) = (&call.head.method, call.query);
-        let (reads, at_root) = (
-            matches!(*method, Method::GET | Method::HEAD),
-            call.key.bytes().is_empty(),
-        );
+        let method = &call.head.method;
+        let query = call.query;
+        let reads = matches!(*method, Method::GET | Method::HEAD);
+        let at_root = call.key.bytes().is_empty();
         if reads
             && is_plain_read(query, at_root, call.signer.is_some())
             && !call.address.name.is_empty()
@@ -98,7 +98,8 @@ impl Operation {
             (true, _) => Self::of_bucket(call),
             (false, _) => Self::of_object(call),
         };
-        // Better than doing something else than was meant, such as deleting a bucket in place of its policy.
+        // Better than doing something else than was meant, such as deleting a bucket in place of
+        // its policy.
         let is_known = |name: &str| {
             is_incidental(name)
                 || parameters

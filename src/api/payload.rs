@@ -1,5 +1,6 @@
-//! A request's body, decoded and checked against every digest that came with it. Its last bytes are given
-//! out only once all checks have passed, so nothing that fails one is ever stored whole, here or elsewhere.
+//! A request's body, decoded and checked against every digest that came with it. Its last bytes are
+//! given out only once all checks have passed, so nothing that fails one is ever stored whole, here
+//! or elsewhere.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -96,8 +97,9 @@ pub fn stated_checksum(headers: &HeaderMap) -> Result<Option<(HeaderName, Check)
 
 impl Raw {
     fn verifier(self, call: &Call, headers: &HeaderMap) -> Result<Verifier, ApiError> {
-        let (mut left, mut sha256, mut decoder) =
-            (fields::content_length(&call.head.headers), None, None);
+        let mut left = fields::content_length(&call.head.headers);
+        let mut sha256 = None;
+        let mut decoder = None;
         match fields::text(headers, v4::CONTENT_SHA256).unwrap_or(v4::UNSIGNED) {
             v4::UNSIGNED => {}
             "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => decoder = Some(Decoder::new(None)),
@@ -169,7 +171,8 @@ impl Raw {
                 "An object has at most 5 TiB.",
             ));
         }
-        let (md5, receipt) = (Arc::default(), Receipt::default());
+        let md5 = Arc::default();
+        let receipt = Receipt::default();
         Ok((
             Incoming {
                 body: verifier.into_body(Arc::clone(&md5), receipt.clone()),
@@ -187,7 +190,8 @@ impl Raw {
         headers: &HeaderMap,
         limit: usize,
     ) -> Result<Vec<u8>, ApiError> {
-        let (verifier, receipt) = (self.verifier(call, headers)?, Receipt::default());
+        let verifier = self.verifier(call, headers)?;
+        let receipt = Receipt::default();
         let too_large = || {
             ApiError::bad(
                 "EntityTooLarge",
@@ -229,7 +233,8 @@ pub fn unchecked(body: Body, length: u64) -> Incoming {
 impl Verifier {
     fn into_body(self, md5: Arc<OnceLock<Vec<u8>>>, receipt: Receipt) -> Body {
         Body::stream(stream::try_unfold(Some(self), move |verifier| {
-            let (md5, receipt) = (md5.clone(), receipt.clone());
+            let md5 = md5.clone();
+            let receipt = receipt.clone();
             async move {
                 let Some(mut verifier) = verifier else {
                     return Ok(None);
@@ -242,11 +247,8 @@ impl Verifier {
                     Err(error) => Err(error),
                 };
                 next.map_err(|error| {
-                    (
-                        receipt.0.lock().error = Some(error),
-                        io::Error::other("the body was refused"),
-                    )
-                        .1
+                    receipt.0.lock().error = Some(error);
+                    io::Error::other("the body was refused")
                 })
             }
         }))
@@ -273,10 +275,13 @@ impl Verifier {
                 })
                 .transpose()?;
             self.md5.0.update(&chunk);
-            self.sha256
+            for check in self
+                .sha256
                 .iter_mut()
                 .chain(self.checksum.as_mut().map(|(_, check)| check))
-                .for_each(|check| check.hasher.update(&chunk));
+            {
+                check.hasher.update(&chunk);
+            }
             if !chunk.is_empty()
                 && let Some(earlier) = self.withheld.replace(chunk)
             {
@@ -287,7 +292,8 @@ impl Verifier {
 
     /// Returns the last chunk.
     fn finish(self, md5: &OnceLock<Vec<u8>>, receipt: &Receipt) -> Result<Option<Bytes>, ApiError> {
-        let (actual, stated) = (self.md5.0.finish(), self.md5.1);
+        let actual = self.md5.0.finish();
+        let stated = self.md5.1;
         if self.left.is_some_and(|left| left > 0) {
             return Err(ApiError::incomplete());
         }

@@ -1,5 +1,5 @@
-//! The answer to a plain, anonymous GET, where it is a small fresh object and can be given without waiting.
-//! It must equal what [`super::handle`] would say; whatever is in doubt is left to that.
+//! The answer to a plain, anonymous GET, where it is a small fresh object and can be given without
+//! waiting. It must equal what [`super::handle`] would say; whatever is in doubt is left to that.
 
 use std::sync::LazyLock;
 
@@ -34,12 +34,10 @@ pub fn quick_hit(
 ) -> Option<(Bytes, Tally)> {
     static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
     let address = snapshot.address(request.host, request.path.strip_prefix('/')?);
-    let (bucket, key) = (
-        address
-            .bucket
-            .filter(|bucket| bucket.config.public_read && bucket.documents.website.is_none())?,
-        Key::parse(address.key)?,
-    );
+    let bucket = address
+        .bucket
+        .filter(|bucket| bucket.config.public_read && bucket.documents.website.is_none())?;
+    let key = Key::parse(address.key)?;
     let route = bucket.route(key.bytes());
     let rule = route.map(|route| route.rule());
     let heeds_headers =
@@ -68,19 +66,19 @@ pub fn quick_hit(
     };
     head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
     let mut field = |name: &[u8], value: &[u8]| {
-        [name, b": ", value, b"\r\n"]
-            .iter()
-            .for_each(|part| head.extend_from_slice(part))
+        for part in [name, b": ", value, b"\r\n"].iter() {
+            head.extend_from_slice(part);
+        }
     };
-    held.entry
-        .meta
-        .headers
-        .iter()
-        .for_each(|(name, value)| field(name.as_ref(), value.as_bytes()));
+    for (name, value) in held.entry.meta.headers.iter() {
+        field(name.as_ref(), value.as_bytes());
+    }
     if held.entry.is_upload() {
         field(b"date", fields::date_value(clock::now()).as_bytes());
     }
-    age.inspect(|&age| field(b"age", itoa::Buffer::new().format(age).as_bytes()));
+    if let Some(age) = age {
+        field(b"age", itoa::Buffer::new().format(age).as_bytes());
+    }
     if !rule.is_some_and(|rule| rule.is_proxy()) {
         field(b"x-amz-request-id", &request_id());
     }

@@ -15,7 +15,9 @@ fn redirect(Redirect { status, location }: Redirect) -> Reply {
 }
 
 pub async fn visit(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
-    let (bucket, query, headers) = (call.bucket()?, call.head.uri.query(), &call.head.headers);
+    let bucket = call.bucket()?;
+    let query = call.head.uri.query();
+    let headers = &call.head.headers;
     let Some(site) = &bucket.documents.website else {
         return call.read(&call.key, headers, query, outcome).await;
     };
@@ -58,10 +60,8 @@ pub async fn visit(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
         }
         Err(error) => error,
     };
-    let (status, plain) = (
-        error.status(),
-        fields::end_to_end(headers, |name| !conditional::NARROWING.contains(name)),
-    );
+    let status = error.status();
+    let plain = fields::end_to_end(headers, |name| !conditional::NARROWING.contains(name));
     // A store says 403 for a missing key to one who may not list it.
     if !is_folder
         && matches!(status.as_u16(), 403 | 404)

@@ -1,5 +1,5 @@
-//! Documents that are put through the API. Each is a note, which also remembers what the config file said at
-//! the time: once the file says something else, that is the later edit, and wins.
+//! Documents that are put through the API. Each is a note, which also remembers what the config
+//! file said at the time: once the file says something else, that is the later edit, and wins.
 
 use std::io;
 use std::sync::Arc;
@@ -43,7 +43,8 @@ impl Blueprint {
         text: Option<&[u8]>,
         limited: bool,
     ) -> Result<Vec<Problem>, Vec<Problem>> {
-        let (mut documents, report) = (self.documents.clone(), Report::default());
+        let mut documents = self.documents.clone();
+        let report = Report::default();
         match text {
             Some(text) => documents.read(
                 kind,
@@ -54,11 +55,13 @@ impl Blueprint {
             None => documents.remove(kind),
         }
         let (documents, warnings) = report.conclude(documents)?;
-        (self.documents, self.from_api[kind as usize]) = (documents, true);
+        self.documents = documents;
+        self.from_api[kind as usize] = true;
         Ok(warnings)
     }
 
-    /// Blocks. Applies the stored documents that still stand, and adds to `edits` for those that no longer do.
+    /// Blocks. Applies the stored documents that still stand, and adds to `edits` for those that no
+    /// longer do.
     pub(super) fn restore(
         &mut self,
         config: &Config,
@@ -66,10 +69,8 @@ impl Blueprint {
         edits: &mut Vec<NoteEdit>,
     ) -> io::Result<()> {
         for kind in DocumentKind::ALL {
-            let (mut note, title) = (
-                read_note(store, &self.name, kind)?,
-                format!("bucket {}: {}", self.name, kind.name()),
-            );
+            let mut note = read_note(store, &self.name, kind)?;
+            let title = format!("bucket {}: {}", self.name, kind.name());
             if note.is_null() || note["superseded"] == true {
                 continue;
             }
@@ -94,8 +95,8 @@ impl Blueprint {
 }
 
 impl Node {
-    /// Replaces a document, or with `None` deletes it. `limited` says that the caller's key is for some
-    /// buckets only. Returns whether it differs from the one that was in force.
+    /// Replaces a document, or with `None` deletes it. `limited` says that the caller's key is for
+    /// some buckets only. Returns whether it differs from the one that was in force.
     pub async fn put_document(
         self: &Arc<Self>,
         bucket: &str,
@@ -103,7 +104,8 @@ impl Node {
         text: Option<Vec<u8>>,
         limited: bool,
     ) -> Result<bool, WriteError> {
-        let (node, name) = (self.clone(), bucket.to_owned());
+        let node = self.clone();
+        let name = bucket.to_owned();
         to_the_end(async move {
             let _one_at_a_time = node.changing.lock().await;
             let (old, new) = node.draft(&name, kind, text.as_deref(), limited)?;

@@ -52,10 +52,8 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
     report["rule"] = rule.id.clone().into();
     report["prefix"] = rule.prefix.clone().into();
     report["mode"] = if rule.is_proxy() { "proxy" } else { "mirror" }.into();
-    let (longest, target) = (
-        snapshot.config.limits.max_key_length,
-        rule.target(&key, uri.query()),
-    );
+    let longest = snapshot.config.limits.max_key_length;
+    let target = rule.target(&key, uri.query());
     report["result"] = match &target {
         _ if key.bytes().len() > longest => format!("400: the key is longer than {longest} bytes"),
         None => "400: a . or .. segment is never sent to an origin".into(),

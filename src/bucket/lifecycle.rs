@@ -70,7 +70,8 @@ impl Node {
         name: &str,
         public_read: bool,
     ) -> Result<(), WriteError> {
-        let (node, name) = (self.clone(), name.to_owned());
+        let node = self.clone();
+        let name = name.to_owned();
         to_the_end(async move {
             let _one_at_a_time = node.changing.lock().await;
             let snapshot = node.snapshot.load_full();
@@ -103,10 +104,11 @@ impl Node {
     }
 
     pub async fn delete_bucket(self: &Arc<Self>, name: &str) -> Result<(), WriteError> {
-        let (node, name) = (self.clone(), name.to_owned());
+        let node = self.clone();
+        let name = name.to_owned();
         to_the_end(async move {
-            let (_one_at_a_time, _no_writes) =
-                (node.changing.lock().await, node.writing.write().await);
+            let _one_at_a_time = node.changing.lock().await;
+            let _no_writes = node.writing.write().await;
             let snapshot = node.snapshot.load_full();
             let bucket = snapshot
                 .buckets

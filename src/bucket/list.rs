@@ -104,8 +104,8 @@ impl Selection {
         Some(&key[..self.prefix.len() + at + self.delimiter.len()])
     }
 
-    /// Blocks. Walks `bucket` from the id `from`; `object` says what an entry is listed as, if at all. A common
-    /// prefix costs one seek however many keys it has.
+    /// Blocks. Walks `bucket` from the id `from`; `object` says what an entry is listed as, if at
+    /// all. A common prefix costs one seek however many keys it has.
     pub(super) fn page(
         &self,
         store: &Store,
@@ -113,11 +113,9 @@ impl Selection {
         mut from: Vec<u8>,
         mut object: impl FnMut(Vec<u8>, &Listed) -> Option<Object>,
     ) -> io::Result<Page> {
-        let (scope, mut page, mut last) = (
-            Scope::prefix(bucket, &self.prefix),
-            Page::default(),
-            Vec::new(),
-        );
+        let scope = Scope::prefix(bucket, &self.prefix);
+        let mut page = Page::default();
+        let mut last = Vec::new();
         if self.limit == 0 {
             return Ok(page);
         }
@@ -172,7 +170,8 @@ impl Bucket {
         }
         // Should the disk be failing, what it last took is still worth listing.
         let _ = node.cache.store.flush().await;
-        let (name, mut previous) = (self.name.clone(), None);
+        let name = self.name.clone();
+        let mut previous = None;
         let from = if selection.after.is_empty() {
             Vec::new()
         } else {

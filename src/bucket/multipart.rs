@@ -1,5 +1,6 @@
-//! Multipart uploads. An upload and its parts are pinned entries in two hidden buckets, until completing it
-//! joins them into one object. With a backing bucket they are that store's own uploads.
+//! Multipart uploads. An upload and its parts are pinned entries in two hidden buckets, until
+//! completing it joins them into one object. With a backing bucket they are that store's own
+//! uploads.
 
 use std::io;
 use std::sync::Arc;
@@ -74,14 +75,12 @@ impl Upload {
             return Ok(remote.begin_upload(&write.key, write.headers).await?);
         }
         // The time comes first, so that a key's uploads are listed in the order they began.
-        let (now, mut meta) = (
-            clock::now(),
-            Meta {
-                kind: Kind::Uploaded,
-                headers: write.headers,
-                ..Meta::default()
-            },
-        );
+        let now = clock::now();
+        let mut meta = Meta {
+            kind: Kind::Uploaded,
+            headers: write.headers,
+            ..Meta::default()
+        };
         let id = format!("{now:016x}{:016x}", digest::random());
         meta.timing.received = now;
         let record = record_id(&bucket.name, &write.key, &id).ok_or(WriteError::NoSuchUpload)?;
@@ -141,7 +140,8 @@ impl Upload {
                 )
                 .await?);
         }
-        let (record, node) = (self.record(node).await?, node.clone());
+        let record = self.record(node).await?;
+        let node = node.clone();
         let content = node
             .cache
             .store
@@ -151,10 +151,8 @@ impl Upload {
             let _upload = node.locks.lock(record.id.clone()).await;
             // It may have been aborted meanwhile.
             self.record(&node).await?;
-            let (etag, id) = (
-                Incoming::etag(&incoming.md5),
-                EntryId::new(&self.parts_bucket(), &self.part_key(number)),
-            );
+            let etag = Incoming::etag(&incoming.md5);
+            let id = EntryId::new(&self.parts_bucket(), &self.part_key(number));
             let upload = Some(Entry::new(
                 id,
                 Write::default().meta(&etag, incoming.length),
@@ -209,7 +207,8 @@ impl Upload {
             return Ok((parts.collect(), listing.get("IsTruncated") == Some("true")));
         }
         self.record(node).await?;
-        let (bucket, first) = (self.parts_bucket(), self.part_key(after.min(99_999)));
+        let bucket = self.parts_bucket();
+        let first = self.part_key(after.min(99_999));
         let selection = Selection {
             prefix: first[..self.id.len()].into(),
             limit,
@@ -234,8 +233,8 @@ impl Upload {
         Ok((page.objects, page.next.is_some()))
     }
 
-    /// Joins `parts`, given by number and ETag, which takes as much room again for a while. `check` is over
-    /// the whole object. Returns the object's ETag.
+    /// Joins `parts`, given by number and ETag, which takes as much room again for a while. `check`
+    /// is over the whole object. Returns the object's ETag.
     pub async fn complete(
         self,
         node: &Arc<Node>,
@@ -243,14 +242,12 @@ impl Upload {
         conditions: HeaderMap,
         check: Option<Check>,
     ) -> Result<String, WriteError> {
-        let (node, mut write) = (
-            node.clone(),
-            Write {
-                key: self.key.clone(),
-                conditions,
-                ..Write::default()
-            },
-        );
+        let node = node.clone();
+        let mut write = Write {
+            key: self.key.clone(),
+            conditions,
+            ..Write::default()
+        };
         to_the_end(async move {
             if let Some(remote) = self.bucket.home(&self.key)? {
                 // Not every store heeds conditions here.
@@ -260,9 +257,9 @@ impl Upload {
                 return self.bucket.relay(&node, &write, Change::Upload, call).await;
             }
             let mut md5s = Hasher::md5();
-            parts.iter().for_each(|(_, etag)| {
-                md5s.update(&digest::unhex(etag.trim_matches('"')).unwrap_or_default())
-            });
+            for (_, etag) in parts.iter() {
+                md5s.update(&digest::unhex(etag.trim_matches('"')).unwrap_or_default());
+            }
             let etag = format!("\"{}-{}\"", digest::hex(&md5s.finish()), parts.len());
             let _upload = node
                 .locks
@@ -325,18 +322,15 @@ impl Upload {
             }
             contents.push(entry.content.clone());
         }
-        let (length, check) = (
-            contents.iter().map(Content::len).sum(),
-            Arc::new(parking_lot::Mutex::new(check)),
-        );
+        let length = contents.iter().map(Content::len).sum();
+        let check = Arc::new(parking_lot::Mutex::new(check));
         let running = check.clone();
         let body = stream::iter(contents)
             .flat_map(Content::into_body)
             .inspect_ok(move |chunk| {
-                running
-                    .lock()
-                    .iter_mut()
-                    .for_each(|check| check.hasher.update(chunk))
+                if let Some(check) = &mut *running.lock() {
+                    check.hasher.update(chunk);
+                }
             });
         let content = node
             .cache
@@ -353,7 +347,8 @@ impl Upload {
 }
 
 impl Bucket {
-    /// Those under way, after the key `selection.after` and, of that key, after the upload `after_id`.
+    /// Those under way, after the key `selection.after` and, of that key, after the upload
+    /// `after_id`.
     pub async fn uploads(
         &self,
         node: &Arc<Node>,
@@ -426,17 +421,25 @@ pub async fn expire(node: &Arc<Node>, limit: Duration) -> io::Result<()> {
         node.cache
             .store
             .walk(&Scope::buckets(UPLOADS), &[], |listed| {
-                (old.extend((!is_recent(&listed)).then_some(listed.id)), true).1
+                if !is_recent(&listed) {
+                    old.push(listed.id);
+                }
+                true
             })
             .map(|()| old)
     };
     for record in node.off_worker(find_old).await? {
-        let (_upload, deletes) = (node.locks.lock(record.clone()).await, traces(&record));
-        let (parts, mut active) = (deletes[1].clone(), false);
+        let _upload = node.locks.lock(record.clone()).await;
+        let deletes = traces(&record);
+        let parts = deletes[1].clone();
+        let mut active = false;
         let is_active = move |node: &Node| {
             node.cache
                 .store
-                .walk(&parts, &[], |part| (active = is_recent(&part), !active).1)
+                .walk(&parts, &[], |part| {
+                    active = is_recent(&part);
+                    !active
+                })
                 .map(|()| active)
         };
         if !node.off_worker(is_active).await? {

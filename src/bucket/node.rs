@@ -76,10 +76,11 @@ impl Node {
         }))
     }
 
-    /// Reads the configuration again, and opens the access log anew. Returns the warnings, or the errors
-    /// that left everything as it was; both are logged too.
+    /// Reads the configuration again, and opens the access log anew. Returns the warnings, or the
+    /// errors that left everything as it was; both are logged too.
     pub async fn reload(self: &Arc<Self>) -> Result<Vec<String>, Vec<String>> {
-        let (_one_at_a_time, node) = (self.changing.lock().await, self.clone());
+        let _one_at_a_time = self.changing.lock().await;
+        let node = self.clone();
         let loaded = tokio::task::spawn_blocking(move || node.load())
             .await
             .unwrap_or_else(|error| Err(vec![error.to_string()]));
@@ -109,7 +110,8 @@ impl Node {
         tokio::task::spawn_blocking(move || work(&node)).await?
     }
 
-    /// Starts the recurring chores. Returns once the shared documents have been read, or have taken too long.
+    /// Starts the recurring chores. Returns once the shared documents have been read, or have taken
+    /// too long.
     pub async fn start_chores(self: &Arc<Self>) {
         let _ = tokio::time::timeout(Duration::from_secs(3), self.sync_all_documents()).await;
         self.repeat(
@@ -120,7 +122,10 @@ impl Node {
             |_| Duration::from_secs(1),
             |node| async move {
                 let _ = node
-                    .off_worker(|node| (node.snapshot.load().config.refresh_secrets(), Ok(())).1)
+                    .off_worker(|node| {
+                        node.snapshot.load().config.refresh_secrets();
+                        Ok(())
+                    })
                     .await;
             },
         );
@@ -153,7 +158,8 @@ impl Node {
         let snapshot = self.snapshot.load_full();
         // A store that is silent must not keep the other buckets from their next turn.
         let sync = async |bucket: &Arc<Bucket>| {
-            let (node, bucket) = (self.clone(), bucket.clone());
+            let node = self.clone();
+            let bucket = bucket.clone();
             tokio::time::timeout(
                 Duration::from_secs(3),
                 tokio::spawn(async move { node.sync_documents(&bucket).await }),

@@ -38,7 +38,8 @@ impl Incoming {
         format!("\"{}\"", digest::hex(md5.get().map_or(&[], Vec::as_slice)))
     }
 
-    /// A small body is read first: its checks must have passed before an empty or short request leaves.
+    /// A small body is read first: its checks must have passed before an empty or short request
+    /// leaves.
     pub(super) async fn for_relay(self) -> Result<Body, WriteError> {
         if self.length > SMALL {
             return Ok(self.body);
@@ -54,8 +55,9 @@ impl Write {
         self.headers.contains_key(metadata::REPLICA)
     }
 
-    /// A replica of a mirrored object is held as a mirrored copy. With the same marks but not as a replica, it
-    /// comes from a node that has us as its backing bucket, and counts on us to keep it.
+    /// A replica of a mirrored object is held as a mirrored copy. With the same marks but not as a
+    /// replica, it comes from a node that has us as its backing bucket, and counts on us to keep
+    /// it.
     pub(super) fn is_pinned(&self) -> bool {
         !(self.is_replica() && Expiry::is_marked(&self.headers))
     }
@@ -77,7 +79,8 @@ impl Write {
     }
 
     pub(super) fn meta(&self, etag: &str, length: u64) -> Meta {
-        let (mut headers, now) = (self.headers.clone(), clock::now());
+        let mut headers = self.headers.clone();
+        let now = clock::now();
         headers.insert(header::ETAG, fields::value(etag.into()));
         headers.insert(header::LAST_MODIFIED, fields::date_value(now));
         headers.insert(header::CONTENT_LENGTH, length.into());
@@ -146,7 +149,8 @@ impl Bucket {
     ) -> Result<String, WriteError> {
         // Asked early too, to spare the client sending a body in vain.
         self.check(node, &write).await?;
-        let (bucket, node) = (self.clone(), node.clone());
+        let bucket = self.clone();
+        let node = node.clone();
         if self.backing.is_none() {
             let content = node
                 .cache
@@ -164,7 +168,8 @@ impl Bucket {
         }
         to_the_end(async move {
             let remote = bucket.home(&write.key)?.ok_or(WriteError::NoSuchBucket)?;
-            let (length, call) = (incoming.length, remote.call(Method::PUT, &write.key));
+            let length = incoming.length;
+            let call = remote.call(Method::PUT, &write.key);
             let call = call
                 .headers(write.headers.clone())
                 .headers(write.conditions.clone())
@@ -218,7 +223,8 @@ impl Bucket {
         mut also: Vec<Scope>,
     ) -> Result<(), WriteError> {
         let id = EntryId::new(&self.name, &write.key);
-        let (_writing, _key) = (node.writing.read().await, node.locks.lock(id.clone()).await);
+        let _writing = node.writing.read().await;
+        let _key = node.locks.lock(id.clone()).await;
         // As it is now: the upload may have taken long.
         let bucket = node
             .snapshot
@@ -263,8 +269,8 @@ impl Bucket {
         queue.after_write(&write.key, change, writer)
     }
 
-    /// Makes a change in the backing bucket, and drops the copies here. Also after a failure, which may
-    /// have come too late to stop it.
+    /// Makes a change in the backing bucket, and drops the copies here. Also after a failure, which
+    /// may have come too late to stop it.
     pub(super) async fn relay<T>(
         &self,
         node: &Node,
@@ -298,7 +304,8 @@ impl Bucket {
         node: &Arc<Node>,
         write: Write,
     ) -> Result<(), WriteError> {
-        let (bucket, node) = (self.clone(), node.clone());
+        let bucket = self.clone();
+        let node = node.clone();
         to_the_end(async move {
             let _key = node
                 .locks

@@ -1,4 +1,5 @@
-//! What nodes share through a backing bucket beside its objects: documents, and purges of its mirrored copies.
+//! What nodes share through a backing bucket beside its objects: documents, and purges of its
+//! mirrored copies.
 
 use std::sync::Arc;
 
@@ -19,7 +20,8 @@ use crate::telemetry::Throttle;
 
 const FOLDER: &str = ".backsource/";
 
-/// Whether a key of a bucket with a backing one is ours, and closed to clients. A store may drop leading slashes.
+/// Whether a key of a bucket with a backing one is ours, and closed to clients. A store may drop
+/// leading slashes.
 pub fn is_reserved(key: &[u8]) -> bool {
     key.iter()
         .skip_while(|&&byte| byte == b'/')
@@ -131,7 +133,8 @@ impl Node {
         }
         // Read under the lock, so that it cannot be older than one that this node is putting.
         let _one_at_a_time = self.changing.lock().await;
-        let (note, mut etag) = (read_note().await?, etag.to_owned());
+        let note = read_note().await?;
+        let mut etag = etag.to_owned();
         let bytes = backing
             .bucket
             .call(Method::GET, &object(kind))
@@ -149,7 +152,8 @@ impl Node {
             .blueprint()
             .file_fingerprint(kind);
         if note["superseded"] == true && note["etag"] == etag {
-            // Said in the bucket, so that a node which starts later with the same file knows that to be the later edit.
+            // Said in the bucket, so that a node which starts later with the same file knows that
+            // to be the later edit.
             stored["supersededBy"] = file.clone().into();
             etag = write(
                 backing,
@@ -185,8 +189,8 @@ impl Node {
         self.enact(new, kind, etag).await
     }
 
-    /// Removes mirrored copies, and nothing else, from the backing bucket: that of `key`, or with `as_prefix`
-    /// those of all keys that begin with it. Returns how many.
+    /// Removes mirrored copies, and nothing else, from the backing bucket: that of `key`, or with
+    /// `as_prefix` those of all keys that begin with it. Returns how many.
     pub async fn purge_backing(
         &self,
         bucket: &Bucket,
@@ -212,14 +216,12 @@ impl Node {
         if !as_prefix {
             return Ok(remove(key.into()).await?);
         }
-        let (mut selection, mut removed) = (
-            Selection {
-                prefix: key.into(),
-                limit: 1000,
-                ..Selection::default()
-            },
-            0,
-        );
+        let mut selection = Selection {
+            prefix: key.into(),
+            limit: 1000,
+            ..Selection::default()
+        };
+        let mut removed = 0;
         loop {
             let page = list::remote(remote, &selection).await?;
             let keys: Vec<_> = page.objects.into_iter().map(|listed| listed.key).collect();

@@ -162,9 +162,10 @@ impl Fleet {
 
     /// One node's answer as it is; a fleet's as a list, each with its `admin`.
     pub fn report(&self, answers: Vec<(&str, Value)>) -> Value {
-        let mut labelled = answers
-            .into_iter()
-            .map(|(node, mut answer)| (answer["admin"] = node.into(), answer).1);
+        let mut labelled = answers.into_iter().map(|(node, mut answer)| {
+            answer["admin"] = node.into();
+            answer
+        });
         if self.nodes.len() == 1 {
             labelled.next().unwrap_or_default()
         } else {

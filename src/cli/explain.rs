@@ -68,12 +68,15 @@ fn print(report: &Value) {
         None => row("rule", "none".into()),
     }
     row("result", text(&report["result"]));
-    report["backing"]
-        .as_str()
-        .inspect(|url| row("backing", format!("{url}, asked first")));
-    items("origins").for_each(|origin| row(&text(&origin["role"]), text(&origin["url"])));
+    if let Some(url) = report["backing"].as_str() {
+        row("backing", format!("{url}, asked first"));
+    }
+    for origin in items("origins") {
+        row(&text(&origin["role"]), text(&origin["url"]));
+    }
     for header in items("headers") {
-        let (name, reason) = (text(&header["name"]), text(&header["reason"]));
+        let name = text(&header["name"]);
+        let reason = text(&header["reason"]);
         match header.get("value") {
             Some(value) => row("sent", format!("{name}: {}  ({reason})", text(value))),
             None => row("dropped", format!("{name}  ({reason})")),

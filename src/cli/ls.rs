@@ -19,9 +19,11 @@ pub fn run(Arguments { prefix, admin }: Arguments) -> Result<(), Failure> {
     let [prefix, bucket] = [&prefix, &admin.bucket]
         .map(|text| key::encode_component(text.as_deref().unwrap_or_default().as_bytes()));
     admin.run(async |fleet| {
-        let (mut answers, mut errors) = (Vec::new(), Vec::new());
+        let mut answers = Vec::new();
+        let mut errors = Vec::new();
         for node in &fleet.nodes {
-            let (mut objects, mut after) = (Vec::new(), Some(String::new()));
+            let mut objects = Vec::new();
+            let mut after = Some(String::new());
             while let Some(from) = after.take() {
                 let page = fleet
                     .ask(
@@ -38,9 +40,9 @@ pub fn run(Arguments { prefix, admin }: Arguments) -> Result<(), Failure> {
                 if admin.json {
                     objects.extend_from_slice(items(&page["objects"]));
                 } else {
-                    items(&page["objects"]).iter().for_each(|object| {
-                        print(Some(node).filter(|_| fleet.nodes.len() > 1), object)
-                    });
+                    for object in items(&page["objects"]).iter() {
+                        print(Some(node).filter(|_| fleet.nodes.len() > 1), object);
+                    }
                 }
                 after = page["next"].as_str().map(Into::into);
             }

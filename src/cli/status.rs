@@ -32,9 +32,9 @@ pub fn run(Arguments { admin }: Arguments) -> Result<(), Failure> {
         if admin.json {
             say(format_args!("{:#}", fleet.report(answers)));
         } else {
-            answers
-                .iter()
-                .for_each(|(node, status)| print(node, status));
+            for (node, status) in answers.iter() {
+                print(node, status);
+            }
         }
         result
     })
@@ -107,10 +107,9 @@ fn print(node: &str, status: &Value) {
                 "private"
             }
         ));
-        bucket
-            .get("backing")
-            .filter(|backing| !backing.is_null())
-            .inspect(|backing| origin(backing));
+        if !bucket["backing"].is_null() {
+            origin(&bucket["backing"]);
+        }
         for rule in items(&bucket["rules"]) {
             say(format_args!(
                 "    rule {} (prefix {}): {}",

@@ -16,7 +16,8 @@ use crate::document;
     after_help = "Examples:\n  backsource warm keys.txt\n  echo http://cdn.example.com/video/intro.mp4 | backsource warm - --parallel 32"
 )]
 pub struct Arguments {
-    /// Keys or URLs, one a line; - for standard input. A line that begins with / is a URL's path, one with # a comment
+    /// Keys or URLs, one a line; - for standard input. A line that begins with / is a URL's path,
+    /// one with # a comment
     file: PathBuf,
     /// How many to fetch at a time
     #[arg(long, value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..=48))]
@@ -51,13 +52,11 @@ pub fn run(
                 warm(fleet, admin.bucket.as_deref(), target).await,
             )
         };
-        let (mut results, mut bytes, mut failed) = (
-            stream::iter(&targets)
-                .map(warm_one)
-                .buffer_unordered(parallel.into()),
-            0,
-            Vec::new(),
-        );
+        let mut results = stream::iter(&targets)
+            .map(warm_one)
+            .buffer_unordered(parallel.into());
+        let mut bytes = 0;
+        let mut failed = Vec::new();
         while let Some((target, result)) = results.next().await {
             match result {
                 Ok(size) => bytes += size,
@@ -73,13 +72,13 @@ pub fn run(
         if admin.json {
             say(format_args!("{report:#}"));
         } else {
-            failed.iter().for_each(|failure| {
+            for failure in failed.iter() {
                 say(format_args!(
                     "failed  {}: {}",
                     text(&failure["target"]),
                     text(&failure["error"])
-                ))
-            });
+                ));
+            }
             say(format_args!(
                 "warmed {} of {} ({})",
                 report["warmed"],
@@ -106,15 +105,14 @@ fn read(file: &Path) -> Result<String, String> {
     document::decode(&bytes)
 }
 
-/// On every node in turn, so that with a backing bucket the later ones can spare the origin. Returns the size.
+/// On every node in turn, so that with a backing bucket the later ones can spare the origin.
+/// Returns the size.
 async fn warm(fleet: &Fleet, bucket: Option<&str>, target: &str) -> Result<u64, String> {
     let is_url = ["/", "http://", "https://"]
         .iter()
         .any(|start| target.starts_with(start));
-    let (request, mut answer) = (
-        json!({"bucket": bucket, if is_url { "url" } else { "key" }: target}),
-        Value::Null,
-    );
+    let request = json!({"bucket": bucket, if is_url { "url" } else { "key" }: target});
+    let mut answer = Value::Null;
     for node in &fleet.nodes {
         answer = fleet.ask(node, "/api/warm", Some(&request)).await?;
         if let Some(error) = items(&answer["failed"])

@@ -85,7 +85,8 @@ pub fn keys(list: &Node, folder: &Path) -> HashMap<String, AccessKey> {
 pub fn agencies(map: &Node, folder: &Path) -> BTreeMap<String, Arc<Agency>> {
     let agency = |(name, node): (&str, Node)| {
         let secret = |name| Secret::read(&node.get(name), folder);
-        // A stand-in for what is wrong and reported, so that those who name the agency add no errors of their own.
+        // A stand-in for what is wrong and reported, so that those who name the agency add no
+        // errors of their own.
         let endpoint =
             rules::origin_url(&node.get("endpoint")).or(OriginUrl::parse("http://invalid").ok())?;
         let path_style = node.get("pathStyle").is_true();

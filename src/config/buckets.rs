@@ -23,8 +23,11 @@ pub fn parse(root: &Node, context: &Setting) -> BTreeMap<String, BucketConfig> {
         bucket.hosts.push("*".into());
         return [(DEFAULT_BUCKET.into(), bucket)].into();
     }
-    top_level.for_each(|key| key.error("stands beside \"buckets\"; move it into a bucket"));
-    let (mut buckets, mut owners) = (BTreeMap::new(), HashMap::new());
+    for key in top_level {
+        key.error("stands beside \"buckets\"; move it into a bucket");
+    }
+    let mut buckets = BTreeMap::new();
+    let mut owners = HashMap::new();
     for (name, node) in named.entries() {
         if !rules::is_bucket_name(name) {
             node.error(format!("expected {}", rules::BUCKET_NAME));
@@ -59,10 +62,8 @@ fn bucket(node: &Node, shared: &Setting) -> BucketConfig {
             .ok()
             .map(|agency| (name, agency.clone()))
     };
-    let (default_agency, backing) = (
-        agency(node.get("defaultAgency")).map(|(name, _)| name),
-        node.get("backing"),
-    );
+    let default_agency = agency(node.get("defaultAgency")).map(|(name, _)| name);
+    let backing = node.get("backing");
     let states_public_read = node.get("publicRead").is_present();
     if backing.is_present() && !states_public_read {
         backing.error(NEEDS_PUBLIC_READ);
@@ -137,12 +138,9 @@ fn read_file(documents: &mut Documents, kind: DocumentKind, node: &Node, setting
             ),
         );
     }
-    report
-        .conclude(())
-        .err()
-        .into_iter()
-        .flatten()
-        .for_each(|problem| node.error(format!("{path}: {problem}")));
+    for problem in report.conclude(()).err().into_iter().flatten() {
+        node.error(format!("{path}: {problem}"));
+    }
 }
 
 pub fn host(node: &Node) -> Option<String> {

@@ -24,7 +24,8 @@ impl Certificate {
     pub fn read(node: &Node, folder: &Path) -> Option<Arc<Self>> {
         let [chain_file, key_file] =
             ["certFile", "keyFile"].map(|name| node.get(name).text().map(|path| folder.join(path)));
-        let (chain_file, key_file) = (chain_file?, key_file?);
+        let chain_file = chain_file?;
+        let key_file = key_file?;
         let current = load(&chain_file, &key_file)
             .map_err(|reason| node.error(reason))
             .ok()?;

@@ -137,7 +137,8 @@ impl Documents {
         if kind == DocumentKind::Website {
             self.website = Some(website::parse(Part::root(&root, report)).into());
         } else {
-            // S3's SDKs insist on a Role. It counts if it names an agency, alone or at the end of an ARN.
+            // S3's SDKs insist on a Role. It counts if it names an agency, alone or at the end of
+            // an ARN.
             let agency = |named: Option<&str>, role: Option<&str>| {
                 let role = role
                     .and_then(|role| role.rsplit('/').next())

@@ -51,7 +51,8 @@ impl Secret {
         })
     }
 
-    /// A file that is missing or empty may be in the middle of its rotation, so the last value stands.
+    /// A file that is missing or empty may be in the middle of its rotation, so the last value
+    /// stands.
     pub fn refresh(&self) {
         if let Some(Ok(text)) = self
             .file

@@ -117,9 +117,9 @@ impl Config {
             .chain(self.access_keys.values().map(|key| &key.secret))
             .chain(&self.admin_token)
             .for_each(Secret::refresh);
-        self.certificate
-            .iter()
-            .for_each(|certificate| certificate.refresh());
+        for certificate in self.certificate.iter() {
+            certificate.refresh();
+        }
     }
 }
 

@@ -13,10 +13,8 @@ const SMALLEST_DISK: u64 = 1 << 20;
 
 pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
     let limits = limits(&root.get("limits"));
-    let (vpc_endpoints, agencies) = (
-        vpc_endpoints(&root.get("vpcEndpoints")),
-        access::agencies(&root.get("agencies"), folder),
-    );
+    let vpc_endpoints = vpc_endpoints(&root.get("vpcEndpoints"));
+    let agencies = access::agencies(&root.get("agencies"), folder);
     let setting = Setting {
         limits: &limits,
         vpc_endpoints: &vpc_endpoints,
@@ -26,10 +24,8 @@ pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
         folder: Some(folder),
         limited_to: None,
     };
-    let (fixed, buckets) = (
-        fixed(root, folder, overrides),
-        buckets::parse(root, &setting),
-    );
+    let fixed = fixed(root, folder, overrides);
+    let buckets = buckets::parse(root, &setting);
     if fixed.disk_size == 0
         && buckets
             .values()

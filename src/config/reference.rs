@@ -1,4 +1,5 @@
-//! Keeps the tables of settings in `docs/` equal to their declarations. `UPDATE_DOCS=1 cargo test` rewrites them.
+//! Keeps the tables of settings in `docs/` equal to their declarations. `UPDATE_DOCS=1 cargo test`
+//! rewrites them.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -72,10 +73,8 @@ fn the_docs_list_every_setting_as_it_is_declared() {
         let text = std::fs::read_to_string(&path).unwrap();
         let mut table = "| Key | Type | Default | Meaning |\n|---|---|---|---|\n".to_owned();
         rows(&mut table, "", shape.fields());
-        let (before, after) = (
-            text.split_once(BEGIN).unwrap().0,
-            text.split_once(END).unwrap().1,
-        );
+        let before = text.split_once(BEGIN).unwrap().0;
+        let after = text.split_once(END).unwrap().1;
         let current = format!("{before}{BEGIN}{table}{END}{after}");
         if std::env::var_os("UPDATE_DOCS").is_some() {
             std::fs::write(path, &current).unwrap();

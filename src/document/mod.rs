@@ -1,5 +1,5 @@
-//! JSON documents that people write: decoded as editors save them, checked against a declared shape,
-//! and read with every problem collected under its path.
+//! JSON documents that people write: decoded as editors save them, checked against a declared
+//! shape, and read with every problem collected under its path.
 
 mod node;
 mod report;

@@ -37,7 +37,9 @@ impl<'a> Node<'a> {
             self.expected(&self.shape.describe());
         }
         self.items().iter().for_each(Self::check);
-        self.entries().iter().for_each(|(_, member)| member.check());
+        for (_, member) in self.entries().iter() {
+            member.check();
+        }
         if let (Shape::Object(fields) | Shape::OpenObject(fields), Some(map)) =
             (self.shape, value.as_object())
         {
@@ -48,9 +50,12 @@ impl<'a> Node<'a> {
                 }
                 member.check();
             }
-            map.keys()
+            for name in map
+                .keys()
                 .filter(|name| fields.iter().all(|f| f.name != *name))
-                .for_each(|name| self.unknown(name));
+            {
+                self.unknown(name);
+            }
         }
     }
 

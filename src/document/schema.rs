@@ -13,7 +13,10 @@ impl Shape {
             }
             schema
         };
-        let with = |mut schema: Value, key: &str, value: Value| (schema[key] = value, schema).1;
+        let with = |mut schema: Value, key: &str, value: Value| {
+            schema[key] = value;
+            schema
+        };
         let reference = |key: &str| json!({"type": "object", "properties": {key: {"type": "string"}}, "required": [key], "additionalProperties": false});
         match *self {
             Self::Bool => json!({"type": "boolean"}),
@@ -60,9 +63,9 @@ impl Field {
     fn json_schema(&self) -> Value {
         let mut schema = self.shape.json_schema();
         schema["description"] = self.help.into();
-        self.default_value()
-            .into_iter()
-            .for_each(|default| schema["default"] = default);
+        if let Some(default) = self.default_value() {
+            schema["default"] = default;
+        }
         schema
     }
 }

@@ -1,5 +1,6 @@
-//! What a document may hold. Each setting's type, bounds, default and meaning are declared once, in these
-//! terms; checking, defaults, the JSON Schema and the reference page all come from that declaration.
+//! What a document may hold. Each setting's type, bounds, default and meaning are declared once, in
+//! these terms; checking, defaults, the JSON Schema and the reference page all come from that
+//! declaration.
 
 use serde_json::Value;
 

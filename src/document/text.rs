@@ -53,8 +53,8 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {
         .ok_or_else(|| "broken UTF-32; save the file as UTF-8".into())
 }
 
-/// Parses JSON that may have comments and trailing commas. A repeated key is an error, because one of
-/// its values would be lost in silence.
+/// Parses JSON that may have comments and trailing commas. A repeated key is an error, because one
+/// of its values would be lost in silence.
 pub fn parse_json(bytes: &[u8]) -> Result<Value, String> {
     let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
     let options = ParseOptions {

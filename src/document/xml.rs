@@ -101,7 +101,8 @@ impl Element {
 
 fn read(reader: &mut Reader<&[u8]>) -> Result<Element, String> {
     // The first is the document itself.
-    let (mut open, mut count) = (vec![Element::default()], 0);
+    let mut open = vec![Element::default()];
+    let mut count = 0;
     loop {
         let text = match reader
             .read_event()
@@ -149,9 +150,9 @@ fn read(reader: &mut Reader<&[u8]>) -> Result<Element, String> {
             Event::DocType(_) => return Err("a DOCTYPE is not accepted".into()),
             Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => continue,
         };
-        open.last_mut()
-            .into_iter()
-            .for_each(|element| element.text.push_str(&text));
+        if let Some(element) = open.last_mut() {
+            element.text.push_str(&text);
+        }
     }
 }
 
@@ -190,7 +191,8 @@ impl<'a> Part<'a> {
         }
     }
 
-    /// Reports children other than `known`, and those that repeat. A name that ends in `*` may repeat.
+    /// Reports children other than `known`, and those that repeat. A name that ends in `*` may
+    /// repeat.
     pub fn only(self, known: &[&str]) -> Self {
         if !self.element.text.trim().is_empty() {
             self.error(format!(
@@ -211,10 +213,12 @@ impl<'a> Part<'a> {
         {
             self.error(format!("<{:.60}> is not supported here", child.name));
         }
-        known
+        for name in known
             .iter()
             .filter(|name| self.element.all(name).count() > 1)
-            .for_each(|name| self.error(format!("has {name} more than once")));
+        {
+            self.error(format!("has {name} more than once"));
+        }
         self
     }
 
@@ -227,8 +231,11 @@ impl<'a> Part<'a> {
     }
 
     pub fn require(&self, name: &str) -> Option<Self> {
-        self.child(name)
-            .or_else(|| (self.error(format!("needs {name}")), None).1)
+        let child = self.child(name);
+        if child.is_none() {
+            self.error(format!("needs {name}"));
+        }
+        child
     }
 
     pub fn all(&self, name: &str) -> Vec<Self> {
@@ -250,7 +257,11 @@ impl<'a> Part<'a> {
 
     /// The text without the spaces around it, if `read` makes something of it.
     pub fn read<T>(&self, wanted: &str, read: impl FnOnce(&'a str) -> Option<T>) -> Option<T> {
-        read(self.text().trim()).or_else(|| (self.expected(wanted), None).1)
+        let value = read(self.text().trim());
+        if value.is_none() {
+            self.expected(wanted);
+        }
+        value
     }
 
     pub fn expected(&self, wanted: &str) {

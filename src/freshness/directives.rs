@@ -89,8 +89,8 @@ impl Directives {
         (!dictionary.is_empty()).then_some(directives)
     }
 
-    /// Of a repeated directive, the first counts. A list of fields on `no-cache` or `private` is read as
-    /// covering the whole answer.
+    /// Of a repeated directive, the first counts. A list of fields on `no-cache` or `private` is
+    /// read as covering the whole answer.
     fn add(&mut self, name: &[u8], seconds: u64) {
         let time =
             |slot: &mut Option<Millis>| *slot = slot.or(Some(seconds.min(MAX_SECONDS) * 1000));

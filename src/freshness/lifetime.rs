@@ -115,7 +115,8 @@ impl Lifetime {
         self.fresh_until == 0
     }
 
-    /// The same lifetime, ended: the next request revalidates, and a failing origin is still covered for.
+    /// The same lifetime, ended: the next request revalidates, and a failing origin is still
+    /// covered for.
     pub fn expired(self) -> Self {
         let on_error_until = if self.on_error_until > self.fresh_until {
             self.on_error_until

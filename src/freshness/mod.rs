@@ -1,4 +1,5 @@
-//! What may be stored, and for how long (RFC 9111, RFC 5861, RFC 9213). No I/O; time is a parameter.
+//! What may be stored, and for how long (RFC 9111, RFC 5861, RFC 9213). No I/O; time is a
+//! parameter.
 
 mod directives;
 mod lifetime;

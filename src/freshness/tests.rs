@@ -108,7 +108,8 @@ fn the_rule_overrules_all_but_a_refusal_to_store() {
 
 #[test]
 fn proxy_mode_guesses_only_for_some_statuses() {
-    let (policy, old) = (Policy::of(Mode::Proxy), dated("last-modified", -1000));
+    let policy = Policy::of(Mode::Proxy);
+    let old = dated("last-modified", -1000);
     assert_eq!(left(&policy, 200, &[&old]), Some(100));
     assert_eq!(left(&policy, 200, &[]), None);
     assert_eq!(left(&policy, 404, &[]), None);

@@ -14,7 +14,8 @@ pub fn names(response: &HeaderMap, sent: &HeaderMap) -> String {
     let listed = fields::list(response, header::VARY)
         .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase());
     let mut names: Vec<_> = listed.collect();
-    // An origin that compresses on request and forgets to say so must not reach clients that cannot decode it.
+    // An origin that compresses on request and forgets to say so must not reach clients that cannot
+    // decode it.
     if response.contains_key(header::CONTENT_ENCODING) && sent.contains_key(header::ACCEPT_ENCODING)
     {
         names.push(header::ACCEPT_ENCODING.to_string());

@@ -62,7 +62,8 @@ mod tests {
 
     #[test]
     fn goes_out_after_failures_in_a_row_and_is_probed_ever_more_rarely() {
-        let (mut health, mut now) = (Health::default(), Instant::now());
+        let mut health = Health::default();
+        let mut now = Instant::now();
         assert!(!health.failed(now) && !health.failed(now) && !health.succeeded());
         assert!(!health.failed(now) && !health.failed(now) && health.failed(now));
         for millis in [500, 1000, 2000, 4000, 8000, 8000] {

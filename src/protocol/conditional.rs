@@ -44,7 +44,8 @@ pub fn evaluate(request: &HeaderMap, object: &HeaderMap) -> Verdict {
     }
 }
 
-/// Whether `If-Match` (compared strongly) or `If-None-Match` (weakly) names the object; `None` if absent.
+/// Whether `If-Match` (compared strongly) or `If-None-Match` (weakly) names the object; `None` if
+/// absent.
 pub fn lists_etag(request: &HeaderMap, name: HeaderName, object: &HeaderMap) -> Option<bool> {
     request.get(&name)?;
     let etag = object.get(header::ETAG).map(HeaderValue::as_bytes);
@@ -69,7 +70,8 @@ fn opaque(etag: &[u8]) -> &[u8] {
         .unwrap_or(tag)
 }
 
-/// Whether the request's `Range` applies: it has no `If-Range`, or one that names this very version.
+/// Whether the request's `Range` applies: it has no `If-Range`, or one that names this very
+/// version.
 pub fn range_applies(request: &HeaderMap, object: &HeaderMap) -> bool {
     request.get(header::IF_RANGE).is_none_or(|wanted| {
         strong_etag(object) == Some(wanted) || strong_date(object) == Some(wanted)
@@ -91,7 +93,8 @@ fn strong_etag(object: &HeaderMap) -> Option<&HeaderValue> {
         .filter(|etag| !is_weak(etag.as_bytes()) && !opaque(etag.as_bytes()).is_empty())
 }
 
-/// A date is strong once the second that it names is over: until then the object could change again.
+/// A date is strong once the second that it names is over: until then the object could change
+/// again.
 fn strong_date(object: &HeaderMap) -> Option<&HeaderValue> {
     let settled =
         fields::date(object, header::LAST_MODIFIED)? < fields::date(object, header::DATE)?;
@@ -170,11 +173,9 @@ mod tests {
     #[test]
     fn only_strong_validators_identify_a_version() {
         let same = |a: &[&str], b: &[&str]| same_version(&from_lines(a), &from_lines(b));
-        let (modified, sent_then, sent_later) = (
-            format!("last-modified: {EARLY}"),
-            format!("date: {EARLY}"),
-            format!("date: {LATE}"),
-        );
+        let modified = format!("last-modified: {EARLY}");
+        let sent_then = format!("date: {EARLY}");
+        let sent_later = format!("date: {LATE}");
         assert!(same(&["etag: \"a\""], &["etag: \"a\""]));
         assert!(same(&[&modified, &sent_later], &[&modified, &sent_later]));
         assert!(!same(&[&modified, &sent_then], &[&modified, &sent_later]));

@@ -10,7 +10,8 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
 }
 
-/// The members of a comma-separated field, over all its lines. Commas inside quotes do not separate.
+/// The members of a comma-separated field, over all its lines. Commas inside quotes do not
+/// separate.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
     headers
         .get_all(name)
@@ -19,7 +20,8 @@ pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item 
 }
 
 fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let separates = move |&byte: &u8| {
         match byte {
             _ if escaped => escaped = false,
@@ -81,7 +83,8 @@ pub fn date_value(time: Millis) -> HeaderValue {
     ))
 }
 
-/// A value from text that we composed. Should it hold a control character after all, it is left empty.
+/// A value from text that we composed. Should it hold a control character after all, it is left
+/// empty.
 pub fn value(text: String) -> HeaderValue {
     HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""))
 }
@@ -102,13 +105,15 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// Whether a header of this message is meant for the next hop alone, by its nature or by `Connection`.
+/// Whether a header of this message is meant for the next hop alone, by its nature or by
+/// `Connection`.
 pub fn stops_here(headers: &HeaderMap, name: &HeaderName) -> bool {
     is_hop_by_hop(name)
         || list(headers, header::CONNECTION).any(|n| n.eq_ignore_ascii_case(name.as_ref()))
 }
 
-/// The end-to-end headers that `keep` accepts, copied so that they do not pin the buffer they were read into.
+/// The end-to-end headers that `keep` accepts, copied so that they do not pin the buffer they were
+/// read into.
 pub fn end_to_end(headers: &HeaderMap, keep: impl Fn(&HeaderName) -> bool) -> HeaderMap {
     let mut copy = HeaderMap::with_capacity(headers.len());
     for (name, value) in headers

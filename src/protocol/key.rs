@@ -42,7 +42,8 @@ impl<'a> Key<'a> {
         })
     }
 
-    /// In the spelling with no reserved character escaped, which is the one that a key's plain copy is under.
+    /// In the spelling with no reserved character escaped, which is the one that a key's plain copy
+    /// is under.
     pub fn plain(bytes: &'a [u8]) -> Self {
         let spell = |&byte: &u8| {
             if RESERVED.contains(&byte) {
@@ -74,8 +75,8 @@ impl<'a> Key<'a> {
         self.spelled.get(at..).unwrap_or_default()
     }
 
-    /// Where in the key a reserved character came escaped. An origin may tell `%2F` from `/`, so two
-    /// spellings name the same resource only if these agree.
+    /// Where in the key a reserved character came escaped. An origin may tell `%2F` from `/`, so
+    /// two spellings name the same resource only if these agree.
     pub fn escaped_reserved(&self) -> impl Iterator<Item = usize> {
         let escaped = if self.spelled.len() == self.decoded.len() {
             &[][..]
@@ -104,8 +105,8 @@ pub fn encode_component(text: &[u8]) -> String {
     percent_encode(text, COMPONENT).to_string()
 }
 
-/// Whether a server could read a `.` or `..` segment in `path`, even one that decodes more than once,
-/// takes a backslash for a slash, or drops a `;parameter`.
+/// Whether a server could read a `.` or `..` segment in `path`, even one that decodes more than
+/// once, takes a backslash for a slash, or drops a `;parameter`.
 pub fn has_dot_segment(path: &str) -> bool {
     let mut path = decode(path);
     while let Cow::Owned(again) = Cow::from(percent_decode(&path)) {

@@ -1,4 +1,5 @@
-//! The headers that belong to an object in S3, and how a mirrored copy says what it is in another store.
+//! The headers that belong to an object in S3, and how a mirrored copy says what it is in another
+//! store.
 
 use http::header::{self, HeaderMap, HeaderName};
 
@@ -65,9 +66,9 @@ pub fn rename(headers: &mut HeaderMap, from: &str, to: &str) {
             .collect();
         headers.remove(&old);
         headers.remove(&new);
-        values
-            .into_iter()
-            .for_each(|(name, value)| _ = headers.append(name, value));
+        for (name, value) in values {
+            headers.append(name, value);
+        }
     }
 }
 
@@ -104,12 +105,14 @@ impl Expiry {
             .is_some_and(|time| fields::digits(time.as_bytes()).is_some())
     }
 
-    /// If `headers` are a mirrored copy's, takes the marks off and puts the origin's validators back.
+    /// If `headers` are a mirrored copy's, takes the marks off and puts the origin's validators
+    /// back.
     pub fn unmark(headers: &mut HeaderMap) -> Option<Self> {
         let mut time = |name| {
             Some(fields::digits(headers.remove(name)?.as_bytes())?.min(Self::PERMANENT.fresh_until))
         };
-        let (fresh_until, on_error_until) = (time(FRESH_UNTIL)?, time(ON_ERROR_UNTIL).unwrap_or(0));
+        let fresh_until = time(FRESH_UNTIL)?;
+        let on_error_until = time(ON_ERROR_UNTIL).unwrap_or(0);
         let origins = VALIDATORS.map(|(own, kept)| headers.remove(kept).map(|value| (own, value)));
         headers.remove(header::LAST_MODIFIED);
         // Where the origin gave none, the store's ETag is better than nothing.

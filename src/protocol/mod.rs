@@ -1,4 +1,5 @@
-//! HTTP's own vocabulary: keys, header lists, ranges, validators, digests and bodies. No I/O, no clock.
+//! HTTP's own vocabulary: keys, header lists, ranges, validators, digests and bodies. No I/O, no
+//! clock.
 
 mod body;
 pub mod conditional;

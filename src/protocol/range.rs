@@ -35,7 +35,8 @@ impl Span {
     }
 }
 
-/// The spans of a request. None for a `Range` that is absent, malformed or in another unit: it is ignored.
+/// The spans of a request. None for a `Range` that is absent, malformed or in another unit: it is
+/// ignored.
 pub fn requested(headers: &HeaderMap) -> Vec<Span> {
     fields::text(headers, header::RANGE)
         .and_then(parse)
@@ -50,7 +51,8 @@ pub fn parse(text: &str) -> Option<Vec<Span>> {
         ("", count) => digits(count.as_bytes()).map(Span::Suffix),
         (first, "") => Some(Span::From(digits(first.as_bytes())?, None)),
         (first, last) => {
-            let (first, last) = (digits(first.as_bytes())?, digits(last.as_bytes())?);
+            let first = digits(first.as_bytes())?;
+            let last = digits(last.as_bytes())?;
             (first <= last).then_some(Span::From(first, Some(last)))
         }
     };
@@ -62,8 +64,8 @@ pub fn parse(text: &str) -> Option<Vec<Span>> {
         .collect()
 }
 
-/// The satisfiable ranges, in the order asked. Overlapping ones are merged, so that a short request cannot
-/// ask for the object many times over.
+/// The satisfiable ranges, in the order asked. Overlapping ones are merged, so that a short request
+/// cannot ask for the object many times over.
 pub fn resolve(spans: &[Span], length: u64) -> Vec<Range<u64>> {
     let asked: Vec<_> = spans
         .iter()
@@ -108,7 +110,9 @@ impl ContentRange {
         let (range, length) = rest.split_once('/')?;
         let (first, last) = range.split_once('-')?;
         let [first, last, length] = [first, last, length].map(|number| digits(number.as_bytes()));
-        let (first, last, length) = (first?, last?, length?);
+        let first = first?;
+        let last = last?;
+        let length = length?;
         (first <= last && last < length && length < 1 << 62).then(|| Self {
             range: first..last + 1,
             length,

@@ -19,7 +19,8 @@ const SLOPPY: &AsciiSet = &CONTROLS
 
 /// Escapes that are there stay as they are: the URL may be signed.
 pub fn resolve(base: &str, reference: &[u8]) -> Option<Uri> {
-    let (base, reference) = (tidy(base.as_bytes()), tidy(reference));
+    let base = tidy(base.as_bytes());
+    let reference = tidy(reference);
     let resolved = UriReferenceStr::new(&reference)
         .ok()?
         .resolve_against(UriAbsoluteStr::new(&base).ok()?);

@@ -69,7 +69,9 @@ impl Queue {
                 ],
             )
         };
-        let (done, failed, complaints) = (series("ok"), series("error"), Throttle::new());
+        let done = series("ok");
+        let failed = series("error");
+        let complaints = Throttle::new();
         let queue = Arc::new(Self {
             bucket: bucket.into(),
             target,
@@ -107,11 +109,9 @@ impl Queue {
 
     /// Ends when the bucket no longer copies to the target.
     async fn run(self: Arc<Self>, node: Arc<Node>) {
-        let (permits, mut changes, mut caught_up) = (
-            Arc::new(Semaphore::new(PARALLEL)),
-            node.cache.store.watch_notes(),
-            None,
-        );
+        let permits = Arc::new(Semaphore::new(PARALLEL));
+        let mut changes = node.cache.store.watch_notes();
+        let mut caught_up = None;
         while let Some(bucket) = self.current(&node) {
             if self.target == Target::Replica && caught_up != Some(bucket.built) {
                 match history::catch_up(&node, &bucket).await {
@@ -140,7 +140,8 @@ impl Queue {
                 state.failing.keys().cloned().collect::<HashSet<_>>(),
             )
         };
-        let (mut from, mut started) = (Vec::new(), 0usize);
+        let mut from = Vec::new();
+        let mut started = 0usize;
         loop {
             let Ok(page) = self.page(node, from).await else {
                 return;
@@ -160,7 +161,10 @@ impl Queue {
                 ) else {
                     return;
                 };
-                tokio::spawn(async move { (queue.attempt(&node, queued).await, drop(permit)) });
+                tokio::spawn(async move {
+                    queue.attempt(&node, queued).await;
+                    drop(permit);
+                });
                 started += 1;
                 if self.state.lock().outages >= PARALLEL && started.is_multiple_of(PARALLEL) {
                     tokio::time::sleep(OUTAGE_PAUSE).await;
@@ -179,11 +183,8 @@ impl Queue {
         node.off_worker(move |node| {
             let mut page = Vec::new();
             let gather = |name: &[u8], value: &[u8]| {
-                (
-                    page.extend(Queued::read(&prefix, name, value)),
-                    page.len() < PAGE,
-                )
-                    .1
+                page.extend(Queued::read(&prefix, name, value));
+                page.len() < PAGE
             };
             node.cache
                 .store
@@ -231,12 +232,11 @@ impl Queue {
         }
     }
 
-    /// The page that it was read from may be old by now, and a key's upload or delete goes before its mirrored copy.
+    /// The page that it was read from may be old by now, and a key's upload or delete goes before
+    /// its mirrored copy.
     async fn is_due(&self, node: &Arc<Node>, queued: &Queued) -> bool {
-        let (note, earlier) = (
-            queued.note.clone(),
-            self.target.note(&self.bucket, &queued.key, Change::Upload),
-        );
+        let note = queued.note.clone();
+        let earlier = self.target.note(&self.bucket, &queued.key, Change::Upload);
         let is_due = move |node: &Node| {
             let store = &node.cache.store;
             Ok(store.read_note(&note.name)? == Some(note.value)
@@ -265,10 +265,9 @@ impl Queue {
             } else {
                 LONGEST_BACKOFF
             };
-            (*count, *until) = (
-                *count + 1,
-                Instant::now() + (FIRST_BACKOFF * (1 << (*count).min(10))).min(longest),
-            );
+            let backoff = FIRST_BACKOFF * (1 << (*count).min(10));
+            *until = Instant::now() + backoff.min(longest);
+            *count += 1;
         }
     }
 

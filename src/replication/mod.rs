@@ -76,14 +76,13 @@ impl Replicator {
     pub fn backlogs(&self, node: &Node) -> Vec<Backlog> {
         let queues: Vec<_> = self.queues.lock().values().cloned().collect();
         let measure = |queue: &Arc<Queue>| {
-            let (prefix, now) = (queue.target.prefix(&queue.bucket), clock::now());
+            let prefix = queue.target.prefix(&queue.bucket);
+            let now = clock::now();
             let (mut count, mut oldest): (_, Millis) = (0, now);
             let counted = node.cache.store.scan_notes(&prefix, &[], |name, value| {
-                (count, oldest) = (
-                    count + 1,
-                    oldest
-                        .min(Queued::read(&prefix, name, value).map_or(now, |queued| queued.since)),
-                );
+                count += 1;
+                oldest = oldest
+                    .min(Queued::read(&prefix, name, value).map_or(now, |queued| queued.since));
                 true
             });
             let error = counted
@@ -120,7 +119,8 @@ impl Replicator {
         };
         let names = [Change::Upload, Change::Mirror]
             .map(|change| Target::Replica.note(&bucket.name, key, change));
-        let (owned, wanted) = (bucket.clone(), names.clone());
+        let owned = bucket.clone();
+        let wanted = names.clone();
         let read = move |node: &Node| {
             let queued = node
                 .cache
@@ -151,7 +151,8 @@ impl Replicator {
                 "PENDING"
             }));
         }
-        // The copy of a backed upload is younger than the upload, whose time the store gives in whole seconds.
+        // The copy of a backed upload is younger than the upload, whose time the store gives in
+        // whole seconds.
         let written = |meta: &Meta| match meta.provenance == Provenance::RemoteUpload {
             true => {
                 fields::date(&meta.headers, http::header::LAST_MODIFIED).map(|second| second + 999)

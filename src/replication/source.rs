@@ -30,10 +30,8 @@ impl<'a> Source<'a> {
         bucket: &'a Bucket,
         queued: &'a Queued,
     ) -> Result<Option<Self>, Failure> {
-        let (key, id) = (
-            Key::plain(&queued.key),
-            EntryId::new(&bucket.name, &queued.key),
-        );
+        let key = Key::plain(&queued.key);
+        let id = EntryId::new(&bucket.name, &queued.key);
         let held = async || {
             node.cache
                 .store
@@ -42,7 +40,8 @@ impl<'a> Source<'a> {
                 .map_err(|_| Failure::Read(cache::Error::Damaged))
         };
         let mut found = held().await?;
-        // A mirrored copy may have been evicted or purged since, and a backed upload is in the backing bucket.
+        // A mirrored copy may have been evicted or purged since, and a backed upload is in the
+        // backing bucket.
         if found.is_none() && (queued.change == Change::Mirror || bucket.backing.is_some()) {
             let answer = node
                 .cache
@@ -81,18 +80,19 @@ impl<'a> Source<'a> {
 
     /// The headers to store it with. A mirrored copy says so in them.
     pub fn headers(&self) -> HeaderMap {
-        let (meta, mut headers) = (
-            &self.entry.meta,
-            metadata::of_object(&self.entry.meta.headers),
-        );
-        self.expiry()
-            .inspect(|expiry| expiry.mark(&mut headers, &meta.headers));
+        let meta = &self.entry.meta;
+        let mut headers = metadata::of_object(&self.entry.meta.headers);
+        if let Some(expiry) = self.expiry() {
+            expiry.mark(&mut headers, &meta.headers);
+        }
         headers
     }
 
-    /// `None` for an upload. The entry's own terms may be cut short by `backing.ttl`, so the rule is asked.
+    /// `None` for an upload. The entry's own terms may be cut short by `backing.ttl`, so the rule
+    /// is asked.
     fn expiry(&self) -> Option<Expiry> {
-        let (meta, key) = (&self.entry.meta, self.key.bytes());
+        let meta = &self.entry.meta;
+        let key = self.key.bytes();
         if self.entry.is_upload() || meta.provenance == Provenance::RemoteUpload {
             return None;
         }

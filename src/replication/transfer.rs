@@ -136,7 +136,8 @@ async fn back_up(
     remote: &RemoteBucket,
     queued: &Queued,
 ) -> Result<(), Failure> {
-    let (key, mut there) = (&queued.key, remote.head(&queued.key).await?);
+    let key = &queued.key;
+    let mut there = remote.head(&queued.key).await?;
     let etag = there
         .as_ref()
         .and_then(|headers| headers.get(header::ETAG))
@@ -154,7 +155,8 @@ async fn back_up(
     else {
         return Ok(());
     };
-    let (entry, headers) = (&source.entry, source.headers());
+    let entry = &source.entry;
+    let headers = source.headers();
     let same = there.is_some_and(|there| {
         conditional::same_version(&there, &entry.meta.headers)
             && fields::content_length(&there) == Some(entry.len())
@@ -213,10 +215,8 @@ async fn upload(
             .await
             .map(drop)?);
     }
-    let (id, size) = (
-        remote.begin_upload(key, headers).await?,
-        PART.max(length.div_ceil(10_000)),
-    );
+    let id = remote.begin_upload(key, headers).await?;
+    let size = PART.max(length.div_ceil(10_000));
     let put_part = async |number: u64| {
         let range = (number - 1) * size..length.min(number * size);
         let etag = remote

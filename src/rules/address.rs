@@ -17,7 +17,8 @@ pub fn is_public(address: IpAddr) -> bool {
                 is_public(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
             };
             match v6.segments() {
-                // Mapped, compatible, NAT64 and 6to4 addresses all lead to the IPv4 address inside them.
+                // Mapped, compatible, NAT64 and 6to4 addresses all lead to the IPv4 address inside
+                // them.
                 [0, 0, 0, 0, 0, 0 | 0xFFFF, high, low]
                 | [0x64, 0xFF9B, 0, 0, 0, 0, high, low]
                 | [0x2002, high, low, ..] => embedded(high, low),
@@ -27,7 +28,8 @@ pub fn is_public(address: IpAddr) -> bool {
     }
 }
 
-/// Whether an answer from `from` may send us to `to`: the open Internet may not point at our own networks.
+/// Whether an answer from `from` may send us to `to`: the open Internet may not point at our own
+/// networks.
 pub fn may_redirect(from_public: bool, to: IpAddr) -> bool {
     !from_public || is_public(to)
 }

@@ -135,7 +135,8 @@ impl HeaderPolicy {
         for (name, value) in &self.set {
             sent.insert(name, value.clone());
         }
-        // Other nodes' names travel on whatever the rule says, or a loop of two would never be noticed.
+        // Other nodes' names travel on whatever the rule says, or a loop of two would never be
+        // noticed.
         let passed = self.fate(&header::VIA, client).is_forwarded();
         let ours = format!("1.1 {}", caller.node);
         let nodes =
@@ -191,7 +192,8 @@ impl HeaderPolicy {
         self.set.contains_key(name)
     }
 
-    /// Whether a header is meant for the configured origin alone, and must not follow a redirect away from it.
+    /// Whether a header is meant for the configured origin alone, and must not follow a redirect
+    /// away from it.
     pub fn is_confidential(&self, name: &HeaderName) -> bool {
         name == header::HOST || looks_like_credential(name)
     }

@@ -1,4 +1,5 @@
-//! Mirror rules: which one a key falls under, and what is then asked of which origin. No I/O, no clock.
+//! Mirror rules: which one a key falls under, and what is then asked of which origin. No I/O, no
+//! clock.
 
 pub mod address;
 mod headers;
@@ -31,8 +32,7 @@ pub struct Rule {
     pub slaves: Vec<OriginUrl>,
     /// The origins are an S3 or OBS bucket, and requests to them are signed.
     pub private: Option<PrivateSource>,
-    /// Statuses, and classes as 4 and 5.
-    retry_on: Vec<u16>,
+    retry_on: Vec<RetryCondition>,
     pub pass_query: bool,
     pub follow_redirects: bool,
     pub send_referer: bool,
@@ -47,6 +47,13 @@ pub struct Rule {
     pub allow_private_redirects: bool,
     /// Differs between any two rules that are written differently.
     pub fingerprint: u64,
+}
+
+#[derive(Clone, Copy)]
+enum RetryCondition {
+    ClientError,
+    ServerError,
+    Status(u16),
 }
 
 /// How connections to an origin are made. Rules that agree on it share them.
@@ -74,7 +81,8 @@ pub fn is_bucket_name(name: &str) -> bool {
 }
 
 impl Rule {
-    /// Stands in for a rule where none matches but a backing bucket is still to be asked. It has no origin.
+    /// Stands in for a rule where none matches but a backing bucket is still to be asked. It has no
+    /// origin.
     pub fn without_origins() -> Self {
         parse::blank()
     }
@@ -88,9 +96,11 @@ impl Rule {
     }
 
     pub fn retries(&self, status: StatusCode) -> bool {
-        self.retry_on
-            .iter()
-            .any(|&code| code == status.as_u16() || code == status.as_u16() / 100)
+        self.retry_on.iter().any(|condition| match *condition {
+            RetryCondition::ClientError => status.is_client_error(),
+            RetryCondition::ServerError => status.is_server_error(),
+            RetryCondition::Status(code) => code == status.as_u16(),
+        })
     }
 
     pub fn origins(&self) -> impl Iterator<Item = &OriginUrl> {

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use globset::{GlobBuilder, GlobMatcher};
 
-use super::{ConnectionSettings, OriginUrl, Rewrite, Rule, RuleSet, parse_headers, source};
+use super::{
+    ConnectionSettings, OriginUrl, RetryCondition, Rewrite, Rule, RuleSet, parse_headers, source,
+};
 use crate::document::Node;
 use crate::freshness::{Mode, Policy};
 use crate::protocol::digest;
@@ -18,7 +20,8 @@ pub struct Context<'a> {
     pub max_rules: usize,
     pub nested_prefixes: bool,
     pub vpc_endpoints: &'a BTreeMap<String, String>,
-    /// The document came through the API, which is not trusted with the machine's files or with credentials' routes.
+    /// The document came through the API, which is not trusted with the machine's files or with
+    /// credentials' routes.
     pub from_api: bool,
     /// An agency's store, or why it cannot be used.
     pub locate_agency: &'a dyn Fn(&str) -> Result<Store, String>,
@@ -43,7 +46,8 @@ impl Context<'static> {
 
 /// A rule with every default and no origin.
 pub fn blank() -> Rule {
-    let (empty, unread) = (serde_json::json!({}), crate::document::Report::default());
+    let empty = serde_json::json!({});
+    let unread = crate::document::Report::default();
     Rule {
         allow_head: true,
         ..rule(
@@ -131,11 +135,9 @@ fn check_prefixes(rules: &[Arc<Rule>], nodes: &[Node], context: &Context) {
 }
 
 fn rule(node: &Node, context: &Context) -> Rule {
-    let (condition, redirect, origin) = (
-        node.get("condition"),
-        node.get("redirect"),
-        node.get("origin"),
-    );
+    let condition = node.get("condition");
+    let redirect = node.get("redirect");
+    let origin = node.get("origin");
     let mode = if node.get("mode").text().as_deref() == Some("proxy") {
         Mode::Proxy
     } else {
@@ -159,10 +161,8 @@ fn rule(node: &Node, context: &Context) -> Rule {
             .get("caFile")
             .error("is accepted from the config file only");
     }
-    let (headers, cache) = (
-        parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode),
-        policy(&node.get("cache"), mode),
-    );
+    let headers = parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode);
+    let cache = policy(&node.get("cache"), mode);
     Rule {
         id: node.get("id").text().unwrap_or_default(),
         masters,
@@ -193,7 +193,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
     }
 }
 
-fn retry_conditions(list: &Node) -> Vec<u16> {
+fn retry_conditions(list: &Node) -> Vec<RetryCondition> {
     let classes: Vec<_> = list
         .texts()
         .iter()
@@ -201,8 +201,8 @@ fn retry_conditions(list: &Node) -> Vec<u16> {
         .collect();
     let condition = |item: &Node| {
         let code = match item.text()?.to_ascii_uppercase().as_str() {
-            "4XX" => return Some(4),
-            "5XX" => return Some(5),
+            "4XX" => return Some(RetryCondition::ClientError),
+            "5XX" => return Some(RetryCondition::ServerError),
             text => text
                 .parse::<u16>()
                 .ok()
@@ -215,16 +215,14 @@ fn retry_conditions(list: &Node) -> Vec<u16> {
             }
             Some(_) => {}
         }
-        code
+        code.map(RetryCondition::Status)
     };
     list.items().iter().filter_map(condition).collect()
 }
 
 fn rewrite(redirect: &Node, prefix: &str) -> Rewrite {
-    let (whole, start) = (
-        redirect.get("replaceKeyWith"),
-        redirect.get("replaceKeyPrefixWith"),
-    );
+    let whole = redirect.get("replaceKeyWith");
+    let start = redirect.get("replaceKeyPrefixWith");
     let Some(template) = whole.text().filter(|template| !template.is_empty()) else {
         let replace = |before| Rewrite {
             before,

@@ -8,7 +8,8 @@ use crate::freshness::Mode;
 use crate::protocol::{conditional, fields};
 
 pub fn parse(node: &Node, mode: Mode) -> HeaderPolicy {
-    let (pass, pass_all) = (node.get("pass"), node.get("passAll").is_true());
+    let pass = node.get("pass");
+    let pass_all = node.get("passAll").is_true();
     if pass_all && !pass.items().is_empty() {
         pass.expected("an empty list, since passAll is true");
     }
@@ -37,7 +38,8 @@ fn name(node: &Node) -> Option<HeaderName> {
 fn set(list: &Node) -> HeaderMap {
     let mut set = HeaderMap::new();
     for item in list.items() {
-        let (key, value) = (item.get("key"), item.get("value"));
+        let key = item.get("key");
+        let value = item.get("value");
         let text = value.text().unwrap_or_default();
         let parsed = HeaderValue::from_str(text.trim_matches(' '))
             .ok()

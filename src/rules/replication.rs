@@ -32,7 +32,8 @@ impl Replication {
         root: Part,
         agency: impl Fn(Option<&str>, Option<&str>) -> Result<String, String>,
     ) -> Self {
-        let (root, mut replication) = (root.only(&["Agency", "Role", "Rule*"]), Self::default());
+        let root = root.only(&["Agency", "Role", "Rule*"]);
+        let mut replication = Self::default();
         let named = root.child("Agency").and_then(|part| {
             part.read("at most 64 characters", |text| {
                 (text.chars().count() <= 64).then_some(text)
@@ -45,7 +46,9 @@ impl Replication {
             Ok(agency) => replication.agency = agency,
             Err(reason) => root.child("Agency").unwrap_or(root.clone()).error(reason),
         }
-        let (parts, mut ids, mut prefixes) = (root.all("Rule"), HashSet::new(), Vec::<&str>::new());
+        let parts = root.all("Rule");
+        let mut ids = HashSet::new();
+        let mut prefixes = Vec::<&str>::new();
         if !(1..=100).contains(&parts.len()) {
             root.error(format!("has {} of Rule; expected 1 to 100", parts.len()));
         }
@@ -148,10 +151,8 @@ fn prefix<'a>(rule: &Part<'a>, earlier: &[&str]) -> &'a str {
         rule.error("has both Prefix and Filter/Prefix; expected one of them");
     }
     let part = rule.child("Prefix").or(filtered);
-    let (prefix, place) = (
-        part.as_ref().map_or("", Part::text),
-        part.as_ref().unwrap_or(rule),
-    );
+    let prefix = part.as_ref().map_or("", Part::text);
+    let place = part.as_ref().unwrap_or(rule);
     if prefix.len() > 1024 {
         place.expected("at most 1024 bytes");
     } else if let Some(other) = earlier

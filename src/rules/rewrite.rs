@@ -17,10 +17,8 @@ pub struct Rewrite {
 impl Rewrite {
     /// The client's spelling of the part that stays is kept; the rule's text is encoded.
     fn path(&self, key: &Key) -> String {
-        let (before, after) = (
-            key::encode_path(self.before.as_bytes()),
-            key::encode_path(self.after.as_bytes()),
-        );
+        let before = key::encode_path(self.before.as_bytes());
+        let after = key::encode_path(self.after.as_bytes());
         format!("/{before}{}{after}", key.spelled_from(self.skip))
     }
 

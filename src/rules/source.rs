@@ -17,7 +17,8 @@ pub struct Source {
 }
 
 pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> Source {
-    let (public, private) = (redirect.get("publicSource"), redirect.get("privateSource"));
+    let public = redirect.get("publicSource");
+    let private = redirect.get("privateSource");
     let has_members = |node: &Node| {
         node.raw()
             .and_then(|value| value.as_object())
@@ -49,24 +50,25 @@ pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> Source {
 }
 
 fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Option<Source> {
-    let (own_agency, listed) = (private.get("agency"), private.get("sourceEndpoint"));
+    let own_agency = private.get("agency");
+    let listed = private.get("sourceEndpoint");
     if context.from_api && listed.is_present() {
         listed.error("is accepted from the config file only");
     }
     let required = |node: &Node, wanted, fits: fn(&str) -> bool| {
-        node.text()
-            .filter(|text| fits(text))
-            .or_else(|| (node.expected(wanted), None).1)
+        let text = node.text().filter(|text| fits(text));
+        if text.is_none() {
+            node.expected(wanted);
+        }
+        text
     };
     let named = if own_agency.is_present() {
         &own_agency
     } else {
         rules_agency
     };
-    let (bucket, agency) = (
-        required(&private.get("bucket"), BUCKET_NAME, is_bucket_name),
-        required(named, "the name of an agency", |_| true)?,
-    );
+    let bucket = required(&private.get("bucket"), BUCKET_NAME, is_bucket_name);
+    let agency = required(named, "the name of an agency", |_| true)?;
     let (endpoint, path_style) = (context.locate_agency)(&agency)
         .map_err(|reason| named.error(reason))
         .ok()?;

@@ -6,7 +6,8 @@ use crate::document::{Node, Problem, Report, Shape};
 use crate::protocol::key::{self, Key};
 
 fn read(rules: Value, nested_prefixes: bool) -> Result<(RuleSet, Vec<Problem>), Vec<Problem>> {
-    let (document, report) = (json!({"rules": rules}), Report::default());
+    let document = json!({"rules": rules});
+    let report = Report::default();
     let context = Context {
         max_rules: 10,
         nested_prefixes,
@@ -62,10 +63,8 @@ fn each_field_is_accepted_up_to_its_limit_and_refused_beyond() {
             .collect::<Value>()
     };
     let wrapping = |length: usize| json!(format!("视${{key}}{}", "x".repeat(length - 1)));
-    let (master, slave) = (
-        "redirect.publicSource.sourceEndpoint.master",
-        "redirect.publicSource.sourceEndpoint.slave",
-    );
+    let master = "redirect.publicSource.sourceEndpoint.master";
+    let slave = "redirect.publicSource.sourceEndpoint.slave";
     let cases: [(&str, Vec<Value>, Vec<Value>); _] = [
         (
             "id",

@@ -21,7 +21,8 @@ pub struct RemoteBucket {
 impl RemoteBucket {
     pub fn new(endpoints: &Endpoints, agency: &Arc<Agency>, bucket: &str) -> Arc<Self> {
         let store = &agency.endpoint;
-        // Only a name that no host may have fails both ways, and the store then says what is wrong with it.
+        // Only a name that no host may have fails both ways, and the store then says what is wrong
+        // with it.
         let url = store
             .of_bucket(bucket, agency.path_style)
             .or_else(|| store.of_bucket(bucket, true))
@@ -36,7 +37,8 @@ impl RemoteBucket {
         })
     }
 
-    /// Whether a URL can name the key: an empty one is the bucket, and a dot segment could lead out of it.
+    /// Whether a URL can name the key: an empty one is the bucket, and a dot segment could lead out
+    /// of it.
     pub fn can_hold(key: &[u8]) -> bool {
         key.iter().any(|&byte| byte != b'/') && !key::has_dot_segment(&key::encode_path(key))
     }
@@ -61,7 +63,8 @@ impl RemoteBucket {
         }
     }
 
-    /// Returns whether there was a mirrored copy. A store that heeds the condition spares an upload that comes in between.
+    /// Returns whether there was a mirrored copy. A store that heeds the condition spares an upload
+    /// that comes in between.
     pub async fn delete_if_mirrored(&self, key: &[u8]) -> Result<bool, RemoteError> {
         let Some(mut headers) = (if Self::can_hold(key) {
             self.head(key).await?
@@ -150,11 +153,11 @@ impl RemoteBucket {
         conditions: HeaderMap,
     ) -> Result<String, RemoteError> {
         let mut list = Element::new("CompleteMultipartUpload");
-        parts.iter().for_each(|(number, etag)| {
-            _ = list.nest("Part", |part| {
+        for (number, etag) in parts.iter() {
+            list.nest("Part", |part| {
                 part.add("PartNumber", number).add("ETag", etag)
-            })
-        });
+            });
+        }
         let list = list.to_string();
         let call = self
             .call(Method::POST, key)

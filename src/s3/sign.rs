@@ -29,11 +29,9 @@ impl Signer for AgencySigner {
                 Dialect::Obs.prefix(),
             );
         }
-        let (id, secret, token) = (
-            agency.key_id.expose(),
-            agency.secret.expose(),
-            agency.session_token.as_ref().map(Secret::expose),
-        );
+        let id = agency.key_id.expose();
+        let secret = agency.secret.expose();
+        let token = agency.session_token.as_ref().map(Secret::expose);
         let credentials = Credentials {
             id: &id,
             secret: &secret,
@@ -44,7 +42,8 @@ impl Signer for AgencySigner {
             .split_once('?')
             .map_or((&*request.target, None), |(key, query)| (key, Some(query)));
         let host = fields::text(&request.headers, header::HOST).unwrap_or(url.authority.as_str());
-        let (path, query) = (format!("{}{key}", url.base), Query::parse(query));
+        let path = format!("{}{key}", url.base);
+        let query = Query::parse(query);
         let message = Message {
             method: &request.method,
             host,

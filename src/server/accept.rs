@@ -144,7 +144,8 @@ impl Acceptor {
             let _ = stream.write(b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
             return;
         }
-        let (worker, watched) = (self.workers.least_loaded(), self.watchdog.watch(port));
+        let worker = self.workers.least_loaded();
+        let watched = self.watchdog.watch(port);
         let tls = self.tls.clone().filter(|_| port == Port::Tls);
         let client = Client {
             service: self.service.clone(),

@@ -13,10 +13,8 @@ pub enum Classified<'a> {
 }
 
 pub fn request(bytes: &[u8]) -> Classified<'_> {
-    let (mut fields, mut request) = (
-        [const { MaybeUninit::uninit() }; 48],
-        httparse::Request::new(&mut []),
-    );
+    let mut fields = [const { MaybeUninit::uninit() }; 48];
+    let mut request = httparse::Request::new(&mut []);
     let whole = request.parse_with_uninit_headers(bytes, &mut fields)
         == Ok(httparse::Status::Complete(bytes.len()));
     let (true, Some(method @ ("GET" | "HEAD")), Some(target), Some(1)) =
@@ -24,8 +22,9 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
     else {
         return Classified::Other;
     };
-    let (mut plain, mut host, mut directed) =
-        (method == "GET" && !target.contains('#'), None, false);
+    let mut plain = method == "GET" && !target.contains('#');
+    let mut host = None;
+    let mut directed = false;
     for field in request.headers.iter() {
         let is = |name: &str| field.name.eq_ignore_ascii_case(name);
         let begins = |start: &str| {

@@ -47,19 +47,18 @@ pub async fn serve(
 }
 
 async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, client: Arc<Client>) {
-    let (activity, head_size) = (
-        client.activity.clone(),
-        client
-            .service
-            .node
-            .snapshot
-            .load()
-            .config
-            .limits
-            .max_head_size,
-    );
+    let activity = client.activity.clone();
+    let head_size = client
+        .service
+        .node
+        .snapshot
+        .load()
+        .config
+        .limits
+        .max_head_size;
     let mut builder = Builder::new(TokioExecutor::new());
-    // Without vectored writes hyper would copy each body, and a view of a file must reach the socket as it is.
+    // Without vectored writes hyper would copy each body, and a view of a file must reach the
+    // socket as it is.
     builder
         .http1()
         .writev(true)
@@ -74,7 +73,8 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
     let service = service_fn(move |request| exchange::answer(client.clone(), request));
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(Shared(fast_path.clone())), service));
-    let (mut registered, mut draining) = (false, false);
+    let mut registered = false;
+    let mut draining = false;
     poll_fn(|cx| {
         // A task's waker stays the same.
         if !std::mem::replace(&mut registered, true) {
@@ -82,7 +82,10 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         }
         let closing = match activity.verdict() {
             Verdict::Carry => false,
-            Verdict::Drain => (activity.waker.register(cx.waker()), true).1,
+            Verdict::Drain => {
+                activity.waker.register(cx.waker());
+                true
+            }
             Verdict::Close | Verdict::HeadTooSlow => return Poll::Ready(()),
         };
         loop {

@@ -49,10 +49,12 @@ impl Open {
 
     fn set_working(&mut self, working: bool) {
         if std::mem::replace(&mut self.working, working) != working {
-            self.client
-                .activity
-                .working
-                .fetch_add(if working { 1 } else { u32::MAX }, Relaxed);
+            let count = &self.client.activity.working;
+            if working {
+                count.fetch_add(1, Relaxed);
+            } else {
+                count.fetch_sub(1, Relaxed);
+            }
         }
     }
 }
@@ -88,7 +90,8 @@ pub async fn answer(
     client: Arc<Client>,
     request: Request<Incoming>,
 ) -> Result<Response<ResponseBody>, Infallible> {
-    let (started, (head, incoming)) = (Instant::now(), request.into_parts());
+    let started = Instant::now();
+    let (head, incoming) = request.into_parts();
     let mut open = Open::new(client, head.version);
     let Client {
         service,
@@ -108,11 +111,9 @@ pub async fn answer(
         Box::pin(crate::admin::handle(service, peer.address, &head, body)).await
     } else {
         let (answer, tally) = api::handle(service, &snapshot, *peer, &head, body).await;
-        let (status, took, log) = (
-            answer.status(),
-            started.elapsed(),
-            snapshot.access_log.as_ref(),
-        );
+        let status = answer.status();
+        let took = started.elapsed();
+        let log = snapshot.access_log.as_ref();
         METRICS.first_byte_seconds.record(took);
         match answer
             .body()
@@ -121,7 +122,7 @@ pub async fn answer(
             .or((head.method == Method::HEAD).then_some(0))
         {
             Some(size) => {
-                activity.expect_views(size);
+                activity.expect_views(Some(size));
                 let sent = if head.method == Method::HEAD { 0 } else { size };
                 record(
                     &Ended {
@@ -137,7 +138,7 @@ pub async fn answer(
                 );
             }
             None => {
-                activity.expect_views(u64::MAX);
+                activity.expect_views(None);
                 let length = fields::content_length(answer.headers());
                 account = Some(Box::new(Account {
                     head,
@@ -183,12 +184,11 @@ fn record(ended: &Ended, peer: Peer, log: Option<&Arc<AccessLog>>) {
     meter.record(outcome, sent);
     METRICS.response_seconds.record(took);
     if let Some(log) = log {
-        let (method, host, path) = (
-            head.method.as_str(),
-            api::host(head).unwrap_or_default(),
-            head.uri.path(),
-        );
-        let (client, status) = (peer.address, status.as_u16());
+        let method = head.method.as_str();
+        let host = api::host(head).unwrap_or_default();
+        let path = head.uri.path();
+        let client = peer.address;
+        let status = status.as_u16();
         log.write(&Line {
             client,
             method,
@@ -234,7 +234,8 @@ impl hyper::body::Body for ResponseBody {
                     .activity
                     .reset
                     .store(close_ends_it, Relaxed);
-                // On an error hyper drops what it has buffered, the head included. A pause makes it write first.
+                // On an error hyper drops what it has buffered, the head included. A pause makes it
+                // write first.
                 this.failure = Some(error);
                 cx.waker().wake_by_ref();
                 return Poll::Pending;

@@ -1,9 +1,9 @@
-//! A fast lane before hyper, for plain GETs of small fresh objects. A hit through hyper costs a third more
-//! CPU, and none of what hyper offers is needed for one.
+//! A fast lane before hyper, for plain GETs of small fresh objects. A hit through hyper costs a
+//! third more CPU, and none of what hyper offers is needed for one.
 //!
-//! The lane takes a request only if one read brought exactly that request, whole and without a body. If it
-//! cannot answer, it lends hyper those same bytes. After anything else the connection is hyper's for good,
-//! so the two never disagree about where a request ends.
+//! The lane takes a request only if one read brought exactly that request, whole and without a
+//! body. If it cannot answer, it lends hyper those same bytes. After anything else the connection
+//! is hyper's for good, so the two never disagree about where a request ends.
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
@@ -108,15 +108,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
     /// Returns whether there was a hit to answer with.
     fn answer(&mut self, cx: &mut Context, request: &api::PlainGet) -> io::Result<bool> {
         thread_local!(static HEAD: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let (
-            started,
-            Client {
-                service: api::Service { node, .. },
-                peer,
-                activity,
-                ..
-            },
-        ) = (Instant::now(), &*self.client);
+        let started = Instant::now();
+        let Client {
+            service: api::Service { node, .. },
+            peer,
+            activity,
+            ..
+        } = &*self.client;
         let snapshot = node.snapshot.load();
         HEAD.with_borrow_mut(|head| {
             head.clear();
@@ -129,12 +127,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
                 .requests
                 .store(activity.requests.load(Relaxed).wrapping_add(1), Relaxed);
             activity.in_head.store(false, Relaxed);
-            let (bytes, duration) = (body.len() as u64, started.elapsed());
+            let bytes = body.len() as u64;
+            let duration = started.elapsed();
             meter.record(outcome, bytes);
             METRICS.first_byte_seconds.record(duration);
             METRICS.response_seconds.record(duration);
             if let Some(log) = &snapshot.access_log {
-                let (client, host, path) = (peer.address, request.host, request.path);
+                let client = peer.address;
+                let host = request.host;
+                let path = request.path;
                 log.write(&Line {
                     client,
                     method: "GET",
@@ -150,7 +151,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
             }
             self.unflushed = true;
             if body.len() > COPIED {
-                activity.expect_views(body.len() as u64);
+                activity.expect_views(Some(body.len() as u64));
                 self.unsent = [Bytes::copy_from_slice(head), body];
                 return Ok(true);
             }

@@ -75,12 +75,14 @@ impl Server {
                 SignalKind::hangup(),
             ]
             .map(signal);
-            let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+            let mut terminate = terminate?;
+            let mut interrupt = interrupt?;
+            let mut hangup = hangup?;
             // Handled, so that a file size limit fails the write instead of ending the process.
             let _file_too_large =
                 signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-            let (watchdog, (close, closing)) =
-                (Watchdog::start(node.clone()), flag::channel(false));
+            let watchdog = Watchdog::start(node.clone());
+            let (close, closing) = flag::channel(false);
             node.start_chores().await;
             let service = Service {
                 node: node.clone(),
@@ -126,10 +128,8 @@ impl Server {
 async fn drain(node: &Node, watchdog: &Watchdog) {
     /// Fills without a client get this long, which is enough for those that were about to end.
     const FILLS: Duration = Duration::from_secs(1);
-    let (started, limit) = (
-        Instant::now(),
-        node.snapshot.load().config.limits.drain_timeout,
-    );
+    let started = Instant::now();
+    let limit = node.snapshot.load().config.limits.drain_timeout;
     while started.elapsed() < limit {
         tokio::time::sleep(Duration::from_millis(10)).await;
         watchdog.sweep();

@@ -42,8 +42,9 @@ impl Socket {
         result
     }
 
-    /// After a short write, another at once would only fill the little that has been acknowledged since, and
-    /// so on, packet by packet. If the kernel does not call the socket writable, it will say when it is.
+    /// After a short write, another at once would only fill the little that has been acknowledged
+    /// since, and so on, packet by packet. If the kernel does not call the socket writable, it will
+    /// say when it is.
     fn wait_for_room(&self) {
         let _ = self.stream.try_io(Interest::WRITABLE, || {
             match poll(
@@ -159,7 +160,8 @@ impl Drop for Socket {
                 b"HTTP/1.1 408 Request Timeout\r\ncontent-length: 0\r\nconnection: close\r\n\r\n",
             );
         }
-        // A reset also frees what the kernel would go on trying to send to a client that does not read.
+        // A reset also frees what the kernel would go on trying to send to a client that does not
+        // read.
         if activity.reset.load(Relaxed) || activity.blocked.load(Relaxed) {
             let _ = rustix::net::sockopt::set_socket_linger(&self.stream, Some(Duration::ZERO));
         }

@@ -1,5 +1,5 @@
-//! Connection timeouts. A connection only notes what it is doing, and one sweep over all of them does the
-//! timing, so a request costs neither a timer nor a look at the clock.
+//! Connection timeouts. A connection only notes what it is doing, and one sweep over all of them
+//! does the timing, so a request costs neither a timer nor a look at the clock.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -60,9 +60,9 @@ impl Activity {
         ][usize::from(self.verdict.load(Relaxed) & 3)]
     }
 
-    /// Notes the size of a body that is about to be sent. Small ones are never views.
-    pub fn expect_views(&self, size: u64) {
-        if size >= crate::store::WORTH_PAGING {
+    /// Notes the size of a body that is about to be sent, if known. Small ones are never views.
+    pub fn expect_views(&self, size: Option<u64>) {
+        if size.is_none_or(|size| size >= crate::store::WORTH_PAGING) {
             self.views.store(true, Relaxed);
         }
     }
@@ -78,7 +78,8 @@ impl Activity {
 
     /// With a number that changes whenever the stage makes progress.
     fn stage(&self) -> (Stage, u32) {
-        let (requests, writes) = (self.requests.load(Relaxed), self.writes.load(Relaxed));
+        let requests = self.requests.load(Relaxed);
+        let writes = self.writes.load(Relaxed);
         let stage = if self.blocked.load(Relaxed) {
             Stage::Sending
         } else if self.working.load(Relaxed) > 0 {
@@ -153,7 +154,8 @@ impl Watchdog {
     }
 
     pub fn watch(self: &Arc<Self>, port: Port) -> Watched {
-        let (activity, admin) = (Arc::new(Activity::default()), port == Port::Admin);
+        let activity = Arc::new(Activity::default());
+        let admin = port == Port::Admin;
         let record = Record {
             activity: activity.clone(),
             admin,
@@ -172,11 +174,9 @@ impl Watchdog {
     }
 
     pub fn sweep(&self) {
-        let (now, snapshot, draining) = (
-            Instant::now(),
-            self.node.snapshot.load(),
-            self.node.draining.load(Relaxed),
-        );
+        let now = Instant::now();
+        let snapshot = self.node.snapshot.load();
+        let draining = self.node.draining.load(Relaxed);
         let limits = &snapshot.config.limits;
         for record in self.records.lock().values_mut() {
             let stage = record.activity.stage();
@@ -199,7 +199,8 @@ impl Watchdog {
         }
     }
 
-    /// Closes the connection that has gone longest without a whole request. Returns whether there was one.
+    /// Closes the connection that has gone longest without a whole request. Returns whether there
+    /// was one.
     pub fn shed(&self, port: Port) -> bool {
         let records = self.records.lock();
         let idle = records.values().filter(|record| {
@@ -210,9 +211,9 @@ impl Watchdog {
         let longest = idle
             .min_by_key(|record| record.since)
             .filter(|record| record.since.elapsed() >= SURELY_IDLE);
-        longest
-            .inspect(|_| METRICS.shed_connections.increment(1))
-            .is_some_and(|record| record.activity.rule(Verdict::Close))
+        let Some(longest) = longest else { return false };
+        METRICS.shed_connections.increment(1);
+        longest.activity.rule(Verdict::Close)
     }
 }
 

@@ -1,5 +1,5 @@
-//! One single-threaded runtime for each worker. A connection stays on the worker that it was given to, so
-//! a request is never handed between threads.
+//! One single-threaded runtime for each worker. A connection stays on the worker that it was given
+//! to, so a request is never handed between threads.
 
 use std::io;
 use std::sync::Arc;

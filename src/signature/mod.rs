@@ -1,4 +1,5 @@
-//! SigV4, SigV2 and OBS signatures: checking a client's, and making our own. No I/O; time is a parameter.
+//! SigV4, SigV2 and OBS signatures: checking a client's, and making our own. No I/O; time is a
+//! parameter.
 
 mod claim;
 pub mod time;

@@ -53,11 +53,9 @@ fn huaweis_vectors_verify_until_a_signed_part_changes() {
             .iter()
             .map(pair)
             .collect();
-        let (method, target, resource) = (
-            text("method").parse().unwrap(),
-            text("target"),
-            text("signedResource").split('?').next().unwrap(),
-        );
+        let method = text("method").parse().unwrap();
+        let target = text("target");
+        let resource = text("signedResource").split('?').next().unwrap();
         assert_eq!(
             verify(&method, target, &headers, resource, THEN),
             Ok(()),
@@ -101,10 +99,8 @@ fn huaweis_vectors_verify_until_a_signed_part_changes() {
             );
         }
         if fields::text(&headers, "authorization").is_some_and(|value| value.starts_with("OBS")) {
-            let (query, date) = (
-                Query::parse(target.split_once('?').map(|(_, query)| query)),
-                fields::date(&headers, "date").unwrap(),
-            );
+            let query = Query::parse(target.split_once('?').map(|(_, query)| query));
+            let date = fields::date(&headers, "date").unwrap();
             let message = Message {
                 method: &method,
                 host: "",
@@ -139,10 +135,8 @@ fn signed_by_aws(
     settings.percent_encoding_mode = aws::PercentEncodingMode::Single;
     settings.uri_path_normalization_mode = aws::UriPathNormalizationMode::Disabled;
     if presign {
-        (settings.signature_location, settings.expires_in) = (
-            aws::SignatureLocation::QueryParams,
-            Some(Duration::from_secs(60)),
-        );
+        settings.signature_location = aws::SignatureLocation::QueryParams;
+        settings.expires_in = Some(Duration::from_secs(60));
     } else {
         settings.payload_checksum_kind = aws::PayloadChecksumKind::XAmzSha256;
     }

@@ -9,7 +9,8 @@ use super::{Credentials, Dialect, Message, Reject, SKEW};
 use crate::protocol::query::Query;
 use crate::protocol::{Millis, digest, fields};
 
-/// The query parameters that are part of the signed resource, in lower case: S3's and OBS's together.
+/// The query parameters that are part of the signed resource, in lower case: S3's and OBS's
+/// together.
 const SUBRESOURCES: &str = "accelerate acl analytics append attname attributes backtosource bucketstatus cors customdomain \
     delete deletebucket directcoldaccess dispolicy encryption fileinterface inventory legal-hold length lifecycle location \
     logging metadata metrics mirrorbacktosource modify name notification object-lock obsalias obsbucketalias \
@@ -108,7 +109,8 @@ fn signature(
     resource: &str,
     expires: Option<&str>,
 ) -> String {
-    let (mut headers, prefix) = (message.headers.clone(), dialect.prefix());
+    let mut headers = message.headers.clone();
+    let prefix = dialect.prefix();
     // S3 signs these as headers, OBS as sub-resources.
     headers.extend(super::hoisted(message.query, dialect).filter(|_| dialect == Dialect::Amz));
     let joined = |name: &str| {

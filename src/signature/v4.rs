@@ -121,7 +121,8 @@ impl<'a> Claim<'a> {
         now: Millis,
     ) -> Result<Chain, Reject> {
         let names: Vec<_> = self.signed_headers.split(';').collect();
-        // A repeated name would repeat its value in the text that is built before anything is verified.
+        // A repeated name would repeat its value in the text that is built before anything is
+        // verified.
         if !names.is_sorted_by(|a, b| a < b)
             || self
                 .signed_headers
@@ -154,10 +155,8 @@ impl<'a> Claim<'a> {
             .map(|parameter| parameter.spelled)
             .collect::<Vec<_>>()
             .join("&");
-        let (sorted, recoded) = (
-            canonical_query(message.query),
-            key::encode_path(&key::decode(message.path)),
-        );
+        let sorted = canonical_query(message.query);
+        let recoded = key::encode_path(&key::decode(message.path));
         let mut chain = Chain::new(secret, self.time, self.scope);
         let matches = |&(path, query): &(&str, &str)| {
             let signature = chain.of_request(&Message { path, ..*message }, query, &names, payload);
@@ -275,7 +274,8 @@ fn canonical_query(query: &Query) -> String {
         .join("&")
 }
 
-/// The headers to add to `message` so that S3 accepts it. The date and the scope come from the one `now`.
+/// The headers to add to `message` so that S3 accepts it. The date and the scope come from the one
+/// `now`.
 pub fn sign(message: &Message, region: &str, credentials: &Credentials, now: Millis) -> HeaderMap {
     let stamp = time::basic(now);
     let scope = format!("{}/{region}/s3/aws4_request", &stamp[..8]);

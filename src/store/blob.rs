@@ -32,7 +32,8 @@ pub struct Blob {
 #[derive(Clone, Copy)]
 pub(super) struct Block {
     pub checksum: u32,
-    /// When it was last known to be intact and in the page cache; `None` until it has been verified.
+    /// When it was last known to be intact and in the page cache; `None` until it has been
+    /// verified.
     pub checked: Option<u32>,
 }
 
@@ -98,13 +99,15 @@ impl Blob {
         self.blocks.lock().contains_key(&(offset / BLOCK))
     }
 
-    /// The first stretch of missing blocks that `range` touches, up to the end of the range's last block.
+    /// The first stretch of missing blocks that `range` touches, up to the end of the range's last
+    /// block.
     pub fn first_gap(&self, range: Range<u64>) -> Option<Range<u64>> {
         if range.is_empty() || self.is_complete() {
             return None;
         }
         let blocks = self.blocks.lock();
-        let (mut first, end) = (range.start / BLOCK, range.end.div_ceil(BLOCK));
+        let mut first = range.start / BLOCK;
+        let end = range.end.div_ceil(BLOCK);
         let mut held = blocks.range(first..end).map(|(&number, _)| number);
         let next_held = held
             .find(|&number| number != first || (first += 1, false).1)

@@ -13,7 +13,8 @@ use super::{OpenBlob, codec, off_worker};
 pub struct BlobWriter {
     open: OpenBlob,
     position: u64,
-    /// Over the current block so far. `None` if the spool began inside the block, which then stays missing.
+    /// Over the current block so far. `None` if the spool began inside the block, which then stays
+    /// missing.
     checksum: Option<crc_fast::Digest>,
     /// For what it has put in memory.
     arriving: Vec<Charge>,
@@ -67,7 +68,8 @@ impl BlobWriter {
     }
 
     fn write_blocks(&mut self, chunks: Vec<Bytes>) -> io::Result<()> {
-        let (mut batch, mut end) = (Vec::new(), self.position);
+        let mut batch = Vec::new();
+        let mut end = self.position;
         for mut chunk in chunks {
             while !chunk.is_empty() {
                 let part = chunk.split_to(chunk.len().min((BLOCK - end % BLOCK) as usize));
@@ -101,9 +103,11 @@ impl BlobWriter {
         } else {
             self.store(&parts, size)?;
         }
-        self.checksum
-            .iter_mut()
-            .for_each(|sum| parts.iter().for_each(|part| sum.update(part)));
+        for sum in self.checksum.iter_mut() {
+            for part in parts.iter() {
+                sum.update(part);
+            }
+        }
         self.position += size;
         if self.position.is_multiple_of(BLOCK) || Some(self.position) == blob.len() {
             self.complete_block();

@@ -1,5 +1,5 @@
-//! The bytes of segment records and index rows. `docs/cache.md` describes them; a change here needs a new
-//! format version and a migration.
+//! The bytes of segment records and index rows. `docs/cache.md` describes them; a change here needs
+//! a new format version and a migration.
 
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
@@ -114,7 +114,9 @@ impl Row {
         for run in self.blocks.chunk_by(|a, b| a.0 + 1 == b.0) {
             put_number(&mut out, run[0].0);
             put_number(&mut out, run.len() as u64);
-            run.iter().for_each(|&(_, sum)| out.put_u32_le(sum));
+            for &(_, sum) in run.iter() {
+                out.put_u32_le(sum);
+            }
         }
         seal(out, &[])
     }
@@ -358,7 +360,8 @@ mod tests {
             at: Index,
         ) {
             let summary = Summary { kind: meta.kind, status: meta.status, size, modified: !size, etag: "\"e\"".into() };
-            let (place, blocks) = (Place { unit, offset, length }, blocks.into_iter().collect());
+    let place = Place { unit, offset, length };
+    let blocks = blocks.into_iter().collect();
             let row = Row { place, class: Class::Protected, expired, summary, meta: encode_meta(&meta), blocks };
             let mut bytes = row.encode();
             prop_assert_eq!(get_meta(&mut row.meta.clone()), Some(meta));

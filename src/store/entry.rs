@@ -134,7 +134,8 @@ impl Entry {
         self.blob().is_none_or(|blob| blob.is_complete())
     }
 
-    /// Whether it is a whole object, rather than part of one, a remembered error or a list of variants.
+    /// Whether it is a whole object, rather than part of one, a remembered error or a list of
+    /// variants.
     pub fn is_object(&self) -> bool {
         self.meta.kind != Kind::Variants && self.meta.status == StatusCode::OK && self.is_complete()
     }

@@ -191,7 +191,8 @@ mod tests {
 
         #[test]
         fn ids_sort_and_nest_as_their_keys_do(a in key(), b in key(), selector: [u8; 16]) {
-            let (selected, plain) = (EntryId::new("b", &a).select(&selector), EntryId::new("b", &b));
+    let selected = EntryId::new("b", &a).select(&selector);
+    let plain = EntryId::new("b", &b);
             let parts = selected.parts();
             prop_assert_eq!((parts.bucket, parts.key, parts.selectors), ("b", a.clone(), &selector[..]));
             prop_assert_eq!(selected.bytes() < plain.bytes(), a < b);

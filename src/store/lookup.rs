@@ -24,7 +24,8 @@ pub struct Damaged;
 
 enum Location {
     Known(Option<Held>),
-    /// With the shard's epoch. Without a slot, the directory is still loading and only the index can tell.
+    /// With the shard's epoch. Without a slot, the directory is still loading and only the index
+    /// can tell.
     Disk(Option<Slot>, u64),
 }
 
@@ -85,8 +86,8 @@ impl Store {
         }
     }
 
-    /// Once memory is full, one disk hit in eight applies for a place there: a hot entry soon succeeds,
-    /// and the long tail is spared the cost of entering and leaving.
+    /// Once memory is full, one disk hit in eight applies for a place there: a hot entry soon
+    /// succeeds, and the long tail is spared the cost of entering and leaving.
     fn promote(&self, entry: Arc<Entry>, epoch: u64) -> Held {
         thread_local!(static DRAW: std::cell::Cell<u64> = const { std::cell::Cell::new(1) });
         let lucky = || {
@@ -115,7 +116,8 @@ impl Store {
                 Location::Known(held) => return Ok(held),
                 Location::Disk(slot, epoch) => (slot, epoch),
             };
-            let (reader, wanted) = (disk.clone(), id.clone());
+            let reader = disk.clone();
+            let wanted = id.clone();
             let (pinned, error) = match off_worker(move || Ok(read(&reader, &wanted, slot))).await {
                 Ok(Ok(entry)) => return Ok(entry.map(|entry| self.promote(entry, epoch))),
                 Ok(Err(failure)) => failure,

@@ -15,9 +15,10 @@ use super::budget::{Budget, Charge};
 use super::{Entry, EntryId, SMALL, Scope};
 use crate::telemetry::METRICS;
 
-/// Two LRU caches. While the main one has room, everything goes there. After that a newcomer waits in the
-/// window, and only a hit there moves it on, so one pass over cold objects displaces nothing that is hot.
-/// (moka's own admission cannot promise that: it counts no hits until it is half full.)
+/// Two LRU caches. While the main one has room, everything goes there. After that a newcomer waits
+/// in the window, and only a hit there moves it on, so one pass over cold objects displaces nothing
+/// that is hot. (moka's own admission cannot promise that: it counts no hits until it is half
+/// full.)
 pub struct Memory {
     main: Part,
     window: Part,
@@ -35,7 +36,8 @@ struct Part {
     unsettled: AtomicU64,
 }
 
-/// The ids of entries that the disk's index does not list, in order, each with its number of instances.
+/// The ids of entries that the disk's index does not list, in order, each with its number of
+/// instances.
 type MemoryOnlyIds = Mutex<BTreeMap<Box<[u8]>, u32>>;
 
 /// Keeps an id among the strays for as long as its entry lives.
@@ -94,7 +96,8 @@ impl Part {
 /// Whoever changes an entry holds its directory shard's lock.
 impl Memory {
     pub fn new(capacity: u64) -> Self {
-        let (main, window) = (Part::new(capacity - capacity / 5), Part::new(capacity / 5));
+        let main = Part::new(capacity - capacity / 5);
+        let window = Part::new(capacity / 5);
         Self {
             main,
             window,
@@ -128,7 +131,8 @@ impl Memory {
     }
 
     pub fn insert(&self, entry: Arc<Entry>) {
-        let (hash, weight) = (entry.id.hash(), entry.weight());
+        let hash = entry.id.hash();
+        let weight = entry.weight();
         // A large entry may have grown since it was let in, so it applies anew.
         let large = weight > 2 * SMALL;
         if large {
@@ -192,7 +196,8 @@ impl Memory {
             .collect()
     }
 
-    /// Room for more of a large object that is arriving: what the entries leave of their share, and a sixth more.
+    /// Room for more of a large object that is arriving: what the entries leave of their share, and
+    /// a sixth more.
     pub fn charge_arriving(&self, bytes: u64) -> Option<Charge> {
         let held = self.main.entries.weighted_size() + self.window.entries.weighted_size();
         self.arriving
@@ -211,7 +216,8 @@ impl Memory {
     /// Bytes and entries.
     pub fn usage(&self) -> (u64, u64) {
         self.settle();
-        let (main, window) = (&self.main.entries, &self.window.entries);
+        let main = &self.main.entries;
+        let window = &self.window.entries;
         (
             main.weighted_size() + window.weighted_size(),
             main.entry_count() + window.entry_count(),

@@ -88,8 +88,9 @@ async fn off_worker<T: Send + 'static>(
 impl Store {
     /// An error is one line for the operator.
     pub fn open(settings: &Settings) -> Result<Self, String> {
-        // Of `memorySize`, three quarters hold entries, an eighth bodies that are arriving, and an eighth
-        // those that wait for the disk. The floor keeps a node with next to no memory working.
+        // Of `memorySize`, three quarters hold entries, an eighth bodies that are arriving, and an
+        // eighth those that wait for the disk. The floor keeps a node with next to no memory
+        // working.
         let eighth = (settings.memory_size / 8).max(2 << 20);
         let capacity = settings.memory_size / 4 * 3;
         let tiers = Arc::new(Tiers::new(capacity));
@@ -109,7 +110,8 @@ impl Store {
 
     /// Notes a hit, at most once a second: it counts towards keeping the entry on disk.
     pub fn touch(&self, entry: &Entry, now: Millis) {
-        let (second, hash) = ((now / 1000) as u32, entry.id.hash());
+        let second = (now / 1000) as u32;
+        let hash = entry.id.hash();
         let before = entry.touched.load(Relaxed);
         if before == second {
             return;
@@ -126,7 +128,8 @@ impl Store {
         }
     }
 
-    /// Holds a mirrored entry from now on, in place of any other but an upload. It reaches the disk soon after.
+    /// Holds a mirrored entry from now on, in place of any other but an upload. It reaches the disk
+    /// soon after.
     pub fn put(&self, entry: Arc<Entry>) {
         let to_disk = self.disk.as_ref().is_some_and(|disk| disk.has_queue_room());
         self.replace(entry, to_disk);
@@ -151,7 +154,8 @@ impl Store {
         if !to_disk {
             self.tiers.memory.keep_in_memory_only(&entry);
         }
-        // Once memory is full, a small object enters it by being hit on disk: most are never asked for again.
+        // Once memory is full, a small object enters it by being hit on disk: most are never asked
+        // for again.
         if to_disk && entry.blob().is_none() && self.tiers.memory.is_full_without(entry.id.hash()) {
             self.tiers.memory.remove(entry.id.hash());
         } else {
@@ -201,9 +205,9 @@ impl Store {
                     .get(id)
                     .filter(|entry| entry.blob().is_some_and(|b| b.id == blob.id));
                 // Inserting it again is what makes moka weigh it again.
-                current
-                    .into_iter()
-                    .for_each(|entry| self.tiers.memory.insert(entry));
+                if let Some(entry) = current {
+                    self.tiers.memory.insert(entry);
+                }
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Durable changes: uploads, deletes, and notes, which are small records that others keep in the index.
+//! Durable changes: uploads, deletes, and notes, which are small records that others keep in the
+//! index.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -55,7 +56,8 @@ impl Store {
         .map(drop)
     }
 
-    /// Changes notes without waiting. They are committed no later than any entry that is put afterwards.
+    /// Changes notes without waiting. They are committed no later than any entry that is put
+    /// afterwards.
     pub fn note(&self, edits: Vec<NoteEdit>) {
         if edits.is_empty() {
             return;
@@ -80,7 +82,8 @@ impl Store {
         self.tiers.notes_changed.subscribe()
     }
 
-    /// Blocks. Shows `visit` the committed notes that begin with `prefix`, from `from` on, until it says stop.
+    /// Blocks. Shows `visit` the committed notes that begin with `prefix`, from `from` on, until it
+    /// says stop.
     pub fn scan_notes(
         &self,
         prefix: &[u8],

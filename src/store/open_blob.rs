@@ -23,7 +23,8 @@ const STAYS_CACHED: u32 = 10;
 #[derive(Clone, Copy, PartialEq)]
 pub enum ReadMode {
     Copy,
-    /// The bytes may be a view of the mapped file, which is good only for a plaintext HTTP/1 socket.
+    /// The bytes may be a view of the mapped file, which is good only for a plaintext HTTP/1
+    /// socket.
     Sendfile,
 }
 
@@ -50,7 +51,8 @@ impl OpenBlob {
             Medium::File(disk) => Some(match disk.files.opened(blob.id) {
                 Some(file) => file,
                 None => {
-                    let (disk, unit) = (disk.clone(), blob.id);
+                    let disk = disk.clone();
+                    let unit = blob.id;
                     off_worker(move || disk.files.open(unit, true)).await?
                 }
             }),
@@ -80,7 +82,8 @@ impl OpenBlob {
         self.read_written(range.start..end, mode).await
     }
 
-    /// The start of `range`, which this process wrote a moment ago: its blocks need not be complete.
+    /// The start of `range`, which this process wrote a moment ago: its blocks need not be
+    /// complete.
     pub async fn read_written(&self, range: Range<u64>, mode: ReadMode) -> io::Result<Bytes> {
         let Some(file) = &self.file else {
             return self
@@ -142,7 +145,8 @@ impl OpenBlob {
         if due.is_empty() {
             return Ok(());
         }
-        let (blob, file) = (self.blob.clone(), file.clone());
+        let blob = self.blob.clone();
+        let file = file.clone();
         off_worker(move || {
             for (number, block) in due {
                 match block.checked {

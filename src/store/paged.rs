@@ -1,5 +1,5 @@
-//! Moves the body of a hot, middling object into an anonymous file. It is as much in memory as before, but
-//! `sendfile` can now hand its pages to a socket, where a write would copy them.
+//! Moves the body of a hot, middling object into an anonymous file. It is as much in memory as
+//! before, but `sendfile` can now hand its pages to a socket, where a write would copy them.
 
 use std::fs::File;
 use std::io::Write;

@@ -1,5 +1,5 @@
-//! Where each entry is on disk, in 24 bytes of memory an entry, so that neither a miss nor a small disk hit
-//! reads the index. A shard's lock also orders every change to its entries, in both tiers.
+//! Where each entry is on disk, in 24 bytes of memory an entry, so that neither a miss nor a small
+//! disk hit reads the index. A shard's lock also orders every change to its entries, in both tiers.
 
 use std::sync::Arc;
 
@@ -20,7 +20,8 @@ pub struct Shard {
     pub slots: HashMap<u64, Slot>,
     /// Changes that the disk has yet to take up. They come before the slots.
     pub pending: HashMap<u64, Pending>,
-    /// Counts changes, so that one who read the disk without the lock can tell that it may be out of date.
+    /// Counts changes, so that one who read the disk without the lock can tell that it may be out
+    /// of date.
     pub epoch: u64,
 }
 
@@ -78,7 +79,8 @@ impl Shard {
         };
     }
 
-    /// Ends a pending change, unless a later one has taken its place. Returns whether it was the latest.
+    /// Ends a pending change, unless a later one has taken its place. Returns whether it was the
+    /// latest.
     pub fn settle(&mut self, hash: u64, serial: u64) -> bool {
         let latest = self
             .pending

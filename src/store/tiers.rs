@@ -19,8 +19,8 @@ impl Tiers {
         }
     }
 
-    /// Takes an entry out of memory, and gives it `slot` on disk. A change that is still pending is newer
-    /// than anything the disk knows, so its copy in memory stays.
+    /// Takes an entry out of memory, and gives it `slot` on disk. A change that is still pending is
+    /// newer than anything the disk knows, so its copy in memory stays.
     pub fn displace(&self, hash: u64, slot: Option<Slot>) {
         let mut shard = self.slots.lock(hash);
         shard.set(hash, slot);
@@ -30,7 +30,8 @@ impl Tiers {
     }
 
     pub fn purge_memory_only(&self, scope: &Scope, mode: PurgeMode) -> u64 {
-        let (mut from, mut purged) = (Vec::new(), 0);
+        let mut from = Vec::new();
+        let mut purged = 0;
         loop {
             let ids = self.memory.memory_only(scope, &from, 1000);
             let Some(last) = ids.last() else {

@@ -10,8 +10,8 @@ use super::{BLOCK, BlobWriter, Content, SMALL, Store, off_worker};
 use crate::protocol::Body;
 
 impl Store {
-    /// Reads `body` to its end. What is `pinned` takes room from mirrored copies, and is on stable storage
-    /// once an entry with it has been applied.
+    /// Reads `body` to its end. What is `pinned` takes room from mirrored copies, and is on stable
+    /// storage once an entry with it has been applied.
     pub async fn receive(&self, mut body: Body, length: u64, pinned: bool) -> io::Result<Content> {
         let disk = self.disk.clone().filter(|_| pinned);
         if disk
@@ -40,8 +40,10 @@ impl Store {
             Some(disk) => off_worker(move || disk.create_blob(Some(length), Class::Pinned)).await?,
             None => self.create_blob(Some(length)).await?,
         };
-        let (allowance, mut writer) = (self.charge(BLOCK), BlobWriter::new(blob.clone(), 0));
-        let (mut chunks, mut received) = (Vec::new(), 0);
+        let allowance = self.charge(BLOCK);
+        let mut writer = BlobWriter::new(blob.clone(), 0);
+        let mut chunks = Vec::new();
+        let mut received = 0;
         while let Some(chunk) = body.next().await.transpose()? {
             received += chunk.len() as u64;
             chunks.push(chunk);

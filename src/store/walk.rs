@@ -14,7 +14,8 @@ pub struct Listed {
 }
 
 impl Listed {
-    /// Whether it is a whole object, rather than part of one, a remembered error or a list of variants.
+    /// Whether it is a whole object, rather than part of one, a remembered error or a list of
+    /// variants.
     pub fn is_object(&self) -> bool {
         self.summary.kind != Kind::Variants
             && self.summary.status == http::StatusCode::OK
@@ -23,8 +24,8 @@ impl Listed {
 }
 
 impl Store {
-    /// Blocks. Shows `visit` the entries of `scope` from the id `from` on, until it says stop. With a disk
-    /// these are the ones as of the last [`Store::flush`].
+    /// Blocks. Shows `visit` the entries of `scope` from the id `from` on, until it says stop. With
+    /// a disk these are the ones as of the last [`Store::flush`].
     pub fn walk(
         &self,
         scope: &Scope,

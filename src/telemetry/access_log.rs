@@ -128,7 +128,8 @@ impl Line<'_> {
             duration,
             ..
         } = self;
-        let (seconds, micros) = (duration.as_secs(), duration.subsec_micros());
+        let seconds = duration.as_secs();
+        let micros = duration.subsec_micros();
         writeln!(
             out,
             r#","status":{status},"bytes":{bytes},"seconds":{seconds}.{micros:06},"complete":{complete}}}"#

@@ -1,5 +1,5 @@
-//! Durations in fixed buckets. The exporter's own histogram keeps every sample until its upkeep runs, which
-//! costs a hit more than its lookup does.
+//! Durations in fixed buckets. The exporter's own histogram keeps every sample until its upkeep
+//! runs, which costs a hit more than its lookup does.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

@@ -53,7 +53,8 @@ impl Meter {
         )
     }
 
-    /// A rule's series appear with its first request, which keeps a scrape of thousands of rules short.
+    /// A rule's series appear with its first request, which keeps a scrape of thousands of rules
+    /// short.
     pub(super) fn describe(scrape: &mut Scrape) {
         let mut meters = Self::all();
         meters.retain(|meter| meter.counts().any(|(_, [requests, _])| requests > 0));

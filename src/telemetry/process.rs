@@ -54,6 +54,8 @@ pub fn describe(scrape: &mut Scrape) {
         ),
     ];
     for (name, help, value) in figures {
-        value.inspect(|&value| scrape.gauge(name, help, &[], value));
+        if let Some(value) = value {
+            scrape.gauge(name, help, &[], value);
+        }
     }
 }

@@ -156,7 +156,8 @@ impl Scrape {
         scrape
     }
 
-    /// The samples of one name must follow each other. A name that ends in `_total` makes a counter.
+    /// The samples of one name must follow each other. A name that ends in `_total` makes a
+    /// counter.
     pub fn gauge(&mut self, name: &'static str, help: &str, labels: &[(&str, &str)], value: f64) {
         self.declare(
             name,

@@ -38,7 +38,9 @@ pub fn parse(root: Part) -> Website {
     let rules = root
         .child("RoutingRules")
         .map(|rules| rules.only(&["RoutingRule*"]))
-        .inspect(|rules| _ = rules.require("RoutingRule"));
+        .inspect(|rules| {
+            rules.require("RoutingRule");
+        });
     let name = |wanted, part: Part, fits: fn(&str) -> bool| {
         part.read(wanted, |text| {
             (!text.is_empty() && fits(text)).then(|| text.to_owned())
@@ -63,10 +65,8 @@ pub fn parse(root: Part) -> Website {
 }
 
 fn rule(part: Part) -> RoutingRule {
-    let (part, mut rule) = (
-        part.only(&["Condition", "Redirect"]),
-        RoutingRule::default(),
-    );
+    let part = part.only(&["Condition", "Redirect"]);
+    let mut rule = RoutingRule::default();
     let not_empty = |part: Part<'_>, known: &[&str]| {
         if part.element.children.is_empty() {
             part.error(format!("needs at least one of {}", known.join(", ")));

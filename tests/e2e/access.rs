@@ -22,7 +22,10 @@ fn each_operation_for_each_kind_of_caller() {
         );
         proxy.s3("PUT /bkt/up", &[], "uploaded").status(200);
         proxy.s3("GET /bkt/m/cached", &[], "").status(200);
-        let (anyone, read, write, admin) = (if public { 0 } else { 1 }, 1, 2, 3);
+        let anyone = if public { 0 } else { 1 };
+        let read = 1;
+        let write = 2;
+        let admin = 3;
         let etag = "\"9dd4e461268c8034f5c8564e155c67a6\"";
         let complete = format!(
             "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>{etag}</ETag></Part></CompleteMultipartUpload>"
@@ -179,10 +182,8 @@ fn v2_and_obs_in_every_style_of_address_and_answered_in_their_dialect() {
     proxy
         .s3("PUT /bkt/a%20b", &["x-amz-meta-team: red"], "hello")
         .status(200);
-    let (signer, date) = (
-        proxy.signer("read"),
-        httpdate::fmt_http_date(SystemTime::now()),
-    );
+    let signer = proxy.signer("read");
+    let date = httpdate::fmt_http_date(SystemTime::now());
     let styles = [
         ("localhost", "/bkt/a%20b", "/bkt/a%20b"),
         ("bkt.obs.example.com", "/a%20b", "/bkt/a%20b"),
@@ -193,10 +194,8 @@ fn v2_and_obs_in_every_style_of_address_and_answered_in_their_dialect() {
         ("OBS", "AccessKeyId", "obs", "amz"),
     ] {
         for (host, path, resource) in styles {
-            let (host, signature) = (
-                format!("host: {host}"),
-                signer.v2(&format!("GET\n\n\n\nx-{own}-date:{date}\n{resource}")),
-            );
+            let host = format!("host: {host}");
+            let signature = signer.v2(&format!("GET\n\n\n\nx-{own}-date:{date}\n{resource}"));
             let response = proxy.get_with(
                 path,
                 &[
@@ -315,9 +314,9 @@ fn a_rule_cannot_open_the_admin_api_to_the_world() {
 #[test]
 fn where_any_host_will_do_a_v2_signature_opens_one_key_only() {
     let proxy = store(json!({"buckets": {"other": {"hosts": ["*"]}}}));
-    ["a", "public/a"]
-        .iter()
-        .for_each(|key| _ = proxy.s3(&format!("PUT /{key}"), &[], key).status(200));
+    for key in ["a", "public/a"].iter() {
+        proxy.s3(&format!("PUT /{key}"), &[], key).status(200);
+    }
     let get = |host: &str, path: &str, resource: &str| {
         let signature = proxy
             .signer("read")

@@ -16,7 +16,9 @@ fn admin(proxy: &Proxy, line: &str, headers: &[&str]) -> u16 {
 fn metrics_count_requests_bytes_and_origins() {
     let (origin, proxy) = mirror(json!({}));
     origin.serve(|_| ok("hello"));
-    (0..3).for_each(|_| _ = proxy.get("/a").status(200));
+    for _ in 0..3 {
+        proxy.get("/a").status(200);
+    }
     until("all are counted", || {
         proxy.metric("response_seconds_count", "") == 3.0
     });
@@ -89,7 +91,8 @@ fn sigterm_drains_and_exits_0() {
         ],
         [200, 200]
     );
-    let (mut client, idle) = (proxy.ask("GET /a", &[]), proxy.connect());
+    let mut client = proxy.ask("GET /a", &[]);
+    let idle = proxy.connect();
     let sending = origin.expect("GET /a").begin(ok("hello"), 2);
     client.read(2);
     proxy.signal(Signal::TERM);
@@ -110,14 +113,16 @@ fn sigterm_drains_and_exits_0() {
 #[test]
 fn draining_ends_at_its_limit() {
     let (origin, mut proxy) = mirror_with(json!({}), json!({"limits": {"drainTimeout": "100ms"}}));
-    let (client, _unanswered) = (proxy.ask("GET /a", &[]), origin.expect("GET /a"));
+    let client = proxy.ask("GET /a", &[]);
+    let _unanswered = origin.expect("GET /a");
     proxy.stop();
     client.finish().is_broken();
 }
 
 #[test]
 fn sighup_reloads_a_good_file_and_a_bad_one_changes_nothing() {
-    let ((origin, mut proxy), other) = (mirror(json!({})), Origin::start());
+    let (origin, mut proxy) = mirror(json!({}));
+    let other = Origin::start();
     origin.serve(|_| ok("old"));
     other.serve(|_| ok("new"));
     let mut client = proxy.ask("GET /a", &[]);

@@ -5,7 +5,8 @@ use crate::replication::drained;
 
 /// A node as the store, behind a front that a test can watch or stop.
 fn plain_store() -> (Origin, Proxy) {
-    let (front, store) = (Origin::start(), store(json!({})));
+    let front = Origin::start();
+    let store = store(json!({}));
     let address = store.address;
     front.serve(move |request| {
         let kept = request.headers.0.iter().filter(|(name, _)| {
@@ -53,10 +54,8 @@ fn mirroring(origin: &Origin, cache: Value) -> Value {
 #[test]
 fn writes_and_lists_go_to_the_backing_bucket_first() {
     let (front, home) = plain_store();
-    let (mut a, b) = (
-        node(&front, json!("1h"), json!({})),
-        node(&front, json!(0), json!({})),
-    );
+    let mut a = node(&front, json!("1h"), json!({}));
+    let b = node(&front, json!(0), json!({}));
     crate::multipart::upload_in_parts(&mut a);
     a.s3("PUT /bkt/k%20%2B", &["x-amz-meta-team: red"], "one")
         .status(200);
@@ -69,28 +68,28 @@ fn writes_and_lists_go_to_the_backing_bucket_first() {
     )
     .fails(400, "BadDigest");
     home.s3("GET /bkt/k%20%2B", &[], "").is(200, "one");
-    [&a, &b, &b].iter().for_each(|node| {
-        _ = node
-            .get("/bkt/k%20+")
+    for node in [&a, &b, &b].iter() {
+        node.get("/bkt/k%20+")
             .is(200, "one")
-            .having(&["x-amz-meta-team: red"])
-    });
+            .having(&["x-amz-meta-team: red"]);
+    }
     b.get("/bkt/k%20+").cached("fwd=stale; fwd-status=304");
     a.s3("PUT /bkt/k%20%2B", &[], "two").status(200);
-    [&a, &b]
-        .iter()
-        .for_each(|node| _ = node.get("/bkt/k%20+").is(200, "two"));
+    for node in [&a, &b].iter() {
+        node.get("/bkt/k%20+").is(200, "two");
+    }
     assert_eq!(b.keys("bkt"), ["a", "k +"]);
     a.s3("DELETE /bkt/k%20%2B", &[], "").status(204);
-    [&a, &b]
-        .iter()
-        .for_each(|node| _ = node.get("/bkt/k%20+").fails(404, "NoSuchKey"));
+    for node in [&a, &b].iter() {
+        node.get("/bkt/k%20+").fails(404, "NoSuchKey");
+    }
     a.s3("PUT /bkt/a/../b", &[], "x").status(400);
 }
 
 #[test]
 fn what_one_node_mirrors_another_serves_with_the_origin_off() {
-    let ((front, home), origin) = (plain_store(), Origin::start());
+    let (front, home) = plain_store();
+    let origin = Origin::start();
     origin.serve(|request| request.object(&data(1, 3 * MIB), "v1"));
     let [a, b] = [(); 2].map(|()| node(&front, json!("1h"), mirroring(&origin, json!({}))));
     a.range("/bkt/partial", 5..9).status(206);
@@ -108,7 +107,8 @@ fn what_one_node_mirrors_another_serves_with_the_origin_off() {
 
 #[test]
 fn a_mirrored_copy_never_replaces_an_upload() {
-    let ((front, home), origin) = (plain_store(), Origin::start());
+    let (front, home) = plain_store();
+    let origin = Origin::start();
     let a = node(&front, json!(0), mirroring(&origin, json!({})));
     let client = a.ask("GET /bkt/k", &[]);
     let asked = origin.expect("GET /k");
@@ -116,20 +116,21 @@ fn a_mirrored_copy_never_replaces_an_upload() {
     asked.reply(ok("mirrored"));
     client.finish().is(200, "mirrored");
     drained(&a);
-    ["/bkt/k", "/bkt/k?q"]
-        .iter()
-        .for_each(|target| _ = a.get(target).is(200, "uploaded"));
+    for target in ["/bkt/k", "/bkt/k?q"].iter() {
+        a.get(target).is(200, "uploaded");
+    }
 }
 
 #[test]
 fn an_expired_copy_is_revalidated_with_the_origin_unless_it_has_become_permanent() {
-    let ((front, home), origin) = (plain_store(), Origin::start());
+    let (front, home) = plain_store();
+    let origin = Origin::start();
     origin.serve(|request| request.object(b"one", "1").with("cache-control: max-age=0"));
     let fresh_node = |bucket| node(&front, json!("1h"), bucket);
     let first = fresh_node(mirroring(&origin, json!({})));
-    ["/bkt/renewed", "/bkt/changed", "/bkt/kept"]
-        .iter()
-        .for_each(|key| _ = first.get(key).status(200));
+    for key in ["/bkt/renewed", "/bkt/changed", "/bkt/kept"].iter() {
+        first.get(key).status(200);
+    }
     drained(&first);
     origin.serve(|request| {
         if request.target == "/renewed" {
@@ -160,13 +161,14 @@ fn an_expired_copy_is_revalidated_with_the_origin_unless_it_has_become_permanent
 
 #[test]
 fn a_purge_reaches_the_backing_bucket_only_if_asked_and_spares_uploads() {
-    let ((front, home), origin) = (plain_store(), Origin::start());
+    let (front, home) = plain_store();
+    let origin = Origin::start();
     origin.serve(|_| ok("mirrored"));
     let a = node(&front, json!("1h"), mirroring(&origin, json!({})));
     a.s3("PUT /bkt/p/upload", &[], "x").status(200);
-    ["/bkt/p/a", "/bkt/p/b", "/bkt/q"]
-        .iter()
-        .for_each(|key| _ = a.get(key).status(200));
+    for key in ["/bkt/p/a", "/bkt/p/b", "/bkt/q"].iter() {
+        a.get(key).status(200);
+    }
     drained(&a);
     a.purge(json!({"bucket": "bkt", "prefix": "p/"}));
     assert_eq!(home.keys("bkt").len(), 4);
@@ -183,7 +185,8 @@ fn a_purge_reaches_the_backing_bucket_only_if_asked_and_spares_uploads() {
 
 #[test]
 fn documents_are_shared_and_hidden() {
-    let ((front, home), origin) = (plain_store(), Origin::start());
+    let (front, home) = plain_store();
+    let origin = Origin::start();
     origin.serve(|_| ok("mirrored").with("cache-control: no-store"));
     let [a, b] = [(); 2].map(|()| node(&front, json!(0), json!({})));
     a.s3(
@@ -229,7 +232,8 @@ fn documents_are_shared_and_hidden() {
 
 #[test]
 fn a_store_that_is_down_or_refuses_us_fails_writes_and_no_cached_read() {
-    let ((front, _home), origin) = (plain_store(), Origin::start());
+    let (front, _home) = plain_store();
+    let origin = Origin::start();
     let a = node(&front, json!(0), mirroring(&origin, json!({})));
     a.s3("PUT /bkt/k", &[], "held").status(200);
     a.get("/bkt/k").is(200, "held");
@@ -251,7 +255,8 @@ fn a_store_that_is_down_or_refuses_us_fails_writes_and_no_cached_read() {
 
 #[test]
 fn a_node_that_starts_later_knows_that_the_file_was_the_later_edit() {
-    let ((front, home), origin) = (plain_store(), Origin::start());
+    let (front, home) = plain_store();
+    let origin = Origin::start();
     let mut first = node(&front, json!(0), json!({}));
     first
         .s3(
@@ -288,7 +293,8 @@ fn a_node_that_starts_later_knows_that_the_file_was_the_later_edit() {
 
 #[test]
 fn a_node_that_is_anothers_backing_bucket_does_not_purge_what_was_migrated() {
-    let ((front, home), origin) = (plain_store(), Origin::start());
+    let (front, home) = plain_store();
+    let origin = Origin::start();
     origin.serve(|request| request.object(b"moved", "v1"));
     let first = node(
         &front,

@@ -23,11 +23,9 @@ fn with_config(config: impl AsRef<[u8]>, arguments: &[&str]) -> (i32, String, St
 
 #[test]
 fn serve_mirrors_a_site_with_no_config_file() {
-    let (master, slave, mut proxy) = (
-        Origin::start(),
-        Origin::start(),
-        Proxy::prepare(&[("BACKSOURCE_DATA_DIR", "elsewhere")]),
-    );
+    let master = Origin::start();
+    let slave = Origin::start();
+    let mut proxy = Proxy::prepare(&[("BACKSOURCE_DATA_DIR", "elsewhere")]);
     proxy.launch_with(
         &[
             &["serve", "--origin", &master.url(), "--slave", &slave.url()],

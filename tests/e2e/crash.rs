@@ -1,4 +1,5 @@
-//! `kill -9` at random moments under write load. `CRASH_ROUNDS` and `SEED` choose how many and which.
+//! `kill -9` at random moments under write load. `CRASH_ROUNDS` and `SEED` choose how many and
+//! which.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -43,8 +44,8 @@ fn load(address: SocketAddr, seed: u64, answered: &AtomicUsize) {
     }
 }
 
-/// Changes one thing after another until the proxy is gone. `states` has, by target, what may be there:
-/// what was last acknowledged, and what was asked for since.
+/// Changes one thing after another until the proxy is gone. `states` has, by target, what may be
+/// there: what was last acknowledged, and what was asked for since.
 fn write(
     signer: Signer,
     seed: u64,
@@ -66,10 +67,8 @@ fn write(
                 data(random.u64(..), [10, 100_000, 700_000][random.usize(..3)]),
             ),
         };
-        let (body, possible) = (
-            Some(body).filter(|_| random.u8(..4) > 0),
-            states.entry(target.clone()).or_insert(vec![None]),
-        );
+        let body = Some(body).filter(|_| random.u8(..4) > 0);
+        let possible = states.entry(target.clone()).or_insert(vec![None]);
         let line = format!("{} {target}", if body.is_some() { "PUT" } else { "DELETE" });
         possible.push(body.clone());
         match signer
@@ -85,23 +84,24 @@ fn write(
 
 #[test]
 fn a_crash_loop_serves_no_wrong_byte_loses_no_write_and_leaks_no_space() {
-    let (origin, bound) = (Origin::start(), 32 * MIB as u64);
+    let origin = Origin::start();
+    let bound = 32 * MIB as u64;
     origin.serve(|request| request.object(&content(&request.target), "1"));
     let mirror =
         json!({"publicRead": true, "hosts": ["mirror"], "rules": [rule(&[&origin], json!({}))]});
     let mut proxy =
         store(json!({"diskSize": bound, "memorySize": "2MiB", "buckets": {"bkt": mirror}}));
-    let (mut random, mut states) = (fastrand::Rng::with_seed(knob("SEED", 1)), BTreeMap::new());
+    let mut random = fastrand::Rng::with_seed(knob("SEED", 1));
+    let mut states = BTreeMap::new();
     for _ in 0..knob("CRASH_ROUNDS", 5) {
-        let (answered, address, enough) =
-            (AtomicUsize::new(0), proxy.address, random.usize(1..250));
+        let answered = AtomicUsize::new(0);
+        let address = proxy.address;
+        let enough = random.usize(1..250);
         std::thread::scope(|scope| {
-            let (signer, seed, states, url) = (
-                proxy.signer("admin"),
-                random.u64(..),
-                &mut states,
-                origin.url(),
-            );
+            let signer = proxy.signer("admin");
+            let seed = random.u64(..);
+            let states = &mut states;
+            let url = origin.url();
             scope.spawn(move || write(signer, seed, &url, states));
             for seed in [(); 3].map(|()| random.u64(..)) {
                 let answered = &answered;
@@ -133,9 +133,9 @@ fn a_crash_loop_serves_no_wrong_byte_loses_no_write_and_leaks_no_space() {
         }
     }
     proxy.purge(json!({"bucket": "bkt", "prefix": ""}));
-    states
-        .keys()
-        .for_each(|target| _ = proxy.s3(&format!("DELETE {target}"), &[], "").status(204));
+    for target in states.keys() {
+        proxy.s3(&format!("DELETE {target}"), &[], "").status(204);
+    }
     assert!(proxy.files("blobs").is_empty() && proxy.files("segments").is_empty());
 }
 
@@ -145,7 +145,9 @@ fn after_a_crash_a_smaller_disk_size_serves_at_once_and_shrinks() {
     let keys: Vec<_> = (0..60)
         .map(|seed| format!("/{seed}/{}", [100_000, 900_000][seed % 2]))
         .collect();
-    keys.iter().for_each(|key| _ = proxy.get(key).status(200));
+    for key in keys.iter() {
+        proxy.get(key).status(200);
+    }
     proxy.settle();
     origin.script();
     let mut client = proxy.ask("GET /unfinished", &[]);
@@ -168,7 +170,9 @@ fn after_a_crash_a_smaller_disk_size_serves_at_once_and_shrinks() {
 fn a_purge_survives_a_crash() {
     let (origin, mut proxy) = generating(json!({}));
     let keys = ["/1/10", "/1/2000000", "/2/10", "/3/10"];
-    keys.iter().for_each(|key| _ = proxy.get(key).status(200));
+    for key in keys.iter() {
+        proxy.get(key).status(200);
+    }
     assert_eq!(
         proxy.purge(json!({"prefix": "1/"})) + proxy.purge(json!({"key": "2/10", "soft": true})),
         3

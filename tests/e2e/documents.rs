@@ -20,7 +20,8 @@ fn answering(name: &'static str) -> Origin {
 
 #[test]
 fn rules_are_put_idempotently_durably_and_hold_from_the_next_request() {
-    let (origin, mut proxy) = (answering("a"), store(json!({})));
+    let origin = answering("a");
+    let mut proxy = store(json!({}));
     let absent = proxy.s3(&format!("GET {RULES}"), &[], "");
     assert_eq!(
         absent
@@ -43,16 +44,16 @@ fn rules_are_put_idempotently_durably_and_hold_from_the_next_request() {
         proxy.s3(&format!("GET {RULES}"), &[], "").json(),
         to(&origin)
     );
-    (0..2).for_each(|_| _ = proxy.s3(&format!("DELETE {RULES}"), &[], "").status(204));
+    for _ in 0..2 {
+        proxy.s3(&format!("DELETE {RULES}"), &[], "").status(204);
+    }
     proxy.s3("GET /bkt/k", &[], "").fails(404, "NoSuchKey");
 }
 
 #[test]
 fn a_bad_document_is_a_400_with_every_error_and_changes_nothing() {
-    let (origin, proxy) = (
-        answering("a"),
-        store(json!({"agencies": {"known": agency("http://example.com")}})),
-    );
+    let origin = answering("a");
+    let proxy = store(json!({"agencies": {"known": agency("http://example.com")}}));
     put(&proxy, &to(&origin)).status(201);
     let private = json!({"agency": "known", "privateSource": {"bucket": "far", "sourceEndpoint": {"master": [origin.url()]}}});
     let rules = [
@@ -152,15 +153,17 @@ fn a_private_source_is_mirrored_with_either_signature() {
             .is(200, data(1, 3 * MIB))
             .having(&["x-amz-meta-team: red"])
             .cached("fwd=partial; stored");
-        ["/", "//", "/?prefix=a", "/none"]
-            .iter()
-            .for_each(|target| _ = proxy.get(target).fails(404, "NoSuchKey"));
+        for target in ["/", "//", "/?prefix=a", "/none"].iter() {
+            proxy.get(target).fails(404, "NoSuchKey");
+        }
     }
 }
 
 #[test]
 fn a_private_source_fails_over_signs_only_object_reads_and_takes_up_rotated_secrets() {
-    let (down, far, mut proxy) = (Origin::start(), Origin::start(), Proxy::prepare(&[]));
+    let down = Origin::start();
+    let far = Origin::start();
+    let mut proxy = Proxy::prepare(&[]);
     down.stop();
     far.serve(|request| {
         ok(request.header("x-amz-security-token").unwrap()).with("cache-control: no-store")

@@ -82,7 +82,9 @@ fn unreachable_origins_spend_no_retries() {
 fn a_slaves_404_does_not_hide_an_outage() {
     for (master, expected) in [(503, 503), (0, 502)] {
         let (origins, proxy) = fleet(&[master], &[404], json!({}));
-        (0..5).for_each(|_| _ = proxy.get("/a").status(expected));
+        for _ in 0..5 {
+            proxy.get("/a").status(expected);
+        }
         origins[0].stop();
         origins[0].serve(|_| ok("back")).restart();
         proxy.get("/a").is(200, "back");
@@ -126,14 +128,17 @@ fn nobody_reachable_is_502_or_after_timeouts_504() {
 #[test]
 fn a_failing_origin_is_left_out_and_probed_until_it_recovers() {
     let (origins, proxy) = fleet(&[503, 200], &[], json!({}));
-    let (up, mut keys) = (|| proxy.metric("origin_up", &origins[0].url()), 0..);
+    let up = || proxy.metric("origin_up", &origins[0].url());
+    let mut keys = 0..;
     let mut fetch = || {
         proxy
             .get(&format!("/{}", keys.next().unwrap()))
             .status(200)
             .text()
     };
-    (0..20).for_each(|_| drop(fetch()));
+    for _ in 0..20 {
+        fetch();
+    }
     let from_clients = origins[0]
         .requests()
         .iter()
@@ -148,7 +153,9 @@ fn a_failing_origin_is_left_out_and_probed_until_it_recovers() {
 #[test]
 fn with_all_of_them_out_all_are_tried() {
     let (origins, proxy) = fleet(&[0, 0], &[], json!({}));
-    (0..5).for_each(|_| _ = proxy.get("/a").status(502));
+    for _ in 0..5 {
+        proxy.get("/a").status(502);
+    }
     assert_eq!(proxy.metric("origin_up", ""), 0.0);
     origins[1].serve(|_| ok("back")).restart();
     proxy.get("/a").is(200, "back");
@@ -157,17 +164,19 @@ fn with_all_of_them_out_all_are_tried() {
 #[test]
 fn killing_a_master_under_load_fails_no_request() {
     let (origins, proxy) = fleet(&[200, 200], &[], json!({}));
-    origins.iter().for_each(|origin| {
-        _ = origin.serve(|request| request.object(request.target.as_bytes(), "1"))
-    });
+    for origin in origins.iter() {
+        origin.serve(|request| request.object(request.target.as_bytes(), "1"));
+    }
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         for client in 0..4 {
-            let (proxy, done) = (&proxy, &done);
+            let proxy = &proxy;
+            let done = &done;
             let keys = (0..100_000).map(move |number| format!("/{client}/{number}"));
             scope.spawn(move || {
-                keys.take_while(|_| !done.load(Relaxed))
-                    .for_each(|key| _ = proxy.get(&key).is(200, &key))
+                for key in keys.take_while(|_| !done.load(Relaxed)) {
+                    proxy.get(&key).is(200, &key);
+                }
             });
         }
         until("both serve", || origins[0].count() > 50);
@@ -182,7 +191,8 @@ fn killing_a_master_under_load_fails_no_request() {
 
 #[test]
 fn a_silent_origin_holds_up_neither_other_rules_nor_its_own_slave() {
-    let (silent, healthy) = (Origin::start(), Origin::start());
+    let silent = Origin::start();
+    let healthy = Origin::start();
     healthy.serve(|_| ok("fine"));
     let named = |id: &str, origin, extra| {
         rule(

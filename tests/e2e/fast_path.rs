@@ -1,4 +1,5 @@
-//! Plain hits take a lane of their own. It must answer as the general path does, and share a connection with it.
+//! Plain hits take a lane of their own. It must answer as the general path does, and share a
+//! connection with it.
 
 use crate::kit::*;
 use crate::storage::{content, generating};
@@ -17,10 +18,12 @@ fn a_plain_hit_equals_one_through_the_general_path() {
         proxy.get("/a%2f?q").status(200);
         let comparable = |response: Response| {
             let mut headers = response.is(200, "hello").headers.0.clone();
-            headers
+            for (_, value) in headers
                 .iter_mut()
                 .filter(|(name, _)| name == "age" || name.ends_with("request-id"))
-                .for_each(|(_, value)| value.clear());
+            {
+                value.clear();
+            }
             headers.sort_by_key(|(name, _)| name.clone());
             headers
         };
@@ -44,7 +47,8 @@ fn one_connection_carries_every_kind_of_request_in_any_order() {
                 random.u8(..3),
                 [10, 9000, 200_000, 2_000_000][random.usize(..4)]
             );
-            let (line, body) = (format!("GET {key}"), content(&key));
+            let line = format!("GET {key}");
+            let body = content(&key);
             // A body that reads like a request must never be answered as one.
             let disguised = b"GET /0/10 HTTP/1.1\r\nhost: localhost\r\n\r\n";
             let (headers, sent, status, expected): (&[&str], &[u8], _, _) = match random.u8(..20) {
@@ -67,11 +71,12 @@ fn one_connection_carries_every_kind_of_request_in_any_order() {
 #[test]
 fn hits_arrive_whole_for_a_client_that_reads_late_and_once_they_are_hot() {
     let (_origin, proxy) = generating(json!({}));
-    let (key, paged) = ("/1/250000", || {
+    let key = "/1/250000";
+    let paged = || {
         std::fs::read_to_string(format!("/proc/{}/maps", proxy.pid()))
             .unwrap()
             .contains("memfd:object")
-    });
+    };
     let body = content(key);
     until("its body has moved into pages", || {
         proxy.get(key).is(200, &body).complete && paged()
@@ -82,7 +87,9 @@ fn hits_arrive_whole_for_a_client_that_reads_late_and_once_they_are_hot() {
         client = client.send(&format!("GET {key}"), &[], b"");
         proxy.range(key, 5..99_999).is(206, &body[5..99_999]);
     }
-    (0..40).for_each(|_| _ = client.response().is(200, &body));
+    for _ in 0..40 {
+        client.response().is(200, &body);
+    }
     assert!(speak_http2(proxy.address, &[key]) == [(200, body)]);
     assert_eq!(proxy.purge(json!({"prefix": ""})), 1);
     assert!(!proxy.get(key).is_hit());

@@ -12,10 +12,8 @@ fn versioned(body: &[u8]) -> Reply {
 
 #[test]
 fn a_thousand_clients_share_one_fetch_and_all_start_before_it_ends() {
-    let (body, limit) = (
-        data(1, 300_000),
-        rustix::process::getrlimit(rustix::process::Resource::Nofile),
-    );
+    let body = data(1, 300_000);
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     rustix::process::setrlimit(
         rustix::process::Resource::Nofile,
         rustix::process::Rlimit {
@@ -27,9 +25,9 @@ fn a_thousand_clients_share_one_fetch_and_all_start_before_it_ends() {
     let (origin, proxy) = mirror(json!({}));
     let mut clients: Vec<_> = (0..1000).map(|_| proxy.ask("GET /a", &[])).collect();
     let sending = origin.expect("GET /a").begin(versioned(&body), 1000);
-    clients
-        .iter_mut()
-        .for_each(|client| assert_eq!(client.read(1000).body, body[..1000]));
+    for client in clients.iter_mut() {
+        assert_eq!(client.read(1000).body, body[..1000]);
+    }
     sending.end();
     let responses = clients.into_iter().map(|client| {
         client
@@ -72,9 +70,9 @@ fn every_kind_of_body_streams_to_late_joiners_and_is_kept() {
                 let mut late = proxy.ask(&line, &[]);
                 late.read(length / 2);
                 sending.end();
-                [first, late]
-                    .into_iter()
-                    .for_each(|client| _ = client.finish().is(200, &body));
+                for client in [first, late] {
+                    client.finish().is(200, &body);
+                }
                 let held = proxy.ask(&line, &[]).finish();
                 assert!(
                     held.is(200, &body)
@@ -89,7 +87,8 @@ fn every_kind_of_body_streams_to_late_joiners_and_is_kept() {
 
 #[test]
 fn the_first_client_may_hang_up_or_stop_reading() {
-    let ((origin, proxy), body) = (mirror(json!({})), data(1, 24 * MIB));
+    let (origin, proxy) = mirror(json!({}));
+    let body = data(1, 24 * MIB);
     for (line, hangs_up) in [("GET /a", true), ("GET /b", false)] {
         let mut first = proxy.ask(line, &[]);
         let sending = origin.expect(line).begin(ok(&body), 1000);
@@ -112,10 +111,9 @@ fn waiters_on_an_uncacheable_answer_are_released_together_and_the_key_is_remembe
     clients.extend((0..5).map(|_| proxy.ask("GET /a", &[])));
     // None of these is answered until all have come.
     let asked: Vec<_> = (1..25).map(|_| origin.expect("GET /a")).collect();
-    asked
-        .into_iter()
-        .zip(1..)
-        .for_each(|(exchange, number)| exchange.reply(private(number)));
+    for (exchange, number) in asked.into_iter().zip(1..) {
+        exchange.reply(private(number));
+    }
     let bodies: std::collections::BTreeSet<_> = clients
         .into_iter()
         .map(|client| client.finish().status(200).text())
@@ -174,7 +172,8 @@ fn an_http_1_0_client_can_tell_a_broken_body_too() {
 fn a_fetch_resumes_on_the_next_origin_that_has_the_same_version() {
     let origins = [(); 3].map(|()| Origin::start());
     for length in [1000, 3 * MIB] {
-        let (body, half) = (data(1, length), length / 2);
+        let body = data(1, length);
+        let half = length / 2;
         let proxy = Proxy::start(json!({"rules": [rule(&origins.each_ref(), json!({}))]}));
         let mut client = proxy.ask("GET /a", &[]);
         let sending = origins[0].expect("GET /a").begin(versioned(&body), half);
@@ -196,10 +195,8 @@ fn a_fetch_resumes_on_the_next_origin_that_has_the_same_version() {
 
 #[test]
 fn a_fetch_resumes_after_silence_and_on_an_origin_that_ignores_range() {
-    let ((origin, proxy), body) = (
-        mirror(json!({"origin": {"idleTimeout": "300ms"}})),
-        data(1, 100_000),
-    );
+    let (origin, proxy) = mirror(json!({"origin": {"idleTimeout": "300ms"}}));
+    let body = data(1, 100_000);
     let client = proxy.ask("GET /a", &[]);
     let _silent = origin
         .expect("GET /a")
@@ -210,7 +207,8 @@ fn a_fetch_resumes_after_silence_and_on_an_origin_that_ignores_range() {
 
 #[test]
 fn a_resumed_body_is_never_joined_to_another_length_or_coding() {
-    let ((origin, proxy), body) = (mirror(json!({})), data(1, 1000));
+    let (origin, proxy) = mirror(json!({}));
+    let body = data(1, 1000);
     let part = |total: usize| {
         status(206)
             .with("etag: \"1\"")
@@ -235,7 +233,8 @@ fn a_resumed_body_is_never_joined_to_another_length_or_coding() {
 fn a_checksum_is_verified_before_the_last_byte() {
     let (origin, proxy) = mirror(json!({}));
     for length in [1000, 2 * MIB] {
-        let (right, wrong) = (data(1, length), data(2, length));
+        let right = data(1, length);
+        let wrong = data(2, length);
         let md5 = format!(
             "content-md5: {}",
             BASE64_STANDARD.encode(md5::Md5::digest(&right))
@@ -279,7 +278,8 @@ fn a_purge_beats_a_body_that_is_on_its_way() {
     let (origin, mut proxy) = mirror(json!({}));
     for length in [1000, 3 * MIB] {
         for before_the_head in [true, false] {
-            let (key, old) = (format!("{length}/{before_the_head}"), data(1, length));
+            let key = format!("{length}/{before_the_head}");
+            let old = data(1, length);
             let mut client = proxy.ask(&format!("GET /{key}"), &[]);
             let asked = origin.expect(&format!("GET /{key}"));
             before_the_head.then(|| proxy.purge(json!({"key": key})));
@@ -324,11 +324,10 @@ fn a_purge_beats_a_304_that_is_on_its_way() {
 
 #[test]
 fn what_cannot_be_kept_streams_at_the_fastest_pace_and_a_laggard_fetches_for_itself() {
-    let ((origin, proxy), body) = (
-        mirror_with(json!({}), json!({"diskSize": 0, "memorySize": "16MiB"})),
-        data(1, 40 * MIB),
-    );
-    let (fast, slow) = (proxy.ask("GET /a", &[]), proxy.ask("GET /a", &[]));
+    let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": 0, "memorySize": "16MiB"}));
+    let body = data(1, 40 * MIB);
+    let fast = proxy.ask("GET /a", &[]);
+    let slow = proxy.ask("GET /a", &[]);
     proxy.await_readers(2);
     let first = origin.expect("GET /a");
     origin.serve(|request| request.object(&data(1, 40 * MIB), "1"));
@@ -341,16 +340,14 @@ fn what_cannot_be_kept_streams_at_the_fastest_pace_and_a_laggard_fetches_for_its
 
 #[test]
 fn without_a_validator_no_reader_of_an_unkept_body_is_left_behind() {
-    let ((origin, proxy), body) = (
-        mirror_with(json!({}), json!({"diskSize": "2MiB"})),
-        data(1, 20 * MIB),
-    );
+    let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": "2MiB"}));
+    let body = data(1, 20 * MIB);
     let clients = [proxy.ask("GET /a", &[]), proxy.ask("GET /a", &[])];
     proxy.await_readers(2);
     std::thread::scope(|scope| {
-        clients
-            .into_iter()
-            .for_each(|client| _ = scope.spawn(|| client.finish().is(200, &body).complete));
+        for client in clients {
+            scope.spawn(|| client.finish().is(200, &body).complete);
+        }
         origin.expect("GET /a").reply(ok(&body).chunked());
     });
     assert_eq!(origin.count(), 1);
@@ -358,10 +355,8 @@ fn without_a_validator_no_reader_of_an_unkept_body_is_left_behind() {
 
 #[test]
 fn without_a_validator_a_reader_that_stalls_the_others_is_cut_off() {
-    let ((origin, proxy), body) = (
-        mirror_with(json!({}), json!({"diskSize": "2MiB"})),
-        data(1, 30 * MIB),
-    );
+    let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": "2MiB"}));
+    let body = data(1, 30 * MIB);
     let [stalled, reading] = [(); 2].map(|()| proxy.ask("GET /a", &[]));
     proxy.await_readers(2);
     std::thread::scope(|scope| {
@@ -390,7 +385,8 @@ fn an_endless_body_that_nobody_reads_is_given_up() {
 
 #[test]
 fn a_refresh_that_breaks_off_leaves_the_stale_copy() {
-    let ((origin, proxy), old) = (mirror(json!({"cache": {"ttl": 0}})), data(1, MIB));
+    let (origin, proxy) = mirror(json!({"cache": {"ttl": 0}}));
+    let old = data(1, MIB);
     origin.serve(|_| versioned(&data(1, MIB)));
     proxy.get("/a").is(200, &old);
     origin.serve(|request| {

@@ -168,12 +168,12 @@ fn stale_while_revalidate_answers_at_once_from_one_refresh() {
         ok("old").with("cache-control: max-age=0, stale-while-revalidate=999"),
     );
     proxy.await_fills();
-    (0..3).for_each(|_| {
-        _ = proxy
+    for _ in 0..3 {
+        proxy
             .get("/a")
             .is(200, "old")
-            .cached("hit; detail=stale-while-revalidate")
-    });
+            .cached("hit; detail=stale-while-revalidate");
+    }
     origin.expect("GET /a").reply(ok("new"));
     proxy.await_fills();
     proxy.get("/a").is(200, "new");
@@ -244,9 +244,9 @@ fn waiters_for_another_variant_fetch_their_own() {
         .having(&["accept: b"])
         .reply(ok("b").with("vary: accept"));
     first.finish().is(200, "a");
-    others
-        .into_iter()
-        .for_each(|(kind, client)| _ = client.finish().is(200, kind));
+    for (kind, client) in others {
+        client.finish().is(200, kind);
+    }
     assert_eq!(origin.count(), 2);
 }
 

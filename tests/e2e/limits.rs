@@ -46,11 +46,11 @@ fn keys_heads_and_ranges_have_limits() {
         )
     };
     proxy.get_with("/a", &[&ranges(16)]).status(206);
-    ["/a", "/cold"].iter().for_each(|key| {
-        _ = proxy
+    for key in ["/a", "/cold"].iter() {
+        proxy
             .get_with(key, &[&ranges(17)])
-            .fails(416, "InvalidRange")
-    });
+            .fails(416, "InvalidRange");
+    }
 }
 
 #[test]
@@ -85,9 +85,9 @@ fn thousands_of_idle_and_trickling_connections_keep_nobody_out_and_are_timed_out
         proxy.get("/a").is(200, "served");
         proxy.metric("connections_closed_total", "timeout") > count as f64
     });
-    idle.into_iter()
-        .chain([kept_alive])
-        .for_each(|client| assert!(client.closed().is_empty()));
+    for client in idle.into_iter().chain([kept_alive]) {
+        assert!(client.closed().is_empty());
+    }
     assert_eq!(proxy.connect().raw(b"GET /a HT").finish().status, 408);
 }
 
@@ -95,7 +95,8 @@ fn thousands_of_idle_and_trickling_connections_keep_nobody_out_and_are_timed_out
 fn a_client_that_stops_reading_is_dropped_but_one_that_waits_for_the_origin_is_not() {
     let limits = json!({"sendTimeout": "300ms", "headTimeout": "5s", "keepAliveTimeout": "300ms"});
     let (origin, proxy) = mirror_with(json!({}), json!({"limits": limits}));
-    let (before_head, mut within_body) = (proxy.ask("GET /a", &[]), proxy.connect());
+    let before_head = proxy.ask("GET /a", &[]);
+    let mut within_body = proxy.connect();
     let unanswered = origin.expect("GET /a");
     within_body = within_body.send("GET /b", &[], b"");
     let unfinished = origin.expect("GET /b").begin(ok("slow"), 2);
@@ -108,9 +109,9 @@ fn a_client_that_stops_reading_is_dropped_but_one_that_waits_for_the_origin_is_n
     stalled.finish().is_broken();
     unanswered.reply(ok("slow"));
     unfinished.end();
-    [before_head, within_body]
-        .into_iter()
-        .for_each(|client| _ = client.finish().is(200, "slow"));
+    for client in [before_head, within_body] {
+        client.finish().is(200, "slow");
+    }
 }
 
 #[test]

@@ -63,21 +63,21 @@ fn a_listing_shows_whole_objects_once_uploaded_or_mirrored() {
 
 #[test]
 fn paging_with_any_prefix_delimiter_and_marker_agrees_with_a_plain_model() {
-    let (proxy, mut random) = (store(json!({})), fastrand::Rng::with_seed(knob("SEED", 1)));
+    let proxy = store(json!({}));
+    let mut random = fastrand::Rng::with_seed(knob("SEED", 1));
     let mut word = |lengths: std::ops::Range<usize>| {
         (0..random.usize(lengths))
             .map(|_| random.choice(['a', 'b', '/', '-']).unwrap())
             .collect::<String>()
     };
     let keys: std::collections::BTreeSet<_> = (0..60).map(|_| format!("k{}", word(0..5))).collect();
-    keys.iter()
-        .for_each(|key| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], "").status(200));
+    for key in keys.iter() {
+        proxy.s3(&format!("PUT /bkt/{key}"), &[], "").status(200);
+    }
     for round in 0..60 {
-        let (prefix, delimiter, after) = (
-            format!("k{}", word(0..2)),
-            word(0..3),
-            format!("k{}", word(0..3)),
-        );
+        let prefix = format!("k{}", word(0..2));
+        let delimiter = word(0..3);
+        let after = format!("k{}", word(0..3));
         let rolled_up = |key: &String| match key[prefix.len()..]
             .find(&delimiter)
             .filter(|_| !delimiter.is_empty())
@@ -101,7 +101,8 @@ fn paging_with_any_prefix_delimiter_and_marker_agrees_with_a_plain_model() {
             ),
             ("&versions", "key-marker", "NextKeyMarker", "key-marker"),
         ][round % 3];
-        let (mut listed, mut from) = (Vec::new(), Some(format!("{first}={after}")));
+        let mut listed = Vec::new();
+        let mut from = Some(format!("{first}={after}"));
         while let Some(marker) = from {
             let page = proxy.s3(
                 &format!(

@@ -333,7 +333,8 @@ fn buckets_are_found_by_host_then_domain_then_path() {
 
 #[test]
 fn held_objects_outlive_rule_changes_unless_the_key_leads_elsewhere() {
-    let (a, b) = (Origin::start(), Origin::start());
+    let a = Origin::start();
+    let b = Origin::start();
     a.serve(|request| ok(format!("a{}", request.target)));
     b.serve(|request| ok(format!("b{}", request.target)));
     let mut proxy = Proxy::start(json!({"rules": [rule(&[&a], json!({}))]}));

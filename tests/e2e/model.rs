@@ -1,5 +1,6 @@
-//! Concurrent reads, version changes, origin faults, purges and evictions against a tiny cache: whatever
-//! completes must be one real version, and none older than the last purge. `SEED` and `MODEL_STEPS` vary it.
+//! Concurrent reads, version changes, origin faults, purges and evictions against a tiny cache:
+//! whatever completes must be one real version, and none older than the last purge. `SEED` and
+//! `MODEL_STEPS` vary it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -29,7 +30,8 @@ impl World {
     fn answer(&self, request: &Request) -> Reply {
         let key: usize = request.target[1..].parse().unwrap();
         let version = self.versions[key].load(SeqCst);
-        let (body, tag) = (content(key, version), version.to_string());
+        let body = content(key, version);
+        let tag = version.to_string();
         let (fault, at) = self
             .faults
             .lock()
@@ -61,7 +63,8 @@ impl World {
 
     /// Returns whether the response was complete.
     fn read(&self, proxy: &Proxy, key: usize, random: &mut fastrand::Rng) -> bool {
-        let (floor, length) = (self.floors[key].load(SeqCst), LENGTHS[key % LENGTHS.len()]);
+        let floor = self.floors[key].load(SeqCst);
+        let length = LENGTHS[key % LENGTHS.len()];
         let start = random.usize(..length);
         let asked = random
             .bool()
@@ -98,7 +101,9 @@ impl World {
 
     /// Returns the share of reads that completed.
     fn play(&self, proxy: &Proxy, seed: u64) -> f64 {
-        let (mut random, mut reads, mut completed) = (fastrand::Rng::with_seed(seed), 0.0, 0.0);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut reads = 0.0;
+        let mut completed = 0.0;
         for _ in 0..knob("MODEL_STEPS", 120) {
             let key = random.usize(..KEYS);
             match random.u8(..20) {
@@ -142,20 +147,21 @@ fn run_model(config: Value) {
     let rules = json!({"rules": [rule(&origins.each_ref(), json!({"redirect": {"retryConditions": ["5XX"]}}))]});
     let proxy = Proxy::start(overlay(rules, config));
     std::thread::scope(|scope| {
-        let (world, proxy) = (&world, &proxy);
+        let world = &world;
+        let proxy = &proxy;
         let players = [0, 1, 2, 3, 4, 5]
             .map(|player| scope.spawn(move || world.play(proxy, seed * 100 + player)));
-        players
-            .into_iter()
-            .for_each(|player| assert!(player.join().unwrap() > 0.75, "too few reads completed"));
+        for player in players {
+            assert!(player.join().unwrap() > 0.75, "too few reads completed");
+        }
     });
     *world.faults.lock().unwrap() = None;
     proxy.await_fills();
     let mut random = fastrand::Rng::with_seed(seed);
     // The first read may yet find out, within the body, that its version is gone.
-    (0..KEYS).for_each(|key| {
-        assert!(world.read(&proxy, key, &mut random) || world.read(&proxy, key, &mut random))
-    });
+    for key in 0..KEYS {
+        assert!(world.read(&proxy, key, &mut random) || world.read(&proxy, key, &mut random));
+    }
     assert!(proxy.metric("evictions_total", "") > 0.0 && proxy.metric("resumes_total", "") > 0.0);
 }
 

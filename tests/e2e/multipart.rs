@@ -22,12 +22,10 @@ fn complete(proxy: &Proxy, id: &str, parts: &[(usize, &str)], headers: &[&str]) 
 /// Also run against a backing bucket.
 pub fn upload_in_parts(proxy: &mut Proxy) {
     use md5::Digest;
-    let (id, bodies) = (
-        proxy
-            .s3("POST /bkt/a?uploads", &["content-type: a/b"], "")
-            .one("UploadId"),
-        [data(1, 5 * MIB), data(2, 10), data(3, 7)],
-    );
+    let id = proxy
+        .s3("POST /bkt/a?uploads", &["content-type: a/b"], "")
+        .one("UploadId");
+    let bodies = [data(1, 5 * MIB), data(2, 10), data(3, 7)];
     let put = |number: usize, body: &[u8]| {
         proxy.s3(
             &format!("PUT /bkt/a?uploadId={id}&partNumber={number}"),
@@ -42,9 +40,9 @@ pub fn upload_in_parts(proxy: &mut Proxy) {
         (2, &bodies[1]),
     ]
     .map(|(n, body)| put(n, body).status(200).header("etag").unwrap().to_owned());
-    [0, 10_001]
-        .iter()
-        .for_each(|&number| _ = put(number, b"x").fails(400, "InvalidArgument"));
+    for &number in [0, 10_001].iter() {
+        put(number, b"x").fails(400, "InvalidArgument");
+    }
     proxy.kill().launch();
     let page = proxy.s3(
         &format!("GET /bkt/a?uploadId={id}&part-number-marker=1&max-parts=1"),
@@ -115,10 +113,8 @@ fn a_multipart_upload() {
         )
     };
     copy("5-99999999").fails(400, "InvalidArgument");
-    let (etag, crc) = (
-        copy("5-9").one("ETag"),
-        crc_fast::crc32_iso_hdlc(&data(1, 5 * MIB)[5..10]),
-    );
+    let etag = copy("5-9").one("ETag");
+    let crc = crc_fast::crc32_iso_hdlc(&data(1, 5 * MIB)[5..10]);
     for (crc, status) in [(!crc, 400), (crc, 200)] {
         let stated = format!(
             "x-amz-checksum-crc32: {}",
@@ -158,15 +154,15 @@ fn uploads_are_listed_in_pages_aborted_and_when_abandoned_expire() {
         ),
         (ids[..2].to_vec(), Some("b/".into()))
     );
-    ids[..2].iter().for_each(|id| {
-        _ = proxy
+    for id in ids[..2].iter() {
+        proxy
             .s3(
                 &format!("PUT /bkt/a?uploadId={id}&partNumber=1"),
                 &[],
                 data(1, MIB),
             )
-            .status(200)
-    });
+            .status(200);
+    }
     let abort = || {
         proxy
             .s3(&format!("DELETE /bkt/a?uploadId={}", ids[0]), &[], "")

@@ -29,14 +29,14 @@ fn buckets_are_created_private_kept_and_deleted_only_when_empty() {
         .signer("write")
         .send("PUT /open", &[], b"")
         .fails(409, "BucketAlreadyOwnedByYou");
-    ["ab", "Upper", "a..b", "1.2.3.4"].iter().for_each(|name| {
-        _ = proxy
+    for name in ["ab", "Upper", "a..b", "1.2.3.4"].iter() {
+        proxy
             .s3(&format!("PUT /{name}"), &[], "")
-            .fails(400, "InvalidBucketName")
-    });
-    ["shut", "open"]
-        .iter()
-        .for_each(|name| _ = proxy.s3(&format!("PUT /{name}/a"), &[], "x").status(200));
+            .fails(400, "InvalidBucketName");
+    }
+    for name in ["shut", "open"].iter() {
+        proxy.s3(&format!("PUT /{name}/a"), &[], "x").status(200);
+    }
     proxy.kill().launch();
     assert_eq!(
         proxy.s3("GET /", &[], "").all("Name"),
@@ -152,11 +152,11 @@ fn a_body_that_fails_a_check_changes_nothing() {
     ];
     for header in right {
         proxy.s3("PUT /bkt/a", &[header], "hello").status(200);
-        [5, 2 * MIB].iter().for_each(|&length| {
-            _ = proxy
+        for &length in [5, 2 * MIB].iter() {
+            proxy
                 .s3("PUT /bkt/a", &[header], data(1, length))
-                .fails(400, "BadDigest")
-        });
+                .fails(400, "BadDigest");
+        }
     }
     proxy
         .s3("PUT /bkt/a", &["content-md5: short"], "x")
@@ -329,16 +329,16 @@ fn an_upload_is_served_ahead_of_the_rule_beats_a_fill_and_outlives_a_purge() {
     sending.end();
     early.finish().is(200, "mirrored");
     assert_eq!(proxy.purge(json!({"bucket": "bkt", "prefix": ""})), 0);
-    ["/bkt/a", "/bkt/a?v=2", "/bkt/%61"]
-        .iter()
-        .for_each(|target| _ = proxy.get(target).is(200, "uploaded"));
+    for target in ["/bkt/a", "/bkt/a?v=2", "/bkt/%61"].iter() {
+        proxy.get(target).is(200, "uploaded");
+    }
     assert!(proxy.get("/bkt/a").header("date").is_some());
     for version in ["1", "2"] {
         proxy.s3("DELETE /bkt/a", &[], "").status(204);
         origin.serve(move |_| ok(version));
-        ["/bkt/a", "/bkt/a?v=2"]
-            .iter()
-            .for_each(|target| _ = proxy.get(target).is(200, version));
+        for target in ["/bkt/a", "/bkt/a?v=2"].iter() {
+            proxy.get(target).is(200, version);
+        }
     }
 }
 
@@ -349,7 +349,9 @@ fn uploads_are_pinned_and_without_room_get_507() {
     let mut proxy = mirroring(&origin, json!({"diskSize": "12MiB", "memorySize": 0}));
     let sizes = [1000, 3 * MIB, 5 * MIB];
     for (number, size) in sizes.into_iter().enumerate() {
-        (0..25).for_each(|key| _ = proxy.get(&format!("/bkt/{number}/{key}")).status(200));
+        for key in 0..25 {
+            proxy.get(&format!("/bkt/{number}/{key}")).status(200);
+        }
         proxy
             .s3(&format!("PUT /bkt/{size}"), &[], data(1, size))
             .status(200);
@@ -359,9 +361,9 @@ fn uploads_are_pinned_and_without_room_get_507() {
         .fails(507, "InsufficientStorage");
     proxy.stop().amend(json!({"diskSize": "1MiB"})).launch();
     proxy.get("/bkt/mirrored").is(200, data(0, 700_000));
-    sizes
-        .iter()
-        .for_each(|&size| _ = proxy.get(&format!("/bkt/{size}")).is(200, data(1, size)));
+    for &size in sizes.iter() {
+        proxy.get(&format!("/bkt/{size}")).is(200, data(1, size));
+    }
     store(json!({"diskSize": 0}))
         .s3("PUT /bkt/a", &[], "x")
         .status(507);
@@ -380,28 +382,26 @@ fn the_room_of_replaced_uploads_comes_back() {
             .s3(&format!("PUT /bkt/{key}"), &[], data(round, 16_000))
             .status(200);
     }
-    (0..700).step_by(8).for_each(|round| {
-        _ = proxy
+    for round in (0..700).step_by(8) {
+        proxy
             .s3(&format!("GET /bkt/kept{round}"), &[], "")
-            .is(200, data(round, 16_000))
-    });
+            .is(200, data(round, 16_000));
+    }
 }
 
 #[test]
 fn a_damaged_upload_is_a_500_and_never_the_origins_bytes() {
     let origin = Origin::start();
     let mut proxy = mirroring(&origin, json!({}));
-    [("small", 1000), ("large", 10 * MIB)]
-        .iter()
-        .for_each(|(key, size)| {
-            _ = proxy
-                .s3(&format!("PUT /bkt/{key}"), &[], data(1, *size))
-                .status(200)
-        });
+    for (key, size) in [("small", 1000), ("large", 10 * MIB)].iter() {
+        proxy
+            .s3(&format!("PUT /bkt/{key}"), &[], data(1, *size))
+            .status(200);
+    }
     proxy.stop();
-    [("segments", 900), ("blobs", 9_999_999)]
-        .iter()
-        .for_each(|(folder, at)| flip_a_bit(&proxy.files(folder)[0], *at));
+    for (folder, at) in [("segments", 900), ("blobs", 9_999_999)].iter() {
+        flip_a_bit(&proxy.files(folder)[0], *at);
+    }
     proxy.launch();
     for key in ["small", "large", "small", "large"] {
         proxy
@@ -465,9 +465,9 @@ fn copies_take_or_replace_metadata_and_may_mirror_their_source() {
 #[test]
 fn many_objects_are_deleted_at_once() {
     let proxy = store(json!({}));
-    ["a", "%20b%26", "c", "d"]
-        .iter()
-        .for_each(|key| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], "x").status(200));
+    for key in ["a", "%20b%26", "c", "d"].iter() {
+        proxy.s3(&format!("PUT /bkt/{key}"), &[], "x").status(200);
+    }
     let objects = "<Object><Key>a</Key></Object><Object><VersionId>null</VersionId><Key> b&amp;</Key></Object><Object><Key>none</Key></Object><Object><Key>c</Key><VersionId>7</VersionId></Object>";
     let response = proxy.s3(
         "POST /bkt?delete",

@@ -73,10 +73,8 @@ fn warm_ls_status_and_purge_across_a_fleet() {
 
 #[test]
 fn a_node_that_fails_is_named_and_the_others_are_still_asked() {
-    let ((_origin, open), (_other, mut locked)) = (
-        generating(json!({})),
-        generating(json!({"admin": {"token": "hunter2"}})),
-    );
+    let (_origin, open) = generating(json!({}));
+    let (_other, mut locked) = generating(json!({"admin": {"token": "hunter2"}}));
     open.get("/1/5").status(200);
     let (status, output, error) = command(&[&locked, &open], "purge 1/5");
     assert!(
@@ -101,7 +99,9 @@ fn a_node_that_fails_is_named_and_the_others_are_still_asked() {
 #[test]
 fn objects_are_paged_and_a_url_is_explained() {
     let (origin, proxy) = generating(json!({}));
-    (1..=5).for_each(|seed| _ = proxy.get(&format!("/{seed}/10")).status(200));
+    for seed in 1..=5 {
+        proxy.get(&format!("/{seed}/10")).status(200);
+    }
     let get = |target: &str| {
         proxy
             .admin(&format!("GET /api/{target}"), Value::Null)
@@ -160,7 +160,8 @@ fn every_command_has_examples_and_there_are_completions_and_a_schema() {
 
 #[test]
 fn tls_serves_http1_and_http2_and_reloads_and_a_renewal_drop_no_request() {
-    let (authority, (_origin, mut proxy)) = (Authority::new(), generating(json!({})));
+    let authority = Authority::new();
+    let (_origin, mut proxy) = generating(json!({}));
     let install = |proxy: &Proxy| {
         let (certificate, key) = authority.issue("localhost");
         proxy.write("cert.pem", &certificate);
@@ -172,15 +173,14 @@ fn tls_serves_http1_and_http2_and_reloads_and_a_renewal_drop_no_request() {
             json!({"tls": {"listen": "127.0.0.1:0", "certFile": "cert.pem", "keyFile": "key.pem"}}),
         )
         .restart();
-    let (address, done, keys) = (
-        proxy.announced("with TLS"),
-        AtomicBool::new(false),
-        ["/1/100", "/2/100000", "/3/1500000"],
-    );
+    let address = proxy.announced("with TLS");
+    let done = AtomicBool::new(false);
+    let keys = ["/1/100", "/2/100000", "/3/1500000"];
     let first = authority.connect(address, "h2", &[]).0;
     std::thread::scope(|scope| {
         for protocol in ["h2", "http/1.1"] {
-            let (authority, done) = (&authority, &done);
+            let authority = &authority;
+            let done = &done;
             scope.spawn(move || {
                 for _ in (0..10_000).take_while(|_| !done.load(Relaxed)) {
                     assert!(
@@ -190,7 +190,9 @@ fn tls_serves_http1_and_http2_and_reloads_and_a_renewal_drop_no_request() {
                 }
             });
         }
-        (0..100).for_each(|_| proxy.reload());
+        for _ in 0..100 {
+            proxy.reload();
+        }
         install(&proxy);
         until("the renewed certificate is served", || {
             authority.connect(address, "h2", &[]).0 != first

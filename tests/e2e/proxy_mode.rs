@@ -81,13 +81,13 @@ fn answers_of_any_status_reach_the_client_unchanged() {
             .with("x-a: 1")
     });
     for code in [200, 302, 404, 418, 503] {
-        (0..2).for_each(|_| {
-            _ = proxy
+        for _ in 0..2 {
+            proxy
                 .get(&format!("/{code}"))
                 .is(code, "page")
                 .having(&["x-a: 1"])
-                .cached("fwd=uri-miss")
-        });
+                .cached("fwd=uri-miss");
+        }
     }
 }
 
@@ -198,7 +198,8 @@ fn an_answer_for_one_user_is_not_shown_to_those_who_waited() {
     ] {
         let (origin, proxy) = application();
         let first = proxy.ask("GET /a", &[header]);
-        let (asked, second) = (origin.expect("GET /a"), proxy.ask("GET /a", &[]));
+        let asked = origin.expect("GET /a");
+        let second = proxy.ask("GET /a", &[]);
         proxy.await_readers(2);
         asked.reply(
             ok("mine")

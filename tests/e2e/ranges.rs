@@ -4,7 +4,8 @@ use crate::kit::*;
 
 /// An origin with one object of this length under every key.
 fn serving(length: usize) -> (Origin, Proxy, Vec<u8>) {
-    let ((origin, proxy), body) = (mirror(json!({})), data(1, length));
+    let (origin, proxy) = mirror(json!({}));
+    let body = data(1, length);
     let content = body.clone();
     origin.serve(move |request| request.object(&content, "1").with("content-type: a/b"));
     (origin, proxy, body)
@@ -153,7 +154,8 @@ fn a_sequential_reader_gets_read_ahead() {
 
 #[test]
 fn a_range_far_ahead_of_a_fill_gets_a_fetch_of_its_own() {
-    let ((origin, proxy), body) = (mirror(json!({})), data(1, 8 * MIB));
+    let (origin, proxy) = mirror(json!({}));
+    let body = data(1, 8 * MIB);
     let mut whole = proxy.ask("GET /a", &[]);
     let sending = origin
         .expect("GET /a")
@@ -176,7 +178,8 @@ fn a_range_far_ahead_of_a_fill_gets_a_fetch_of_its_own() {
 
 #[test]
 fn an_open_range_that_nobody_reads_any_more_is_not_fetched_to_the_end() {
-    let ((origin, proxy), body) = (mirror(json!({})), data(1, 20 * MIB));
+    let (origin, proxy) = mirror(json!({}));
+    let body = data(1, 20 * MIB);
     let mut client = proxy.ask("GET /a", &["range: bytes=0-"]);
     let asked = origin.expect("GET /a");
     let reply = asked.request.object(&body, "1");
@@ -214,7 +217,8 @@ fn an_object_that_is_replaced_between_two_ranges_is_never_mixed() {
 
 #[test]
 fn an_origin_that_ignores_range_or_has_no_validator_is_read_as_a_whole() {
-    let ((origin, proxy), body) = (mirror(json!({})), data(1, 3 * MIB));
+    let (origin, proxy) = mirror(json!({}));
+    let body = data(1, 3 * MIB);
     let client = proxy.ask("GET /ignores", &["range: bytes=3000000-3000009"]);
     origin
         .expect("GET /ignores")
@@ -252,7 +256,8 @@ fn an_empty_object_has_no_range_and_an_empty_200() {
 
 #[test]
 fn a_206_that_is_not_what_it_claims_is_not_believed() {
-    let ((origin, proxy), body) = (mirror(json!({})), data(1, 1000));
+    let (origin, proxy) = mirror(json!({}));
+    let body = data(1, 1000);
     let part = |stated: &str| {
         status(206)
             .with("etag: \"1\"")

@@ -1,4 +1,5 @@
-//! An origin's redirects. Which addresses they may lead to is decided, and tested, without connecting.
+//! An origin's redirects. Which addresses they may lead to is decided, and tested, without
+//! connecting.
 
 use crate::kit::*;
 
@@ -24,10 +25,8 @@ fn unfollowed_a_redirect_goes_to_the_client_and_is_not_kept() {
 
 #[test]
 fn the_result_is_kept_under_the_original_key_and_the_url_is_not() {
-    let ((origin, proxy), signed) = (
-        mirror(json!({"redirect": {"mirrorFollowRedirect": true}})),
-        Origin::start(),
-    );
+    let (origin, proxy) = mirror(json!({"redirect": {"mirrorFollowRedirect": true}}));
+    let signed = Origin::start();
     for ticket in ["1", "2"] {
         let client = proxy.ask("GET /a", &[]);
         origin
@@ -65,11 +64,10 @@ fn credentials_and_a_set_host_stay_with_the_origin() {
         .map(|key| json!({"key": key, "value": "example.com"}));
     let redirect =
         json!({"mirrorFollowRedirect": true, "mirrorHttpHeader": {"set": set, "pass": ["cookie"]}});
-    let ((origin, proxy), other) = (mirror(json!({"redirect": redirect})), Origin::start());
-    let (client, referer) = (
-        proxy.ask("GET /a", &["cookie: c"]),
-        format!("referer: {}/", origin.url()),
-    );
+    let (origin, proxy) = mirror(json!({"redirect": redirect}));
+    let other = Origin::start();
+    let client = proxy.ask("GET /a", &["cookie: c"]);
+    let referer = format!("referer: {}/", origin.url());
     origin
         .expect("GET /a")
         .having(&["referer: example.com"])
@@ -112,7 +110,8 @@ fn the_referer_can_be_left_out() {
 /// An origin behind a VPC endpoint counts as public, which lets this run on loopback.
 #[test]
 fn a_public_origin_may_redirect_inwards_only_if_allowed() {
-    let (origin, inner) = (Origin::start(), Origin::start());
+    let origin = Origin::start();
+    let inner = Origin::start();
     let location = format!("{}/inner", inner.url());
     origin.serve(move |_| to(&location));
     inner.serve(|_| ok("inner"));

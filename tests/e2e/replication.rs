@@ -63,15 +63,13 @@ fn uploads_are_copied_with_their_metadata_and_deletes_only_if_asked() {
         .concat(),
     )
     .status(200);
-    ["keep/a", "sync/a", "sync/b", "off/a", "other"]
-        .iter()
-        .for_each(|key| {
-            _ = proxy.s3(
-                &format!("PUT /bkt/{key}"),
-                &["x-amz-meta-team: red", "content-type: a/b"],
-                key,
-            )
-        });
+    for key in ["keep/a", "sync/a", "sync/b", "off/a", "other"].iter() {
+        proxy.s3(
+            &format!("PUT /bkt/{key}"),
+            &["x-amz-meta-team: red", "content-type: a/b"],
+            key,
+        );
+    }
     proxy
         .s3("PUT /bkt/keep/large", &[], data(1, 17 * MIB))
         .status(200);
@@ -95,9 +93,9 @@ fn uploads_are_copied_with_their_metadata_and_deletes_only_if_asked() {
         ["keep/a", "keep/before", "other"].map(|key| replication_status(&proxy, key)),
         [Some("COMPLETED".into()), None, None]
     );
-    ["keep/a", "sync/a"]
-        .iter()
-        .for_each(|key| _ = proxy.s3(&format!("DELETE /bkt/{key}"), &[], "").status(204));
+    for key in ["keep/a", "sync/a"].iter() {
+        proxy.s3(&format!("DELETE /bkt/{key}"), &[], "").status(204);
+    }
     drained(&proxy);
     assert_eq!(far.keys("bkt"), ["keep/a", "keep/large", "sync/b"]);
     configure(
@@ -116,7 +114,8 @@ fn uploads_are_copied_with_their_metadata_and_deletes_only_if_asked() {
 
 #[test]
 fn a_mirrored_object_arrives_as_a_mirrored_copy_and_never_over_an_upload() {
-    let (origin, far) = (Origin::start(), store(json!({})));
+    let origin = Origin::start();
+    let far = store(json!({}));
     origin.serve(|request| match request.target.as_str() {
         "/varies" => ok("x").with("vary: accept"),
         "/private" => ok("x").with("cache-control: no-store"),
@@ -129,9 +128,9 @@ fn a_mirrored_object_arrives_as_a_mirrored_copy_and_never_over_an_upload() {
     ));
     configure(&proxy, &rule_xml("", DELETES)).status(200);
     far.s3("PUT /bkt/theirs", &[], "uploaded").status(200);
-    ["a", "theirs", "query?q", "varies", "private", "brief"]
-        .iter()
-        .for_each(|key| _ = proxy.get(&format!("/bkt/{key}")).status(200));
+    for key in ["a", "theirs", "query?q", "varies", "private", "brief"].iter() {
+        proxy.get(&format!("/bkt/{key}")).status(200);
+    }
     proxy.range("/bkt/partial", 0..5).status(206);
     drained(&proxy);
     proxy.purge(json!({"bucket": "bkt", "prefix": ""}));
@@ -147,7 +146,8 @@ fn a_mirrored_object_arrives_as_a_mirrored_copy_and_never_over_an_upload() {
 
 #[test]
 fn the_queue_outlives_an_outage_a_crash_and_a_purge_and_one_bad_key_blocks_no_other() {
-    let (origin, far) = (Origin::start(), Origin::start());
+    let origin = Origin::start();
+    let far = Origin::start();
     origin.serve(|_| ok("mirrored"));
     far.stop();
     let mut proxy = store(towards(
@@ -261,15 +261,15 @@ fn two_nodes_may_point_at_each_other() {
         nodes[own].s3(line, &[], "");
         nodes.iter().chain(&nodes).for_each(drained);
     }
-    nodes.iter().for_each(|node| {
+    for node in nodes.iter() {
         assert_eq!(
             (
                 node.keys("bkt"),
                 node.metric("replication_copies_total", "")
             ),
             (vec!["a".into(), "b".into()], 2.0)
-        )
-    });
+        );
+    }
 }
 
 #[test]
@@ -342,7 +342,8 @@ fn the_document_comes_back_with_ids_and_a_bad_one_names_its_element() {
 
 #[test]
 fn what_is_queued_follows_the_document_in_force_and_is_fetched_again_if_purged() {
-    let (origin, far) = (Origin::start(), Origin::start());
+    let origin = Origin::start();
+    let far = Origin::start();
     origin.serve(|_| ok("mirrored"));
     far.stop();
     let proxy = store(towards(

@@ -27,14 +27,12 @@ fn get(proxy: &Proxy, key: &str) -> bool {
 }
 
 pub fn flip_a_bit(path: &Path, at: u64) {
-    let (file, mut byte) = (
-        std::fs::File::options()
-            .read(true)
-            .write(true)
-            .open(path)
-            .unwrap(),
-        [0],
-    );
+    let file = std::fs::File::options()
+        .read(true)
+        .write(true)
+        .open(path)
+        .unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, at).unwrap();
     file.write_all_at(&[byte[0] ^ 1], at).unwrap();
 }
@@ -43,16 +41,18 @@ pub fn flip_a_bit(path: &Path, at: u64) {
 fn objects_survive_a_restart_and_come_back_into_memory() {
     let (origin, mut proxy) = generating(json!({}));
     let keys = ["/1/0", "/2/1000", "/3/262144", "/4/262145", "/5/5000000"];
-    keys.iter().for_each(|key| _ = get(&proxy, key));
+    for key in keys.iter() {
+        get(&proxy, key);
+    }
     origin.stop();
     proxy.restart();
-    keys.iter().for_each(|key| {
-        _ = proxy
+    for key in keys.iter() {
+        proxy
             .get(key)
             .is(200, content(key))
             .cached("hit; detail=disk")
-            .having(&["etag: \"1\""])
-    });
+            .having(&["etag: \"1\""]);
+    }
     until("it is promoted", || {
         proxy
             .get("/2/1000")
@@ -82,17 +82,17 @@ fn memory_alone_writes_nothing_and_keeps_its_bound() {
 
 #[test]
 fn writing_ten_times_the_disk_size_keeps_the_directory_within_its_bound() {
-    let (bound, (_origin, proxy)) = (
-        16 * MIB as u64,
-        generating(json!({"diskSize": "16MiB", "memorySize": "8MiB"})),
-    );
+    let bound = 16 * MIB as u64;
+    let (_origin, proxy) = generating(json!({"diskSize": "16MiB", "memorySize": "8MiB"}));
     let peak = std::thread::scope(|scope| {
         let proxy = &proxy;
         let write = move |client: usize| {
             for number in 0..100 {
                 let length = [3000, 60_000, 250_000, 900_000, 2_000_000][number % 5];
                 let key = format!("/{}/{length}", client * 1000 + number);
-                (0..1 + usize::from(number % 3 == 0)).for_each(|_| _ = get(proxy, &key));
+                for _ in 0..1 + usize::from(number % 3 == 0) {
+                    get(proxy, &key);
+                }
             }
         };
         let writers = [0, 1, 2].map(|client| scope.spawn(move || write(client)));
@@ -120,7 +120,9 @@ fn a_pass_over_cold_objects_flushes_the_hot_ones_from_neither_tier() {
         .chain(["/20/2000000"])
         .enumerate()
     {
-        (0..6).for_each(|_| _ = get(&proxy, key));
+        for _ in 0..6 {
+            get(&proxy, key);
+        }
         get(&proxy, &format!("/{}/50000", 100 + number));
     }
     for seed in 1000..1300 {
@@ -133,9 +135,9 @@ fn a_pass_over_cold_objects_flushes_the_hot_ones_from_neither_tier() {
         );
     }
     origin.stop();
-    small
-        .iter()
-        .for_each(|key| _ = proxy.get(key).cached("hit; detail=memory"));
+    for key in small.iter() {
+        proxy.get(key).cached("hit; detail=memory");
+    }
     proxy.restart();
     assert!(small.iter().all(|key| get(&proxy, key)) && get(&proxy, "/20/2000000"));
     proxy.get("/100/50000").status(502);
@@ -151,7 +153,9 @@ fn damage_while_down_is_detected_and_fetched_again() {
         "/4/3000000",
         "/5/3000000",
     ];
-    keys.iter().for_each(|key| _ = get(&proxy, key));
+    for key in keys.iter() {
+        get(&proxy, key);
+    }
     proxy.stop();
     let blobs = proxy.files("blobs");
     flip_a_bit(&proxy.files("segments")[0], 700);
@@ -165,11 +169,14 @@ fn damage_while_down_is_detected_and_fetched_again() {
         .unwrap();
     std::fs::remove_file(&blobs[3]).unwrap();
     proxy.launch();
-    keys.iter().for_each(|key| _ = get(&proxy, key));
+    for key in keys.iter() {
+        get(&proxy, key);
+    }
     assert_eq!(origin.count(), 2 * keys.len());
     assert!(proxy.metric("checksum_failures_total", "disk") >= 4.0);
-    keys.iter()
-        .for_each(|key| assert!(get(&proxy, key) || get(&proxy, key), "{key}"));
+    for key in keys.iter() {
+        assert!(get(&proxy, key) || get(&proxy, key), "{key}");
+    }
 }
 
 #[test]
@@ -183,14 +190,16 @@ fn damage_anywhere_in_the_index_costs_only_copies() {
         proxy.stop();
         let bytes = std::fs::read(proxy.path("data/index.redb")).unwrap();
         let used: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at] != 0).collect();
-        (0..flips).for_each(|_| {
+        for _ in 0..flips {
             flip_a_bit(
                 &proxy.path("data/index.redb"),
                 used[random.usize(..used.len())] as u64,
-            )
-        });
+            );
+        }
         proxy.launch();
-        keys.iter().for_each(|key| _ = get(&proxy, key));
+        for key in keys.iter() {
+            get(&proxy, key);
+        }
     }
     until("it keeps objects again", || {
         (
@@ -206,7 +215,9 @@ fn damage_anywhere_in_the_index_costs_only_copies() {
 fn the_scrub_finds_damage_before_a_client_does() {
     let (origin, proxy) = generating(json!({"scrubInterval": "50ms", "memorySize": 0}));
     let keys = ["/1/1000", "/2/1500000"];
-    keys.iter().for_each(|key| _ = get(&proxy, key));
+    for key in keys.iter() {
+        get(&proxy, key);
+    }
     proxy.settle();
     flip_a_bit(&proxy.files("segments")[0], 700);
     flip_a_bit(&proxy.files("blobs")[0], 1_200_000);
@@ -288,7 +299,9 @@ fn a_directory_that_is_locked_newer_or_foreign_is_refused_untouched() {
 fn a_chunked_body_that_outgrows_the_disk_takes_no_hot_object_with_it() {
     let (origin, proxy) = generating(json!({"diskSize": "16MiB"}));
     let hot: Vec<_> = (0..11).map(|seed| format!("/{seed}/1000000")).collect();
-    hot.iter().chain(&hot).for_each(|key| _ = get(&proxy, key));
+    for key in hot.iter().chain(&hot) {
+        get(&proxy, key);
+    }
     proxy.settle();
     origin.serve(|request| ok(content(&request.target)).chunked());
     get(&proxy, "/99/20000000");

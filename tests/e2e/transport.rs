@@ -27,7 +27,8 @@ fn trusting(
 
 #[test]
 fn a_tls_origin_is_verified_and_pooled() {
-    let (authority, body) = (Authority::new(), data(1, 3 * MIB));
+    let authority = Authority::new();
+    let body = data(1, 3 * MIB);
     let origin = Origin::start_tls(&authority, None);
     let proxy = trusting(&authority, &origin.url(), json!({}), json!({}), &[]);
     origin.serve(|_| ok(data(1, 3 * MIB)));
@@ -93,7 +94,9 @@ fn a_vpc_endpoint_is_connected_to_under_the_origins_name() {
 
 #[test]
 fn forward_proxies_are_honoured_but_not_for_loopback() {
-    let (authority, forward, direct) = (Authority::new(), Origin::start(), Origin::start());
+    let authority = Authority::new();
+    let forward = Origin::start();
+    let direct = Origin::start();
     let url = format!("http://user:pass@{}", forward.address);
     let start = |origin: &str| {
         trusting(
@@ -114,10 +117,8 @@ fn forward_proxies_are_honoured_but_not_for_loopback() {
         .reply(ok("plain"));
     client.finish().is(200, "plain");
 
-    let (proxy, secure) = (
-        start("https://origin.example.com"),
-        Origin::start_tls(&authority, Some("origin.example.com")),
-    );
+    let proxy = start("https://origin.example.com");
+    let secure = Origin::start_tls(&authority, Some("origin.example.com"));
     let client = proxy.ask("GET /a", &[]);
     forward
         .expect("CONNECT origin.example.com:443")

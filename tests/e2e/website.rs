@@ -57,9 +57,9 @@ fn index_and_error_documents_are_uploaded_or_mirrored_alike() {
     let (_origin, proxy) = site(&format!(
         "<ErrorDocument><Key>404.html</Key></ErrorDocument>{INDEX}"
     ));
-    ["index.html", "docs/index.html", "both", "both/index.html"]
-        .iter()
-        .for_each(|key| _ = proxy.s3(&format!("PUT /bkt/{key}"), &[], key).status(200));
+    for key in ["index.html", "docs/index.html", "both", "both/index.html"].iter() {
+        proxy.s3(&format!("PUT /bkt/{key}"), &[], key).status(200);
+    }
     visit(&proxy, "/").is(200, "index.html");
     visit(&proxy, "/docs/").is(200, "docs/index.html");
     visit(&proxy, "/mirrored/").is(200, "/mirrored/index.html");

@@ -115,7 +115,8 @@ impl Cache {
         attempts: &mut Attempts,
     ) -> Result<CacheResponse, Restart> {
         let result = fetch.result.wait().await;
-        let (request, now) = (miss.request, clock::now());
+        let request = miss.request;
+        let now = clock::now();
         let served = Served {
             miss,
             context,

@@ -37,12 +37,9 @@ impl Writer {
     }
 
     pub(super) fn refuse_room(&self) {
-        self.disk
-            .ledger
-            .lock()
-            .refusals
-            .iter_mut()
-            .for_each(|count| *count += 1);
+        for count in self.disk.ledger.lock().refusals.iter_mut() {
+            *count += 1;
+        }
         self.disk.room.notify_all();
     }
 
@@ -136,7 +133,8 @@ impl Writer {
                 .slots
                 .insert(id.hash(), slot.with_heat(slot.heat() - 1));
         }
-        // At start-up a unit gets the highest class of its rows, so one row is enough to remember this.
+        // At start-up a unit gets the highest class of its rows, so one row is enough to remember
+        // this.
         let (id, _) = &hot[0];
         if let Some(row) = tables
             .row(id.bytes())?

@@ -170,13 +170,15 @@ impl Files {
 
 impl DataFile {
     pub fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let (mut slices, mut length) = (Vec::new(), 0);
+        let mut slices = Vec::new();
+        let mut length = 0;
         for mut part in parts.iter().copied() {
             while !part.is_empty() {
                 let room = (PIECE - (offset + length) % PIECE) as usize;
                 let (now, later) = part.split_at(room.min(part.len()));
                 slices.push(IoSlice::new(now));
-                (part, length) = (later, length + now.len() as u64);
+                part = later;
+                length += now.len() as u64;
                 if now.len() == room {
                     self.write_all(offset, &mut slices)?;
                     slices.clear();
@@ -227,7 +229,8 @@ impl DataFile {
         off_worker(move || file.read(range)).await
     }
 
-    /// Brings `range` into the page cache. Sending it nowhere does that without a copy, and reports errors.
+    /// Brings `range` into the page cache. Sending it nowhere does that without a copy, and reports
+    /// errors.
     pub fn page_in(&self, range: Range<u64>) -> io::Result<()> {
         static NULL: LazyLock<Option<File>> =
             LazyLock::new(|| File::options().write(true).open("/dev/null").ok());

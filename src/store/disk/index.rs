@@ -15,10 +15,12 @@ type Key = &'static [u8];
 
 /// Rows by entry id.
 const ENTRIES: TableDefinition<Key, Key> = TableDefinition::new("entries");
-/// Entry ids by unit and offset, for emptying a unit. A replaced entry's old place stays until then.
+/// Entry ids by unit and offset, for emptying a unit. A replaced entry's old place stays until
+/// then.
 const PLACES: TableDefinition<u128, Key> = TableDefinition::new("places");
 
-/// What others keep here: buckets, documents and the replication queue. Each value begins with its checksum.
+/// What others keep here: buckets, documents and the replication queue. Each value begins with its
+/// checksum.
 const NOTES: TableDefinition<Key, Key> = TableDefinition::new("notes");
 
 const CACHE: usize = 12 << 20;
@@ -166,7 +168,8 @@ impl Index {
         self.read(ENTRIES, |entries| row(&entries, id))
     }
 
-    /// Shows `visit` the committed rows of `scope` from `from` on, `None` for a damaged one, until it says stop.
+    /// Shows `visit` the committed rows of `scope` from `from` on, `None` for a damaged one, until
+    /// it says stop.
     pub fn scan(
         &self,
         scope: &Scope,

@@ -1,7 +1,8 @@
 //! How much each file takes, and which goes first when room is needed.
 //!
-//! New data is on probation. What was hit there is promoted when its turn comes, and probation is evicted
-//! ahead of what has been promoted, so one pass over cold objects displaces only other cold objects.
+//! New data is on probation. What was hit there is promoted when its turn comes, and probation is
+//! evicted ahead of what has been promoted, so one pass over cold objects displaces only other cold
+//! objects.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +13,8 @@ use crate::store::codec::Class;
 /// How much may be given up to make room.
 #[derive(Clone, Copy, PartialEq)]
 pub enum RoomFor {
-    /// For what may turn out not to be needed, or too large: nothing that is promoted and within its share.
+    /// For what may turn out not to be needed, or too large: nothing that is promoted and within
+    /// its share.
     Speculation,
     Copy,
     /// Any copy, even one that is being read.
@@ -159,10 +161,11 @@ impl Ledger {
         Some(*unit)
     }
 
-    /// The unit whose turn it is. Promoted data may fill four fifths of the room, and keeps half of it against
-    /// anything but an upload.
+    /// The unit whose turn it is. Promoted data may fill four fifths of the room, and keeps half of
+    /// it against anything but an upload.
     pub fn victim(&self, purpose: RoomFor, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
-        let (room, protected) = (self.evictable_room(), self.bytes[Class::Protected as usize]);
+        let room = self.evictable_room();
+        let protected = self.bytes[Class::Protected as usize];
         let classes: &[Class] = if protected > room / 5 * 4 {
             &[Class::Protected, Class::Probation]
         } else if purpose == RoomFor::Upload || (purpose == RoomFor::Copy && protected > room / 2) {

@@ -1,4 +1,5 @@
-//! The disk tier. Requests read it from any thread; one writer thread changes its segments and its index.
+//! The disk tier. Requests read it from any thread; one writer thread changes its segments and its
+//! index.
 
 mod evict;
 mod files;
@@ -77,8 +78,9 @@ impl Disk {
         let (jobs, inbox) = mpsc::channel();
         let files = Files::new(dir).map_err(failed)?;
         let found = files.list().map_err(failed)?;
-        // A row may outlive its file, so a number must never come back. Files are made far less often than
-        // the clock ticks here, and the highest file covers for a clock that was set back.
+        // A row may outlive its file, so a number must never come back. Files are made far less
+        // often than the clock ticks here, and the highest file covers for a clock that was set
+        // back.
         let clock = SystemTime::UNIX_EPOCH
             .elapsed()
             .unwrap_or_default()
@@ -114,11 +116,9 @@ impl Disk {
             .open()
             .or_else(|error| disk.replace_damaged_index(error))
             .map_err(failed)?;
-        let (writer, scrubbed, interval) = (
-            Writer::new(disk.clone(), inbox),
-            disk.clone(),
-            settings.scrub_interval,
-        );
+        let writer = Writer::new(disk.clone(), inbox);
+        let scrubbed = disk.clone();
+        let interval = settings.scrub_interval;
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("disk-writer")
             .spawn(move || writer.run(found))
@@ -129,7 +129,8 @@ impl Disk {
         Ok(disk)
     }
 
-    /// Copies can be fetched again, so a damaged index that lists nothing else is replaced by an empty one.
+    /// Copies can be fetched again, so a damaged index that lists nothing else is replaced by an
+    /// empty one.
     fn replace_damaged_index(&self, error: io::Error) -> io::Result<()> {
         if error.kind() != io::ErrorKind::InvalidData {
             return Err(error);
@@ -203,8 +204,8 @@ impl Disk {
             .map_err(|_| io::Error::other("the index could not be written; see the log"))?
     }
 
-    /// Has the writer store or remove a mirrored entry. Doing this under the shard's lock keeps the jobs in
-    /// the order of the changes. Returns whether there was anything to do.
+    /// Has the writer store or remove a mirrored entry. Doing this under the shard's lock keeps the
+    /// jobs in the order of the changes. Returns whether there was anything to do.
     pub fn queue(&self, shard: &mut Shard, id: &EntryId, entry: Option<Arc<Entry>>) -> bool {
         let hash = id.hash();
         shard.epoch += 1;
@@ -213,10 +214,8 @@ impl Disk {
         if slot.is_some_and(|slot| slot.is_pinned()) || (entry.is_none() && !known) {
             return false;
         }
-        let (serial, weight) = (
-            shard.epoch,
-            entry.as_ref().map_or(0, |entry| entry.weight()),
-        );
+        let serial = shard.epoch;
+        let weight = entry.as_ref().map_or(0, |entry| entry.weight());
         self.queued.fetch_add(weight, Relaxed);
         shard.pending.insert(
             hash,
@@ -234,7 +233,8 @@ impl Disk {
         true
     }
 
-    /// Fills keep the queue at half its limit; the other half is for those that were let through together.
+    /// Fills keep the queue at half its limit; the other half is for those that were let through
+    /// together.
     pub fn has_queue_room(&self) -> bool {
         self.queued.load(Relaxed) < self.queue_limit
     }
@@ -314,13 +314,15 @@ impl Disk {
 
     /// Books `bytes` more for a blob, and blocks while the writer evicts for it.
     pub fn reserve(&self, blob: &Blob, bytes: u64) -> io::Result<()> {
-        let (mut ledger, unit) = (self.ledger.lock(), blob.id);
+        let mut ledger = self.ledger.lock();
+        let unit = blob.id;
         let (purpose, patience) = match ledger.get(unit).map(|unit| unit.class) {
             Some(Class::Pinned) => (RoomFor::Upload as usize, PATIENCE * 12),
             _ if blob.len().is_some() => (RoomFor::Copy as usize, PATIENCE),
             _ => (RoomFor::Speculation as usize, PATIENCE),
         };
-        let (deadline, refusals) = (Instant::now() + patience, ledger.refusals[purpose]);
+        let deadline = Instant::now() + patience;
+        let refusals = ledger.refusals[purpose];
         while !(ledger.is_ready() && ledger.fits(bytes)) {
             if ledger.refusals[purpose] != refusals || Instant::now() >= deadline {
                 return Err(io::ErrorKind::StorageFull.into());
@@ -341,10 +343,8 @@ impl Disk {
     }
 
     fn measure(&self) {
-        let (overhead, free) = (
-            self.index.size() + self.files.overhead() + 8192,
-            self.files.free_space(),
-        );
+        let overhead = self.index.size() + self.files.overhead() + 8192;
+        let free = self.files.free_space();
         self.ledger.lock().observe(overhead, free);
     }
 

@@ -26,7 +26,8 @@ impl Writer {
         };
         if let Some((entry, row)) = &placed {
             self.replace_row(tables, &entry.id, Some(row))?;
-            let (tiers, hash) = (&self.disk.tiers, entry.id.hash());
+            let tiers = &self.disk.tiers;
+            let hash = entry.id.hash();
             let mut shard = tiers.slots.lock(hash);
             shard.set(hash, Some(row.slot()));
             let serial = shard.epoch;
@@ -81,7 +82,8 @@ impl Writer {
         Ok(())
     }
 
-    /// The uploads that are current in `unit`, by the index: after a failed commit, nothing else is sure to know.
+    /// The uploads that are current in `unit`, by the index: after a failed commit, nothing else is
+    /// sure to know.
     pub(super) fn uploads_in(&self, tables: &Tables, unit: u64) -> io::Result<Vec<EntryId>> {
         let mut ids = Vec::new();
         for (offset, id) in tables.placed_in(unit)? {

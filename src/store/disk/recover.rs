@@ -1,4 +1,5 @@
-//! Bringing the files, the index and the directory into agreement: at start-up, and after the index failed.
+//! Bringing the files, the index and the directory into agreement: at start-up, and after the index
+//! failed.
 
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -35,19 +36,19 @@ impl Writer {
         let disk = self.disk.clone();
         let mut units: HashMap<u64, (Option<Class>, u64)> =
             found.iter().map(|&(unit, _)| (unit, (None, 0))).collect();
-        let (mut dangling, mut unreadable, careful) =
-            (Vec::new(), false, disk.marked.load(Relaxed));
+        let mut dangling = Vec::new();
+        let mut unreadable = false;
+        let careful = disk.marked.load(Relaxed);
         disk.index.scan(&Scope::everything(), &[], |id, row| {
-            // It may be an upload's. A slot that leads nowhere makes reading it an error, not a miss.
+            // It may be an upload's. A slot that leads nowhere makes reading it an error, not a
+            // miss.
             if row.is_none() && careful {
-                let (hash, nowhere) = (
-                    id::hash(id),
-                    Place {
-                        unit: 0,
-                        offset: 0,
-                        length: 0,
-                    },
-                );
+                let hash = id::hash(id);
+                let nowhere = Place {
+                    unit: 0,
+                    offset: 0,
+                    length: 0,
+                };
                 disk.tiers
                     .slots
                     .lock(hash)
@@ -57,14 +58,13 @@ impl Writer {
                 return true;
             }
             let unit = row.as_ref().and_then(|row| units.get_mut(&row.place.unit));
-            // An upload whose file is gone stays, to be reported as damaged rather than as never stored.
+            // An upload whose file is gone stays, to be reported as damaged rather than as never
+            // stored.
             match row.filter(|row| unit.is_some() || row.class == Class::Pinned) {
                 Some(row) => {
                     if let Some((class, live)) = unit {
-                        (*class, *live) = (
-                            Some(row.class).max(*class),
-                            *live + u64::from(row.place.length),
-                        );
+                        *class = Some(row.class).max(*class);
+                        *live += u64::from(row.place.length);
                     }
                     let hash = id::hash(id);
                     disk.tiers.slots.lock(hash).slots.insert(hash, row.slot());
@@ -120,8 +120,8 @@ impl Writer {
         self.suspect.extend(ids);
     }
 
-    /// Reopens the index until that works. Meanwhile what is held is served, and nothing new is kept on disk.
-    /// `unloaded` are the files of start-up, if loading is what failed.
+    /// Reopens the index until that works. Meanwhile what is held is served, and nothing new is
+    /// kept on disk. `unloaded` are the files of start-up, if loading is what failed.
     pub(super) fn recover(&mut self, mut error: io::Error, unloaded: Option<&[(u64, bool)]>) {
         loop {
             self.disk.note_failure(&error);

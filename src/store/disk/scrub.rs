@@ -85,7 +85,8 @@ fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
         return;
     }
     tracing::warn!("the scrub found {id} damaged on disk: {error}");
-    // An upload stays, and with it out of memory its next reader verifies it anew and gets an error.
+    // An upload stays, and with it out of memory its next reader verifies it anew and gets an
+    // error.
     disk.tiers.memory.remove(id.hash());
     if row.class != Class::Pinned {
         disk.queue(&mut shard, id, None);
@@ -97,9 +98,8 @@ fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
         .get(&row.place.unit)
         .and_then(|blob| blob.upgrade());
     blob.inspect(|blob| {
-        blob.blocks
-            .lock()
-            .values_mut()
-            .for_each(|block| block.checked = None)
+        for block in blob.blocks.lock().values_mut() {
+            block.checked = None;
+        }
     });
 }

@@ -68,8 +68,8 @@ impl Segments {
         Ok(place)
     }
 
-    /// Must succeed before the index points at the uploads appended since the last call. Copies need none of
-    /// this: if a power cut loses their bytes, the checksum shows it.
+    /// Must succeed before the index points at the uploads appended since the last call. Copies
+    /// need none of this: if a power cut loses their bytes, the checksum shows it.
     pub fn sync(&mut self, disk: &Disk) -> io::Result<()> {
         let (files, any_new) = std::mem::take(&mut self.unsynced);
         files.iter().try_for_each(|file| file.sync())?;
@@ -86,8 +86,8 @@ impl Segments {
 
     /// Adds nothing more to `unit`.
     pub fn seal(&mut self, unit: u64) {
-        self.open
-            .iter_mut()
-            .for_each(|open| drop(open.take_if(|open| open.unit == unit)));
+        for open in self.open.iter_mut() {
+            open.take_if(|open| open.unit == unit);
+        }
     }
 }

@@ -60,7 +60,8 @@ impl Writer {
     }
 
     fn try_set(&mut self, tables: &mut Tables, change: &Change) -> io::Result<()> {
-        let (disk, hash) = (self.disk.clone(), change.id.hash());
+        let disk = self.disk.clone();
+        let hash = change.id.hash();
         let old = disk.tiers.slots.lock(hash).slots.get(&hash).copied();
         if old.is_some_and(Slot::is_pinned) {
             // An upload came in between.
@@ -103,7 +104,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Gives an entry a place. The outer error is the index's; the inner one only concerns this entry.
+    /// Gives an entry a place. The outer error is the index's; the inner one only concerns this
+    /// entry.
     pub(super) fn write(
         &mut self,
         tables: &mut Tables,
@@ -202,7 +204,8 @@ impl Writer {
 
     /// For a change that the disk did not take: a small object lives on in memory.
     fn leave_in_memory(&self, change: &Change) {
-        let (tiers, hash) = (&self.disk.tiers, change.id.hash());
+        let tiers = &self.disk.tiers;
+        let hash = change.id.hash();
         let mut shard = tiers.slots.lock(hash);
         match change
             .entry
@@ -218,10 +221,8 @@ impl Writer {
     }
 
     fn dequeue(&self, change: &Change) {
-        let (before, pace) = (
-            self.disk.queued.fetch_sub(change.weight, Relaxed),
-            self.disk.queue_limit / 2,
-        );
+        let before = self.disk.queued.fetch_sub(change.weight, Relaxed);
+        let pace = self.disk.queue_limit / 2;
         if before >= pace && before - change.weight < pace {
             self.disk.caught_up.notify_waiters();
         }
@@ -256,7 +257,8 @@ impl Writer {
         scope: &Scope,
         mode: PurgeMode,
     ) -> io::Result<u64> {
-        let (mut from, mut purged) = (Vec::new(), 0);
+        let mut from = Vec::new();
+        let mut purged = 0;
         loop {
             let rows = tables.rows(scope, &from, 1000)?;
             let Some((last, _)) = rows.last() else {
@@ -301,7 +303,8 @@ impl Writer {
         tables.forget_places(unit)
     }
 
-    /// For copies this need not wait for the commit: should rows outlive their file in a crash, start-up drops them.
+    /// For copies this need not wait for the commit: should rows outlive their file in a crash,
+    /// start-up drops them.
     pub(super) fn delete_file(&mut self, id: u64) {
         self.segments.seal(id);
         let blob = self

@@ -14,7 +14,8 @@ use super::segments::Segments;
 use super::update::Change;
 use crate::store::{Blob, Edit, EntryId, NoteEdit, PurgeMode, Scope};
 
-/// How long a transaction stays open when nobody waits for it, and so how many copies a crash can cost.
+/// How long a transaction stays open when nobody waits for it, and so how many copies a crash can
+/// cost.
 const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
 /// Jobs gather for this long, so that a busy node does not switch threads for each one.
 const GATHER: Duration = Duration::from_millis(5);
@@ -89,7 +90,9 @@ impl Writer {
             self.disk.measure();
             let mut first = Some(first);
             if let Err(error) = self.transact(|writer, tables| writer.work(tables, first.take())) {
-                first.into_iter().for_each(|job| self.decline(job));
+                if let Some(job) = first {
+                    self.decline(job);
+                }
                 self.recover(error, None);
             }
         }
@@ -116,10 +119,9 @@ impl Writer {
         if result.is_err() {
             self.distrust(batch.touched);
         } else {
-            batch
-                .doomed
-                .into_iter()
-                .for_each(|unit| self.delete_file(unit));
+            for unit in batch.doomed {
+                self.delete_file(unit);
+            }
         }
         for (hash, serial) in batch.unsettled {
             let mut shard = self.disk.tiers.slots.lock(hash);

@@ -48,7 +48,8 @@ impl Client {
         if needs_length && !has("transfer-encoding:") && !has("content-length:") {
             head.push_str(&format!("content-length: {}\r\n", body.len()));
         }
-        (self.bodiless, self.reading) = (line.starts_with("HEAD"), None);
+        self.bodiless = line.starts_with("HEAD");
+        self.reading = None;
         self.raw(&[head.as_bytes(), b"\r\n", body].concat())
     }
 
@@ -88,7 +89,8 @@ impl Client {
         self.fill(bytes).expect("the response broke off")
     }
 
-    /// Reads to the end of the response, or to where it breaks off. The connection can then be used again.
+    /// Reads to the end of the response, or to where it breaks off. The connection can then be used
+    /// again.
     #[track_caller]
     pub fn response(&mut self) -> Response {
         let error = self.fill(usize::MAX).err();
@@ -130,7 +132,8 @@ impl Response {
     #[track_caller]
     pub fn is(&self, status: u16, body: impl AsRef<[u8]>) -> &Self {
         self.status(status);
-        let (got, wanted) = (&self.body, body.as_ref());
+        let got = &self.body;
+        let wanted = body.as_ref();
         let shown = |bytes: &[u8]| {
             format!(
                 "{} bytes, {:?}",

@@ -16,7 +16,8 @@ impl Headers {
 
     /// Reads a head: its first line and its headers.
     pub fn read(input: &mut impl BufRead) -> io::Result<(String, Self)> {
-        let (first, mut headers) = (line(input)?, Self::default());
+        let first = line(input)?;
+        let mut headers = Self::default();
         while let Some((name, value)) = line(input)?.split_once(':') {
             headers
                 .0

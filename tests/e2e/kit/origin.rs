@@ -64,8 +64,8 @@ impl Origin {
             || (own_address(), None),
             |(address, tls)| (address, Some(tls)),
         );
-        let (listener, (outbox, inbox)) =
-            (TcpListener::bind((address, 0)).unwrap(), mpsc::channel());
+        let listener = TcpListener::bind((address, 0)).unwrap();
+        let (outbox, inbox) = mpsc::channel();
         let shared = Arc::new(Shared {
             tls,
             handler: Mutex::default(),
@@ -175,7 +175,9 @@ impl Origin {
     pub fn stop(&self) {
         if let Some((listener, open)) = self.shared.sockets.lock().unwrap().take() {
             let _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Both);
-            open.into_iter().for_each(|socket| drop(Hangup(socket)));
+            for socket in open {
+                Hangup(socket);
+            }
         }
     }
 
@@ -198,7 +200,8 @@ fn own_address() -> Ipv4Addr {
 
 fn await_request(shared: Arc<Shared>, mut stream: Stream, socket: Hangup, connection: usize) {
     thread::spawn(move || -> io::Result<()> {
-        let ((line, headers), mut body) = (Headers::read(&mut stream)?, Vec::new());
+        let (line, headers) = Headers::read(&mut stream)?;
+        let mut body = Vec::new();
         Framing::of(&headers).map_or(Ok(()), |mut framing| {
             framing.read(&mut stream, &mut body, usize::MAX)
         })?;
@@ -266,7 +269,9 @@ impl Exchange {
     /// Sends the rest, and keeps the connection for the next request.
     pub fn end(self) {
         let (reply, _) = self.sending.as_ref().unwrap();
-        let (cut, length, ending) = (reply.cut, reply.len(), reply.ending());
+        let cut = reply.cut;
+        let length = reply.len();
+        let ending = reply.ending();
         let mut this = self.more(cut.unwrap_or(length));
         if cut.is_none() {
             this.write(ending);
@@ -291,10 +296,8 @@ impl Exchange {
     /// Acts as a forward proxy's tunnel to `target`.
     pub fn tunnel(mut self, target: SocketAddr) {
         self.write(b"HTTP/1.1 200 Connected\r\n\r\n");
-        let (mut near, mut far) = (
-            self.socket.0.try_clone().unwrap(),
-            TcpStream::connect(target).unwrap(),
-        );
+        let mut near = self.socket.0.try_clone().unwrap();
+        let mut far = TcpStream::connect(target).unwrap();
         let mut back = far.try_clone().unwrap();
         thread::spawn(move || io::copy(&mut back, &mut near));
         thread::spawn(move || (io::copy(&mut self.stream, &mut far).is_ok(), drop(self)));

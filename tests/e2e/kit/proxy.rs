@@ -48,7 +48,8 @@ impl Proxy {
 
     /// Not yet running, so that files can be put beside its config.
     pub fn prepare(environment: &[(&str, &str)]) -> Self {
-        let (dir, address) = (tempfile::tempdir().unwrap(), ([127, 0, 0, 1], 0).into());
+        let dir = tempfile::tempdir().unwrap();
+        let address = ([127, 0, 0, 1], 0).into();
         let environment = environment
             .iter()
             .map(|&(name, value)| (name.into(), value.into()))
@@ -100,7 +101,8 @@ impl Proxy {
             .spawn()
             .unwrap();
         self.log = Arc::default();
-        let (stderr, log) = (child.stderr.take().unwrap(), self.log.clone());
+        let stderr = child.stderr.take().unwrap();
+        let log = self.log.clone();
         std::thread::spawn(move || {
             for line in BufReader::new(stderr).lines().map_while(Result::ok) {
                 log.0.lock().unwrap().push_str(&format!("{line}\n"));
@@ -109,8 +111,8 @@ impl Proxy {
         });
         self.child = Some(child);
         self.logs("curl -i");
-        (self.address, self.admin_address) =
-            (self.announced("listening on"), self.announced("admin on"));
+        self.address = self.announced("listening on");
+        self.admin_address = self.announced("admin on");
     }
 
     /// The address on the line of the start-up banner that has `label`.
@@ -245,10 +247,8 @@ impl Proxy {
 
     /// The sum of the series whose lines begin with `backsource_` and `name`, and hold `labels`.
     pub fn metric(&self, name: &str, labels: &str) -> f64 {
-        let (text, name) = (
-            self.admin("GET /metrics", Value::Null).text(),
-            format!("backsource_{name}"),
-        );
+        let text = self.admin("GET /metrics", Value::Null).text();
+        let name = format!("backsource_{name}");
         let series = text
             .lines()
             .filter(|line| line.split(['{', ' ']).next() == Some(&name) && line.contains(labels));

@@ -1,4 +1,5 @@
-//! Signed requests, by signers that are not the product's: AWS's for SigV4, and the few lines of SigV2 and OBS.
+//! Signed requests, by signers that are not the product's: AWS's for SigV4, and the few lines of
+//! SigV2 and OBS.
 
 use std::net::SocketAddr;
 use std::time::SystemTime;
@@ -67,7 +68,8 @@ impl Proxy {
 }
 
 impl Signer {
-    /// `headers` with SigV4's added, and the signature. An `x-amz-content-sha256` among them stands for the body.
+    /// `headers` with SigV4's added, and the signature. An `x-amz-content-sha256` among them stands
+    /// for the body.
     pub fn v4(&self, line: &str, headers: &[&str], body: &[u8]) -> (Vec<String>, String) {
         let (method, target) = line.split_once(' ').unwrap();
         let mut settings = SigningSettings::default();

@@ -73,7 +73,8 @@ impl Authority {
         config.into()
     }
 
-    /// GETs `paths` over one TLS connection to `localhost`. Returns the server's certificate and the answers.
+    /// GETs `paths` over one TLS connection to `localhost`. Returns the server's certificate and
+    /// the answers.
     pub fn connect(
         &self,
         address: SocketAddr,
@@ -107,12 +108,11 @@ impl Authority {
         })
     }
 
-    /// Starts an origin that speaks HTTP/2 alone. It answers with the connection's number and the URL asked for.
+    /// Starts an origin that speaks HTTP/2 alone. It answers with the connection's number and the
+    /// URL asked for.
     pub fn http2_origin(&self) -> SocketAddr {
-        let (acceptor, runtime) = (
-            tokio_rustls::TlsAcceptor::from(self.server("127.0.0.1", &["h2"])),
-            runtime(),
-        );
+        let acceptor = tokio_rustls::TlsAcceptor::from(self.server("127.0.0.1", &["h2"]));
+        let runtime = runtime();
         let listener = runtime
             .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
             .unwrap();
@@ -178,12 +178,10 @@ async fn in_turn(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     paths: &[&str],
 ) -> Vec<(u16, Vec<u8>)> {
-    let ((mut sender, connection), mut answers) = (
-        hyper::client::conn::http1::handshake(TokioIo::new(stream))
-            .await
-            .unwrap(),
-        Vec::new(),
-    );
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream))
+        .await
+        .unwrap();
+    let mut answers = Vec::new();
     tokio::spawn(connection);
     for path in paths {
         sender.ready().await.unwrap();
