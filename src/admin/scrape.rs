@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::api::Service;
 use crate::replication::Backlog;
-use crate::telemetry::Scrape;
+use crate::telemetry;
 
 pub fn render(Service { node, replicator }: &Service) -> String {
     let usage = node.cache.store.usage();
-    let mut scrape = Scrape::new();
+    let mut scrape = telemetry::scrape();
     for (name, help, memory, disk) in [
         (
             "backsource_cache_bytes",

@@ -2,8 +2,8 @@
 
 use http::{HeaderName, Response, StatusCode, header};
 
-use super::call::respond;
 use super::payload::Raw;
+use super::response::respond;
 use super::{ApiError, Call, Reply, list, metadata};
 use crate::document::xml::Element;
 use crate::protocol::Body;

@@ -2,9 +2,10 @@
 
 use http::{Method, StatusCode};
 
-use super::call::{self, respond};
 use super::payload::Raw;
+use super::response::{self, respond};
 use super::{ApiError, Call, Reply};
+use crate::bucket::Author;
 use crate::bucket::WriteError;
 use crate::config::DocumentKind;
 use crate::document::xml::Element;
@@ -17,9 +18,14 @@ pub async fn handle(call: &Call<'_>, kind: DocumentKind, body: Raw) -> Reply {
     };
     let puts = text.is_some();
     let limited = call.signer.is_some_and(|key| key.buckets.is_some());
+    let author = if limited {
+        Author::LimitedKey
+    } else {
+        Author::Trusted
+    };
     let changed = call
         .node()
-        .put_document(call.address.name, kind, text, limited)
+        .put_document(call.address.name, kind, text, author)
         .await
         .map_err(|error| match error {
             // Only what is not XML at all has no place.
@@ -54,8 +60,8 @@ fn get(call: &Call, kind: DocumentKind) -> Reply {
     let text = call.bucket()?.documents.text(kind).ok_or_else(absent)?;
     let root = || Element::parse(text.as_bytes(), kind.root()).map_err(ApiError::internal);
     Ok(match kind {
-        DocumentKind::Mirror => call::typed("application/json", text.into()),
+        DocumentKind::Mirror => response::typed("application/json", text.into()),
         DocumentKind::Website => call.document(&root()?),
-        DocumentKind::Replication => call::xml(&root()?, Some(call::OBS_NAMESPACE)),
+        DocumentKind::Replication => response::xml(&root()?, Some(response::OBS_NAMESPACE)),
     })
 }

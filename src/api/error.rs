@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 use serde_json::json;
 
-use super::call;
+use super::response;
 use crate::bucket::WriteError;
 use crate::cache;
 use crate::document::xml::Element;
@@ -19,6 +19,8 @@ use crate::protocol::{Body, fields};
 use crate::s3::RemoteError;
 use crate::signature::Reject;
 use crate::telemetry::Throttle;
+
+pub type Reply = Result<Response<Body>, ApiError>;
 
 /// Boxed, so that the results on the hit path stay small.
 pub struct ApiError(Box<Inner>);
@@ -247,7 +249,7 @@ impl ApiError {
 
     pub fn into_response(self, head: &Parts, request_id: &str) -> Response<Body> {
         let mut response = if Query::parse(head.uri.query()).has("mirrorBackToSource") {
-            call::typed(
+            response::typed(
                 "application/json",
                 json!({"code": self.0.code, "message": self.0.message, "request_id": request_id})
                     .to_string(),
@@ -260,7 +262,7 @@ impl ApiError {
                 .fold(self.describe(&mut error), |error, (name, value)| {
                     error.add(name, value)
                 });
-            call::xml(
+            response::xml(
                 error
                     .add("Resource", head.uri.path())
                     .add("RequestId", request_id),

@@ -14,47 +14,28 @@ mod objects;
 mod operation;
 mod payload;
 mod quick;
+mod response;
+mod service;
 mod website;
 
-use std::net::IpAddr;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{Method, Response, StatusCode, Version};
 
 use self::call::Call;
-use self::error::ApiError;
+use self::error::{ApiError, Reply};
 use self::operation::Operation;
 pub use self::quick::{PlainGet, quick_hit};
-use crate::bucket::{Node, Snapshot};
+pub use self::service::{Peer, Service, Tally};
+use crate::bucket::Snapshot;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
 use crate::protocol::{Body, digest};
-use crate::replication::Replicator;
 use crate::rules;
 use crate::signature::{Claim, Dialect};
 use crate::telemetry::{Meter, Outcome};
-
-/// What both ports serve from.
-#[derive(Clone)]
-pub struct Service {
-    pub node: Arc<Node>,
-    pub replicator: Arc<Replicator>,
-}
-
-/// The other end of a connection.
-#[derive(Clone, Copy)]
-pub struct Peer {
-    pub address: IpAddr,
-    pub tls: bool,
-}
-
-/// Where a request is counted.
-pub struct Tally {
-    pub meter: &'static Meter,
-    pub outcome: Outcome,
-}
 
 /// What has been found out about a request by the time it is answered, well or badly.
 struct Record {
@@ -62,8 +43,6 @@ struct Record {
     /// `None` for an application's own traffic, which gets none of our headers but `Cache-Status`.
     dialect: Option<Dialect>,
 }
-
-type Reply = Result<Response<Body>, ApiError>;
 
 pub async fn handle(
     service: &Service,
@@ -247,7 +226,7 @@ async fn route(
     }
     if head.method == Method::HEAD && call.key.bytes().is_empty() && query.has("apiversion") {
         record.dialect = Some(Dialect::Obs);
-        return Ok(call::respond(
+        return Ok(response::respond(
             StatusCode::OK,
             [(HeaderName::from_static("x-obs-api"), "3.0".into())],
         ));

@@ -2,9 +2,9 @@
 
 use http::{StatusCode, header};
 
-use super::call::respond;
 use super::list::{self, Naming};
 use super::payload::{self, Raw};
+use super::response::respond;
 use super::{ApiError, Call, Reply, copy, metadata};
 use crate::bucket::multipart::Upload;
 use crate::document::xml::Element;

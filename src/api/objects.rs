@@ -4,9 +4,9 @@ use futures_util::{StreamExt, stream};
 use http::header::{self, HeaderName, HeaderValue};
 use http::{HeaderMap, StatusCode};
 
-use super::call::respond;
 use super::operation::is_incidental;
 use super::payload::Raw;
+use super::response::respond;
 use super::{ApiError, Call, Reply, metadata};
 use crate::bucket::objects::Write;
 use crate::document::xml::Element;

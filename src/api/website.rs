@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::call::respond;
+use super::response::respond;
 use super::{Call, Reply};
 use crate::bucket::Style;
 use crate::protocol::key::{self, Key};

@@ -4,30 +4,24 @@
 use std::io;
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use http::HeaderMap;
+use serde_json::Value;
 
 use super::error::to_the_end;
 use super::queue::Target;
-use super::{Blueprint, Bucket, Node, WriteError, shared};
+use super::stored::{DocumentNote, NoteState, SharedDocument};
+use super::{Blueprint, Bucket, Node, WriteError};
 use crate::config::{Config, DocumentKind};
 use crate::document::{Problem, Report};
 use crate::protocol::digest;
 use crate::store::{Edit, NoteEdit, Store};
 
-pub fn prefix(bucket: &str) -> Vec<u8> {
-    format!("d{bucket}\0").into()
-}
-
-pub fn note_name(bucket: &str, kind: DocumentKind) -> Vec<u8> {
-    [prefix(bucket), kind.name().into()].concat()
-}
-
-/// Blocks. Null if there is none.
-pub fn read_note(store: &Store, bucket: &str, kind: DocumentKind) -> io::Result<Value> {
-    Ok(store
-        .read_note(&note_name(bucket, kind))?
-        .and_then(|bytes| serde_json::from_slice(&bytes).ok())
-        .unwrap_or_default())
+/// Who puts a document.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Author {
+    Trusted,
+    /// An access key that is for some buckets only.
+    LimitedKey,
 }
 
 impl Blueprint {
@@ -41,7 +35,7 @@ impl Blueprint {
         config: &Config,
         kind: DocumentKind,
         text: Option<&[u8]>,
-        limited: bool,
+        author: Author,
     ) -> Result<Vec<Problem>, Vec<Problem>> {
         let mut documents = self.documents.clone();
         let report = Report::default();
@@ -49,7 +43,10 @@ impl Blueprint {
             Some(text) => documents.read(
                 kind,
                 text,
-                &config.setting(&self.config, limited.then_some(&self.name)),
+                &config.setting(
+                    &self.config,
+                    (author == Author::LimitedKey).then_some(&self.name),
+                ),
                 &report,
             ),
             None => documents.remove(kind),
@@ -69,25 +66,27 @@ impl Blueprint {
         edits: &mut Vec<NoteEdit>,
     ) -> io::Result<()> {
         for kind in DocumentKind::ALL {
-            let mut note = read_note(store, &self.name, kind)?;
+            let note = DocumentNote::read(store, &self.name, kind)?;
+            let Some(mut note) = note.filter(|note| note.state == NoteState::InForce) else {
+                continue;
+            };
             let title = format!("bucket {}: {}", self.name, kind.name());
-            if note.is_null() || note["superseded"] == true {
-                continue;
-            }
-            if note["file"] != self.file_fingerprint(kind) {
+            if note.file != self.file_fingerprint(kind) {
                 tracing::info!("{title} has changed in the config file, which is in force again");
-                note["superseded"] = true.into();
-                edits.push(NoteEdit::Set(
-                    note_name(&self.name, kind),
-                    note.to_string().into(),
-                ));
+                note.state = NoteState::Superseded;
+                edits.push(note.write(&self.name, kind));
                 continue;
             }
-            match self.set(config, kind, note["text"].as_str().map(str::as_bytes), false) {
-                Ok(_) => tracing::info!("{title} from the API is in force"),
-                Err(problems) => problems.iter().filter(|problem| problem.fatal).for_each(|problem| {
-                    tracing::error!("{title} from the API is kept, but not in force, as it does not fit this configuration: {problem}");
-                }),
+            let text = note.text.as_deref().map(str::as_bytes);
+            let Err(problems) = self.set(config, kind, text, Author::Trusted) else {
+                tracing::info!("{title} from the API is in force");
+                continue;
+            };
+            for problem in problems.iter().filter(|problem| problem.fatal) {
+                tracing::error!(
+                    "{title} from the API is kept, but not in force, as it does not fit this \
+                     configuration: {problem}"
+                );
             }
         }
         Ok(())
@@ -95,26 +94,28 @@ impl Blueprint {
 }
 
 impl Node {
-    /// Replaces a document, or with `None` deletes it. `limited` says that the caller's key is for
-    /// some buckets only. Returns whether it differs from the one that was in force.
+    /// Replaces a document, or with `None` deletes it. Returns whether it differs from the one that was in force.
     pub async fn put_document(
         self: &Arc<Self>,
         bucket: &str,
         kind: DocumentKind,
         text: Option<Vec<u8>>,
-        limited: bool,
+        author: Author,
     ) -> Result<bool, WriteError> {
         let node = self.clone();
         let name = bucket.to_owned();
         to_the_end(async move {
             let _one_at_a_time = node.changing.lock().await;
-            let (old, new) = node.draft(&name, kind, text.as_deref(), limited)?;
+            let (old, new) = node.draft(&name, kind, text.as_deref(), author)?;
             let as_json = |text: Option<&str>| {
                 text.map(|text| serde_json::from_str(text).unwrap_or_else(|_| Value::from(text)))
             };
             let differs = as_json(old.documents.text(kind)) != as_json(new.documents.text(kind));
             let etag = match &old.backing {
-                Some(backing) => shared::publish(backing, kind, new.documents.text(kind)).await?,
+                Some(backing) => {
+                    let shared = SharedDocument::new(new.documents.text(kind));
+                    shared.put(&backing.bucket, kind, HeaderMap::new()).await?
+                }
                 None if node.cache.store.is_durable() => String::new(),
                 None => return Err(io::Error::from(io::ErrorKind::StorageFull).into()),
             };
@@ -129,13 +130,13 @@ impl Node {
         name: &str,
         kind: DocumentKind,
         text: Option<&[u8]>,
-        limited: bool,
+        author: Author,
     ) -> Result<(Arc<Bucket>, Blueprint), WriteError> {
         let snapshot = self.snapshot.load();
         let old = snapshot.buckets.get(name).ok_or(WriteError::NoSuchBucket)?;
         let mut new = old.blueprint();
         for warning in new
-            .set(&snapshot.config, kind, text, limited)
+            .set(&snapshot.config, kind, text, author)
             .map_err(WriteError::Invalid)?
             .iter()
             .take(20)
@@ -153,11 +154,13 @@ impl Node {
         etag: String,
     ) -> Result<(), WriteError> {
         let text = new.documents.text(kind);
-        let note = json!({"text": text, "file": new.file_fingerprint(kind), "etag": etag});
-        let mut notes = vec![NoteEdit::Set(
-            note_name(&new.name, kind),
-            note.to_string().into(),
-        )];
+        let note = DocumentNote {
+            text: text.map(str::to_owned),
+            file: new.file_fingerprint(kind),
+            etag,
+            state: NoteState::InForce,
+        };
+        let mut notes = vec![note.write(&new.name, kind)];
         if kind == DocumentKind::Replication && text.is_none() {
             notes.push(NoteEdit::RemovePrefix(Target::Replica.prefix(&new.name)));
             notes.push(NoteEdit::Remove(Target::history_note(&new.name)));

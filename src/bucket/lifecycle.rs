@@ -3,14 +3,16 @@
 use std::io;
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 
 use super::error::to_the_end;
 use super::queue::Target;
-use super::{Blueprint, Bucket, Node, WriteError, documents, multipart};
+use super::stored::DocumentNote;
+use super::{Blueprint, Bucket, Node, WriteError, multipart};
 use crate::clock;
 use crate::config::{BucketConfig, Config};
 use crate::origin::Endpoints;
+use crate::protocol::Millis;
 use crate::store::{Edit, NoteEdit, Scope, Store};
 
 const PREFIX: &[u8] = b"b";
@@ -19,17 +21,20 @@ fn note_name(bucket: &str) -> Vec<u8> {
     [PREFIX, bucket.as_bytes()].concat()
 }
 
-fn blueprint(name: &str, note: &Value) -> Blueprint {
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct BucketNote {
+    public_read: bool,
+    created: Millis,
+}
+
+fn blueprint(name: &str, note: &BucketNote) -> Blueprint {
     let config = BucketConfig {
-        public_read: note["publicRead"] == true,
+        public_read: note.public_read,
         states_public_read: true,
         ..BucketConfig::default()
     };
-    Blueprint::new(
-        name,
-        &config,
-        Some(note["created"].as_u64().unwrap_or_default()),
-    )
+    Blueprint::new(name, &config, Some(note.created))
 }
 
 /// Blocks. The config file's buckets and the API's, each with the documents in force.
@@ -54,9 +59,9 @@ pub fn assemble(
         true
     })?;
     let mut edits = Vec::new();
-    blueprints
-        .iter_mut()
-        .try_for_each(|blueprint| blueprint.restore(config, store, &mut edits))?;
+    for blueprint in &mut blueprints {
+        blueprint.restore(config, store, &mut edits)?;
+    }
     store.note(edits);
     Ok(blueprints
         .into_iter()
@@ -81,11 +86,14 @@ impl Node {
             if !node.cache.store.is_durable() {
                 return Err(io::Error::from(io::ErrorKind::StorageFull).into());
             }
-            let note = json!({"publicRead": public_read, "created": clock::now()});
+            let note = BucketNote {
+                public_read,
+                created: clock::now(),
+            };
             // A bucket of this name may have been in the config file once.
             let notes = vec![
-                NoteEdit::RemovePrefix(documents::prefix(&name)),
-                NoteEdit::Set(note_name(&name), note.to_string().into()),
+                NoteEdit::RemovePrefix(DocumentNote::prefix(&name)),
+                NoteEdit::set_json(note_name(&name), &note),
             ];
             node.cache
                 .store
@@ -134,7 +142,7 @@ impl Node {
                 multipart::scopes(&name).into(),
             ]
             .concat();
-            let prefixes = [documents::prefix(&name), Target::Replica.prefix(&name)];
+            let prefixes = [DocumentNote::prefix(&name), Target::Replica.prefix(&name)];
             let notes = prefixes
                 .into_iter()
                 .map(NoteEdit::RemovePrefix)

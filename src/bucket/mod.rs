@@ -1,5 +1,6 @@
 //! The buckets as they are configured right now, and reading and writing their objects.
 
+mod chores;
 mod documents;
 mod error;
 mod explain;
@@ -10,29 +11,29 @@ pub mod multipart;
 mod node;
 pub mod objects;
 pub mod queue;
+mod read;
+mod reload;
 mod shared;
 mod snapshot;
+mod stored;
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+pub use documents::Author;
 pub use error::WriteError;
 pub use explain::explain;
-use http::{HeaderMap, Method};
 pub use node::Node;
-pub use shared::is_reserved;
 pub use snapshot::{Address, Snapshot, Style, without_port};
+pub use stored::is_reserved;
 
-use self::queue::CopyQueue;
-use crate::cache::{CacheRequest, StoreObserver};
+use self::queue::{CopyQueue, Target};
+use crate::cache::StoreObserver;
 use crate::config::{BucketConfig, Config, Documents};
 use crate::origin::Endpoints;
 use crate::protocol::Millis;
-use crate::protocol::key::Key;
-use crate::rules::{Caller, Rule};
+use crate::rules::Rule;
 use crate::s3::RemoteBucket;
-use crate::source::{self, Backing, ClientRequest, Source};
-use crate::store::ReadMode;
+use crate::source::{self, Backing, Source};
 use crate::telemetry::Meter;
 
 pub struct Bucket {
@@ -159,52 +160,19 @@ impl Bucket {
             .or(self.unruled.as_ref())
     }
 
+    /// The store that the queue for `target` leads to.
+    pub fn store_of(&self, target: Target) -> Option<&Arc<RemoteBucket>> {
+        match target {
+            Target::Replica => self.destination.as_ref(),
+            Target::Backing => self.backing.as_ref().map(|backing| &backing.bucket),
+        }
+    }
+
     fn blueprint(&self) -> Blueprint {
         Blueprint {
             documents: self.documents.clone(),
             from_api: self.from_api,
             ..Blueprint::new(&self.name, &self.config, self.created)
-        }
-    }
-
-    /// A GET that the node makes for itself.
-    pub fn request<'a>(
-        &'a self,
-        node: &'a Node,
-        key: &'a Key,
-        headers: &'a HeaderMap,
-    ) -> CacheRequest<'a> {
-        self.request_by(self.route(key.bytes()), node, key, headers)
-    }
-
-    /// For one who has the key's route already.
-    pub fn request_by<'a>(
-        &'a self,
-        route: Option<&'a Route>,
-        node: &'a Node,
-        key: &'a Key,
-        headers: &'a HeaderMap,
-    ) -> CacheRequest<'a> {
-        let caller = Caller {
-            headers,
-            host: "",
-            address: Ipv4Addr::LOCALHOST.into(),
-            tls: false,
-            node: &node.name,
-        };
-        CacheRequest {
-            client: ClientRequest {
-                bucket: &self.name,
-                key,
-                query: None,
-                method: &Method::GET,
-                caller,
-            },
-            source: route.map(|route| &route.source),
-            observer: self.observer.as_ref(),
-            read_mode: ReadMode::Copy,
-            max_ranges: 1,
-            max_variants: usize::MAX,
         }
     }
 }

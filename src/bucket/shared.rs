@@ -5,64 +5,17 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, Method, header};
-use serde_json::{Value, json};
 
+use super::documents::Author;
 use super::list::{self, Selection};
 use super::queue::{Change, Target};
-use super::{Bucket, Node, WriteError, documents};
-use crate::clock;
+use super::stored::{DocumentNote, FOLDER, NoteState, SharedDocument};
+use super::{Bucket, Node, WriteError};
 use crate::config::DocumentKind;
-use crate::protocol::{Body, fields};
-use crate::s3::RemoteError;
+use crate::protocol::fields;
 use crate::source::Backing;
 use crate::store::{Edit, NoteEdit};
 use crate::telemetry::Throttle;
-
-const FOLDER: &str = ".backsource/";
-
-/// Whether a key of a bucket with a backing one is ours, and closed to clients. A store may drop
-/// leading slashes.
-pub fn is_reserved(key: &[u8]) -> bool {
-    key.iter()
-        .skip_while(|&&byte| byte == b'/')
-        .take(FOLDER.len())
-        .eq(FOLDER.as_bytes())
-}
-
-fn object(kind: DocumentKind) -> Vec<u8> {
-    format!("{FOLDER}{}", kind.name()).into()
-}
-
-/// Returns the object's ETag. The time makes it a new one even if the text is the same.
-pub async fn publish(
-    backing: &Backing,
-    kind: DocumentKind,
-    text: Option<&str>,
-) -> Result<String, RemoteError> {
-    write(
-        backing,
-        kind,
-        &json!({"format": 1, "time": clock::now(), "text": text}),
-        HeaderMap::new(),
-    )
-    .await
-}
-
-async fn write(
-    backing: &Backing,
-    kind: DocumentKind,
-    stored: &Value,
-    conditions: HeaderMap,
-) -> Result<String, RemoteError> {
-    let body = stored.to_string();
-    backing
-        .bucket
-        .call(Method::PUT, &object(kind))
-        .headers(conditions)
-        .body(Body::full(body.clone()), body.len() as u64)
-        .etag()
-        .await
-}
 
 impl Node {
     /// Takes over the documents that other nodes have put.
@@ -85,7 +38,7 @@ impl Node {
                 if let Some(listed) = page
                     .objects
                     .iter()
-                    .find(|listed| listed.key == object(kind))
+                    .find(|listed| listed.key == SharedDocument::key(kind))
                 {
                     self.sync_document(&bucket.name, backing, kind, &listed.etag)
                         .await?;
@@ -124,53 +77,50 @@ impl Node {
     ) -> Result<(), WriteError> {
         let read_note = async || {
             let name = name.to_owned();
-            self.off_worker(move |node| documents::read_note(&node.cache.store, &name, kind))
+            self.off_worker(move |node| DocumentNote::read(&node.cache.store, &name, kind))
                 .await
         };
-        let note = read_note().await?;
-        if note["etag"] == etag && (note["superseded"] != true || note["announced"] == true) {
+        let is_up_to_date =
+            |note: DocumentNote| note.etag == etag && note.state != NoteState::Superseded;
+        if read_note().await?.is_some_and(is_up_to_date) {
             return Ok(());
         }
         // Read under the lock, so that it cannot be older than one that this node is putting.
         let _one_at_a_time = self.changing.lock().await;
-        let note = read_note().await?;
+        let superseded = read_note()
+            .await?
+            .filter(|note| note.state != NoteState::InForce);
         let mut etag = etag.to_owned();
         let bytes = backing
             .bucket
-            .call(Method::GET, &object(kind))
+            .call(Method::GET, &SharedDocument::key(kind))
             .bytes()
             .await?;
-        let mut stored: Value = serde_json::from_slice::<serde_json::Map<_, _>>(&bytes)
-            .map_err(std::io::Error::from)?
-            .into();
-        let file = self
-            .snapshot
-            .load()
-            .buckets
-            .get(name)
+        let mut shared: SharedDocument =
+            serde_json::from_slice(&bytes).map_err(std::io::Error::from)?;
+        let bucket = self.snapshot.load().buckets.get(name).cloned();
+        let file = bucket
             .ok_or(WriteError::NoSuchBucket)?
             .blueprint()
             .file_fingerprint(kind);
-        if note["superseded"] == true && note["etag"] == etag {
+        if superseded.as_ref().is_some_and(|note| note.etag == etag) {
             // Said in the bucket, so that a node which starts later with the same file knows that
             // to be the later edit.
-            stored["supersededBy"] = file.clone().into();
-            etag = write(
-                backing,
-                kind,
-                &stored,
-                HeaderMap::from_iter([(header::IF_MATCH, fields::value(etag))]),
-            )
-            .await?;
+            shared.superseded_by = Some(file.clone());
+            let unchanged = HeaderMap::from_iter([(header::IF_MATCH, fields::value(etag))]);
+            etag = shared.put(&backing.bucket, kind, unchanged).await?;
         }
-        if stored["supersededBy"] == file
-            || (stored["supersededBy"].is_string() && note["superseded"] == true)
+        if shared
+            .superseded_by
+            .is_some_and(|later| later == file || superseded.is_some())
         {
-            let note = json!({"superseded": true, "announced": true, "etag": etag});
-            let notes = vec![NoteEdit::Set(
-                documents::note_name(name, kind),
-                note.to_string().into(),
-            )];
+            let note = DocumentNote {
+                text: None,
+                file,
+                etag,
+                state: NoteState::Announced,
+            };
+            let notes = vec![note.write(name, kind)];
             return Ok(self
                 .cache
                 .store
@@ -180,12 +130,8 @@ impl Node {
                 })
                 .await?);
         }
-        let (_, new) = self.draft(
-            name,
-            kind,
-            stored["text"].as_str().map(str::as_bytes),
-            false,
-        )?;
+        let text = shared.text.as_deref().map(str::as_bytes);
+        let (_, new) = self.draft(name, kind, text, Author::Trusted)?;
         self.enact(new, kind, etag).await
     }
 

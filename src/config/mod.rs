@@ -5,6 +5,7 @@ mod buckets;
 mod certificate;
 mod documents;
 mod files;
+mod overrides;
 mod parse;
 #[cfg(test)]
 mod reference;
@@ -20,8 +21,9 @@ pub use access::{Access, AccessKey, Agency};
 pub use certificate::Certificate;
 pub use documents::{DocumentKind, Documents, Setting};
 pub use files::Secret;
+pub use overrides::Overrides;
 pub use parse::parse_address;
-pub use source::{Document, Overrides, Source};
+pub use source::{Document, Source};
 
 use crate::telemetry::Destination;
 

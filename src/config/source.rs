@@ -1,11 +1,10 @@
 //! Where a configuration comes from: a file or the command line, and the flags that override it.
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::{Config, files, parse, shape};
+use super::{Config, Overrides, files, parse, shape};
 use crate::document::{self, Node, Problem, Report};
 
 /// Kept, so that a reload can read it again.
@@ -21,15 +20,6 @@ pub enum Document {
         masters: Vec<String>,
         slaves: Vec<String>,
     },
-}
-
-#[derive(Default)]
-pub struct Overrides {
-    pub listen: Option<SocketAddr>,
-    pub admin_listen: Option<SocketAddr>,
-    pub data_dir: Option<PathBuf>,
-    pub memory_size: Option<u64>,
-    pub disk_size: Option<u64>,
 }
 
 impl Source {

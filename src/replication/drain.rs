@@ -8,11 +8,11 @@ use metrics::Counter;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
+use super::failure::Failure;
 use super::history;
-use super::transfer::{self, Failure};
+use super::transfer;
 use crate::bucket::queue::{Change, Note, Queued, Target};
 use crate::bucket::{Bucket, Node};
-use crate::s3::RemoteBucket;
 use crate::store::NoteEdit;
 use crate::telemetry::{Throttle, counter};
 
@@ -47,13 +47,6 @@ struct State {
     /// Failures in a row that were the store's, whatever the key.
     outages: usize,
     error: Option<String>,
-}
-
-pub fn remote(bucket: &Bucket, target: Target) -> Option<&Arc<RemoteBucket>> {
-    match target {
-        Target::Replica => bucket.destination.as_ref(),
-        Target::Backing => bucket.backing.as_ref().map(|backing| &backing.bucket),
-    }
 }
 
 impl Queue {
@@ -103,7 +96,7 @@ impl Queue {
             .load()
             .buckets
             .get(&self.bucket)
-            .filter(|bucket| remote(bucket, self.target).is_some())
+            .filter(|bucket| bucket.store_of(self.target).is_some())
             .cloned()
     }
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 
 use crate::bucket::list::Selection;
 use crate::bucket::queue::{Change, Target};
@@ -12,7 +12,10 @@ use crate::config::DocumentKind;
 use crate::protocol::{Millis, digest};
 use crate::store::{Edit, NoteEdit};
 
+#[derive(Serialize, Deserialize)]
 pub struct Progress {
+    /// The fingerprint of the replication document that this is about.
+    document: String,
     pub since: Millis,
     /// What was held at the time has been queued.
     pub scanned: bool,
@@ -27,29 +30,15 @@ fn fingerprint(bucket: &Bucket) -> String {
 impl Progress {
     /// Blocks. `None` if the document in force is new.
     pub fn read(node: &Node, bucket: &Bucket) -> io::Result<Option<Self>> {
-        let note = node
+        let note: Option<Self> = node
             .cache
             .store
-            .read_note(&Target::history_note(&bucket.name))?;
-        let note: Value = note
-            .and_then(|bytes| serde_json::from_slice(&bytes).ok())
-            .unwrap_or_default();
-        let since = note["since"]
-            .as_u64()
-            .filter(|_| note["document"] == fingerprint(bucket));
-        Ok(since.map(|since| Self {
-            since,
-            scanned: note["scanned"] == true,
-        }))
+            .read_json_note(&Target::history_note(&bucket.name))?;
+        Ok(note.filter(|note| note.document == fingerprint(bucket)))
     }
 
     async fn write(&self, node: &Node, bucket: &Bucket) -> io::Result<()> {
-        let note =
-            json!({"document": fingerprint(bucket), "since": self.since, "scanned": self.scanned});
-        let notes = vec![NoteEdit::Set(
-            Target::history_note(&bucket.name),
-            note.to_string().into(),
-        )];
+        let notes = vec![NoteEdit::set_json(Target::history_note(&bucket.name), self)];
         node.cache
             .store
             .apply(Edit {
@@ -67,6 +56,7 @@ pub async fn catch_up(node: &Arc<Node>, bucket: &Arc<Bucket>) -> Result<(), Writ
         .off_worker(move |node| Progress::read(node, &owned))
         .await?;
     let progress = known.unwrap_or(Progress {
+        document: fingerprint(bucket),
         since: bucket.built,
         scanned: false,
     });

@@ -1,8 +1,9 @@
 //! Drains the durable queues: to a replication destination, and to a backing bucket.
 
 mod drain;
+mod failure;
 mod history;
-mod source;
+mod object;
 mod transfer;
 
 use std::collections::HashMap;
@@ -63,7 +64,7 @@ impl Replicator {
         {
             for target in [Target::Replica, Target::Backing]
                 .into_iter()
-                .filter(|&target| drain::remote(bucket, target).is_some())
+                .filter(|&target| bucket.store_of(target).is_some())
             {
                 queues
                     .entry((bucket.name.clone(), target))

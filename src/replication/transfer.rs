@@ -6,12 +6,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, StatusCode};
 
-use super::drain;
-use super::source::Source;
+use super::failure::Failure;
+use super::object::QueuedObject;
 use crate::bucket::queue::{Change, Queued, Target};
 use crate::bucket::{Bucket, Node};
-use crate::cache;
-use crate::origin::is_outage;
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{conditional, fields};
 use crate::s3::{RemoteBucket, RemoteError};
@@ -23,46 +21,13 @@ const PARTS_AT_ONCE: usize = 4;
 /// The most that S3 takes in one PUT. Only there is a condition sure to be heeded.
 const LARGEST_PUT: u64 = 5 << 30;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error(transparent)]
-    Remote(#[from] RemoteError),
-    #[error("the object cannot be read: {0}")]
-    Read(cache::Error),
-    #[error("the object cannot be read: {0}")]
-    Io(#[from] std::io::Error),
-    #[error("the object changed meanwhile")]
-    Changed,
-    #[error("the cache has no room to pass the object through")]
-    NoRoom,
-    #[error("no URL can name this key")]
-    UnusableKey,
-}
-
-impl Failure {
-    /// Whether other keys would fail as well.
-    pub fn is_outage(&self) -> bool {
-        match self {
-            Self::Remote(RemoteError::Fault(fault)) => fault.is_origins(),
-            Self::Remote(RemoteError::Refused(status, code)) => {
-                is_outage(*status)
-                    || matches!(
-                        code.as_str(),
-                        "NoSuchBucket" | "InvalidAccessKeyId" | "SignatureDoesNotMatch"
-                    )
-            }
-            _ => false,
-        }
-    }
-}
-
 pub async fn transfer(
     node: &Arc<Node>,
     bucket: &Bucket,
     target: Target,
     queued: &Queued,
 ) -> Result<(), Failure> {
-    let Some(remote) = drain::remote(bucket, target) else {
+    let Some(remote) = bucket.store_of(target) else {
         return Ok(());
     };
     if !RemoteBucket::can_hold(&queued.key) {
@@ -101,13 +66,13 @@ async fn replicate(
             Ok(())
         };
     }
-    let Some(source) = Source::open(node, bucket, queued)
+    let Some(object) = QueuedObject::open(node, bucket, queued)
         .await?
-        .filter(|source| !source.is_replica())
+        .filter(|object| !object.is_replica())
     else {
         return Ok(());
     };
-    headers.extend(source.headers());
+    headers.extend(object.headers());
     headers.extend(
         rule.storage_class
             .clone()
@@ -116,7 +81,7 @@ async fn replicate(
     match upload(
         remote,
         &queued.key,
-        &source,
+        &object,
         headers,
         HeaderMap::new(),
         PART,
@@ -149,14 +114,14 @@ async fn back_up(
         return Ok(());
     }
     // What came from the bucket, or from another node's replication, is not copied back.
-    let Some(source) = Source::open(node, bucket, queued)
+    let Some(object) = QueuedObject::open(node, bucket, queued)
         .await?
-        .filter(|source| matches!(source.entry.meta.provenance, Provenance::Rule(_)))
+        .filter(|object| matches!(object.entry.meta.provenance, Provenance::Rule(_)))
     else {
         return Ok(());
     };
-    let entry = &source.entry;
-    let headers = source.headers();
+    let entry = &object.entry;
+    let headers = object.headers();
     let same = there.is_some_and(|there| {
         conditional::same_version(&there, &entry.meta.headers)
             && fields::content_length(&there) == Some(entry.len())
@@ -175,7 +140,7 @@ async fn back_up(
             upload(
                 remote,
                 key,
-                &source,
+                &object,
                 headers,
                 HeaderMap::from_iter([condition]),
                 LARGEST_PUT,
@@ -198,19 +163,19 @@ async fn back_up(
 async fn upload(
     remote: &RemoteBucket,
     key: &[u8],
-    source: &Source<'_>,
+    object: &QueuedObject<'_>,
     headers: HeaderMap,
     conditions: HeaderMap,
     in_one: u64,
 ) -> Result<(), Failure> {
-    let length = source.entry.len();
+    let length = object.entry.len();
     if length <= in_one {
         let call = remote
             .call(Method::PUT, key)
             .headers(headers)
             .headers(conditions);
         return Ok(call
-            .body(source.body(0..length).await?, length)
+            .body(object.body(0..length).await?, length)
             .send()
             .await
             .map(drop)?);
@@ -224,7 +189,7 @@ async fn upload(
                 key,
                 &id,
                 number,
-                source.body(range.clone()).await?,
+                object.body(range.clone()).await?,
                 range.end - range.start,
             )
             .await?;

@@ -2,6 +2,7 @@
 //! clock.
 
 pub mod address;
+mod context;
 mod headers;
 mod origin_url;
 mod parse;
@@ -15,10 +16,11 @@ mod standard;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use context::Context;
 pub use headers::{Caller, HeaderPolicy, has_looped};
 use http::StatusCode;
 pub use origin_url::OriginUrl;
-pub use parse::{Context, parse};
+pub use parse::parse;
 use patricia_tree::PatriciaMap;
 pub use rewrite::{Rewrite, without_signature};
 pub use source::{PrivateSource, origin_url};

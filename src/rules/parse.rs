@@ -1,48 +1,16 @@
 //! From a checked document to rules: the limits that involve more than one field.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use globset::{GlobBuilder, GlobMatcher};
 
 use super::{
-    ConnectionSettings, OriginUrl, RetryCondition, Rewrite, Rule, RuleSet, parse_headers, source,
+    ConnectionSettings, Context, RetryCondition, Rewrite, Rule, RuleSet, parse_headers, source,
 };
 use crate::document::Node;
 use crate::freshness::{Mode, Policy};
 use crate::protocol::digest;
-
-/// An endpoint, and whether it uses path style.
-type Store = (OriginUrl, bool);
-
-/// What the rest of the configuration means for rules.
-pub struct Context<'a> {
-    pub max_rules: usize,
-    pub nested_prefixes: bool,
-    pub vpc_endpoints: &'a BTreeMap<String, String>,
-    /// The document came through the API, which is not trusted with the machine's files or with
-    /// credentials' routes.
-    pub from_api: bool,
-    /// An agency's store, or why it cannot be used.
-    pub locate_agency: &'a dyn Fn(&str) -> Result<Store, String>,
-    /// Reads the certificates that a `caFile` names, and reports what is wrong with it.
-    pub read_certificates: &'a dyn Fn(&Node) -> Vec<Vec<u8>>,
-}
-
-impl Context<'static> {
-    /// With no agency, file or endpoint to name.
-    pub fn bare() -> Self {
-        static NONE: BTreeMap<String, String> = BTreeMap::new();
-        Self {
-            max_rules: usize::MAX,
-            nested_prefixes: false,
-            vpc_endpoints: &NONE,
-            from_api: false,
-            locate_agency: &|name| Err(format!("there is no agency {name:?}")),
-            read_certificates: &|_| Vec::new(),
-        }
-    }
-}
 
 /// A rule with every default and no origin.
 pub fn blank() -> Rule {

@@ -13,6 +13,7 @@ use tokio::sync::watch;
 
 use super::connection;
 use super::exchange::Client;
+use super::port::Port;
 use super::watch::Watchdog;
 use super::workers::Workers;
 use crate::api::{Peer, Service};
@@ -20,23 +21,6 @@ use crate::telemetry::{METRICS, Throttle};
 
 /// On top of the clients' limit, so that probes and scrapes get through when it is reached.
 const ADMIN_CONNECTIONS: usize = 64;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Port {
-    Plain,
-    Tls,
-    Admin,
-}
-
-impl Port {
-    pub fn setting(self) -> &'static str {
-        match self {
-            Self::Plain => "--listen",
-            Self::Tls => "tls.listen",
-            Self::Admin => "--admin-listen",
-        }
-    }
-}
 
 pub fn raise_descriptor_limit() {
     let maximum = getrlimit(Resource::Nofile)

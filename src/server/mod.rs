@@ -5,6 +5,7 @@ mod classify;
 mod connection;
 mod exchange;
 mod fast_path;
+mod port;
 mod socket;
 mod tls;
 mod upload;
@@ -20,7 +21,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch as flag;
 
 use self::accept::Acceptor;
-pub use self::accept::Port;
+pub use self::port::Port;
 use self::watch::Watchdog;
 use self::workers::Workers;
 use crate::api::Service;

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 
-use super::accept::Port;
+use super::port::Port;
 use crate::bucket::Node;
 use crate::telemetry::METRICS;
 

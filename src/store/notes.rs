@@ -6,6 +6,9 @@ use std::io;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 use super::disk::Job;
 use super::{Entry, PurgeMode, Scope, Store, off_worker};
 
@@ -24,6 +27,12 @@ pub enum NoteEdit {
     /// Only if it still has this value.
     RemoveIf(Vec<u8>, Vec<u8>),
     RemovePrefix(Vec<u8>),
+}
+
+impl NoteEdit {
+    pub fn set_json(name: Vec<u8>, value: &impl Serialize) -> Self {
+        Self::Set(name, serde_json::to_vec(value).unwrap_or_default())
+    }
 }
 
 /// The notes of a node without a disk, which last as long as the process.
@@ -99,6 +108,12 @@ impl Store {
             .range::<[u8], _>((Bound::Included(from.max(prefix)), Bound::Unbounded))
             .all(|(key, value)| within(key, value));
         Ok(())
+    }
+
+    /// Blocks. One that does not have that shape counts as none.
+    pub fn read_json_note<T: DeserializeOwned>(&self, name: &[u8]) -> io::Result<Option<T>> {
+        let note = self.read_note(name)?;
+        Ok(note.and_then(|bytes| serde_json::from_slice(&bytes).ok()))
     }
 
     /// Blocks.

@@ -6,6 +6,7 @@ mod meter;
 mod outcome;
 mod process;
 mod registry;
+mod scrape;
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +15,8 @@ pub use access_log::{AccessLog, Destination, Line};
 use histogram::Histogram;
 pub use meter::Meter;
 pub use outcome::{Forward, Outcome, Tier};
-pub use registry::{METRICS, Scrape, counter};
+pub use registry::{METRICS, counter, scrape};
+pub use scrape::Scrape;
 
 /// Sends the process's log to standard error, at the level of `BACKSOURCE_LOG`.
 pub fn start_logging() {

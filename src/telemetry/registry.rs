@@ -1,12 +1,11 @@
 //! The metrics that exist, and their text for Prometheus.
 
-use std::fmt::Write;
 use std::sync::LazyLock;
 
 use metrics::{Counter, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::Histogram;
+use super::{Histogram, Scrape};
 
 const METADATA: Metadata = Metadata::new("backsource", Level::INFO, None);
 
@@ -121,81 +120,28 @@ pub fn counter(name: &str, help: &'static str, labels: &[(&'static str, &str)]) 
     RECORDER.register_counter(&Key::from_parts(name, labels), &METADATA)
 }
 
-/// The text of one scrape. Gauges are read as it is made, so that none outlives what it describes.
-pub struct Scrape {
-    text: String,
-    described: &'static str,
-}
-
-impl Scrape {
-    pub fn new() -> Self {
-        LazyLock::force(&METRICS);
-        let mut scrape = Self {
-            text: RECORDER.handle().render(),
-            described: "",
-        };
-        let version = [("version", env!("CARGO_PKG_VERSION"))];
-        scrape.gauge(
-            "backsource_build_info",
-            "The release that is running.",
-            &version,
-            1.0,
-        );
-        METRICS.first_byte_seconds.describe(
-            &mut scrape,
-            "backsource_first_byte_seconds",
-            "From a request to its response's headers.",
-        );
-        METRICS.response_seconds.describe(
-            &mut scrape,
-            "backsource_response_seconds",
-            "From a request to the last byte handed to the socket.",
-        );
-        super::Meter::describe(&mut scrape);
-        super::process::describe(&mut scrape);
-        scrape
-    }
-
-    /// The samples of one name must follow each other. A name that ends in `_total` makes a
-    /// counter.
-    pub fn gauge(&mut self, name: &'static str, help: &str, labels: &[(&str, &str)], value: f64) {
-        self.declare(
-            name,
-            help,
-            if name.ends_with("_total") {
-                "counter"
-            } else {
-                "gauge"
-            },
-        );
-        self.sample(name, labels, value);
-    }
-
-    pub(super) fn declare(&mut self, name: &'static str, help: &str, kind: &str) {
-        if std::mem::replace(&mut self.described, name) != name {
-            let _ = writeln!(self.text, "# HELP {name} {help}\n# TYPE {name} {kind}");
-        }
-    }
-
-    pub(super) fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: f64) {
-        let escape = |text: &str| {
-            text.replace('\\', "\\\\")
-                .replace('"', "\\\"")
-                .replace('\n', "\\n")
-        };
-        let labels: Vec<_> = labels
-            .iter()
-            .map(|(label, value)| format!("{label}=\"{}\"", escape(value)))
-            .collect();
-        let labels = if labels.is_empty() {
-            String::new()
-        } else {
-            format!("{{{}}}", labels.join(","))
-        };
-        let _ = writeln!(self.text, "{name}{labels} {value}");
-    }
-
-    pub fn finish(self) -> String {
-        self.text
-    }
+/// Everything but the gauges that the caller adds.
+pub fn scrape() -> Scrape {
+    LazyLock::force(&METRICS);
+    let mut scrape = Scrape::beginning_with(RECORDER.handle().render());
+    let version = [("version", env!("CARGO_PKG_VERSION"))];
+    scrape.gauge(
+        "backsource_build_info",
+        "The release that is running.",
+        &version,
+        1.0,
+    );
+    METRICS.first_byte_seconds.describe(
+        &mut scrape,
+        "backsource_first_byte_seconds",
+        "From a request to its response's headers.",
+    );
+    METRICS.response_seconds.describe(
+        &mut scrape,
+        "backsource_response_seconds",
+        "From a request to the last byte handed to the socket.",
+    );
+    super::Meter::describe(&mut scrape);
+    super::process::describe(&mut scrape);
+    scrape
 }

@@ -3,7 +3,7 @@
 use http::HeaderMap;
 
 use crate::cache::Error;
-use crate::cache::respond::Incoming;
+use crate::cache::transfer::Incoming;
 use crate::freshness::vary;
 use crate::store::Held;
 

@@ -13,11 +13,11 @@ use super::portion::BodyPart;
 use crate::cache::Cache;
 use crate::cache::context::FetchContext;
 use crate::cache::transfer::{
-    Cursor, Destination, Download, Joined, Patience, SharedBuffer, Step, Transfer, TransferError,
-    Version,
+    Cursor, Destination, Download, HeldBlocks, Joined, Patience, SharedBuffer, Step, Transfer,
+    TransferError, Version,
 };
 use crate::protocol::{Body, Extent};
-use crate::store::{BLOCK, Blob, EntryId, Kind, OpenBlob, ReadMode};
+use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode};
 use crate::telemetry::METRICS;
 
 /// Fetched beyond the range of a reader who continues where the held blocks end.
@@ -38,13 +38,6 @@ pub struct BodyReader {
 pub struct Refetch {
     pub context: Arc<FetchContext>,
     pub version: Arc<Version>,
-}
-
-#[derive(Clone)]
-pub struct HeldBlocks {
-    pub id: EntryId,
-    pub open: OpenBlob,
-    pub kind: Kind,
 }
 
 /// How a reader comes by bytes that were missing.

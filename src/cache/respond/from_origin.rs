@@ -4,24 +4,12 @@ use std::sync::Arc;
 
 use http::Response;
 
-use super::body::{BodyReader, HeldBlocks, Refetch};
+use super::body::{BodyReader, Refetch};
 use super::portion::{self, Portion};
 use crate::cache::context::FetchContext;
-use crate::cache::transfer::{Cursor, Patience, Version};
+use crate::cache::transfer::{Cursor, Incoming};
 use crate::cache::{Cache, CacheRequest};
 use crate::protocol::Body;
-use crate::store::Meta;
-
-/// An object whose head has come from the origin.
-pub struct Incoming {
-    pub meta: Meta,
-    pub length: Option<u64>,
-    /// If other parts of the same bytes can be fetched.
-    pub version: Option<Arc<Version>>,
-    pub patience: Patience,
-    /// If it is stored block by block.
-    pub blocks: Option<HeldBlocks>,
-}
 
 impl Cache {
     /// `None` if the transfer behind `cursor` does not bring all that the client needs, and no

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::Response;
 
-use super::body::{BodyReader, HeldBlocks, Refetch, Supply};
+use super::body::{BodyReader, Refetch, Supply};
 use super::portion::{self, Portion};
 use crate::cache::context::FetchContext;
-use crate::cache::transfer::{Patience, TransferError, Version};
+use crate::cache::transfer::{HeldBlocks, Patience, TransferError, Version};
 use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart};
 use crate::protocol::{Body, Millis};
 use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob};

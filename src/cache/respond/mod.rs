@@ -5,7 +5,5 @@ mod from_origin;
 mod from_store;
 mod portion;
 
-pub use body::HeldBlocks;
-pub use from_origin::Incoming;
 pub use from_store::serve_inline;
 pub use portion::{Portion, add_age, age};

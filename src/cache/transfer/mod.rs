@@ -6,6 +6,7 @@
 mod buffer;
 mod download;
 mod error;
+mod incoming;
 mod table;
 mod task;
 mod version;
@@ -13,6 +14,7 @@ mod version;
 pub use buffer::{Cursor, Patience, SharedBuffer, Step};
 pub use download::Download;
 pub use error::TransferError;
+pub use incoming::{HeldBlocks, Incoming};
 pub use table::{Joined, Progress, TransferTable};
 pub use task::{Destination, Transfer};
 pub use version::Version;

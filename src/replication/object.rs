@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::StreamExt;
 use http::{HeaderMap, StatusCode, header};
 
-use super::transfer::Failure;
+use super::failure::Failure;
 use crate::bucket::queue::{Change, Queued};
 use crate::bucket::{Bucket, Node};
 use crate::cache;
@@ -16,14 +16,14 @@ use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::range::Span;
 use crate::store::{Entry, EntryId, Provenance};
 
-pub struct Source<'a> {
+pub struct QueuedObject<'a> {
     node: &'a Arc<Node>,
     bucket: &'a Bucket,
     key: Key<'a>,
     pub entry: Arc<Entry>,
 }
 
-impl<'a> Source<'a> {
+impl<'a> QueuedObject<'a> {
     /// `None` if there is nothing: it was deleted, or is no longer something that we would keep.
     pub async fn open(
         node: &'a Arc<Node>,

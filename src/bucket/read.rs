@@ -1,0 +1,55 @@
+//! Asking the cache for one of a bucket's keys.
+
+use std::net::Ipv4Addr;
+
+use http::{HeaderMap, Method};
+
+use super::{Bucket, Node, Route};
+use crate::cache::CacheRequest;
+use crate::protocol::key::Key;
+use crate::rules::Caller;
+use crate::source::ClientRequest;
+use crate::store::ReadMode;
+
+impl Bucket {
+    /// A GET that the node makes for itself.
+    pub fn request<'a>(
+        &'a self,
+        node: &'a Node,
+        key: &'a Key,
+        headers: &'a HeaderMap,
+    ) -> CacheRequest<'a> {
+        self.request_by(self.route(key.bytes()), node, key, headers)
+    }
+
+    /// For one who has the key's route already.
+    pub fn request_by<'a>(
+        &'a self,
+        route: Option<&'a Route>,
+        node: &'a Node,
+        key: &'a Key,
+        headers: &'a HeaderMap,
+    ) -> CacheRequest<'a> {
+        let caller = Caller {
+            headers,
+            host: "",
+            address: Ipv4Addr::LOCALHOST.into(),
+            tls: false,
+            node: &node.name,
+        };
+        CacheRequest {
+            client: ClientRequest {
+                bucket: &self.name,
+                key,
+                query: None,
+                method: &Method::GET,
+                caller,
+            },
+            source: route.map(|route| &route.source),
+            observer: self.observer.as_ref(),
+            read_mode: ReadMode::Copy,
+            max_ranges: 1,
+            max_variants: usize::MAX,
+        }
+    }
+}

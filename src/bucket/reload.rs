@@ -1,0 +1,116 @@
+//! Making a node of a configuration, at the start and at each reload.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+
+use super::locks::Locks;
+use super::{Node, Snapshot, lifecycle};
+use crate::cache::Cache;
+use crate::config::{Config, Fixed, Source};
+use crate::origin::Endpoints;
+use crate::protocol::digest;
+use crate::store::{self, Store};
+use crate::telemetry::{AccessLog, METRICS};
+
+impl Node {
+    /// An error is one line for the operator.
+    pub fn open(source: Source, config: Config) -> Result<Arc<Self>, String> {
+        let fixed = config.fixed.clone();
+        let Fixed {
+            data_dir,
+            memory_size,
+            disk_size,
+            scrub_interval,
+            ..
+        } = fixed.clone();
+        let access_log = AccessLog::open(&config.access_log)?;
+        let store = Store::open(&store::Settings {
+            data_dir,
+            memory_size,
+            disk_size,
+            scrub_interval,
+        })?;
+        let origins = Endpoints::new();
+        let buckets = lifecycle::assemble(&config, &store, &origins).map_err(|error| {
+            format!(
+                "cannot read the index in {}: {error}",
+                fixed.data_dir.display()
+            )
+        })?;
+        Ok(Arc::new(Self {
+            cache: Cache::new(store),
+            snapshot: ArcSwap::new(Snapshot::new(Arc::new(config), buckets, access_log)),
+            origins,
+            fixed,
+            name: format!("backsource-{:016x}", digest::random()),
+            started: Instant::now(),
+            draining: AtomicBool::new(false),
+            connections: AtomicUsize::new(0),
+            source,
+            changing: Default::default(),
+            writing: Default::default(),
+            locks: Locks::default(),
+        }))
+    }
+
+    /// Reads the configuration again, and opens the access log anew. Returns the warnings, or the
+    /// errors that left everything as it was; both are logged too.
+    pub async fn reload(self: &Arc<Self>) -> Result<Vec<String>, Vec<String>> {
+        let _one_at_a_time = self.changing.lock().await;
+        let node = self.clone();
+        let loaded = tokio::task::spawn_blocking(move || node.load())
+            .await
+            .unwrap_or_else(|error| Err(vec![error.to_string()]));
+        match &loaded {
+            Ok((_, warnings)) => {
+                for line in warnings {
+                    tracing::warn!("{line}");
+                }
+            }
+            Err(errors) => {
+                for line in errors {
+                    tracing::error!("{line}");
+                }
+            }
+        }
+        let Ok((snapshot, warnings)) = loaded else {
+            METRICS.bad_reloads.increment(1);
+            tracing::error!("the reload failed, and the running configuration stays");
+            return loaded.map(|(_, warnings)| warnings);
+        };
+        self.snapshot.store(snapshot);
+        // What the load noted of superseded documents is there for the next one to read.
+        let _ = self.cache.store.flush().await;
+        METRICS.good_reloads.increment(1);
+        tracing::info!("reloaded the configuration");
+        Ok(warnings)
+    }
+
+    fn load(&self) -> Result<(Arc<Snapshot>, Vec<String>), Vec<String>> {
+        let lines = |problems: Vec<_>| {
+            problems
+                .iter()
+                .map(|problem| self.source.describe(problem))
+                .collect::<Vec<_>>()
+        };
+        let (config, warnings) = self.source.load().map_err(lines)?;
+        let mut warnings = lines(warnings);
+        let unapplied = self.fixed.differences(&config.fixed);
+        warnings.extend(
+            unapplied
+                .iter()
+                .map(|key| format!("warning: {key} has changed, which takes a restart")),
+        );
+        let access_log =
+            AccessLog::open(&config.access_log).map_err(|error| vec![format!("error: {error}")])?;
+        let buckets = lifecycle::assemble(&config, &self.cache.store, &self.origins)
+            .map_err(|error| vec![format!("error: cannot read the index: {error}")])?;
+        Ok((
+            Snapshot::new(Arc::new(config), buckets, access_log),
+            warnings,
+        ))
+    }
+}

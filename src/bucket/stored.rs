@@ -1,0 +1,146 @@
+//! How a document from the API is stored: as a note in the index, and as an object in the backing
+//! bucket. Both are JSON that released versions read and write.
+
+use std::io;
+
+use http::{HeaderMap, Method};
+use serde::{Deserialize, Serialize};
+
+use crate::clock;
+use crate::config::DocumentKind;
+use crate::protocol::{Body, Millis};
+use crate::s3::{RemoteBucket, RemoteError};
+use crate::store::{NoteEdit, Store};
+
+/// Where the nodes keep their own objects in a backing bucket.
+pub const FOLDER: &str = ".backsource/";
+
+/// Whether a key of a bucket with a backing one is ours, and closed to clients. A store may drop
+/// leading slashes.
+pub fn is_reserved(key: &[u8]) -> bool {
+    let without_slashes = key.iter().skip_while(|&&byte| byte == b'/');
+    without_slashes.take(FOLDER.len()).eq(FOLDER.as_bytes())
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "NoteFields", into = "NoteFields")]
+pub struct DocumentNote {
+    /// `None` if the document was deleted.
+    pub text: Option<String>,
+    /// The fingerprint of what the config file said when the document was put.
+    pub file: String,
+    /// Of its object in the backing bucket, if there is one.
+    pub etag: String,
+    pub state: NoteState,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum NoteState {
+    InForce,
+    /// The config file has changed since, and so is the later edit.
+    Superseded,
+    /// The same, and the backing bucket says so too.
+    Announced,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct NoteFields {
+    text: Option<String>,
+    file: String,
+    etag: String,
+    superseded: bool,
+    announced: bool,
+}
+
+impl From<NoteFields> for DocumentNote {
+    fn from(fields: NoteFields) -> Self {
+        let state = match (fields.superseded, fields.announced) {
+            (false, _) => NoteState::InForce,
+            (true, false) => NoteState::Superseded,
+            (true, true) => NoteState::Announced,
+        };
+        Self {
+            text: fields.text,
+            file: fields.file,
+            etag: fields.etag,
+            state,
+        }
+    }
+}
+
+impl From<DocumentNote> for NoteFields {
+    fn from(note: DocumentNote) -> Self {
+        Self {
+            text: note.text,
+            file: note.file,
+            etag: note.etag,
+            superseded: note.state != NoteState::InForce,
+            announced: note.state == NoteState::Announced,
+        }
+    }
+}
+
+impl DocumentNote {
+    /// What the names of a bucket's document notes begin with.
+    pub fn prefix(bucket: &str) -> Vec<u8> {
+        format!("d{bucket}\0").into()
+    }
+
+    fn name(bucket: &str, kind: DocumentKind) -> Vec<u8> {
+        [Self::prefix(bucket), kind.name().into()].concat()
+    }
+
+    /// Blocks.
+    pub fn read(store: &Store, bucket: &str, kind: DocumentKind) -> io::Result<Option<Self>> {
+        store.read_json_note(&Self::name(bucket, kind))
+    }
+
+    pub fn write(&self, bucket: &str, kind: DocumentKind) -> NoteEdit {
+        NoteEdit::set_json(Self::name(bucket, kind), self)
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct SharedDocument {
+    format: u32,
+    /// Gives the object a new ETag even if the text is the same.
+    time: Millis,
+    /// `None` if the document was deleted.
+    pub text: Option<String>,
+    /// The fingerprint of a config file's document that is a later edit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub superseded_by: Option<String>,
+}
+
+impl SharedDocument {
+    pub fn new(text: Option<&str>) -> Self {
+        Self {
+            format: 1,
+            time: clock::now(),
+            text: text.map(str::to_owned),
+            superseded_by: None,
+        }
+    }
+
+    pub fn key(kind: DocumentKind) -> Vec<u8> {
+        format!("{FOLDER}{}", kind.name()).into()
+    }
+
+    /// Returns the object's ETag.
+    pub async fn put(
+        &self,
+        bucket: &RemoteBucket,
+        kind: DocumentKind,
+        conditions: HeaderMap,
+    ) -> Result<String, RemoteError> {
+        let body = serde_json::to_vec(self).unwrap_or_default();
+        let length = body.len() as u64;
+        let call = bucket.call(Method::PUT, &Self::key(kind));
+        call.headers(conditions)
+            .body(Body::full(body), length)
+            .etag()
+            .await
+    }
+}
