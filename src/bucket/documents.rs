@@ -94,7 +94,8 @@ impl Blueprint {
 }
 
 impl Node {
-    /// Replaces a document, or with `None` deletes it. Returns whether it differs from the one that was in force.
+    /// Replaces a document, or with `None` deletes it. Returns whether it differs from the one that
+    /// was in force.
     pub async fn put_document(
         self: &Arc<Self>,
         bucket: &str,

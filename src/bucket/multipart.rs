@@ -145,7 +145,7 @@ impl Upload {
         let content = node
             .cache
             .store
-            .receive(incoming.body, incoming.length, true)
+            .receive(incoming.body, incoming.length, Kind::Uploaded)
             .await?;
         to_the_end(async move {
             let _upload = node.locks.lock(record.id.clone()).await;
@@ -284,7 +284,7 @@ impl Upload {
             };
             write.headers = record.meta.headers.clone();
             self.bucket.check(&node, &write).await?;
-            let content = self.join(&node, &parts, write.is_pinned(), check).await?;
+            let content = self.join(&node, &parts, write.kind(), check).await?;
             self.bucket
                 .commit(&node, &write, content, &etag, traces(&record.id))
                 .await
@@ -297,7 +297,7 @@ impl Upload {
         &self,
         node: &Node,
         parts: &[(u64, String)],
-        pinned: bool,
+        kind: Kind,
         check: Option<Check>,
     ) -> Result<Content, WriteError> {
         let mut contents = Vec::new();
@@ -335,7 +335,7 @@ impl Upload {
         let content = node
             .cache
             .store
-            .receive(Body::stream(body), length, pinned)
+            .receive(Body::stream(body), length, kind)
             .await?;
         check
             .lock()

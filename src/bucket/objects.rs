@@ -62,6 +62,14 @@ impl Write {
         !(self.is_replica() && Expiry::is_marked(&self.headers))
     }
 
+    pub(super) fn kind(&self) -> Kind {
+        if self.is_pinned() {
+            Kind::Uploaded
+        } else {
+            Kind::Mirrored
+        }
+    }
+
     /// `current` are the headers of the object that is there.
     pub(super) fn check(&self, current: Option<&HeaderMap>) -> Result<(), WriteError> {
         let lists = |name| {
@@ -155,7 +163,7 @@ impl Bucket {
             let content = node
                 .cache
                 .store
-                .receive(incoming.body, incoming.length, write.is_pinned())
+                .receive(incoming.body, incoming.length, write.kind())
                 .await?;
             let etag = Incoming::etag(&incoming.md5);
             return to_the_end(async move {

@@ -55,7 +55,7 @@ impl Policy {
             .or(self.ttl.map(|ttl| (ttl, None)))
     }
 
-    /// The terms on which an answer may be stored, or `None` if it may not be.
+    /// An answer's lifetime, or `None` if it may not be stored.
     pub fn lifetime(
         &self,
         key: &[u8],

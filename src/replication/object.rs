@@ -88,8 +88,8 @@ impl<'a> QueuedObject<'a> {
         headers
     }
 
-    /// `None` for an upload. The entry's own terms may be cut short by `backing.ttl`, so the rule
-    /// is asked.
+    /// `None` for an upload. The entry's own lifetime may be cut short by `backing.ttl`, so the
+    /// rule is asked.
     fn expiry(&self) -> Option<Expiry> {
         let meta = &self.entry.meta;
         let key = self.key.bytes();

@@ -1,4 +1,4 @@
-//! Sorts what one read brought, for the fast lane. In doubt, it is hyper's.
+//! Sorts what one read brought, for the fast path. In doubt, it is hyper's.
 
 use std::mem::MaybeUninit;
 

@@ -1,7 +1,7 @@
-//! A fast lane before hyper, for plain GETs of small fresh objects. A hit through hyper costs a
+//! A fast path before hyper, for plain GETs of small fresh objects. A hit through hyper costs a
 //! third more CPU, and none of what hyper offers is needed for one.
 //!
-//! The lane takes a request only if one read brought exactly that request, whole and without a
+//! The fast path takes a request only if one read brought exactly that request, whole and without a
 //! body. If it cannot answer, it lends hyper those same bytes. After anything else the connection
 //! is hyper's for good, so the two never disagree about where a request ends.
 
@@ -214,7 +214,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Shared<S> {
             );
             return Poll::Ready(Ok(()));
         }
-        // The next request is the lane's to read, once it has taken the connection back.
+        // The next request is the fast path's to read, once it has taken the connection back.
         if fast_path.is_answered() {
             return Poll::Pending;
         }

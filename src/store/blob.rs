@@ -1,6 +1,7 @@
 //! The bytes of one version of a large object: whichever of its blocks are held.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,9 +10,8 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::budget::Budget;
-use super::disk::Disk;
-use super::tiers::Tiers;
+use super::budget::Charge;
+use super::files::Files;
 
 pub const BLOCK: u64 = 1 << 20;
 
@@ -38,9 +38,31 @@ pub(super) struct Block {
 }
 
 pub(super) enum Medium {
-    File(Arc<Disk>),
+    File(Arc<dyn BlobDisk>),
     /// Pieces by offset, for a node without a disk.
-    Memory(Arc<Tiers>, Arc<Budget>, Mutex<BTreeMap<u64, Bytes>>),
+    Memory(Arc<dyn BlobMemory>, Mutex<BTreeMap<u64, Bytes>>),
+}
+
+/// What a blob in a file needs of the disk tier.
+pub(super) trait BlobDisk: Send + Sync {
+    fn files(&self) -> &Files;
+
+    /// Books `bytes` more for the blob. Blocks while room is made.
+    fn reserve(&self, blob: &Blob, bytes: u64) -> io::Result<()>;
+
+    fn note_failure(&self, error: &io::Error);
+
+    /// For when the blob is dropped.
+    fn forget(&self, blob: &Blob);
+}
+
+/// What a blob in memory needs of the memory tier.
+pub(super) trait BlobMemory: Send + Sync {
+    /// Held until the blob has been written, and its entry is weighed.
+    fn charge_arriving(&self, bytes: u64) -> Option<Charge>;
+
+    /// Held for as long as the bytes live.
+    fn charge_held(&self, bytes: u64) -> Option<Charge>;
 }
 
 impl Blob {
@@ -105,19 +127,24 @@ impl Blob {
         if range.is_empty() || self.is_complete() {
             return None;
         }
-        let blocks = self.blocks.lock();
-        let mut first = range.start / BLOCK;
-        let end = range.end.div_ceil(BLOCK);
-        let mut held = blocks.range(first..end).map(|(&number, _)| number);
-        let next_held = held
-            .find(|&number| number != first || (first += 1, false).1)
-            .unwrap_or(end);
-        (first < end)
-            .then(|| first * BLOCK..(next_held * BLOCK).min(self.len().unwrap_or(u64::MAX)))
+        let mut gap = range.start / BLOCK..range.end.div_ceil(BLOCK);
+        for (&held, _) in self.blocks.lock().range(gap.clone()) {
+            if held > gap.start {
+                gap.end = held;
+                break;
+            }
+            gap.start += 1;
+        }
+        (!gap.is_empty()).then(|| self.bytes_of(gap))
     }
 
     pub(super) fn span(&self, block: u64) -> Range<u64> {
-        block * BLOCK..((block + 1) * BLOCK).min(self.len().unwrap_or(u64::MAX))
+        self.bytes_of(block..block + 1)
+    }
+
+    fn bytes_of(&self, blocks: Range<u64>) -> Range<u64> {
+        let end = blocks.end * BLOCK;
+        blocks.start * BLOCK..self.len().map_or(end, |length| length.min(end))
     }
 
     pub(super) fn checksums(&self) -> Vec<(u64, u32)> {
@@ -144,7 +171,7 @@ impl Blob {
 impl Drop for Blob {
     fn drop(&mut self) {
         if let Medium::File(disk) = &self.medium {
-            disk.forget_blob(self.id, self.indexed.load(Relaxed));
+            disk.forget(self);
         }
     }
 }

@@ -1,19 +1,19 @@
 //! Writing a stretch of a blob, front to back.
 
 use std::io;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::blob::{BLOCK, Block, Medium};
+use super::blocking::off_worker;
 use super::budget::Charge;
 use super::open_blob::uptime;
-use super::{OpenBlob, codec, off_worker};
+use super::{OpenBlob, codec};
 
 pub struct BlobWriter {
     open: OpenBlob,
     position: u64,
-    /// Over the current block so far. `None` if the spool began inside the block, which then stays
+    /// Over the current block so far. `None` if the writer began inside the block, which then stays
     /// missing.
     checksum: Option<crc_fast::Digest>,
     /// For what it has put in memory.
@@ -103,8 +103,8 @@ impl BlobWriter {
         } else {
             self.store(&parts, size)?;
         }
-        for sum in self.checksum.iter_mut() {
-            for part in parts.iter() {
+        if let Some(sum) = &mut self.checksum {
+            for part in &parts {
                 sum.update(part);
             }
         }
@@ -122,15 +122,13 @@ impl BlobWriter {
                 file.write(self.position, parts)
                     .inspect_err(|error| disk.note_failure(error))
             }
-            (Medium::Memory(tiers, budget, pieces), _) => {
-                self.arriving.push(
-                    tiers
-                        .memory
-                        .charge_arriving(size)
-                        .ok_or(io::ErrorKind::OutOfMemory)?,
-                );
-                let charge = Arc::clone(budget)
-                    .charge(size + 100)
+            (Medium::Memory(memory, pieces), _) => {
+                let arriving = memory
+                    .charge_arriving(size)
+                    .ok_or(io::ErrorKind::OutOfMemory)?;
+                self.arriving.push(arriving);
+                let charge = memory
+                    .charge_held(size + 100)
                     .ok_or(io::ErrorKind::OutOfMemory)?;
                 let mut pieces = pieces.lock();
                 if pieces

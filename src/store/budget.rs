@@ -46,3 +46,9 @@ impl Drop for Charge {
         self.budget.used.fetch_sub(self.bytes, Relaxed);
     }
 }
+
+pub fn descriptor_limit() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile)
+        .current
+        .unwrap_or(u64::MAX)
+}

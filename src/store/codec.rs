@@ -4,6 +4,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
+use super::files::UnitKind;
 use super::{Kind, Meta, Provenance, RuleFingerprints};
 use crate::freshness::{Lifetime, Timing};
 
@@ -18,6 +19,14 @@ pub struct Place {
 impl Place {
     pub fn is_blob(self) -> bool {
         self.length == 0
+    }
+
+    pub fn unit_kind(self) -> UnitKind {
+        if self.is_blob() {
+            UnitKind::Blob
+        } else {
+            UnitKind::Segment
+        }
     }
 
     pub fn span(self) -> std::ops::Range<u64> {
@@ -172,7 +181,7 @@ fn seal(mut head: Vec<u8>, tail: &[u8]) -> Vec<u8> {
 }
 
 fn unseal(mut sealed: Bytes) -> Option<Bytes> {
-    is_intact(&sealed).then(|| (sealed.advance(4), sealed).1)
+    is_intact(&sealed).then(|| sealed.split_off(4))
 }
 
 fn kind(code: u8) -> Option<Kind> {

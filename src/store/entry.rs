@@ -5,13 +5,12 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use http::{HeaderMap, StatusCode};
-use smallvec::SmallVec;
+use http::{StatusCode, header};
 
-use super::memory::MemoryOnly;
-use super::{Blob, EntryId, OpenBlob, ReadMode};
-use crate::freshness::{Lifetime, Timing};
-use crate::protocol::Body;
+use super::codec::Summary;
+use super::memory_only::MemoryOnly;
+use super::{Blob, EntryId, Kind, Meta, OpenBlob, ReadMode};
+use crate::protocol::{Body, fields};
 
 /// Up to this size an object is one piece in memory and one record in a segment.
 pub const SMALL: u64 = 256 << 10;
@@ -31,50 +30,6 @@ pub enum Content {
     Blocks(Arc<Blob>),
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Kind {
-    /// A copy of an origin's answer.
-    #[default]
-    Mirrored,
-    /// Not an object: says which headers select among the key's variants.
-    Variants,
-    /// The only copy there is. Never evicted or purged.
-    Uploaded,
-}
-
-/// One version of an object, all but its bytes.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Meta {
-    pub kind: Kind,
-    pub status: StatusCode,
-    /// As clients get them.
-    pub headers: HeaderMap,
-    pub timing: Timing,
-    pub lifetime: Lifetime,
-    pub provenance: Provenance,
-    /// May be shown to clients with other credentials.
-    pub public: bool,
-}
-
-/// Where a copy came from, to tell whether it still belongs once the rules have changed.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub enum Provenance {
-    Rule(RuleFingerprints),
-    /// It was handed to us, or read from another store, and keeps its lifetime under any rule.
-    #[default]
-    NoRule,
-    /// Likewise, and in that store it is an upload.
-    RemoteUpload,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct RuleFingerprints {
-    pub rule: u64,
-    /// Of the key at the origins, after the rule's rewrite.
-    pub origin_key: u64,
-    pub origins: SmallVec<[u64; 2]>,
-}
-
 impl Content {
     pub fn len(&self) -> u64 {
         match self {
@@ -85,19 +40,18 @@ impl Content {
 
     /// All of it, verified; it must be complete.
     pub fn into_body(self) -> Body {
-        let (length, blob) = match (self.len(), self) {
-            (_, Self::Inline(bytes)) => return Body::full(bytes),
-            (length, Self::Blocks(blob)) => (length, blob),
+        let length = self.len();
+        let blob = match self {
+            Self::Inline(bytes) => return Body::full(bytes),
+            Self::Blocks(blob) => blob,
         };
         let read = move |(open, offset): (OpenBlob, u64)| async move {
-            let bytes = if offset < length {
-                Some(open.read(offset..length, ReadMode::Copy).await?)
-            } else {
-                None
-            };
-            Ok(bytes
-                .map(|bytes| (offset + bytes.len() as u64, bytes))
-                .map(|(next, bytes)| (bytes, (open, next))))
+            if offset == length {
+                return Ok(None);
+            }
+            let bytes = open.read(offset..length, ReadMode::Copy).await?;
+            let next = offset + bytes.len() as u64;
+            Ok(Some((bytes, (open, next))))
         };
         let opened = stream::once(async move { OpenBlob::open(&blob).await });
         Body::stream(
@@ -142,6 +96,23 @@ impl Entry {
 
     pub fn is_upload(&self) -> bool {
         self.meta.kind == Kind::Uploaded
+    }
+
+    pub(super) fn summary(&self) -> Summary {
+        let meta = &self.meta;
+        let etag = meta
+            .headers
+            .get(header::ETAG)
+            .map(|etag| Bytes::copy_from_slice(etag.as_bytes()));
+        let modified =
+            fields::date(&meta.headers, header::LAST_MODIFIED).unwrap_or(meta.timing.received);
+        Summary {
+            kind: meta.kind,
+            status: meta.status,
+            size: self.len(),
+            modified: modified / 1000,
+            etag: etag.unwrap_or_default(),
+        }
     }
 
     /// The memory that it takes, with what the allocator and the memory tier add.

@@ -24,9 +24,18 @@ pub struct Damaged;
 
 enum Location {
     Known(Option<Held>),
-    /// With the shard's epoch. Without a slot, the directory is still loading and only the index
-    /// can tell.
-    Disk(Option<Slot>, u64),
+    Disk {
+        /// `None` while the slots are still loading, and only the index can tell.
+        slot: Option<Slot>,
+        /// The shard's.
+        epoch: u64,
+    },
+}
+
+struct ReadFailure {
+    /// The entry is an upload.
+    pinned: bool,
+    error: io::Error,
 }
 
 impl Held {
@@ -56,7 +65,7 @@ impl Store {
         }
         let (slot, epoch) = match self.locate(id) {
             Location::Known(held) => return Some(held),
-            Location::Disk(slot, epoch) => (slot?, epoch),
+            Location::Disk { slot, epoch } => (slot?, epoch),
         };
         Some(Some(self.promote(
             read_cached_record(self.disk.as_ref()?, id, slot)?,
@@ -65,7 +74,7 @@ impl Store {
     }
 
     fn locate(&self, id: &EntryId) -> Location {
-        // Read before the directory, so that an entry loaded in between is not taken for absent.
+        // Read before the slots, so that an entry loaded in between is not taken for absent.
         let loaded = self.disk.as_ref().is_none_or(|disk| disk.is_loaded());
         let shard = self.tiers.slots.lock(id.hash());
         if let Some(entry) = self.tiers.memory.hit(id) {
@@ -82,7 +91,10 @@ impl Store {
         }
         match shard.slots.get(&id.hash()) {
             None if loaded => Location::Known(None),
-            slot => Location::Disk(slot.copied(), shard.epoch),
+            slot => Location::Disk {
+                slot: slot.copied(),
+                epoch: shard.epoch,
+            },
         }
     }
 
@@ -114,15 +126,19 @@ impl Store {
         loop {
             let (slot, epoch) = match self.locate(id) {
                 Location::Known(held) => return Ok(held),
-                Location::Disk(slot, epoch) => (slot, epoch),
+                Location::Disk { slot, epoch } => (slot, epoch),
             };
             let reader = disk.clone();
             let wanted = id.clone();
-            let (pinned, error) = match off_worker(move || Ok(read(&reader, &wanted, slot))).await {
-                Ok(Ok(entry)) => return Ok(entry.map(|entry| self.promote(entry, epoch))),
-                Ok(Err(failure)) => failure,
-                Err(error) => (slot.is_some_and(Slot::is_pinned), error),
-            };
+            let ReadFailure { pinned, error } =
+                match off_worker(move || Ok(read(&reader, &wanted, slot))).await {
+                    Ok(Ok(entry)) => return Ok(entry.map(|entry| self.promote(entry, epoch))),
+                    Ok(Err(failure)) => failure,
+                    Err(error) => ReadFailure {
+                        pinned: slot.is_some_and(Slot::is_pinned),
+                        error,
+                    },
+                };
             let mut shard = self.tiers.slots.lock(id.hash());
             let place = |slot: Option<Slot>| slot.map(Slot::place);
             // It was not damaged if it was moved or replaced while we read.
@@ -155,31 +171,33 @@ fn read_cached_record(disk: &Disk, id: &EntryId, slot: Slot) -> Option<Arc<Entry
     decode(id, record, slot.is_expired()).ok()?
 }
 
-/// Blocks. A failure says whether the entry is pinned.
+/// Blocks.
 fn read(
     disk: &Arc<Disk>,
     id: &EntryId,
     slot: Option<Slot>,
-) -> Result<Option<Arc<Entry>>, (bool, io::Error)> {
+) -> Result<Option<Arc<Entry>>, ReadFailure> {
     let record = |place: Place, expired| {
         decode(
             id,
-            disk.files.open(place.unit, false)?.read(place.span())?,
+            disk.files
+                .open(place.unit, place.unit_kind())?
+                .read(place.span())?,
             expired,
         )
     };
     let pinned = slot.is_some_and(Slot::is_pinned);
     if let Some(slot) = slot.filter(|slot| !slot.place().is_blob())
-        && let Some(entry) =
-            record(slot.place(), slot.is_expired()).map_err(|error| (pinned, error))?
+        && let Some(entry) = record(slot.place(), slot.is_expired())
+            .map_err(|error| ReadFailure { pinned, error })?
     {
         return Ok(Some(entry));
     }
-    // A blob, a directory that is still loading, or another id with the same hash.
+    // A blob, slots that are still loading, or another id with the same hash.
     let Some(row) = disk
         .index
         .row(id.bytes())
-        .map_err(|error| (pinned, error))?
+        .map_err(|error| ReadFailure { pinned, error })?
     else {
         return Ok(None);
     };
@@ -191,7 +209,10 @@ fn read(
     } else {
         record(row.place, expired)
     };
-    found.map_err(|error| (row.class == Class::Pinned, error))
+    found.map_err(|error| ReadFailure {
+        pinned: row.class == Class::Pinned,
+        error,
+    })
 }
 
 /// `None` if the record is another id's.

@@ -1,7 +1,5 @@
 //! The memory tier.
 
-use std::collections::BTreeMap;
-use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,10 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use parking_lot::Mutex;
 
 use super::budget::{Budget, Charge};
-use super::{Entry, EntryId, SMALL, Scope};
+use super::memory_only::MemoryOnlyIds;
+use super::{Entry, EntryId, SMALL};
 use crate::telemetry::METRICS;
 
 /// Two LRU caches. While the main one has room, everything goes there. After that a newcomer waits
@@ -24,7 +22,7 @@ pub struct Memory {
     window: Part,
     /// Hashes of entries that were too large for the window. They may enter when they come again.
     turned_away: [AtomicU64; 256],
-    memory_only: Arc<MemoryOnlyIds>,
+    pub memory_only: Arc<MemoryOnlyIds>,
     /// Without a disk: large objects on their way in, which no cache has weighed yet.
     arriving: Arc<Budget>,
 }
@@ -34,16 +32,6 @@ struct Part {
     capacity: u64,
     /// Bytes inserted since moka last enforced its capacity.
     unsettled: AtomicU64,
-}
-
-/// The ids of entries that the disk's index does not list, in order, each with its number of
-/// instances.
-type MemoryOnlyIds = Mutex<BTreeMap<Box<[u8]>, u32>>;
-
-/// Keeps an id among the strays for as long as its entry lives.
-pub struct MemoryOnly {
-    memory_only: Arc<MemoryOnlyIds>,
-    id: Box<[u8]>,
 }
 
 impl Part {
@@ -93,7 +81,7 @@ impl Part {
     }
 }
 
-/// Whoever changes an entry holds its directory shard's lock.
+/// Whoever changes an entry holds the lock of its shard of the slot table.
 impl Memory {
     pub fn new(capacity: u64) -> Self {
         let main = Part::new(capacity - capacity / 5);
@@ -171,29 +159,9 @@ impl Memory {
 
     /// Makes an entry that has no row on disk findable by key and prefix.
     pub fn keep_in_memory_only(&self, entry: &Entry) {
-        entry.memory_only.get_or_init(|| {
-            *self
-                .memory_only
-                .lock()
-                .entry(entry.id.bytes().into())
-                .or_default() += 1;
-            MemoryOnly {
-                memory_only: self.memory_only.clone(),
-                id: entry.id.bytes().into(),
-            }
-        });
-    }
-
-    /// Up to `limit` strays of `scope`, from `from` on. Some may have been evicted since.
-    pub fn memory_only(&self, scope: &Scope, from: &[u8], limit: usize) -> Vec<EntryId> {
-        let memory_only = self.memory_only.lock();
-        let ids = memory_only
-            .range::<[u8], _>((Bound::Included(from.max(scope.first())), Bound::Unbounded))
-            .map(|(id, _)| id);
-        ids.take_while(|id| scope.contains(id))
-            .take(limit)
-            .map(|id| EntryId::from_bytes(id))
-            .collect()
+        entry
+            .memory_only
+            .get_or_init(|| self.memory_only.add(&entry.id));
     }
 
     /// Room for more of a large object that is arriving: what the entries leave of their share, and
@@ -222,15 +190,5 @@ impl Memory {
             main.weighted_size() + window.weighted_size(),
             main.entry_count() + window.entry_count(),
         )
-    }
-}
-
-impl Drop for MemoryOnly {
-    fn drop(&mut self) {
-        let mut memory_only = self.memory_only.lock();
-        match memory_only.get_mut(&self.id) {
-            Some(instances @ 2..) => *instances -= 1,
-            _ => drop(memory_only.remove(&self.id)),
-        }
     }
 }

@@ -2,64 +2,63 @@
 
 mod blob;
 mod blob_writer;
+mod blocking;
 mod budget;
 pub mod codec;
 mod disk;
+mod edit;
 mod entry;
+mod files;
 mod id;
 mod lookup;
 mod memory;
+mod memory_only;
+mod meta;
 mod notes;
 mod open_blob;
 mod paged;
+mod settings;
 mod slots;
 mod tiers;
 mod upload;
 mod walk;
 
+use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 pub use blob::{BLOCK, Blob};
 pub use blob_writer::BlobWriter;
 pub use budget::Charge;
-pub use entry::{Content, Entry, Kind, Meta, Provenance, RuleFingerprints, SMALL};
+pub use edit::{Edit, NoteEdit};
+pub use entry::{Content, Entry, SMALL};
 pub use id::{EntryId, PurgeMode, Scope};
 pub use lookup::{Damaged, Held};
-pub use notes::{Edit, NoteEdit};
+pub use meta::{Kind, Meta, Provenance, RuleFingerprints};
 pub use open_blob::{OpenBlob, ReadMode};
 pub use paged::WORTH_PAGING;
+pub use settings::Settings;
 pub use walk::Listed;
 
 use self::blob::Medium;
-use self::budget::Budget;
+use self::blocking::off_worker;
+use self::budget::{Budget, descriptor_limit};
 use self::codec::Class;
 use self::disk::{Disk, Job};
 use self::slots::Shard;
 use self::tiers::Tiers;
 use crate::protocol::Millis;
 
-#[derive(Clone, PartialEq)]
-pub struct Settings {
-    pub data_dir: PathBuf,
-    pub memory_size: u64,
-    pub disk_size: u64,
-    pub scrub_interval: Duration,
-}
-
 pub struct Store {
     tiers: Arc<Tiers>,
     disk: Option<Arc<Disk>>,
     /// For bodies on their way in.
     in_flight: Arc<Budget>,
-    /// Without a disk: for large objects, whether held, arriving, or evicted and still being read.
-    memory_blobs: Arc<Budget>,
     next_memory_blob: AtomicU64,
-    memory_notes: notes::MemoryNotes,
+    /// The notes of a node without a disk, which last as long as the process.
+    memory_notes: parking_lot::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
     /// Descriptors for hot bodies.
     paged_files: Arc<Budget>,
 }
@@ -72,19 +71,6 @@ pub struct Usage {
     pub disk_objects: u64,
 }
 
-fn descriptor_limit() -> u64 {
-    rustix::process::getrlimit(rustix::process::Resource::Nofile)
-        .current
-        .unwrap_or(u64::MAX)
-}
-
-/// Runs blocking file work on the pool meant for it.
-async fn off_worker<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    tokio::task::spawn_blocking(work).await?
-}
-
 impl Store {
     /// An error is one line for the operator.
     pub fn open(settings: &Settings) -> Result<Self, String> {
@@ -93,15 +79,14 @@ impl Store {
         // working.
         let eighth = (settings.memory_size / 8).max(2 << 20);
         let capacity = settings.memory_size / 4 * 3;
-        let tiers = Arc::new(Tiers::new(capacity));
+        let tiers = Arc::new(Tiers::new(capacity, settings.memory_size / 8 * 7));
         let disk = (settings.disk_size > 0)
-            .then(|| Disk::open(settings, tiers.clone(), eighth))
+            .then(|| disk::open(settings, tiers.clone(), eighth))
             .transpose()?;
         Ok(Self {
             tiers,
             disk,
             in_flight: Budget::new(eighth),
-            memory_blobs: Budget::new(settings.memory_size / 8 * 7),
             next_memory_blob: AtomicU64::new(1),
             memory_notes: Default::default(),
             paged_files: Budget::new((descriptor_limit() / 16).min(4096)),
@@ -246,7 +231,7 @@ impl Store {
     pub fn largest_object(&self) -> u64 {
         let largest_blob = match &self.disk {
             Some(disk) => disk.largest_object(),
-            None => (self.memory_blobs.limit() / 2).min(1 << 31),
+            None => (self.tiers.memory_blobs.limit() / 2).min(1 << 31),
         };
         largest_blob.max(SMALL)
     }
@@ -257,11 +242,7 @@ impl Store {
             Some(disk) => off_worker(move || disk.create_blob(length, Class::Probation)).await,
             None => {
                 self.tiers.memory.settle();
-                let medium = Medium::Memory(
-                    self.tiers.clone(),
-                    self.memory_blobs.clone(),
-                    Default::default(),
-                );
+                let medium = Medium::Memory(self.tiers.clone(), Default::default());
                 let blob = Blob::new(
                     self.next_memory_blob.fetch_add(1, Relaxed),
                     length,

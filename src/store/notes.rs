@@ -1,42 +1,13 @@
 //! Durable changes: uploads, deletes, and notes, which are small records that others keep in the
 //! index.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::Bound;
-use std::sync::Arc;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::disk::Job;
-use super::{Entry, PurgeMode, Scope, Store, off_worker};
-
-/// Changes that take effect together or not at all.
-#[derive(Default)]
-pub struct Edit {
-    /// Removed first, uploads included.
-    pub deletes: Vec<Scope>,
-    pub upload: Option<Arc<Entry>>,
-    pub notes: Vec<NoteEdit>,
-}
-
-pub enum NoteEdit {
-    Set(Vec<u8>, Vec<u8>),
-    Remove(Vec<u8>),
-    /// Only if it still has this value.
-    RemoveIf(Vec<u8>, Vec<u8>),
-    RemovePrefix(Vec<u8>),
-}
-
-impl NoteEdit {
-    pub fn set_json(name: Vec<u8>, value: &impl Serialize) -> Self {
-        Self::Set(name, serde_json::to_vec(value).unwrap_or_default())
-    }
-}
-
-/// The notes of a node without a disk, which last as long as the process.
-pub type MemoryNotes = parking_lot::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>;
+use super::{Edit, NoteEdit, PurgeMode, Store, off_worker};
 
 impl Store {
     pub fn is_durable(&self) -> bool {
@@ -47,7 +18,9 @@ impl Store {
     pub async fn apply(&self, edit: Edit) -> io::Result<()> {
         let deletes = edit.deletes.clone();
         match &self.disk {
-            Some(disk) => drop(disk.ask(|done| Job::Edit(edit, done)).await?),
+            Some(disk) => {
+                disk.ask(|done| Job::Edit(edit, done)).await?;
+            }
             None if edit.upload.is_some() => return Err(io::ErrorKind::StorageFull.into()),
             None => self.note(edit.notes),
         }
@@ -56,13 +29,12 @@ impl Store {
         }
         let tiers = self.tiers.clone();
         off_worker(move || {
-            Ok(deletes
-                .iter()
-                .map(|scope| tiers.purge_memory_only(scope, PurgeMode::Hard))
-                .sum::<u64>())
+            for scope in &deletes {
+                tiers.purge_memory_only(scope, PurgeMode::Hard);
+            }
+            Ok(())
         })
         .await
-        .map(drop)
     }
 
     /// Changes notes without waiting. They are committed no later than any entry that is put
@@ -77,9 +49,13 @@ impl Store {
         let mut notes = self.memory_notes.lock();
         for edit in edits {
             match edit {
-                NoteEdit::Set(key, value) => drop(notes.insert(key, value)),
+                NoteEdit::Set(key, value) => {
+                    notes.insert(key, value);
+                }
                 NoteEdit::RemoveIf(key, value) if notes.get(&key) != Some(&value) => {}
-                NoteEdit::Remove(key) | NoteEdit::RemoveIf(key, _) => drop(notes.remove(&key)),
+                NoteEdit::Remove(key) | NoteEdit::RemoveIf(key, _) => {
+                    notes.remove(&key);
+                }
                 NoteEdit::RemovePrefix(prefix) => notes.retain(|key, _| !key.starts_with(&prefix)),
             }
         }
@@ -104,9 +80,12 @@ impl Store {
             return disk.index.scan_notes(from.max(prefix), within);
         }
         let notes = self.memory_notes.lock();
-        notes
-            .range::<[u8], _>((Bound::Included(from.max(prefix)), Bound::Unbounded))
-            .all(|(key, value)| within(key, value));
+        let onwards = (Bound::Included(from.max(prefix)), Bound::Unbounded);
+        for (key, value) in notes.range::<[u8], _>(onwards) {
+            if !within(key, value) {
+                break;
+            }
+        }
         Ok(())
     }
 
@@ -120,7 +99,10 @@ impl Store {
     pub fn read_note(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let mut found = None;
         self.scan_notes(key, key, |other, value| {
-            (found = (other == key).then(|| value.to_vec()), false).1
+            if other == key {
+                found = Some(value.to_vec());
+            }
+            false
         })?;
         Ok(found)
     }

@@ -9,8 +9,9 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::blob::{BLOCK, Blob, Medium};
-use super::disk::DataFile;
-use super::{codec, off_worker};
+use super::blocking::off_worker;
+use super::codec;
+use super::files::{DataFile, UnitKind};
 use crate::telemetry::METRICS;
 
 /// The most that one read copies into memory.
@@ -48,12 +49,12 @@ impl OpenBlob {
         }
         let file = match &blob.medium {
             Medium::Memory(..) => None,
-            Medium::File(disk) => Some(match disk.files.opened(blob.id) {
+            Medium::File(disk) => Some(match disk.files().opened(blob.id) {
                 Some(file) => file,
                 None => {
                     let disk = disk.clone();
                     let unit = blob.id;
-                    off_worker(move || disk.files.open(unit, true)).await?
+                    off_worker(move || disk.files().open(unit, UnitKind::Blob)).await?
                 }
             }),
         };
@@ -166,14 +167,18 @@ impl OpenBlob {
 }
 
 pub(super) fn verify_block(file: &DataFile, span: Range<u64>, checksum: u32) -> io::Result<()> {
-    let mut sum = codec::running_checksum();
-    let read = span.clone().step_by(COPIED as usize).try_for_each(|start| {
-        file.read(start..span.end.min(start + COPIED))
-            .map(|bytes| sum.update(&bytes))
-    });
-    let intact = || (sum.finalize() as u32 == checksum).then_some(());
-    read.and_then(|()| {
-        intact().ok_or_else(|| io::Error::other(format!("wrong checksum at byte {}", span.start)))
-    })
-    .inspect_err(|_| METRICS.disk_checksum_failures.increment(1))
+    let verify = || {
+        let mut sum = codec::running_checksum();
+        for start in span.clone().step_by(COPIED as usize) {
+            sum.update(&file.read(start..span.end.min(start + COPIED))?);
+        }
+        if sum.finalize() as u32 != checksum {
+            return Err(io::Error::other(format!(
+                "wrong checksum at byte {}",
+                span.start
+            )));
+        }
+        Ok(())
+    };
+    verify().inspect_err(|_| METRICS.disk_checksum_failures.increment(1))
 }

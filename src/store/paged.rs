@@ -36,7 +36,7 @@ impl Store {
             return None;
         }
         let shard = self.tiers.slots.lock(entry.id.hash());
-        // The writer may yet make a stray of the very entry that is pending.
+        // The writer may yet make the very entry that is pending a memory-only one.
         if shard.pending.contains_key(&entry.id.hash()) {
             return None;
         }

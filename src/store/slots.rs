@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Entry;
-use super::codec::Place;
+use super::codec::{Class, Place, Row};
 
 const SHARDS: usize = 256;
 
@@ -55,6 +55,14 @@ impl SlotTable {
         self.shards[(hash >> 32) as usize % SHARDS].lock()
     }
 
+    pub fn get(&self, hash: u64) -> Option<Slot> {
+        self.lock(hash).slots.get(&hash).copied()
+    }
+
+    pub fn insert(&self, hash: u64, slot: Slot) {
+        self.lock(hash).slots.insert(hash, slot);
+    }
+
     pub fn hashes(&self) -> Vec<u64> {
         self.shards
             .iter()
@@ -91,13 +99,25 @@ impl Shard {
 }
 
 impl Slot {
-    pub fn new(place: Place, pinned: bool, expired: bool) -> Self {
-        let tag =
-            place.unit << 8 | if pinned { PINNED } else { 0 } | if expired { EXPIRED } else { 0 };
+    /// For an upload whose row cannot be read. Reading it is an error, not a miss.
+    pub const UNREADABLE: Self = Self {
+        tag: PINNED,
+        offset: 0,
+        length: 0,
+    };
+
+    pub fn of(row: &Row) -> Self {
+        let mut tag = row.place.unit << 8;
+        if row.class == Class::Pinned {
+            tag |= PINNED;
+        }
+        if row.expired {
+            tag |= EXPIRED;
+        }
         Self {
             tag,
-            offset: place.offset,
-            length: place.length,
+            offset: row.place.offset,
+            length: row.place.length,
         }
     }
 

@@ -1,5 +1,9 @@
 //! The state that requests and the disk's writer both change.
 
+use std::sync::Arc;
+
+use super::blob::BlobMemory;
+use super::budget::{Budget, Charge};
 use super::memory::Memory;
 use super::slots::{Slot, SlotTable};
 use super::{PurgeMode, Scope};
@@ -7,14 +11,27 @@ use super::{PurgeMode, Scope};
 pub struct Tiers {
     pub memory: Memory,
     pub slots: SlotTable,
+    /// Without a disk: for large objects, whether held, arriving, or evicted and still being read.
+    pub memory_blobs: Arc<Budget>,
     pub notes_changed: tokio::sync::watch::Sender<()>,
 }
 
+impl BlobMemory for Tiers {
+    fn charge_arriving(&self, bytes: u64) -> Option<Charge> {
+        self.memory.charge_arriving(bytes)
+    }
+
+    fn charge_held(&self, bytes: u64) -> Option<Charge> {
+        self.memory_blobs.charge(bytes)
+    }
+}
+
 impl Tiers {
-    pub fn new(memory_capacity: u64) -> Self {
+    pub fn new(memory_capacity: u64, blob_capacity: u64) -> Self {
         Self {
             memory: Memory::new(memory_capacity),
             slots: SlotTable::new(),
+            memory_blobs: Budget::new(blob_capacity),
             notes_changed: Default::default(),
         }
     }
@@ -33,7 +50,7 @@ impl Tiers {
         let mut from = Vec::new();
         let mut purged = 0;
         loop {
-            let ids = self.memory.memory_only(scope, &from, 1000);
+            let ids = self.memory.memory_only.page(scope, &from, 1000);
             let Some(last) = ids.last() else {
                 return purged;
             };

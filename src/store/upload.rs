@@ -6,20 +6,21 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 
 use super::codec::Class;
-use super::{BLOCK, BlobWriter, Content, SMALL, Store, off_worker};
+use super::files::UnitKind;
+use super::{BLOCK, BlobWriter, Content, Kind, SMALL, Store, off_worker};
 use crate::protocol::Body;
 
 impl Store {
-    /// Reads `body` to its end. What is `pinned` takes room from mirrored copies, and is on stable
+    /// Reads `body` to its end. An upload takes room from mirrored copies, and is on stable
     /// storage once an entry with it has been applied.
-    pub async fn receive(&self, mut body: Body, length: u64, pinned: bool) -> io::Result<Content> {
+    pub async fn receive(&self, mut body: Body, length: u64, kind: Kind) -> io::Result<Content> {
+        let pinned = kind == Kind::Uploaded;
         let disk = self.disk.clone().filter(|_| pinned);
-        if disk
-            .as_ref()
-            .map_or(pinned || length > self.largest_object(), |disk| {
-                length > disk.room_for_uploads()
-            })
-        {
+        let fits = match &disk {
+            Some(disk) => length <= disk.room_for_uploads(),
+            None => !pinned && length <= self.largest_object(),
+        };
+        if !fits {
             return Err(io::ErrorKind::StorageFull.into());
         }
         let wrong_length = || {
@@ -58,7 +59,11 @@ impl Store {
             return Err(wrong_length());
         }
         if let Some((disk, file)) = disk.zip(blob.file.clone()) {
-            off_worker(move || file.sync().and_then(|()| disk.files.sync_folder(true))).await?;
+            off_worker(move || {
+                file.sync()
+                    .and_then(|()| disk.files.sync_folder(UnitKind::Blob))
+            })
+            .await?;
         }
         Ok(Content::Blocks(blob.blob))
     }

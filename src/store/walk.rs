@@ -56,7 +56,7 @@ impl Store {
         }
         let mut from = from.to_vec();
         loop {
-            let ids = self.tiers.memory.memory_only(scope, &from, 100);
+            let ids = self.tiers.memory.memory_only.page(scope, &from, 100);
             let Some(last) = ids.last() else {
                 return Ok(());
             };
@@ -67,7 +67,7 @@ impl Store {
                     .map_or(entry.len(), |blob| held(entry.len(), &blob.checksums()));
                 if !visit(Listed {
                     id: entry.id.clone(),
-                    summary: Summary::of(&entry),
+                    summary: entry.summary(),
                     held,
                 }) {
                     return Ok(());

@@ -1,4 +1,4 @@
-//! Plain hits take a lane of their own. It must answer as the general path does, and share a
+//! Plain hits take a path of their own. It must answer as the general path does, and share a
 //! connection with it.
 
 use crate::kit::*;

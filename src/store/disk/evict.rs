@@ -1,9 +1,10 @@
-//! Making room on disk.
+//! Making room on disk, as `policy.rs` decides.
 
 use std::io;
 
 use super::index::Tables;
-use super::ledger::{Ledger, RoomFor, Unit};
+use super::ledger::{Ledger, Unit};
+use super::policy::{self, Reclaim, RoomFor};
 use super::writer::Writer;
 use crate::store::EntryId;
 use crate::store::codec::{self, Class, Row};
@@ -87,7 +88,7 @@ impl Writer {
             .collect())
     }
 
-    /// Promotes what was hit in a unit, and evicts the rest.
+    /// Promotes what was hit in a unit, if `reprieve` allows, and evicts the rest.
     fn reclaim(
         &mut self,
         tables: &mut Tables,
@@ -100,12 +101,11 @@ impl Writer {
         let (hot, cold): (Vec<_>, Vec<_>) = residents
             .into_iter()
             .partition(|(_, slot)| reprieve && slot.heat() > 0);
-        let hot_bytes: u64 = hot
+        let hit_bytes = hot
             .iter()
             .map(|(_, slot)| u64::from(slot.place().length))
-            .sum();
-        // Copying a segment that is mostly hot would free next to nothing.
-        if !hot.is_empty() && (unit.blob || hot_bytes >= unit.bytes / 4 * 3) {
+            .reduce(|a, b| a + b);
+        if policy::reclaim(unit.kind, unit.bytes, hit_bytes) == Reclaim::Promote {
             return self.promote_in_place(tables, id, &hot);
         }
         for (entry, slot) in &hot {
@@ -113,8 +113,9 @@ impl Writer {
                 self.evict(tables, entry)?;
             }
         }
-        cold.iter()
-            .try_for_each(|(entry, _)| self.evict(tables, entry))?;
+        for (entry, _) in &cold {
+            self.evict(tables, entry)?;
+        }
         self.delete_unit(tables, id)
     }
 
@@ -128,8 +129,6 @@ impl Writer {
         for (id, slot) in hot {
             self.disk
                 .tiers
-                .slots
-                .lock(id.hash())
                 .slots
                 .insert(id.hash(), slot.with_heat(slot.heat() - 1));
         }
@@ -166,7 +165,7 @@ impl Writer {
         let record = self
             .disk
             .files
-            .open(row.place.unit, false)
+            .open(row.place.unit, row.place.unit_kind())
             .and_then(|file| file.read(row.place.span()));
         let record = record.ok().filter(|record| codec::is_intact(record));
         let Some(Ok(place)) =
@@ -180,7 +179,7 @@ impl Writer {
             ..row
         };
         // The slot moves first, because the old segment goes with its last row.
-        let moved = row.slot().with_heat(heat);
+        let moved = Slot::of(&row).with_heat(heat);
         self.disk
             .tiers
             .slots

@@ -248,7 +248,8 @@ impl<'t> Tables<'t> {
     pub fn ids(&self, scope: &Scope, from: &[u8], limit: usize) -> io::Result<Vec<EntryId>> {
         let mut ids = Vec::new();
         scan(&self.entries, scope, from, |id, _| {
-            (ids.push(EntryId::from_bytes(id)), ids.len() < limit).1
+            ids.push(EntryId::from_bytes(id));
+            ids.len() < limit
         })?;
         Ok(ids)
     }

@@ -1,30 +1,17 @@
-//! How much each file takes, and which goes first when room is needed.
-//!
-//! New data is on probation. What was hit there is promoted when its turn comes, and probation is
-//! evicted ahead of what has been promoted, so one pass over cold objects displaces only other cold
-//! objects.
+//! How much each file takes, and the order of their turns for eviction.
 
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
+use super::policy::{self, Queued, RoomFor, Usage};
 use crate::store::codec::Class;
-
-/// How much may be given up to make room.
-#[derive(Clone, Copy, PartialEq)]
-pub enum RoomFor {
-    /// For what may turn out not to be needed, or too large: nothing that is promoted and within
-    /// its share.
-    Speculation,
-    Copy,
-    /// Any copy, even one that is being read.
-    Upload,
-}
+use crate::store::files::UnitKind;
 
 /// A segment or a blob.
 #[derive(Clone, Copy)]
 pub struct Unit {
-    pub blob: bool,
+    pub kind: UnitKind,
     pub class: Class,
     pub bytes: u64,
     /// Of a segment, the bytes of records that are still current.
@@ -45,7 +32,7 @@ pub struct Ledger {
     queues: [BTreeMap<u64, u64>; 3],
     bytes: [u64; 3],
     last_turn: u64,
-    /// Bytes that blob writers are waiting for: by need.
+    /// Bytes that blob writers are waiting for, by what it is for.
     pub wanted: [u64; 3],
     /// Counts the times that nothing more could be evicted for them.
     pub refusals: [u64; 3],
@@ -100,7 +87,7 @@ impl Ledger {
     pub fn sparse_pinned_segments(&self) -> Vec<u64> {
         let is_sparse = |id: &u64| {
             self.get(*id)
-                .is_some_and(|unit| !unit.blob && unit.live < unit.bytes / 2)
+                .is_some_and(|unit| unit.kind == UnitKind::Segment && unit.live < unit.bytes / 2)
         };
         self.queues[Class::Pinned as usize]
             .values()
@@ -114,13 +101,13 @@ impl Ledger {
     }
 
     /// Enters a unit at the end of its class's queue.
-    pub fn add(&mut self, id: u64, blob: bool, class: Class, bytes: u64) {
+    pub fn add(&mut self, id: u64, kind: UnitKind, class: Class, bytes: u64) {
         let live = self.remove(id).map_or(0, |unit| unit.live);
         self.last_turn += 1;
         self.units.insert(
             id,
             Unit {
-                blob,
+                kind,
                 class,
                 bytes,
                 live,
@@ -133,7 +120,7 @@ impl Ledger {
 
     pub fn requeue(&mut self, id: u64, class: Class) {
         if let Some(unit) = self.get(id) {
-            self.add(id, unit.blob, class, unit.bytes);
+            self.add(id, unit.kind, class, unit.bytes);
         }
     }
 
@@ -161,26 +148,23 @@ impl Ledger {
         Some(*unit)
     }
 
-    /// The unit whose turn it is. Promoted data may fill four fifths of the room, and keeps half of
-    /// it against anything but an upload.
+    /// The unit whose turn it is.
     pub fn victim(&self, purpose: RoomFor, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
-        let room = self.evictable_room();
-        let protected = self.bytes[Class::Protected as usize];
-        let classes: &[Class] = if protected > room / 5 * 4 {
-            &[Class::Protected, Class::Probation]
-        } else if purpose == RoomFor::Upload || (purpose == RoomFor::Copy && protected > room / 2) {
-            &[Class::Probation, Class::Protected]
-        } else {
-            &[Class::Probation]
+        let usage = Usage {
+            room: self.evictable_room(),
+            protected: self.bytes[Class::Protected as usize],
         };
-        let queue = || {
-            classes
-                .iter()
-                .flat_map(|&class| self.queues[class as usize].values())
-                .filter_map(|&id| Some((id, self.get(id)?)))
+        let queued = |&unit: &u64| {
+            let is_blob = self
+                .get(unit)
+                .is_some_and(|unit| unit.kind == UnitKind::Blob);
+            Queued {
+                unit,
+                in_use: is_blob && in_use(unit),
+            }
         };
-        queue()
-            .find(|(id, unit)| !(unit.blob && in_use(*id)))
-            .or_else(|| queue().next().filter(|_| purpose == RoomFor::Upload))
+        let queue = |class: Class| self.queues[class as usize].values().map(queued);
+        let victim = policy::pick_victim(purpose, usage, queue)?;
+        Some((victim, self.get(victim)?))
     }
 }

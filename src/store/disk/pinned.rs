@@ -4,9 +4,10 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::index::Tables;
-use super::writer::{Done, Writer};
+use super::job::Done;
+use super::writer::Writer;
 use crate::store::codec::Class;
-use crate::store::slots::Pending;
+use crate::store::slots::{Pending, Slot};
 use crate::store::{Edit, EntryId, NoteEdit, Scope};
 
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(10);
@@ -14,11 +15,11 @@ const COMPACTION_INTERVAL: Duration = Duration::from_secs(10);
 impl Writer {
     pub(super) fn edit(&mut self, tables: &mut Tables, edit: Edit, done: Done) -> io::Result<()> {
         // What can fail by itself comes first, while nothing has changed.
-        let placed = match (self.disk.mark_irreplaceable(&edit), &edit.upload) {
+        let placed = match (self.disk.mark_originals(&edit), &edit.upload) {
             (Ok(()), Some(entry)) => self
                 .write(tables, entry, Class::Pinned)?
                 .map(|row| Some((entry, row))),
-            (marked, _) => marked.map(|()| None),
+            (holds_originals, _) => holds_originals.map(|()| None),
         };
         let placed = match placed {
             Ok(placed) => placed,
@@ -29,7 +30,7 @@ impl Writer {
             let tiers = &self.disk.tiers;
             let hash = entry.id.hash();
             let mut shard = tiers.slots.lock(hash);
-            shard.set(hash, Some(row.slot()));
+            shard.set(hash, Some(Slot::of(row)));
             let serial = shard.epoch;
             shard.pending.insert(
                 hash,

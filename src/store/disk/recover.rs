@@ -1,4 +1,4 @@
-//! Bringing the files, the index and the directory into agreement: at start-up, and after the index
+//! Bringing the files, the index and the slots into agreement: at start-up, and after the index
 //! failed.
 
 use std::io;
@@ -9,51 +9,46 @@ use foldhash::HashMap;
 
 use super::index::Tables;
 use super::writer::Writer;
-use crate::store::codec::{Class, Place};
+use crate::store::blob::BlobDisk;
+use crate::store::codec::Class;
+use crate::store::files::UnitKind;
 use crate::store::slots::Slot;
 use crate::store::{EntryId, Scope, id};
 
 const RETRY: Duration = Duration::from_secs(2);
 
 impl Writer {
-    pub(super) fn measure_files(&mut self, found: &[(u64, bool)]) {
+    pub(super) fn measure_files(&mut self, found: &[(u64, UnitKind)]) {
         let mut oldest_first = found.to_vec();
         oldest_first.sort_unstable();
-        for (unit, blob) in oldest_first {
-            let size = self.disk.files.size(unit, blob);
+        for (unit, kind) in oldest_first {
+            let size = self.disk.files.size(unit, kind);
             self.disk
                 .ledger
                 .lock()
-                .add(unit, blob, Class::Probation, size);
+                .add(unit, kind, Class::Probation, size);
         }
         self.disk.measure();
         self.disk.room.notify_all();
     }
 
-    /// Fills the directory from the index, and drops rows without a file and files without a row.
+    /// Fills the slot table from the index, and drops rows without a file and files without a row.
     /// Lookups go to the index meanwhile, so requests do not wait for this.
-    pub(super) fn load(&mut self, tables: &mut Tables, found: &[(u64, bool)]) -> io::Result<()> {
+    pub(super) fn load(
+        &mut self,
+        tables: &mut Tables,
+        found: &[(u64, UnitKind)],
+    ) -> io::Result<()> {
         let disk = self.disk.clone();
         let mut units: HashMap<u64, (Option<Class>, u64)> =
             found.iter().map(|&(unit, _)| (unit, (None, 0))).collect();
         let mut dangling = Vec::new();
         let mut unreadable = false;
-        let careful = disk.marked.load(Relaxed);
+        let careful = disk.holds_originals.load(Relaxed);
         disk.index.scan(&Scope::everything(), &[], |id, row| {
-            // It may be an upload's. A slot that leads nowhere makes reading it an error, not a
-            // miss.
+            // It may be an upload's.
             if row.is_none() && careful {
-                let hash = id::hash(id);
-                let nowhere = Place {
-                    unit: 0,
-                    offset: 0,
-                    length: 0,
-                };
-                disk.tiers
-                    .slots
-                    .lock(hash)
-                    .slots
-                    .insert(hash, Slot::new(nowhere, true, false));
+                disk.tiers.slots.insert(id::hash(id), Slot::UNREADABLE);
                 unreadable = true;
                 return true;
             }
@@ -66,8 +61,7 @@ impl Writer {
                         *class = Some(row.class).max(*class);
                         *live += u64::from(row.place.length);
                     }
-                    let hash = id::hash(id);
-                    disk.tiers.slots.lock(hash).slots.insert(hash, row.slot());
+                    disk.tiers.slots.insert(id::hash(id), Slot::of(&row));
                 }
                 None => dangling.push(id.to_vec()),
             }
@@ -105,14 +99,7 @@ impl Writer {
     /// Takes mirrored entries out of use whose rows may be older than what clients have seen.
     pub(super) fn distrust(&mut self, ids: Vec<EntryId>) {
         for id in &ids {
-            let slot = self
-                .disk
-                .tiers
-                .slots
-                .lock(id.hash())
-                .slots
-                .get(&id.hash())
-                .copied();
+            let slot = self.disk.tiers.slots.get(id.hash());
             self.disk
                 .tiers
                 .displace(id.hash(), slot.filter(|slot| slot.is_pinned()));
@@ -122,7 +109,7 @@ impl Writer {
 
     /// Reopens the index until that works. Meanwhile what is held is served, and nothing new is
     /// kept on disk. `unloaded` are the files of start-up, if loading is what failed.
-    pub(super) fn recover(&mut self, mut error: io::Error, unloaded: Option<&[(u64, bool)]>) {
+    pub(super) fn recover(&mut self, mut error: io::Error, unloaded: Option<&[(u64, UnitKind)]>) {
         loop {
             self.disk.note_failure(&error);
             let replaced = self.disk.replace_damaged_index(error).is_ok();
@@ -159,7 +146,7 @@ impl Writer {
                 .filter(|row| row.class == Class::Pinned);
             self.disk
                 .tiers
-                .displace(id.hash(), upload.as_ref().map(|row| row.slot()));
+                .displace(id.hash(), upload.as_ref().map(Slot::of));
             if upload.is_none() {
                 self.batch.changed |= tables.set(id.bytes(), None)?.is_some();
             }

@@ -57,7 +57,7 @@ fn check(disk: &Disk, row: &Row) -> io::Result<()> {
         ))
     };
     // Opened for each block, because a file in use is not evicted.
-    let file = || disk.files.open(row.place.unit, row.place.is_blob());
+    let file = || disk.files.open(row.place.unit, row.place.unit_kind());
     if !row.place.is_blob() {
         pace(row.place.length.into());
         if !codec::is_intact(&file()?.read(row.place.span())?) {
@@ -97,9 +97,9 @@ fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
         .lock()
         .get(&row.place.unit)
         .and_then(|blob| blob.upgrade());
-    blob.inspect(|blob| {
+    if let Some(blob) = blob {
         for block in blob.blocks.lock().values_mut() {
             block.checked = None;
         }
-    });
+    }
 }

@@ -3,15 +3,23 @@
 use std::io;
 use std::sync::Arc;
 
-use super::{DataFile, Disk};
+use super::Disk;
+use crate::store::blob::BlobDisk;
 use crate::store::codec::{Class, Place};
+use crate::store::files::{DataFile, UnitKind};
 
 pub struct Segments {
     open: [Option<Open>; 3],
     /// A small share of the disk, since room is reclaimed a segment at a time.
     size: u64,
-    /// Segments with uploads that are not yet on stable storage, and whether one of them is new.
-    unsynced: (Vec<Arc<DataFile>>, bool),
+    unsynced: Unsynced,
+}
+
+/// Segments with uploads that are not yet on stable storage.
+#[derive(Default)]
+struct Unsynced {
+    files: Vec<Arc<DataFile>>,
+    any_new: bool,
 }
 
 struct Open {
@@ -36,11 +44,13 @@ impl Segments {
             .filter(|open| open.length + size <= self.size)
         {
             Some(open) => open,
-            None => disk.new_unit(false, class).map(|(unit, file)| Open {
-                unit,
-                file,
-                length: 0,
-            })?,
+            None => disk
+                .new_unit(UnitKind::Segment, class)
+                .map(|(unit, file)| Open {
+                    unit,
+                    file,
+                    length: 0,
+                })?,
         };
         disk.ledger.lock().grow(open.unit, size);
         // After a failure the segment is left behind, with whatever part of the record reached it.
@@ -51,12 +61,12 @@ impl Segments {
         if class == Class::Pinned
             && self
                 .unsynced
-                .0
+                .files
                 .last()
                 .is_none_or(|last| !Arc::ptr_eq(last, &open.file))
         {
-            self.unsynced.0.push(open.file.clone());
-            self.unsynced.1 |= open.length == 0;
+            self.unsynced.files.push(open.file.clone());
+            self.unsynced.any_new |= open.length == 0;
         }
         let place = Place {
             unit: open.unit,
@@ -71,10 +81,12 @@ impl Segments {
     /// Must succeed before the index points at the uploads appended since the last call. Copies
     /// need none of this: if a power cut loses their bytes, the checksum shows it.
     pub fn sync(&mut self, disk: &Disk) -> io::Result<()> {
-        let (files, any_new) = std::mem::take(&mut self.unsynced);
-        files.iter().try_for_each(|file| file.sync())?;
+        let Unsynced { files, any_new } = std::mem::take(&mut self.unsynced);
+        for file in files {
+            file.sync()?;
+        }
         if any_new {
-            disk.files.sync_folder(false)
+            disk.files.sync_folder(UnitKind::Segment)
         } else {
             Ok(())
         }

@@ -5,49 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use http::header;
 
 use super::index::Tables;
-use super::ledger::RoomFor;
+use super::job::Change;
+use super::policy::RoomFor;
 use super::writer::Writer;
-use crate::protocol::fields;
-use crate::store::codec::{self, Class, Place, Row, Summary};
+use crate::store::blob::BlobDisk;
+use crate::store::codec::{self, Class, Place, Row};
 use crate::store::slots::Slot;
 use crate::store::{Blob, Content, Entry, EntryId, Kind, PurgeMode, Scope};
-
-/// A pending change, on its way to the writer.
-pub struct Change {
-    pub id: EntryId,
-    /// `None` removes.
-    pub entry: Option<Arc<Entry>>,
-    pub serial: u64,
-    pub weight: u64,
-}
-
-impl Row {
-    pub(super) fn slot(&self) -> Slot {
-        Slot::new(self.place, self.class == Class::Pinned, self.expired)
-    }
-}
-
-impl Summary {
-    pub fn of(entry: &Entry) -> Self {
-        let meta = &entry.meta;
-        let etag = meta
-            .headers
-            .get(header::ETAG)
-            .map(|etag| Bytes::copy_from_slice(etag.as_bytes()));
-        Self {
-            kind: meta.kind,
-            status: meta.status,
-            size: entry.len(),
-            modified: fields::date(&meta.headers, header::LAST_MODIFIED)
-                .unwrap_or(meta.timing.received)
-                / 1000,
-            etag: etag.unwrap_or_default(),
-        }
-    }
-}
 
 impl Writer {
     pub(super) fn set(&mut self, tables: &mut Tables, change: Change) -> io::Result<()> {
@@ -62,7 +28,7 @@ impl Writer {
     fn try_set(&mut self, tables: &mut Tables, change: &Change) -> io::Result<()> {
         let disk = self.disk.clone();
         let hash = change.id.hash();
-        let old = disk.tiers.slots.lock(hash).slots.get(&hash).copied();
+        let old = disk.tiers.slots.get(hash);
         if old.is_some_and(Slot::is_pinned) {
             // An upload came in between.
             let mut shard = disk.tiers.slots.lock(hash);
@@ -71,7 +37,7 @@ impl Writer {
             }
             return Ok(());
         }
-        // A new version takes over the standing that the old one had earned.
+        // A new version takes over the class that the old one had earned.
         let class = old
             .and_then(|old| disk.ledger.lock().get(old.place().unit))
             .map_or(Class::Probation, |u| u.class);
@@ -91,9 +57,11 @@ impl Writer {
             .get(&hash)
             .map_or(0, |slot| slot.heat())
             .max(hit.into());
-        shard.set(hash, row.as_ref().map(|row| row.slot().with_heat(heat)));
+        shard.set(hash, row.as_ref().map(|row| Slot::of(row).with_heat(heat)));
         match row {
-            Some(row) if !row.place.is_blob() => drop(shard.settle(hash, change.serial)),
+            Some(row) if !row.place.is_blob() => {
+                shard.settle(hash, change.serial);
+            }
             None if change.entry.is_some() => {
                 drop(shard);
                 self.leave_in_memory(change);
@@ -112,7 +80,7 @@ impl Writer {
         entry: &Entry,
         class: Class,
     ) -> io::Result<io::Result<Row>> {
-        let summary = Summary::of(entry);
+        let summary = entry.summary();
         let row = |place, class, meta, blocks| Row {
             place,
             class,
@@ -194,7 +162,7 @@ impl Writer {
 
     pub(super) fn set_without_index(&mut self, change: Change) {
         let hash = change.id.hash();
-        let old = self.disk.tiers.slots.lock(hash).slots.get(&hash).copied();
+        let old = self.disk.tiers.slots.get(hash);
         if old.is_some() || !self.disk.is_loaded() {
             self.distrust(vec![change.id.clone()]);
         }
@@ -207,16 +175,14 @@ impl Writer {
         let tiers = &self.disk.tiers;
         let hash = change.id.hash();
         let mut shard = tiers.slots.lock(hash);
-        match change
-            .entry
-            .as_ref()
-            .filter(|_| shard.settle(hash, change.serial))
-        {
-            Some(entry) if entry.blob().is_none() && !shard.slots.contains_key(&hash) => {
-                tiers.memory.keep_in_memory_only(entry)
-            }
-            Some(_) => tiers.memory.remove(hash),
-            None => drop(shard.settle(hash, change.serial)),
+        let is_latest = shard.settle(hash, change.serial);
+        let Some(entry) = change.entry.as_ref().filter(|_| is_latest) else {
+            return;
+        };
+        if entry.blob().is_none() && !shard.slots.contains_key(&hash) {
+            tiers.memory.keep_in_memory_only(entry);
+        } else {
+            tiers.memory.remove(hash);
         }
     }
 
@@ -278,7 +244,10 @@ impl Writer {
                 self.replace_row(tables, &id, row.as_ref())?;
                 let mut shard = self.disk.tiers.slots.lock(id.hash());
                 let heat = shard.slots.get(&id.hash()).map_or(0, |slot| slot.heat());
-                shard.set(id.hash(), row.map(|row| row.slot().with_heat(heat)));
+                shard.set(
+                    id.hash(),
+                    row.as_ref().map(|row| Slot::of(row).with_heat(heat)),
+                );
                 self.disk.tiers.memory.remove(id.hash());
             }
         }
@@ -313,11 +282,13 @@ impl Writer {
             .lock()
             .get(&id)
             .and_then(|blob| blob.upgrade());
-        blob.inspect(|blob| blob.discarded.store(true, Relaxed));
+        if let Some(blob) = blob {
+            blob.discarded.store(true, Relaxed);
+        }
         let Some(unit) = self.disk.ledger.lock().get(id) else {
             return;
         };
-        if let Err(error) = self.disk.files.delete(id, unit.blob) {
+        if let Err(error) = self.disk.files.delete(id, unit.kind) {
             self.disk.note_failure(&error);
         }
         self.disk.ledger.lock().remove(id);

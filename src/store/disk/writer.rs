@@ -6,13 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use tokio::sync::oneshot;
-
 use super::Disk;
 use super::index::{self, Tables};
+use super::job::{Done, Job};
 use super::segments::Segments;
-use super::update::Change;
-use crate::store::{Blob, Edit, EntryId, NoteEdit, PurgeMode, Scope};
+use crate::store::files::UnitKind;
+use crate::store::{Blob, EntryId};
 
 /// How long a transaction stays open when nobody waits for it, and so how many copies a crash can
 /// cost.
@@ -20,22 +19,6 @@ const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
 /// Jobs gather for this long, so that a busy node does not switch threads for each one.
 const GATHER: Duration = Duration::from_millis(5);
 const IDLE_TICK: Duration = Duration::from_secs(1);
-
-/// Answered once the job's effect is committed; dropped if that fails.
-pub type Done = oneshot::Sender<io::Result<u64>>;
-
-pub enum Job {
-    Set(Change),
-    Checkpoint(EntryId, Arc<Blob>),
-    /// A blob that never got a row.
-    Delete(u64),
-    Purge(Scope, PurgeMode, Done),
-    Edit(Edit, Done),
-    Notes(Vec<NoteEdit>),
-    MakeRoom,
-    Flush(Done),
-    Close(Done),
-}
 
 pub struct Writer {
     pub(super) disk: Arc<Disk>,
@@ -80,7 +63,7 @@ impl Writer {
     }
 
     /// `found` are the files that were there at start-up.
-    pub fn run(mut self, found: Vec<(u64, bool)>) {
+    pub fn run(mut self, found: Vec<(u64, UnitKind)>) {
         self.measure_files(&found);
         if let Err(error) = self.transact(|writer, tables| writer.load(tables, &found)) {
             self.recover(error, Some(&found));
@@ -97,7 +80,9 @@ impl Writer {
             }
         }
         self.disk.index.close();
-        self.closing.take().map(|done| done.send(Ok(0)));
+        if let Some(done) = self.closing.take() {
+            let _ = done.send(Ok(0));
+        }
     }
 
     /// Runs `work` in a transaction, commits, and tells those who wait.
@@ -192,7 +177,9 @@ impl Writer {
             Job::Delete(unit) => self.delete_file(unit),
             Job::MakeRoom => self.refuse_room(),
             Job::Close(done) => self.closing = Some(done),
-            Job::Edit(_, done) => drop(done.send(Err(io::ErrorKind::StorageFull.into()))),
+            Job::Edit(_, done) => {
+                let _ = done.send(Err(io::ErrorKind::StorageFull.into()));
+            }
             Job::Notes(_) | Job::Checkpoint(..) | Job::Purge(..) | Job::Flush(_) => {}
         }
     }

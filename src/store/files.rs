@@ -12,13 +12,33 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use rustix::io::ReadWriteFlags;
 
+use super::blocking::off_worker;
+use super::budget::descriptor_limit;
 use crate::mapping::Mapping;
-use crate::store::off_worker;
 
-const FOLDERS: [&str; 2] = ["segments", "blobs"];
 /// The most that one call writes. Longer writes make the kernel take huge page-cache folios, and on
 /// virtual machines the first touch of those costs several times the copy.
 const PIECE: u64 = 64 << 10;
+
+/// A unit is a file, and the most that eviction frees at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum UnitKind {
+    /// Small entries, one record after another.
+    Segment,
+    /// One large object.
+    Blob,
+}
+
+impl UnitKind {
+    const ALL: [Self; 2] = [Self::Segment, Self::Blob];
+
+    fn folder(self) -> &'static str {
+        match self {
+            Self::Segment => "segments",
+            Self::Blob => "blobs",
+        }
+    }
+}
 
 pub struct Files {
     root: PathBuf,
@@ -36,10 +56,10 @@ struct View(Arc<DataFile>, Range<usize>);
 
 impl Files {
     pub fn new(root: &Path) -> io::Result<Self> {
-        FOLDERS
-            .iter()
-            .try_for_each(|folder| fs::create_dir_all(root.join(folder)))?;
-        let descriptors = crate::store::descriptor_limit();
+        for kind in UnitKind::ALL {
+            fs::create_dir_all(root.join(kind.folder()))?;
+        }
+        let descriptors = descriptor_limit();
         Ok(Self {
             root: root.into(),
             open: RwLock::default(),
@@ -47,10 +67,8 @@ impl Files {
         })
     }
 
-    fn path(&self, unit: u64, blob: bool) -> PathBuf {
-        self.root
-            .join(FOLDERS[usize::from(blob)])
-            .join(format!("{unit:012x}"))
+    fn path(&self, unit: u64, kind: UnitKind) -> PathBuf {
+        self.root.join(kind.folder()).join(format!("{unit:012x}"))
     }
 
     /// Never blocks.
@@ -58,7 +76,7 @@ impl Files {
         self.open.read().get(&unit).cloned()
     }
 
-    pub fn open(&self, unit: u64, blob: bool) -> io::Result<Arc<DataFile>> {
+    pub fn open(&self, unit: u64, kind: UnitKind) -> io::Result<Arc<DataFile>> {
         if let Some(file) = self.opened(unit) {
             return Ok(file);
         }
@@ -67,7 +85,7 @@ impl Files {
             File::options()
                 .read(true)
                 .write(true)
-                .open(self.path(unit, blob))?,
+                .open(self.path(unit, kind))?,
         );
         // Deleted in between: keeping it open would keep its space.
         if file.file.metadata()?.nlink() == 0 {
@@ -76,8 +94,8 @@ impl Files {
         Ok(file)
     }
 
-    pub fn create(&self, unit: u64, blob: bool) -> io::Result<Arc<DataFile>> {
-        Ok(self.keep(unit, File::create_new(self.path(unit, blob))?))
+    pub fn create(&self, unit: u64, kind: UnitKind) -> io::Result<Arc<DataFile>> {
+        Ok(self.keep(unit, File::create_new(self.path(unit, kind))?))
     }
 
     fn keep(&self, unit: u64, file: File) -> Arc<DataFile> {
@@ -109,8 +127,8 @@ impl Files {
             .is_some_and(|file| Arc::strong_count(file) > 1)
     }
 
-    pub fn delete(&self, unit: u64, blob: bool) -> io::Result<()> {
-        let deleted = fs::remove_file(self.path(unit, blob));
+    pub fn delete(&self, unit: u64, kind: UnitKind) -> io::Result<()> {
+        let deleted = fs::remove_file(self.path(unit, kind));
         // The last close frees the blocks, which takes too long to do under the lock.
         let file = self.open.write().remove(&unit);
         drop(file);
@@ -123,38 +141,38 @@ impl Files {
         })
     }
 
-    /// The number of every file there is, and whether it is a blob.
-    pub fn list(&self) -> io::Result<Vec<(u64, bool)>> {
+    /// The number of every file there is, and its kind.
+    pub fn list(&self) -> io::Result<Vec<(u64, UnitKind)>> {
         let mut units = Vec::new();
-        for blob in [false, true] {
-            for entry in fs::read_dir(self.root.join(FOLDERS[usize::from(blob)]))? {
+        for kind in UnitKind::ALL {
+            for entry in fs::read_dir(self.root.join(kind.folder()))? {
                 let name = entry?.file_name();
                 let unit = name
                     .to_str()
                     .and_then(|name| u64::from_str_radix(name, 16).ok())
                     .filter(|&n| n < 1 << 55);
-                units.extend(unit.map(|unit| (unit, blob)));
+                units.extend(unit.map(|unit| (unit, kind)));
             }
         }
         Ok(units)
     }
 
-    pub fn size(&self, unit: u64, blob: bool) -> u64 {
-        fs::metadata(self.path(unit, blob)).map_or(0, |metadata| metadata.blocks() * 512)
+    pub fn size(&self, unit: u64, kind: UnitKind) -> u64 {
+        fs::metadata(self.path(unit, kind)).map_or(0, |metadata| metadata.blocks() * 512)
     }
 
     /// What the folders themselves take.
     pub fn overhead(&self) -> u64 {
-        FOLDERS
+        UnitKind::ALL
             .iter()
-            .filter_map(|folder| fs::metadata(self.root.join(folder)).ok())
+            .filter_map(|kind| fs::metadata(self.root.join(kind.folder())).ok())
             .map(|m| m.blocks() * 512)
             .sum()
     }
 
     /// Makes the names of new files durable.
-    pub fn sync_folder(&self, blob: bool) -> io::Result<()> {
-        File::open(self.root.join(FOLDERS[usize::from(blob)]))?.sync_all()
+    pub fn sync_folder(&self, kind: UnitKind) -> io::Result<()> {
+        File::open(self.root.join(kind.folder()))?.sync_all()
     }
 
     /// Free bytes on the file system.

@@ -1,0 +1,33 @@
+//! What the writer thread is asked to do.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+use crate::store::{Blob, Edit, Entry, EntryId, NoteEdit, PurgeMode, Scope};
+
+/// Answered once the job's effect is committed; dropped if that fails.
+pub type Done = oneshot::Sender<io::Result<u64>>;
+
+pub enum Job {
+    Set(Change),
+    Checkpoint(EntryId, Arc<Blob>),
+    /// A blob that never got a row.
+    Delete(u64),
+    Purge(Scope, PurgeMode, Done),
+    Edit(Edit, Done),
+    Notes(Vec<NoteEdit>),
+    MakeRoom,
+    Flush(Done),
+    Close(Done),
+}
+
+/// A pending change, on its way to the writer.
+pub struct Change {
+    pub id: EntryId,
+    /// `None` removes.
+    pub entry: Option<Arc<Entry>>,
+    pub serial: u64,
+    pub weight: u64,
+}

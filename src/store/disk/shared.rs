@@ -1,0 +1,342 @@
+//! What the writer, the scrub and the requests share of the disk tier.
+
+use std::fs::File;
+use std::io;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+
+use foldhash::HashMap;
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::{Notify, oneshot};
+
+use super::index::Index;
+use super::job::{Change, Done, Job};
+use super::ledger::Ledger;
+use super::policy::RoomFor;
+use crate::store::blob::{Blob, BlobDisk, Medium};
+use crate::store::codec::{Class, Row};
+use crate::store::files::{DataFile, Files, UnitKind};
+use crate::store::slots::{Pending, Shard};
+use crate::store::tiers::Tiers;
+use crate::store::{Edit, Entry, EntryId, NoteEdit, OpenBlob, Settings};
+use crate::telemetry::{METRICS, Throttle};
+
+/// How long a transfer waits for a disk that has fallen behind, before it goes on without it.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Disk {
+    pub files: Files,
+    pub index: Index,
+    pub(super) tiers: Arc<Tiers>,
+    pub(super) ledger: Mutex<Ledger>,
+    /// Rings when the ledger has more room, or has found that it cannot make any.
+    pub(super) room: Condvar,
+    jobs: mpsc::Sender<Job>,
+    /// The weight of the entries that wait for the writer.
+    pub(super) queued: AtomicU64,
+    pub(super) queue_limit: u64,
+    pub(super) caught_up: Notify,
+    /// The one instance of each blob that is in memory.
+    pub(super) blobs: Mutex<HashMap<u64, Weak<Blob>>>,
+    next_unit: AtomicU64,
+    /// The slot table knows every row of the index.
+    pub(super) loaded: AtomicBool,
+    pub(super) size: u64,
+    failures: Throttle,
+    /// A file that exists once the directory holds something that cannot be fetched again.
+    originals_marker: std::path::PathBuf,
+    pub(super) holds_originals: AtomicBool,
+    _lock: File,
+}
+
+impl Disk {
+    /// `found` are the files that are there.
+    pub(super) fn new(
+        settings: &Settings,
+        lock: File,
+        files: Files,
+        found: &[(u64, UnitKind)],
+        tiers: Arc<Tiers>,
+        jobs: mpsc::Sender<Job>,
+        queue_limit: u64,
+    ) -> io::Result<Arc<Self>> {
+        let dir = &settings.data_dir;
+        // A row may outlive its file, so a number must never come back. Files are made far less
+        // often than the clock ticks here, and the highest file covers for a clock that was set
+        // back.
+        let clock = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_millis() as u64
+            * 32;
+        let next_unit = found
+            .iter()
+            .map(|&(unit, _)| unit + 1)
+            .fold(clock, u64::max);
+        let disk = Arc::new(Self {
+            files,
+            index: Index::new(dir),
+            tiers,
+            ledger: Mutex::new(Ledger::new(settings.disk_size)),
+            room: Condvar::new(),
+            jobs,
+            queued: AtomicU64::new(0),
+            queue_limit,
+            caught_up: Notify::new(),
+            blobs: Mutex::default(),
+            next_unit: AtomicU64::new(next_unit),
+            loaded: AtomicBool::new(false),
+            size: settings.disk_size,
+            failures: Throttle::new(),
+            originals_marker: dir.join("ORIGINALS"),
+            holds_originals: dir.join("ORIGINALS").exists().into(),
+            _lock: lock,
+        });
+        if disk.holds_originals.load(Relaxed) && disk.index.size() == 0 {
+            return Err(disk.refusal_to_forget("it is missing"));
+        }
+        disk.index
+            .open()
+            .or_else(|error| disk.replace_damaged_index(error))?;
+        Ok(disk)
+    }
+
+    /// Copies can be fetched again, so a damaged index that lists nothing else is replaced by an
+    /// empty one.
+    pub(super) fn replace_damaged_index(&self, error: io::Error) -> io::Result<()> {
+        if error.kind() != io::ErrorKind::InvalidData {
+            return Err(error);
+        }
+        METRICS.disk_checksum_failures.increment(1);
+        if self.holds_originals.load(Relaxed) {
+            return Err(self.refusal_to_forget(error));
+        }
+        tracing::error!("the index is damaged ({error}); starting over with an empty cache");
+        self.index.reset()
+    }
+
+    fn refusal_to_forget(&self, cause: impl std::fmt::Display) -> io::Error {
+        let advice = format!(
+            "restore it, or delete {} to give them up",
+            self.originals_marker.display()
+        );
+        io::Error::other(format!(
+            "index.redb cannot be read ({cause}) and lists uploads or documents; {advice}"
+        ))
+    }
+
+    pub(super) fn mark_originals(&self, edit: &Edit) -> io::Result<()> {
+        let adds = edit.upload.is_some()
+            || edit
+                .notes
+                .iter()
+                .any(|note| matches!(note, NoteEdit::Set(..)));
+        if adds && !self.holds_originals.load(Relaxed) {
+            File::create(&self.originals_marker)?;
+            self.originals_marker
+                .parent()
+                .map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
+            self.holds_originals.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    pub fn room_for_uploads(&self) -> u64 {
+        let ledger = self.ledger.lock();
+        if ledger.is_ready() {
+            ledger.evictable_room()
+        } else {
+            self.size
+        }
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        self.loaded.load(Acquire)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.ledger.lock().used()
+    }
+
+    pub fn largest_object(&self) -> u64 {
+        self.size / 10 * 9
+    }
+
+    pub fn send(&self, job: Job) {
+        // The writer is gone only when the process is ending.
+        let _ = self.jobs.send(job);
+    }
+
+    /// Sends a job and waits until its effect is on stable storage.
+    pub async fn ask(&self, job: impl FnOnce(Done) -> Job) -> io::Result<u64> {
+        let (done, result) = oneshot::channel();
+        self.send(job(done));
+        result
+            .await
+            .map_err(|_| io::Error::other("the index could not be written; see the log"))?
+    }
+
+    /// Has the writer store or remove a mirrored entry. Doing this under the shard's lock keeps the
+    /// jobs in the order of the changes. Returns whether there was anything to do.
+    pub fn queue(&self, shard: &mut Shard, id: &EntryId, entry: Option<Arc<Entry>>) -> bool {
+        let hash = id.hash();
+        shard.epoch += 1;
+        let slot = shard.slots.get(&hash);
+        let known = slot.is_some() || shard.pending.contains_key(&hash) || !self.is_loaded();
+        if slot.is_some_and(|slot| slot.is_pinned()) || (entry.is_none() && !known) {
+            return false;
+        }
+        let serial = shard.epoch;
+        let weight = entry.as_ref().map_or(0, |entry| entry.weight());
+        self.queued.fetch_add(weight, Relaxed);
+        shard.pending.insert(
+            hash,
+            Pending {
+                serial,
+                entry: entry.clone(),
+            },
+        );
+        self.send(Job::Set(Change {
+            id: id.clone(),
+            entry,
+            serial,
+            weight,
+        }));
+        true
+    }
+
+    /// Transfers keep the queue at half its limit; the other half is for those that were let
+    /// through together.
+    pub fn has_queue_room(&self) -> bool {
+        self.queued.load(Relaxed) < self.queue_limit
+    }
+
+    pub async fn keep_pace(&self) {
+        let behind = || self.queued.load(Relaxed) >= self.queue_limit / 2;
+        let catch_up = async {
+            loop {
+                let caught_up = self.caught_up.notified();
+                if !behind() {
+                    break;
+                }
+                caught_up.await;
+            }
+        };
+        if behind() {
+            let _ = tokio::time::timeout(PATIENCE, catch_up).await;
+        }
+    }
+
+    pub(super) fn new_unit(
+        &self,
+        kind: UnitKind,
+        class: Class,
+    ) -> io::Result<(u64, Arc<DataFile>)> {
+        let unit = self.next_unit.fetch_add(1, Relaxed);
+        let file = self
+            .files
+            .create(unit, kind)
+            .inspect_err(|error| self.note_failure(error))?;
+        // A file's last page is mostly empty, and takes room all the same.
+        self.ledger.lock().add(unit, kind, class, 4096);
+        Ok((unit, file))
+    }
+
+    /// Blocks.
+    pub fn create_blob(
+        self: &Arc<Self>,
+        length: Option<u64>,
+        class: Class,
+    ) -> io::Result<OpenBlob> {
+        let (unit, file) = self.new_unit(UnitKind::Blob, class)?;
+        let blob = Blob::new(unit, length, Medium::File(self.clone()), &[]);
+        self.blobs.lock().insert(unit, Arc::downgrade(&blob));
+        Ok(OpenBlob {
+            blob,
+            file: Some(file),
+        })
+    }
+
+    /// The blob that `row` stands for.
+    pub fn blob(self: &Arc<Self>, row: &Row) -> Arc<Blob> {
+        let mut blobs = self.blobs.lock();
+        let known = blobs.entry(row.place.unit).or_default();
+        known.upgrade().unwrap_or_else(|| {
+            let blob = Blob::new(
+                row.place.unit,
+                Some(row.summary.size),
+                Medium::File(self.clone()),
+                &row.blocks,
+            );
+            blob.indexed.store(true, Relaxed);
+            *known = Arc::downgrade(&blob);
+            blob
+        })
+    }
+
+    pub(super) fn measure(&self) {
+        let overhead = self.index.size() + self.files.overhead() + 8192;
+        let free = self.files.free_space();
+        self.ledger.lock().observe(overhead, free);
+    }
+}
+
+impl BlobDisk for Disk {
+    fn files(&self) -> &Files {
+        &self.files
+    }
+
+    fn reserve(&self, blob: &Blob, bytes: u64) -> io::Result<()> {
+        let mut ledger = self.ledger.lock();
+        let unit = blob.id;
+        let (purpose, patience) = match ledger.get(unit).map(|unit| unit.class) {
+            Some(Class::Pinned) => (RoomFor::Upload as usize, PATIENCE * 12),
+            _ if blob.len().is_some() => (RoomFor::Copy as usize, PATIENCE),
+            _ => (RoomFor::Speculation as usize, PATIENCE),
+        };
+        let deadline = Instant::now() + patience;
+        let refusals = ledger.refusals[purpose];
+        while !(ledger.is_ready() && ledger.fits(bytes)) {
+            if ledger.refusals[purpose] != refusals || Instant::now() >= deadline {
+                return Err(io::ErrorKind::StorageFull.into());
+            }
+            ledger.wanted[purpose] += bytes;
+            self.send(Job::MakeRoom);
+            self.room.wait_until(&mut ledger, deadline);
+            ledger.wanted[purpose] -= bytes;
+        }
+        let was_nearly_full = ledger.is_nearly_full();
+        if !ledger.grow(unit, bytes) {
+            return Err(io::Error::other("the object was evicted"));
+        }
+        if ledger.is_nearly_full() && !was_nearly_full {
+            self.send(Job::MakeRoom);
+        }
+        Ok(())
+    }
+
+    fn note_failure(&self, error: &io::Error) {
+        METRICS.disk_errors.increment(1);
+        if self.failures.allows() {
+            tracing::warn!(
+                "cannot write to the data directory, so objects pass through unkept: {error}"
+            );
+        }
+    }
+
+    fn forget(&self, blob: &Blob) {
+        let mut blobs = self.blobs.lock();
+        if blobs
+            .get(&blob.id)
+            .is_some_and(|known| known.strong_count() == 0)
+        {
+            blobs.remove(&blob.id);
+        }
+        drop(blobs);
+        if !blob.indexed.load(Relaxed) {
+            self.send(Job::Delete(blob.id));
+        }
+    }
+}

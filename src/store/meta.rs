@@ -1,0 +1,50 @@
+//! What is known of an entry beside its bytes.
+
+use http::{HeaderMap, StatusCode};
+use smallvec::SmallVec;
+
+use crate::freshness::{Lifetime, Timing};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Kind {
+    /// A copy of an origin's answer.
+    #[default]
+    Mirrored,
+    /// Not an object: says which headers select among the key's variants.
+    Variants,
+    /// The only copy there is. Never evicted or purged.
+    Uploaded,
+}
+
+/// One version of an object, all but its bytes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Meta {
+    pub kind: Kind,
+    pub status: StatusCode,
+    /// As clients get them.
+    pub headers: HeaderMap,
+    pub timing: Timing,
+    pub lifetime: Lifetime,
+    pub provenance: Provenance,
+    /// May be shown to clients with other credentials.
+    pub public: bool,
+}
+
+/// Where a copy came from, to tell whether it still belongs once the rules have changed.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Provenance {
+    Rule(RuleFingerprints),
+    /// It was handed to us, or read from another store, and keeps its lifetime under any rule.
+    #[default]
+    NoRule,
+    /// Likewise, and in that store it is an upload.
+    RemoteUpload,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct RuleFingerprints {
+    pub rule: u64,
+    /// Of the key at the origins, after the rule's rewrite.
+    pub origin_key: u64,
+    pub origins: SmallVec<[u64; 2]>,
+}
