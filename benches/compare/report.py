@@ -3,7 +3,7 @@
 from typing import Any
 
 from .bench import Result
-from .contenders import OURS, PEERS
+from .contenders import BASELINE, OURS, PEERS
 
 COLUMNS = {
     "cpu_us": "CPU µs a request",
@@ -22,7 +22,9 @@ COLUMNS = {
     "restart_s": "first hit after a restart, s",
     "crash_restart_s": "after kill -9, s",
 }
-COLOURS = dict(zip([OURS, *PEERS], ["#0b7285", "#868e96", "#a0a7ae", "#b8bec4", "#ced4da"], strict=True))
+COLOURS = {OURS: "#0b7285", BASELINE: "#66b2bf"} | dict(
+    zip(PEERS, ["#868e96", "#a0a7ae", "#b8bec4", "#ced4da"], strict=True)
+)
 
 
 def number(value: float) -> str:
