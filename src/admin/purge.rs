@@ -62,7 +62,7 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
     if !backing {
         return Ok(json!({"purged": purged}));
     }
-    // The first purge has stopped the fills that would queue a copy; the second drops what came
+    // The first purge has stopped the fetches that would queue a copy; the second drops what came
     // back meanwhile.
     let removed = node
         .purge_backing(bucket, name.as_bytes(), prefix.is_some())

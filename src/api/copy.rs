@@ -11,14 +11,14 @@ use crate::protocol::range::{self, Span};
 use crate::protocol::{conditional, fields};
 use crate::signature::time;
 
-pub struct Source {
+pub struct CopySource {
     pub incoming: Incoming,
     headers: HeaderMap,
     is_target: bool,
 }
 
 /// Reads what `x-amz-copy-source` names, mirroring it if need be.
-pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError> {
+pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<CopySource, ApiError> {
     let invalid = || ApiError::invalid("x-amz-copy-source must be BUCKET/KEY.");
     let stated = fields::text(sent, "x-amz-copy-source").ok_or_else(invalid)?;
     let (stated, version) = stated.split_once("?versionId=").unwrap_or((stated, "null"));
@@ -87,7 +87,7 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<Source, ApiError>
         }
     };
     let is_target = bucket.name == call.address.name && key.bytes() == call.key.bytes();
-    Ok(Source {
+    Ok(CopySource {
         incoming: payload::unchecked(body, length),
         headers: head.headers,
         is_target,

@@ -4,7 +4,7 @@
 use std::sync::LazyLock;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue, header};
 
 use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
@@ -20,8 +20,7 @@ pub struct PlainGet<'a> {
     pub host: &'a str,
     pub path: &'a str,
     pub query: Option<&'a str>,
-    /// It has a `Cache-Control`.
-    pub directed: bool,
+    pub has_cache_control: bool,
 }
 
 /// Writes the HTTP/1.1 head to `head`, and returns the body.
@@ -40,8 +39,7 @@ pub fn quick_hit(
     let key = Key::parse(address.key)?;
     let route = bucket.route(key.bytes());
     let rule = route.map(|route| route.rule());
-    let heeds_headers =
-        rule.is_some_and(|rule| rule.keys_on_headers || (request.directed && rule.is_proxy()));
+
     let query = Query::parse(request.query);
     if !query.all().is_empty()
         && (Claim::of(&NO_HEADERS, &query).is_some()
@@ -49,13 +47,20 @@ pub fn quick_hit(
     {
         return None;
     }
-    if heeds_headers
-        || !is_host(request.host)
-        || key.bytes().len() > snapshot.config.limits.max_key_length
-    {
+    if !is_host(request.host) || key.bytes().len() > snapshot.config.limits.max_key_length {
         return None;
     }
-    let mut read = bucket.request_by(route, node, &key, &NO_HEADERS);
+    // The strictest directive stands in for the client's, so that a source which heeds any finds no
+    // hit.
+    static NO_CACHE: LazyLock<HeaderMap> = LazyLock::new(|| {
+        HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"))])
+    });
+    let headers = if request.has_cache_control {
+        &NO_CACHE
+    } else {
+        &NO_HEADERS
+    };
+    let mut read = bucket.request_by(route, node, &key, headers);
     read.client.query = request.query;
     read.client.caller.host = request.host;
     read.client.caller.address = peer.address;

@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 use super::Snapshot;
 use super::locks::Locks;
 use crate::cache::Cache;
-use crate::config::{Fixed, Source};
+use crate::config::{ConfigSource, Fixed};
 use crate::origin::Endpoints;
 
 pub struct Node {
@@ -24,7 +24,7 @@ pub struct Node {
     pub started: Instant,
     pub draining: AtomicBool,
     pub connections: AtomicUsize,
-    pub(super) source: Source,
+    pub(super) source: ConfigSource,
     /// Held while a snapshot is being replaced.
     pub(super) changing: tokio::sync::Mutex<()>,
     /// Shared by uploads while they commit; deleting a bucket has it alone.

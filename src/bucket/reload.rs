@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use super::locks::Locks;
 use super::{Node, Snapshot, lifecycle};
 use crate::cache::Cache;
-use crate::config::{Config, Fixed, Source};
+use crate::config::{Config, ConfigSource, Fixed};
 use crate::origin::Endpoints;
 use crate::protocol::digest;
 use crate::store::{self, Store};
@@ -17,7 +17,7 @@ use crate::telemetry::{AccessLog, METRICS};
 
 impl Node {
     /// An error is one line for the operator.
-    pub fn open(source: Source, config: Config) -> Result<Arc<Self>, String> {
+    pub fn open(source: ConfigSource, config: Config) -> Result<Arc<Self>, String> {
         let fixed = config.fixed.clone();
         let Fixed {
             data_dir,

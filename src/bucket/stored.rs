@@ -112,6 +112,9 @@ pub struct SharedDocument {
     /// The fingerprint of a config file's document that is a later edit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub superseded_by: Option<String>,
+    /// What a later release may have added, kept when this one writes the object back.
+    #[serde(flatten)]
+    unknown: serde_json::Map<String, serde_json::Value>,
 }
 
 impl SharedDocument {
@@ -120,7 +123,7 @@ impl SharedDocument {
             format: 1,
             time: clock::now(),
             text: text.map(str::to_owned),
-            superseded_by: None,
+            ..Self::default()
         }
     }
 

@@ -145,13 +145,17 @@ impl Cache {
         CacheResponse::refusal(Error::NotFound)
     }
 
-    /// A fresh 200 in one piece, with its age in seconds, if that can be had without waiting.
+    /// A fresh 200 in one piece, with its age in seconds, if that can be had without waiting, and
+    /// without knowing all of the request's headers.
     pub fn fresh_inline(&self, request: &CacheRequest) -> Option<(Held, Option<u64>)> {
         let client = &request.client;
         let now = clock::now();
         let held = match request.source {
             Some(source) => {
                 let lookup = source.lookup(client);
+                if lookup.keys_on_headers {
+                    return None;
+                }
                 self.find_now(&lookup.cache_key)
                     .filter(|held| lookup::is_fresh(&**source, client, &lookup, &held.entry, now))?
             }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::{Failure, load, say};
-use crate::config::{Document, Overrides, Source};
+use crate::config::{ConfigSource, Document, Overrides};
 
 #[derive(clap::Args)]
 #[command(
@@ -21,7 +21,7 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { config: path, json }: Arguments) -> Result<(), Failure> {
-    let source = Source {
+    let source = ConfigSource {
         document: Document::File(path.clone()),
         overrides: Overrides::default(),
     };

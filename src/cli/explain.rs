@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Failure, load, say, text};
 use crate::bucket::{self, Snapshot};
-use crate::config::{Document, Overrides, Source};
+use crate::config::{ConfigSource, Document, Overrides};
 
 const EXAMPLES: &str = "Examples:
   backsource explain --config config.json /video/intro.mp4
@@ -30,7 +30,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<(), Failure> {
-    let config = load(&Source {
+    let config = load(&ConfigSource {
         document: Document::File(arguments.config),
         overrides: Overrides::default(),
     })?;

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::{self, Config, Source};
+use crate::config::{self, Config, ConfigSource};
 
 #[derive(Parser)]
 #[command(
@@ -117,7 +117,7 @@ fn schema() -> Result<(), Failure> {
 }
 
 /// Loads a configuration, and prints its warnings.
-fn load(source: &Source) -> Result<Config, Failure> {
+fn load(source: &ConfigSource) -> Result<Config, Failure> {
     let lines = |problems: Vec<_>| {
         problems
             .iter()

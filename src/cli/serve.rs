@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::{Failure, load, note};
 use crate::bucket::Node;
-use crate::config::{self, Config, Document, Overrides, Source};
+use crate::config::{self, Config, ConfigSource, Document, Overrides};
 use crate::protocol::key;
 use crate::server::{Port, Server};
 use crate::{document, telemetry};
@@ -64,7 +64,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
         memory_size,
         disk_size,
     } = arguments;
-    let source = Source {
+    let source = ConfigSource {
         document: config.map_or(
             Document::Site {
                 masters: origin,

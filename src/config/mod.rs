@@ -23,7 +23,7 @@ pub use documents::{DocumentKind, Documents, Setting};
 pub use files::Secret;
 pub use overrides::Overrides;
 pub use parse::parse_address;
-pub use source::{Document, Source};
+pub use source::{ConfigSource, Document};
 
 use crate::telemetry::Destination;
 

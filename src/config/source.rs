@@ -8,7 +8,7 @@ use super::{Config, Overrides, files, parse, shape};
 use crate::document::{self, Node, Problem, Report};
 
 /// Kept, so that a reload can read it again.
-pub struct Source {
+pub struct ConfigSource {
     pub document: Document,
     pub overrides: Overrides,
 }
@@ -22,7 +22,7 @@ pub enum Document {
     },
 }
 
-impl Source {
+impl ConfigSource {
     /// The configuration with its warnings, or all its problems.
     pub fn load(&self) -> Result<(Config, Vec<Problem>), Vec<Problem>> {
         let (value, folder) = match &self.document {

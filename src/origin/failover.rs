@@ -23,7 +23,7 @@ pub enum Role {
 
 /// An origin, by its place in the rule.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Candidate {
+pub struct Choice {
     pub role: Role,
     pub position: usize,
 }
@@ -48,7 +48,7 @@ pub enum Attempt {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum Weight {
     /// This is the answer.
     Final,
     /// Ask on. If nothing better comes, this is the answer.
@@ -59,20 +59,23 @@ pub enum Verdict {
 
 /// One request's way through a rule's origins.
 pub struct Failover {
-    masters: VecDeque<Candidate>,
+    masters: VecDeque<Choice>,
     /// Lined up only when needed, so that slaves take turns among the requests that reach them.
-    slaves: Option<VecDeque<Candidate>>,
-    last_resorts: VecDeque<Candidate>,
+    slaves: Option<VecDeque<Choice>>,
+    last_resorts: VecDeque<Choice>,
     master_answers: u8,
     slave_answers: u8,
     /// A master has said something about the object itself.
     master_knows: bool,
     fallback: Option<Attempt>,
+    /// Every origin was down when the request began, so all are tried as if they were up.
+    all_down: bool,
 }
 
 impl Failover {
-    pub fn new(masters: &Group) -> Self {
-        let (up, down) = line_up(Role::Master, masters);
+    pub fn new(masters: &Group, any_slave_up: bool) -> Self {
+        let all_down = !any_slave_up && !masters.up.contains(&true);
+        let (up, down) = line_up(Role::Master, masters, all_down);
         Self {
             masters: up,
             slaves: None,
@@ -81,18 +84,19 @@ impl Failover {
             slave_answers: 0,
             master_knows: false,
             fallback: None,
+            all_down,
         }
     }
 
     /// Masters, then slaves, then those that are down. `slaves` is called at most once.
-    pub fn next(&mut self, slaves: impl FnOnce() -> Group) -> Option<Candidate> {
+    pub fn next(&mut self, slaves: impl FnOnce() -> Group) -> Option<Choice> {
         if self.may_ask(Role::Master)
             && let Some(master) = self.masters.pop_front()
         {
             return Some(master);
         }
         if self.slaves.is_none() {
-            let (up, down) = line_up(Role::Slave, &slaves());
+            let (up, down) = line_up(Role::Slave, &slaves(), self.all_down);
             self.slaves = Some(up);
             self.last_resorts.extend(down);
         }
@@ -104,9 +108,9 @@ impl Failover {
         if matches!(self.fallback, Some(Attempt::Retryable(status)) if !is_outage(status)) {
             return None;
         }
-        while let Some(candidate) = self.last_resorts.pop_front() {
-            if self.may_ask(candidate.role) {
-                return Some(candidate);
+        while let Some(choice) = self.last_resorts.pop_front() {
+            if self.may_ask(choice.role) {
+                return Some(choice);
             }
         }
         None
@@ -119,25 +123,25 @@ impl Failover {
         }
     }
 
-    pub fn record(&mut self, role: Role, attempt: Attempt) -> Verdict {
-        let verdict = match attempt {
+    pub fn record(&mut self, role: Role, attempt: Attempt) -> Weight {
+        let weight = match attempt {
             Attempt::Failed(_) => self.weigh_fault(),
             Attempt::Answered(status) | Attempt::Retryable(status) => {
                 self.count_answer(role, status);
                 self.weigh_answer(role, status, attempt)
             }
         };
-        if verdict == Verdict::Fallback {
+        if weight == Weight::Fallback {
             self.fallback = Some(attempt);
         }
-        verdict
+        weight
     }
 
     /// An answer says more than a fault, and a timeout more than any other fault.
-    fn weigh_fault(&self) -> Verdict {
+    fn weigh_fault(&self) -> Weight {
         match self.fallback {
-            Some(Attempt::Retryable(_) | Attempt::Failed(FaultKind::Timeout)) => Verdict::Discard,
-            _ => Verdict::Fallback,
+            Some(Attempt::Retryable(_) | Attempt::Failed(FaultKind::Timeout)) => Weight::Discard,
+            _ => Weight::Fallback,
         }
     }
 
@@ -151,24 +155,24 @@ impl Failover {
         }
     }
 
-    fn weigh_answer(&self, role: Role, status: StatusCode, attempt: Attempt) -> Verdict {
+    fn weigh_answer(&self, role: Role, status: StatusCode, attempt: Attempt) -> Weight {
         let missing = matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE);
         // A slave may simply lack what the masters have, so its 404 must not hide their outage.
         if role == Role::Slave && missing && !self.master_knows {
-            Verdict::Discard
+            Weight::Discard
         } else if matches!(attempt, Attempt::Retryable(_)) {
-            Verdict::Fallback
+            Weight::Fallback
         } else {
-            Verdict::Final
+            Weight::Final
         }
     }
 }
 
 /// Those that are up, beginning with the one whose turn it is, and those that are down.
-fn line_up(role: Role, group: &Group) -> (VecDeque<Candidate>, VecDeque<Candidate>) {
+fn line_up(role: Role, group: &Group, all_down: bool) -> (VecDeque<Choice>, VecDeque<Choice>) {
     let (mut up, down): (VecDeque<_>, VecDeque<_>) = (0..group.up.len())
-        .map(|position| Candidate { role, position })
-        .partition(|candidate| group.up[candidate.position]);
+        .map(|position| Choice { role, position })
+        .partition(|choice| all_down || group.up[choice.position]);
     if !up.is_empty() {
         up.rotate_left(group.turn % up.len());
     }
@@ -194,24 +198,20 @@ mod tests {
     const BUSY: Attempt = Attempt::Retryable(StatusCode::SERVICE_UNAVAILABLE);
 
     /// Who was asked, in order, and what the client gets.
-    fn play(
-        masters: &[Origin],
-        slaves: &[Origin],
-        turn: usize,
-    ) -> (Vec<Candidate>, Option<Attempt>) {
+    fn play(masters: &[Origin], slaves: &[Origin], turn: usize) -> (Vec<Choice>, Option<Attempt>) {
         let group = |origins: &[Origin]| Group {
             up: origins.iter().map(|(up, _)| *up).collect(),
             turn,
         };
-        let mut failover = Failover::new(&group(masters));
+        let mut failover = Failover::new(&group(masters), group(slaves).up.contains(&true));
         let mut asked = Vec::new();
-        while let Some(candidate) = failover.next(|| group(slaves)) {
-            asked.push(candidate);
-            let (_, attempt) = match candidate.role {
-                Role::Master => masters[candidate.position],
-                Role::Slave => slaves[candidate.position],
+        while let Some(choice) = failover.next(|| group(slaves)) {
+            asked.push(choice);
+            let (_, attempt) = match choice.role {
+                Role::Master => masters[choice.position],
+                Role::Slave => slaves[choice.position],
             };
-            if failover.record(candidate.role, attempt) == Verdict::Final {
+            if failover.record(choice.role, attempt) == Weight::Final {
                 return (asked, Some(attempt));
             }
         }
@@ -222,8 +222,9 @@ mod tests {
     fn who_is_asked_and_what_counts() {
         let up = |attempt| (true, attempt);
         let down = |attempt| (false, attempt);
-        let table: [(&[Origin], &[Origin], &str, Attempt); 10] = [
+        let table: [(&[Origin], &[Origin], &str, Attempt); 11] = [
             (&[up(OK), up(OK)], &[up(OK)], "M0", OK),
+            (&[down(MISSING_RETRIED)], &[down(OK)], "M0 S0", OK),
             (&[up(FORBIDDEN), up(OK)], &[], "M0", FORBIDDEN),
             (&[up(BUSY), up(BUSY), up(OK)], &[up(OK)], "M0 M1 S0", OK),
             (&[up(BUSY)], &[up(BUSY), up(OK)], "M0 S0", BUSY),
@@ -236,7 +237,7 @@ mod tests {
         ];
         for (masters, slaves, order, expected) in table {
             let (asked, result) = play(masters, slaves, 0);
-            let name = |it: &Candidate| format!("{:.1}{}", format!("{:?}", it.role), it.position);
+            let name = |it: &Choice| format!("{:.1}{}", format!("{:?}", it.role), it.position);
             let asked: Vec<_> = asked.iter().map(name).collect();
             assert_eq!((&*asked.join(" "), result), (order, Some(expected)));
         }
@@ -266,8 +267,8 @@ mod tests {
         ) {
             let (asked, result) = play(&masters, &slaves, turn);
             prop_assert!(result.is_some());
-            for (position, candidate) in asked.iter().enumerate() {
-                prop_assert!(!asked[..position].contains(candidate));
+            for (position, choice) in asked.iter().enumerate() {
+                prop_assert!(!asked[..position].contains(choice));
             }
             let answers = |role, origins: &[Origin]| {
                 let of_role = asked.iter().filter(|it| it.role == role);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{Method, header};
 
-use super::failover::{Attempt, Candidate, Failover, Group, Role, Verdict};
+use super::failover::{Attempt, Choice, Failover, Group, Role, Weight};
 use super::{
     Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Signer, is_outage,
     redirect,
@@ -69,11 +69,11 @@ impl Upstream {
         if hedge_after.is_some() {
             self.earn_hedge_credit();
         }
-        let ask = |candidate: Candidate| async move {
+        let ask = |choice: Choice| async move {
             let result = self
-                .ask(self.endpoint(candidate), request, &mut Body::Empty)
+                .ask(self.endpoint(choice), request, &mut Body::Empty)
                 .await;
-            (candidate.role, result)
+            (choice.role, result)
         };
         let mut failover = self.failover();
         let mut fallback = Err(no_origin());
@@ -88,23 +88,23 @@ impl Upstream {
                 Ok(None) => return fallback,
                 Ok(Some((role, result))) => {
                     match failover.record(role, self.attempt(&result)) {
-                        Verdict::Final => return result,
-                        Verdict::Fallback => fallback = result,
-                        Verdict::Discard => drop(result),
+                        Weight::Final => return result,
+                        Weight::Fallback => fallback = result,
+                        Weight::Discard => drop(result),
                     }
                     if running.is_empty()
-                        && let Some(candidate) = self.next(&mut failover)
+                        && let Some(choice) = self.next(&mut failover)
                     {
                         METRICS.failovers.increment(1);
-                        running.push(ask(candidate));
+                        running.push(ask(choice));
                     }
                 }
                 Err(_late) => {
                     if self.spend_hedge_credit()
-                        && let Some(candidate) = self.next(&mut failover)
+                        && let Some(choice) = self.next(&mut failover)
                     {
                         METRICS.hedges.increment(1);
-                        running.push(ask(candidate));
+                        running.push(ask(choice));
                     }
                 }
             }
@@ -119,9 +119,9 @@ impl Upstream {
     ) -> Result<OriginResponse, NotAccepted> {
         let mut failover = self.failover();
         let mut last = NotAccepted::Answered;
-        while let Some(candidate) = self.next(&mut failover) {
+        while let Some(choice) = self.next(&mut failover) {
             last = match self
-                .ask(self.endpoint(candidate), request, &mut Body::Empty)
+                .ask(self.endpoint(choice), request, &mut Body::Empty)
                 .await
             {
                 Ok(response) if accept(&response) => return Ok(response),
@@ -147,8 +147,8 @@ impl Upstream {
         self.probe_those_down(&probe);
         let mut failover = self.failover();
         let mut last = no_origin();
-        while let Some(candidate) = self.next(&mut failover) {
-            match self.ask(self.endpoint(candidate), request, &mut body).await {
+        while let Some(choice) = self.next(&mut failover) {
+            match self.ask(self.endpoint(choice), request, &mut body).await {
                 Err(fault) if !fault.sent => last = fault,
                 result => return result,
             }
@@ -169,30 +169,26 @@ impl Upstream {
         self.all().all(|endpoint| !endpoint.is_up())
     }
 
-    fn endpoint(&self, candidate: Candidate) -> &Endpoint {
-        match candidate.role {
-            Role::Master => &self.masters[candidate.position],
-            Role::Slave => &self.slaves[candidate.position],
+    fn endpoint(&self, choice: Choice) -> &Endpoint {
+        match choice.role {
+            Role::Master => &self.masters[choice.position],
+            Role::Slave => &self.slaves[choice.position],
         }
     }
 
-    /// With every origin down, all are tried as if they were up.
     fn group(&self, endpoints: &[Arc<Endpoint>], turn: &AtomicUsize) -> Group {
-        let all_down = self.are_all_down();
         Group {
-            up: endpoints
-                .iter()
-                .map(|endpoint| all_down || endpoint.is_up())
-                .collect(),
+            up: endpoints.iter().map(|endpoint| endpoint.is_up()).collect(),
             turn: turn.fetch_add(1, Relaxed),
         }
     }
 
     fn failover(&self) -> Failover {
-        Failover::new(&self.group(&self.masters, &self.master_turn))
+        let any_slave_up = self.slaves.iter().any(|slave| slave.is_up());
+        Failover::new(&self.group(&self.masters, &self.master_turn), any_slave_up)
     }
 
-    fn next(&self, failover: &mut Failover) -> Option<Candidate> {
+    fn next(&self, failover: &mut Failover) -> Option<Choice> {
         failover.next(|| self.group(&self.slaves, &self.slave_turn))
     }
 

@@ -119,7 +119,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
         .get("objectKeyPrefixEquals")
         .text()
         .unwrap_or_default();
-    let source::Source {
+    let source::RuleOrigins {
         masters,
         slaves,
         private,

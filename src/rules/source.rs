@@ -10,13 +10,13 @@ pub struct PrivateSource {
 }
 
 #[derive(Default)]
-pub struct Source {
+pub struct RuleOrigins {
     pub masters: Vec<OriginUrl>,
     pub slaves: Vec<OriginUrl>,
     pub private: Option<PrivateSource>,
 }
 
-pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> Source {
+pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> RuleOrigins {
     let public = redirect.get("publicSource");
     let private = redirect.get("privateSource");
     let has_members = |node: &Node| {
@@ -25,7 +25,7 @@ pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> Source {
             .is_some_and(|map| !map.is_empty())
     };
     if redirect.raw().is_none_or(|value| !value.is_object()) {
-        return Source::default();
+        return RuleOrigins::default();
     }
     if context.from_api && !redirect.get("agency").is_present() {
         redirect
@@ -49,7 +49,7 @@ pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> Source {
     private_source(&private, &redirect.get("agency"), context).unwrap_or_default()
 }
 
-fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Option<Source> {
+fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Option<RuleOrigins> {
     let own_agency = private.get("agency");
     let listed = private.get("sourceEndpoint");
     if context.from_api && listed.is_present() {
@@ -76,9 +76,9 @@ fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Opt
     let stores = if listed.is_present() {
         endpoints(&listed)
     } else {
-        Source {
+        RuleOrigins {
             masters: vec![endpoint],
-            ..Source::default()
+            ..RuleOrigins::default()
         }
     };
     let locate = |stores: Vec<OriginUrl>| {
@@ -92,14 +92,14 @@ fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Opt
             .error("the bucket and the endpoint make no URL together; set the agency's pathStyle");
         return None;
     };
-    Some(Source {
+    Some(RuleOrigins {
         masters,
         slaves,
         private: Some(PrivateSource { agency, bucket }),
     })
 }
 
-fn endpoints(node: &Node) -> Source {
+fn endpoints(node: &Node) -> RuleOrigins {
     let urls = |name| {
         node.get(name)
             .items()
@@ -107,7 +107,7 @@ fn endpoints(node: &Node) -> Source {
             .filter_map(origin_url)
             .collect()
     };
-    Source {
+    RuleOrigins {
         masters: urls("master"),
         slaves: urls("slave"),
         private: None,

@@ -24,7 +24,7 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
     };
     let mut plain = method == "GET" && !target.contains('#');
     let mut host = None;
-    let mut directed = false;
+    let mut has_cache_control = false;
     for field in request.headers.iter() {
         let is = |name: &str| field.name.eq_ignore_ascii_case(name);
         let begins = |start: &str| {
@@ -40,7 +40,7 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
         } else if is("connection") {
             plain &= field.value.eq_ignore_ascii_case(b"keep-alive");
         } else {
-            directed |= is("cache-control");
+            has_cache_control |= is("cache-control");
             plain &= !(is("range")
                 || begins("if-")
                 || is("via")
@@ -60,7 +60,7 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
             host,
             path,
             query,
-            directed,
+            has_cache_control,
         }),
         None => Classified::Whole,
     }

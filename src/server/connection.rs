@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use super::exchange::{self, Client};
 use super::fast_path::{FastPath, Shared};
 use super::socket::Socket;
-use super::watch::Verdict;
+use super::watch::Ruling;
 
 pub async fn serve(
     stream: std::net::TcpStream,
@@ -33,7 +33,7 @@ pub async fn serve(
         let mut handshake = tls.accept(socket);
         let finished = poll_fn(|cx| {
             client.activity.waker.register(cx.waker());
-            if client.activity.verdict() == Verdict::Carry {
+            if client.activity.ruling() == Ruling::Carry {
                 handshake.poll_unpin(cx).map(Result::ok)
             } else {
                 Poll::Ready(None)
@@ -80,13 +80,13 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         if !std::mem::replace(&mut registered, true) {
             activity.waker.register(cx.waker());
         }
-        let closing = match activity.verdict() {
-            Verdict::Carry => false,
-            Verdict::Drain => {
+        let closing = match activity.ruling() {
+            Ruling::Carry => false,
+            Ruling::Drain => {
                 activity.waker.register(cx.waker());
                 true
             }
-            Verdict::Close | Verdict::HeadTooSlow => return Poll::Ready(()),
+            Ruling::Close | Ruling::HeadTooSlow => return Poll::Ready(()),
         };
         loop {
             if ready!(fast_path.lock().poll_serve(cx, closing)).is_err() {

@@ -127,15 +127,15 @@ impl Server {
 }
 
 async fn drain(node: &Node, watchdog: &Watchdog) {
-    /// Fills without a client get this long, which is enough for those that were about to end.
-    const FILLS: Duration = Duration::from_secs(1);
+    /// Fetches without a client get this long, which is enough for those that were about to end.
+    const FETCHES: Duration = Duration::from_secs(1);
     let started = Instant::now();
     let limit = node.snapshot.load().config.limits.drain_timeout;
     while started.elapsed() < limit {
         tokio::time::sleep(Duration::from_millis(10)).await;
         watchdog.sweep();
         if node.connections.load(Relaxed) == 0
-            && (started.elapsed() > FILLS || node.cache.fills().is_empty())
+            && (started.elapsed() > FETCHES || node.cache.fills().is_empty())
         {
             return;
         }

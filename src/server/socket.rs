@@ -12,7 +12,7 @@ use rustix::net::{SendAncillaryBuffer, SendFlags};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::watch::{Activity, Verdict};
+use super::watch::{Activity, Ruling};
 use crate::mapping;
 
 pub struct Socket {
@@ -152,7 +152,7 @@ impl Drop for Socket {
     fn drop(&mut self) {
         let activity = &self.activity;
         if self.plain
-            && activity.verdict() == Verdict::HeadTooSlow
+            && activity.ruling() == Ruling::HeadTooSlow
             && activity.in_head.load(Relaxed)
             && !activity.framed.load(Relaxed)
         {

@@ -37,12 +37,12 @@ pub struct Activity {
     pub views: AtomicBool,
     /// Only a reset can tell this client that a body is incomplete.
     pub reset: AtomicBool,
-    verdict: AtomicU8,
+    ruling: AtomicU8,
     pub waker: AtomicWaker,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Verdict {
+pub enum Ruling {
     Carry,
     /// Close after the current response.
     Drain,
@@ -51,13 +51,13 @@ pub enum Verdict {
 }
 
 impl Activity {
-    pub fn verdict(&self) -> Verdict {
+    pub fn ruling(&self) -> Ruling {
         [
-            Verdict::Carry,
-            Verdict::Drain,
-            Verdict::Close,
-            Verdict::HeadTooSlow,
-        ][usize::from(self.verdict.load(Relaxed) & 3)]
+            Ruling::Carry,
+            Ruling::Drain,
+            Ruling::Close,
+            Ruling::HeadTooSlow,
+        ][usize::from(self.ruling.load(Relaxed) & 3)]
     }
 
     /// Notes the size of a body that is about to be sent, if known. Small ones are never views.
@@ -68,8 +68,8 @@ impl Activity {
     }
 
     /// Returns whether that is news.
-    fn rule(&self, verdict: Verdict) -> bool {
-        let news = self.verdict.fetch_max(verdict as u8, Relaxed) < verdict as u8;
+    fn rule(&self, ruling: Ruling) -> bool {
+        let news = self.ruling.fetch_max(ruling as u8, Relaxed) < ruling as u8;
         if news {
             self.waker.wake();
         }
@@ -184,16 +184,16 @@ impl Watchdog {
                 record.since = now;
             }
             let quiet = now - record.since;
-            let verdict = match stage.0 {
-                Stage::Head if quiet >= limits.head_timeout => Verdict::HeadTooSlow,
-                Stage::Sending if quiet >= limits.send_timeout => Verdict::Close,
-                Stage::Idle if quiet >= limits.keep_alive_timeout => Verdict::Close,
+            let ruling = match stage.0 {
+                Stage::Head if quiet >= limits.head_timeout => Ruling::HeadTooSlow,
+                Stage::Sending if quiet >= limits.send_timeout => Ruling::Close,
+                Stage::Idle if quiet >= limits.keep_alive_timeout => Ruling::Close,
                 _ if !draining || record.admin => continue,
                 Stage::Head if quiet < SURELY_IDLE => continue,
-                Stage::Head => Verdict::Close,
-                _ => Verdict::Drain,
+                Stage::Head => Ruling::Close,
+                _ => Ruling::Drain,
             };
-            if record.activity.rule(verdict) && !draining {
+            if record.activity.rule(ruling) && !draining {
                 METRICS.timed_out_connections.increment(1);
             }
         }
@@ -205,7 +205,7 @@ impl Watchdog {
         let records = self.records.lock();
         let idle = records.values().filter(|record| {
             let waits = matches!(record.seen.0, Stage::Head | Stage::Idle)
-                && record.activity.verdict() == Verdict::Carry;
+                && record.activity.ruling() == Ruling::Carry;
             waits && record.admin == (port == Port::Admin) && record.activity.stage() == record.seen
         });
         let longest = idle
@@ -213,7 +213,7 @@ impl Watchdog {
             .filter(|record| record.since.elapsed() >= SURELY_IDLE);
         let Some(longest) = longest else { return false };
         METRICS.shed_connections.increment(1);
-        longest.activity.rule(Verdict::Close)
+        longest.activity.rule(Ruling::Close)
     }
 }
 

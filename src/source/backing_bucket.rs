@@ -299,7 +299,11 @@ impl Source for Backed {
 
     fn stored_headers(&self, fetched: &Fetched) -> HeaderMap {
         let mut headers = self.inner.stored_headers(fetched);
-        if fetched.inherited.is_some() && fetched.response.headers.contains_key(metadata::REPLICA) {
+        let response = &fetched.response;
+        if fetched.inherited.is_some()
+            && response.status.is_success()
+            && response.headers.contains_key(metadata::REPLICA)
+        {
             headers.insert(
                 metadata::REPLICATION_STATUS,
                 HeaderValue::from_static("REPLICA"),

@@ -40,6 +40,7 @@ pub fn lookup(rule: &Rule, request: &ClientRequest, spelling: Spelling) -> Looku
     Lookup {
         cache_key,
         directives: Directives::default(),
+        keys_on_headers: rule.keys_on_headers,
         on_miss: if may_fetch {
             OnMiss::Fetch
         } else {

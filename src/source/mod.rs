@@ -7,8 +7,8 @@ mod key;
 mod mirror;
 mod private_bucket;
 mod proxy;
-mod questions;
 mod request;
+mod source_trait;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use std::sync::Arc;
 pub use answer::{Fetched, Head, Invalidation, Judgement};
 pub use backing_bucket::Backing;
 pub use key::CacheKey;
-pub use questions::Source;
 pub use request::{ClientRequest, Lookup, Miss, OnMiss, Privacy, Unfetchable};
+pub use source_trait::Source;
 
 use self::backing_bucket::Backed;
 use self::mirror::Mirror;

@@ -76,6 +76,7 @@ impl Source for Proxy {
             cache_key: self.cache_key(request),
             directives: Directives::general(request.caller.headers),
             on_miss: OnMiss::Fetch,
+            keys_on_headers: self.0.rule.keys_on_headers,
         }
     }
 

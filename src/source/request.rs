@@ -23,6 +23,8 @@ pub struct Lookup {
     /// As much of the client's `Cache-Control` as counts.
     pub directives: Directives,
     pub on_miss: OnMiss,
+    /// With other request headers, the cache key might have been another.
+    pub keys_on_headers: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]

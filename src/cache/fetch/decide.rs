@@ -88,7 +88,12 @@ pub fn decide(asked: Asked, stale: Option<StaleCopy>, facts: Facts) -> Decision 
         // Those who could neither read it from the store nor catch up by range would hold each
         // other back.
         shared: keepable || (storable && facts.versioned),
-        ends_stale_copy: supersedes(facts.status) && (keepable || speaks_for_all),
+        ends_stale_copy: supersedes(facts.status)
+            && if keepable {
+                storage != Storage::None
+            } else {
+                speaks_for_all
+            },
         hit_for_pass: !storable
             && speaks_for_all
             && asked.wanted != Wanted::Head

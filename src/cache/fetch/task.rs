@@ -267,6 +267,11 @@ impl FetchTask {
         let Decision::Deliver(delivery) = decide(asked, self.stale_copy(), facts) else {
             return None;
         };
+        if delivery.hit_for_pass {
+            self.cache.hit_for_pass.insert(&self.fetch.id);
+        } else if storable && asked.wanted != Wanted::Head {
+            self.cache.hit_for_pass.remove(&self.fetch.id);
+        }
         if !delivery.shared {
             sharing.vary = None;
         }
@@ -332,11 +337,6 @@ impl FetchTask {
         sharing: &Sharing,
         delivery: &Delivery,
     ) -> Option<EntryId> {
-        if delivery.hit_for_pass {
-            self.cache.hit_for_pass.insert(&self.fetch.id);
-        } else if delivery.shared {
-            self.cache.hit_for_pass.remove(&self.fetch.id);
-        }
         let context = self.context();
         let key = context.cache_key();
         let base = if meta.public { key.shared() } else { key.own() };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::policy::{self, Queued, RoomFor, Usage};
+use super::policy::{self, QueuedUnit, RoomFor, Usage};
 use crate::store::codec::Class;
 use crate::store::files::UnitKind;
 
@@ -158,7 +158,7 @@ impl Ledger {
             let is_blob = self
                 .get(unit)
                 .is_some_and(|unit| unit.kind == UnitKind::Blob);
-            Queued {
+            QueuedUnit {
                 unit,
                 in_use: is_blob && in_use(unit),
             }

@@ -10,7 +10,7 @@ use crate::store::files::UnitKind;
 /// What room is needed for, which says how much may be given up for it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RoomFor {
-    /// What may turn out not to be needed, or too large.
+    /// Room that nobody waits for yet, or for a body of unstated length, which may never fit.
     Speculation,
     Copy,
     Upload,
@@ -25,14 +25,14 @@ pub struct Usage {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Queued {
+pub struct QueuedUnit {
     pub unit: u64,
     /// It is a blob that is being read or written.
     pub in_use: bool,
 }
 
 /// The unit to reclaim next. `queue` gives the units of a class, the one whose turn it is first.
-pub fn pick_victim<Queue: Iterator<Item = Queued>>(
+pub fn pick_victim<Queue: Iterator<Item = QueuedUnit>>(
     purpose: RoomFor,
     usage: Usage,
     queue: impl Fn(Class) -> Queue,
@@ -90,7 +90,7 @@ mod tests {
     fn victim(purpose: RoomFor, protected: u64, in_use: [&[bool]; 2]) -> Option<u64> {
         let queue = |class: Class| {
             let units = in_use[class as usize].iter().zip(10 * (class as u64 + 1)..);
-            units.map(|(&in_use, unit)| Queued { unit, in_use })
+            units.map(|(&in_use, unit)| QueuedUnit { unit, in_use })
         };
         pick_victim(
             purpose,
