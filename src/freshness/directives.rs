@@ -113,6 +113,18 @@ impl Directives {
         }
     }
 
+    /// From these directives, or else from the `Expires` of the answer that they came with.
+    pub fn stated_lifetime(&self, headers: &HeaderMap, received: Millis) -> Option<Millis> {
+        let stated = self.s_maxage.or(self.max_age);
+        if stated.is_some() || self.targeted || !headers.contains_key(header::EXPIRES) {
+            return stated;
+        }
+        let date = fields::date(headers, header::DATE).unwrap_or(received);
+        // One that cannot be read is in the past.
+        let expires = fields::date(headers, header::EXPIRES).unwrap_or(date);
+        Some(expires.saturating_sub(date))
+    }
+
     /// Whether an answer to a request with `Authorization` may be shown to others.
     pub fn allows_sharing(&self) -> bool {
         self.public || self.must_revalidate || self.s_maxage.is_some()

@@ -16,14 +16,12 @@ pub struct Timing {
 impl Timing {
     /// RFC 9111, section 4.2.3.
     pub fn of(headers: &HeaderMap, requested: Millis, received: Millis) -> Self {
-        const UNKNOWN: u64 = 1 << 31;
-        let mut ages = fields::list(headers, header::AGE);
-        let stated = match (ages.next(), ages.next()) {
-            (None, _) => 0,
-            (Some(age), None) => fields::digits(age).unwrap_or(UNKNOWN).min(UNKNOWN),
-            // With an age that cannot be read, nothing shows that the answer is fresh.
-            _ => UNKNOWN,
-        };
+        const OLDEST: u64 = 1 << 31;
+        // Section 5.1: of a list the first member counts, and one that is no number is ignored.
+        let stated = fields::list(headers, header::AGE)
+            .next()
+            .and_then(fields::digits);
+        let stated = stated.unwrap_or(0).min(OLDEST);
         // `Date` has whole seconds, so only whole seconds of difference mean anything.
         let apparent = fields::date(headers, header::DATE)
             .map_or(0, |date| received.saturating_sub(date) / 1000 * 1000);
@@ -34,8 +32,13 @@ impl Timing {
     }
 
     pub fn age(&self, now: Millis) -> Millis {
-        self.initial_age
-            .saturating_add(now.saturating_sub(self.received))
+        self.initial_age.saturating_add(now.abs_diff(self.received))
+    }
+
+    /// The moment to hold against this answer's lifetime. If the clock shows a time before its
+    /// arrival, it has been set back, and the answer counts as that much older.
+    pub fn judged_at(&self, now: Millis) -> Millis {
+        self.received.saturating_add(now.abs_diff(self.received))
     }
 }
 

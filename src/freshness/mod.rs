@@ -4,11 +4,13 @@
 mod directives;
 mod lifetime;
 mod policy;
+mod redirect;
 pub mod vary;
 
 pub use directives::Directives;
 pub use lifetime::{Freshness, Lifetime, Timing};
 pub use policy::{Mode, Policy};
+pub use redirect::{remaining_lifetime, restate_lifetime};
 
 #[cfg(test)]
 mod tests;

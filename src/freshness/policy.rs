@@ -68,13 +68,26 @@ impl Policy {
             return None;
         }
         let fresh_until = self.fresh_until(key, status, headers, &said, timing)?;
-        let forbidden = said.no_cache || said.must_revalidate || said.proxy_revalidate;
+        // An operator who imposes a lifetime has overruled the origin on its end too.
+        let imposed = self.imposed_ttl(key).is_some();
+        let forbidden =
+            !imposed && (said.no_cache || said.must_revalidate || said.proxy_revalidate);
         // s-maxage forbids stale use too, except as far as the same origin spells it out.
-        let never_stale = forbidden || said.s_maxage.is_some();
-        let ours = if never_stale || status.as_u16() >= 400 {
-            0
-        } else {
+        let never_stale = forbidden || (!imposed && said.s_maxage.is_some());
+        let may_cover = match status.as_u16() {
+            ..400 => true,
+            // Package clients stop at an error, where they would have gone on after a 404.
+            404 | 410 => self.negative_ttl.is_some_and(|ttl| !ttl.is_zero()),
+            _ => false,
+        };
+        let ours = if may_cover && !never_stale {
             millis(self.stale_if_error)
+        } else {
+            0
+        };
+        let on_error = match said.stale_if_error {
+            Some(theirs) if imposed => theirs.max(ours),
+            theirs => theirs.unwrap_or(ours),
         };
         let after = |grace: Millis| {
             if forbidden {
@@ -86,7 +99,7 @@ impl Policy {
         let lifetime = Lifetime {
             fresh_until,
             while_revalidating_until: after(said.stale_while_revalidate.unwrap_or(0)),
-            on_error_until: after(said.stale_if_error.unwrap_or(ours)),
+            on_error_until: after(on_error),
             never_stale,
         };
         let last_use = lifetime
@@ -130,10 +143,7 @@ impl Policy {
             return ours(ttl);
         }
         let date = fields::date(headers, header::DATE).unwrap_or(timing.received);
-        let expires = (!said.targeted && headers.contains_key(header::EXPIRES)).then(|| {
-            fields::date(headers, header::EXPIRES).map_or(0, |expires| expires.saturating_sub(date))
-        });
-        let stated = said.s_maxage.or(said.max_age).or(expires);
+        let stated = said.stated_lifetime(headers, timing.received);
         let guessable =
             found || missing || matches!(status.as_u16(), 405 | 414 | 501) || said.public;
         if stated.is_none() && !guessable {

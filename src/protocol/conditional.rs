@@ -108,6 +108,20 @@ pub fn same_version(a: &HeaderMap, b: &HeaderMap) -> bool {
         && coding(a).eq(coding(b))
 }
 
+/// Whether a 304 is about `held`, and not about some other version (RFC 9111, section 4.3.4). After
+/// a rollback, an origin that goes by dates says 304 of an older file.
+pub fn is_304_for(answer: &HeaderMap, held: &HeaderMap) -> bool {
+    if let Some(etag) = answer.get(header::ETAG) {
+        return held
+            .get(header::ETAG)
+            .is_some_and(|held| opaque(held.as_bytes()) == opaque(etag.as_bytes()));
+    }
+    let modified = |headers| fields::date(headers, header::LAST_MODIFIED);
+    modified(answer)
+        .zip(modified(held))
+        .is_none_or(|(theirs, ours)| theirs == ours)
+}
+
 /// Asks the origin whether `held` is still current.
 pub fn ask_if_changed(request: &mut HeaderMap, held: &HeaderMap) {
     for (validator, condition) in [

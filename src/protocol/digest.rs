@@ -11,6 +11,9 @@ use super::fields;
 /// The headers that describe the bytes of one message, and so are false of a part of it.
 pub const HEADERS: [&str; 2] = ["content-md5", "content-digest"];
 
+/// The header that describes the whole object, even on a part of it.
+pub const OF_OBJECT: &str = "repr-digest";
+
 #[derive(Clone)]
 pub enum Hasher {
     Md5(md5::Md5),
@@ -68,29 +71,40 @@ pub struct Check {
 }
 
 impl Check {
-    /// From `Content-Digest` (RFC 9530) or `Content-MD5`. One that cannot be read is ignored.
+    /// For a whole object, from `Content-Digest` or `Repr-Digest` (RFC 9530) or `Content-MD5`. One
+    /// that cannot be read is ignored.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
-        let check = |hasher, base64: &str, size| {
-            let expected = BASE64_STANDARD
-                .decode(base64)
-                .ok()
-                .filter(|bytes| bytes.len() == size)?;
-            Some(Self { hasher, expected })
-        };
-        let modern = fields::list(headers, "content-digest").find_map(|member| {
+        let md5 = || Self::new(Hasher::md5(), fields::text(headers, "content-md5")?, 16);
+        Self::of_content(headers)
+            .or_else(|| Self::in_field(headers, OF_OBJECT))
+            .or_else(md5)
+    }
+
+    /// For the bytes of one message. `Content-MD5` is left aside: on a part, some origins mean the
+    /// part by it and some the whole.
+    pub fn of_content(headers: &HeaderMap) -> Option<Self> {
+        Self::in_field(headers, "content-digest")
+    }
+
+    fn in_field(headers: &HeaderMap, name: &str) -> Option<Self> {
+        fields::list(headers, name).find_map(|member| {
             let (name, value) = std::str::from_utf8(member).ok()?.split_once("=:")?;
             let algorithm = match name {
                 "sha-256" => &digest::SHA256,
                 "sha-512" => &digest::SHA512,
                 _ => return None,
             };
-            check(
+            Self::new(
                 Hasher::sha(algorithm),
                 value.split_once(':')?.0,
                 algorithm.output_len(),
             )
-        });
-        modern.or_else(|| check(Hasher::md5(), fields::text(headers, "content-md5")?, 16))
+        })
+    }
+
+    fn new(hasher: Hasher, base64: &str, size: usize) -> Option<Self> {
+        let expected = BASE64_STANDARD.decode(base64).ok()?;
+        (expected.len() == size).then_some(Self { hasher, expected })
     }
 
     pub fn holds(self) -> bool {

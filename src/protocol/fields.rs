@@ -53,6 +53,11 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     digits(list(headers, header::CONTENT_LENGTH).next()?)
 }
 
+pub fn is_html(headers: &HeaderMap) -> bool {
+    let media_type = text(headers, header::CONTENT_TYPE).and_then(|value| value.split(';').next());
+    media_type.is_some_and(|name| name.trim().eq_ignore_ascii_case("text/html"))
+}
+
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Millis> {
     parse_date(text(headers, name)?)
 }

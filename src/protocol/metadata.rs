@@ -14,6 +14,8 @@ pub const REPLICA: HeaderName = HeaderName::from_static("x-amz-meta-backsource-r
 
 const FRESH_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-mirrored-until");
 const ON_ERROR_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-stale-until");
+/// On a mirrored copy: it is known to be the whole object. Release 3ca1285 did not make sure.
+pub const WHOLE: HeaderName = HeaderName::from_static("x-amz-meta-backsource-whole");
 /// The origin's validators, which a store would replace by its own.
 const VALIDATORS: [(HeaderName, HeaderName); 2] = [
     (

@@ -2,6 +2,7 @@
 //! clock.
 
 mod body;
+pub mod carried;
 pub mod conditional;
 pub mod digest;
 mod extent;
@@ -14,6 +15,7 @@ pub mod tls;
 pub mod url;
 
 pub use body::Body;
+pub use carried::Carried;
 pub use extent::Extent;
 
 /// Milliseconds since the Unix epoch, or a span of them.

@@ -1,0 +1,213 @@
+//! Which bytes of an object a 200 or a 206 carries. Origins get this wrong in many ways, so the
+//! status, the range and the length must agree with each other and with what was asked.
+
+use http::{HeaderMap, StatusCode, header};
+
+use super::range::{ContentRange, Span};
+use super::{Extent, fields};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Carried {
+    pub extent: Extent,
+    /// Of the whole object.
+    pub length: Option<u64>,
+}
+
+impl Carried {
+    pub fn whole(length: Option<u64>) -> Self {
+        Self {
+            extent: Extent::whole(length),
+            length,
+        }
+    }
+
+    fn part(part: ContentRange) -> Self {
+        Self {
+            extent: part.range.into(),
+            length: Some(part.length),
+        }
+    }
+
+    pub fn is_whole(self) -> bool {
+        self.extent == Extent::whole(self.length)
+    }
+
+    /// `None` if the head leaves it in doubt. `asked` is the range of the request.
+    pub fn of(asked: Option<Span>, status: StatusCode, headers: &HeaderMap) -> Option<Self> {
+        if headers.get_all(header::CONTENT_RANGE).iter().count() > 1 {
+            return None;
+        }
+        let length = fields::content_length(headers);
+        if status == StatusCode::PARTIAL_CONTENT {
+            // Something on the way may have compressed the part, and not the object.
+            let recoded = length.is_none() && headers.contains_key(header::CONTENT_ENCODING);
+            return ContentRange::of(headers)
+                .filter(|_| !recoded)
+                .map(Self::part);
+        }
+        let Some(stated) = stated_range(headers) else {
+            let may_be_a_slice = asked.is_some_and(|span| could_be_just(span, length));
+            return (!may_be_a_slice).then(|| Self::whole(length));
+        };
+        // A 200 that names a range is believed as far as its length bears that out.
+        if let Some(part) = ContentRange::of(headers).map(Self::part)
+            && (length.is_some() || part.is_whole())
+        {
+            return Some(part);
+        }
+        let total = stated
+            .rsplit_once('/')
+            .and_then(|(_, total)| fields::digits(total.as_bytes()));
+        let is_all_of_it = asked.is_none() && length.is_some() && length == total;
+        is_all_of_it.then(|| Self::whole(length))
+    }
+}
+
+/// The `Content-Range`, if it names some bytes, however badly.
+pub fn stated_range(headers: &HeaderMap) -> Option<&str> {
+    let text = fields::text(headers, header::CONTENT_RANGE)?;
+    let positions = match text.split_at_checked("bytes".len()) {
+        Some((unit, rest)) if unit.eq_ignore_ascii_case("bytes") => {
+            rest.trim_start_matches([' ', '='])
+        }
+        _ => text,
+    };
+    (positions.starts_with(|c: char| c.is_ascii_digit()) && positions.contains('-')).then_some(text)
+}
+
+/// Whether a body of `length` could be `span` alone, and not the whole object.
+fn could_be_just(span: Span, length: Option<u64>) -> bool {
+    match (span, length) {
+        (Span::From(0, None), _) | (_, Some(0)) => false,
+        (Span::From(0, Some(last)), Some(length)) => length - 1 == last,
+        (Span::From(first, Some(last)), Some(length)) => length - 1 <= last - first,
+        (Span::Suffix(count), Some(length)) => length == count,
+        (Span::From(_, None), _) | (_, None) => true,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::protocol::fields::from_lines;
+
+    #[test]
+    fn what_a_head_proves() {
+        let part = |range: std::ops::Range<u64>| {
+            Some(Carried {
+                extent: range.into(),
+                length: Some(9),
+            })
+        };
+        let middle = Some(Span::From(2, Some(4)));
+        let table: [(Option<Span>, u16, &[&str], _); 18] = [
+            (None, 200, &["content-length: 9"], part(0..9)),
+            (None, 200, &[], Some(Carried::whole(None))),
+            (
+                None,
+                200,
+                &["content-length: 9", "content-range: nonsense"],
+                part(0..9),
+            ),
+            (
+                None,
+                200,
+                &["content-length: 9", "content-range: bytes 0-9/9"],
+                part(0..9),
+            ),
+            (
+                None,
+                200,
+                &["content-length: 3", "content-range: bytes 2-4/9"],
+                part(2..5),
+            ),
+            (
+                None,
+                200,
+                &["content-length: 3", "content-range: bytes 2-4/*"],
+                None,
+            ),
+            (middle, 200, &["content-length: 9"], part(0..9)),
+            (middle, 200, &["content-length: 3"], None),
+            (middle, 200, &[], None),
+            (
+                middle,
+                200,
+                &["content-length: 3", "content-range: bytes 2-4/9"],
+                part(2..5),
+            ),
+            (
+                middle,
+                200,
+                &["content-length: 9", "content-range: bytes 2-4/9"],
+                None,
+            ),
+            (middle, 200, &["content-range: bytes 2-4/9"], None),
+            (middle, 200, &["content-range: bytes 0-8/9"], part(0..9)),
+            (middle, 206, &["content-range: bytes 2-4/9"], part(2..5)),
+            (middle, 206, &["content-length: 3"], None),
+            (
+                middle,
+                206,
+                &["content-range: bytes 2-4/9", "content-length: 4"],
+                None,
+            ),
+            (
+                middle,
+                206,
+                &["content-range: bytes 2-4/9", "content-encoding: gzip"],
+                None,
+            ),
+            (
+                middle,
+                206,
+                &["content-range: bytes 2-4/9", "content-range: bytes 0-2/9"],
+                None,
+            ),
+        ];
+        for (asked, status, lines, expected) in table {
+            let carried = Carried::of(asked, status.try_into().unwrap(), &from_lines(lines));
+            assert_eq!(carried, expected, "{asked:?} {status} {lines:?}");
+        }
+    }
+
+    fn span() -> impl Strategy<Value = Span> {
+        prop_oneof![
+            (0..9u64, 0..9u64).prop_map(|(first, more)| Span::From(first, Some(first + more))),
+            (0..9u64).prop_map(|first| Span::From(first, None)),
+            (1..9u64).prop_map(Span::Suffix),
+        ]
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        /// The origin sends the range or the whole object, and leaves out or mislabels the rest.
+        #[test]
+        fn a_sloppy_origin_is_understood_or_doubted(
+            span in span(),
+            length in 1..12u64,
+            [heeds_range, says_206, names_range, states_length]: [bool; 4],
+        ) {
+            let Some(asked) = span.within(length) else { return Ok(()) };
+            let sent = if heeds_range { asked.clone() } else { 0..length };
+            let mut headers = HeaderMap::new();
+            if names_range {
+                // An origin that ignores the range may still echo it, under a 200.
+                let range = if says_206 { sent.clone() } else { asked };
+                let stated = ContentRange { range, length }.to_string();
+                headers.insert(header::CONTENT_RANGE, fields::value(stated));
+            }
+            if states_length {
+                headers.insert(header::CONTENT_LENGTH, (sent.end - sent.start).into());
+            }
+            let status = if says_206 { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+            if let Some(carried) = Carried::of(Some(span), status, &headers) {
+                prop_assert_eq!(carried.extent.before(length), sent.clone());
+                prop_assert_eq!(carried.is_whole(), sent == (0..length));
+            }
+        }
+    }
+}
