@@ -1,17 +1,21 @@
 //! One connection to a site, in HTTP/1 or HTTP/2, and one exchange over it.
 
-use std::sync::Arc;
+use std::future::poll_fn;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use http::{Request, Response, header};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
+use hyper_rustls::MaybeHttpsStream;
 use hyper_util::client::legacy::connect::Connection as _;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::dial::{Dialed, Route};
@@ -34,7 +38,18 @@ pub struct Connection {
 
 enum Sender {
     Http1(http1::SendRequest<Body>),
-    Http2(http2::SendRequest<Body>),
+    Http2(http2::SendRequest<Body>, Streams),
+}
+
+type Http2Task = http2::Connection<MaybeHttpsStream<TokioIo<TcpStream>>, Body, TokioExecutor>;
+
+/// Knows whether an HTTP/2 connection can take another request.
+#[derive(Clone)]
+struct Streams {
+    /// Each handle on the connection holds a clone, so their count is its load.
+    handles: Arc<()>,
+    /// It alone knows the origin's limit.
+    task: Weak<Mutex<Http2Task>>,
 }
 
 pub enum ExchangeError {
@@ -52,12 +67,19 @@ impl Connection {
                 .timer(TokioTimer::new())
                 .initial_stream_window_size(H2_STREAM_WINDOW)
                 .initial_connection_window_size(i32::MAX as u32)
+                // Until the origin has stated its limit.
+                .initial_max_send_streams(1)
                 .max_frame_size(64 << 10)
                 .max_header_list_size(READ_BUFFER as u32)
                 .handshake(stream)
                 .await?;
-            tokio::spawn(task);
-            Sender::Http2(sender)
+            let task = Arc::new(Mutex::new(task));
+            let streams = Streams {
+                handles: Arc::default(),
+                task: Arc::downgrade(&task),
+            };
+            tokio::spawn(poll_fn(move |cx| task.lock().poll_unpin(cx)));
+            Sender::Http2(sender, streams)
         } else {
             let (sender, task) = http1::Builder::new()
                 .max_buf_size(READ_BUFFER)
@@ -79,24 +101,36 @@ impl Connection {
 
     /// Another handle on it, if it can carry several requests at once.
     pub fn share(&self) -> Option<Self> {
-        let Sender::Http2(sender) = &self.sender else {
+        let Sender::Http2(sender, streams) = &self.sender else {
             return None;
         };
         Some(Self {
-            sender: Sender::Http2(sender.clone()),
+            sender: Sender::Http2(sender.clone(), streams.clone()),
             route: self.route.clone(),
             ..*self
         })
     }
 
+    /// For the pool's own handle on a shared connection.
+    pub fn has_free_stream(&self) -> bool {
+        let Sender::Http2(_, streams) = &self.sender else {
+            return false;
+        };
+        let in_use = Arc::strong_count(&streams.handles) - 1;
+        streams
+            .task
+            .upgrade()
+            .is_some_and(|task| in_use < task.lock().current_max_send_streams())
+    }
+
     pub fn is_shared(&self) -> bool {
-        matches!(self.sender, Sender::Http2(_))
+        matches!(self.sender, Sender::Http2(..))
     }
 
     pub fn is_closed(&self) -> bool {
         match &self.sender {
             Sender::Http1(sender) => sender.is_closed(),
-            Sender::Http2(sender) => sender.is_closed(),
+            Sender::Http2(sender, _) => sender.is_closed(),
         }
     }
 
@@ -164,7 +198,7 @@ impl Connection {
         let mut answer = std::pin::pin!(async {
             match &mut self.sender {
                 Sender::Http1(sender) => sender.try_send_request(message).await,
-                Sender::Http2(sender) => sender.try_send_request(message).await,
+                Sender::Http2(sender, _) => sender.try_send_request(message).await,
             }
         });
         loop {

@@ -192,9 +192,10 @@ impl Dialer {
         {
             return Ok(addresses.clone());
         }
-        let addresses = lookup(&name)
-            .await
-            .map_err(|error| Fault::unreachable("looking up the name", &error))?;
+        let addresses = lookup(&name).await.map_err(|error| {
+            Fault::unreachable("looking up the name", &error)
+                .with_remedy("check its spelling, and this machine's DNS")
+        })?;
         *known = Some((Instant::now(), addresses.clone()));
         Ok(addresses)
     }

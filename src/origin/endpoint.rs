@@ -3,28 +3,27 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::StatusCode;
 use metrics::Counter;
-use parking_lot::Mutex;
 
 use super::dial::{Dialer, Reach};
-use super::health::Health;
+use super::health::Event;
+use super::monitor::Monitor;
 use super::pool::Pool;
-use super::{Fault, FaultKind, OriginRequest, OriginResponse};
+use super::{Fault, FaultKind, OriginRequest, OriginResponse, is_outage};
 use crate::protocol::Body;
 use crate::rules::{ConnectionSettings, OriginUrl};
-use crate::telemetry::{Throttle, counter};
+use crate::telemetry::counter;
 
 pub struct Endpoint {
     pub url: OriginUrl,
     pub(super) pool: Arc<Pool>,
-    pub(super) health: Mutex<Health>,
+    pub(super) monitor: Arc<Monitor>,
     /// A moving average of the time to headers, in microseconds; zero before the first answer.
     latency: AtomicU64,
     results: ResultCounters,
-    complaints: Throttle,
 }
 
 struct ResultCounters {
@@ -66,16 +65,15 @@ impl Endpoint {
     pub(super) fn new(url: OriginUrl, settings: ConnectionSettings) -> Arc<Self> {
         Arc::new(Self {
             pool: Pool::new(Dialer::new(url.clone(), settings, Reach::Anywhere)),
-            health: Mutex::default(),
+            monitor: Monitor::new(url.to_string()),
             latency: AtomicU64::new(0),
             results: ResultCounters::new(&url.to_string()),
-            complaints: Throttle::new(),
             url,
         })
     }
 
     pub fn is_up(&self) -> bool {
-        self.health.lock().is_up()
+        self.monitor.health.lock().is_up()
     }
 
     /// `None` until it has answered once.
@@ -105,21 +103,24 @@ impl Endpoint {
             Ok(response) => {
                 self.record_latency(took);
                 self.results.of_status(response.status).increment(1);
+                let cause = format_args!("it answers {}", response.status);
                 if is_failure(response.status) {
-                    self.record_failure(format_args!("it answers {}", response.status));
-                } else if self.health.lock().succeeded() {
-                    tracing::info!("origin {} is back", self.url);
+                    return self.monitor.note_failure(Event::Failed, cause);
+                }
+                self.monitor.note(Event::Answered);
+                if is_outage(response.status) {
+                    self.complain(cause);
                 }
             }
             Err(fault) => match fault.kind {
                 FaultKind::Upload => {}
                 FaultKind::Timeout => {
                     self.results.timeout.increment(1);
-                    self.record_failure(fault);
+                    self.monitor.note_failure(Event::TimedOut, fault);
                 }
                 FaultKind::Unreachable => {
                     self.results.error.increment(1);
-                    self.record_failure(fault);
+                    self.monitor.note_failure(Event::Failed, fault);
                 }
                 FaultKind::Busy | FaultKind::Redirect => {
                     self.results.error.increment(1);
@@ -137,21 +138,7 @@ impl Endpoint {
             .store((average.as_micros() as u64).max(1), Relaxed);
     }
 
-    fn record_failure(&self, failure: impl std::fmt::Display) {
-        let went_down = self.health.lock().failed(Instant::now());
-        if went_down {
-            tracing::warn!(
-                "origin {} is left out until it recovers: {failure}",
-                self.url
-            );
-        } else {
-            self.complain(failure);
-        }
-    }
-
-    pub fn complain(&self, failure: impl std::fmt::Display) {
-        if self.complaints.allows() {
-            tracing::warn!("origin {} failed: {failure}", self.url);
-        }
+    pub fn complain(&self, cause: impl std::fmt::Display) {
+        self.monitor.complain(cause);
     }
 }

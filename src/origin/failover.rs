@@ -31,10 +31,18 @@ pub struct Choice {
 /// The origins of one role, at the moment that a request reaches them.
 #[derive(Clone, Debug)]
 pub struct Group {
-    /// For each, whether it gets traffic. The others are a last resort.
-    pub up: Vec<bool>,
+    pub states: Vec<State>,
     /// Counts the requests so far, so that the origins take turns.
     pub turn: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum State {
+    Up,
+    /// All of its connections are in use, so others of its role go first.
+    Saturated,
+    /// A last resort.
+    Down,
 }
 
 /// How asking one origin went.
@@ -74,7 +82,7 @@ pub struct Failover {
 
 impl Failover {
     pub fn new(masters: &Group, any_slave_up: bool) -> Self {
-        let all_down = !any_slave_up && !masters.up.contains(&true);
+        let all_down = !any_slave_up && masters.states.iter().all(|&state| state == State::Down);
         let (up, down) = line_up(Role::Master, masters, all_down);
         Self {
             masters: up,
@@ -170,12 +178,14 @@ impl Failover {
 
 /// Those that are up, beginning with the one whose turn it is, and those that are down.
 fn line_up(role: Role, group: &Group, all_down: bool) -> (VecDeque<Choice>, VecDeque<Choice>) {
-    let (mut up, down): (VecDeque<_>, VecDeque<_>) = (0..group.up.len())
+    let (mut up, down): (VecDeque<_>, VecDeque<_>) = (0..group.states.len())
         .map(|position| Choice { role, position })
-        .partition(|choice| all_down || group.up[choice.position]);
+        .partition(|choice| all_down || group.states[choice.position] != State::Down);
     if !up.is_empty() {
         up.rotate_left(group.turn % up.len());
     }
+    let is_saturated = |choice: &Choice| group.states[choice.position] == State::Saturated;
+    up.make_contiguous().sort_by_key(is_saturated);
     (up, down)
 }
 
@@ -200,10 +210,14 @@ mod tests {
     /// Who was asked, in order, and what the client gets.
     fn play(masters: &[Origin], slaves: &[Origin], turn: usize) -> (Vec<Choice>, Option<Attempt>) {
         let group = |origins: &[Origin]| Group {
-            up: origins.iter().map(|(up, _)| *up).collect(),
+            states: origins
+                .iter()
+                .map(|&(up, _)| if up { State::Up } else { State::Down })
+                .collect(),
             turn,
         };
-        let mut failover = Failover::new(&group(masters), group(slaves).up.contains(&true));
+        let mut failover =
+            Failover::new(&group(masters), group(slaves).states.contains(&State::Up));
         let mut asked = Vec::new();
         while let Some(choice) = failover.next(|| group(slaves)) {
             asked.push(choice);
@@ -241,6 +255,17 @@ mod tests {
             let asked: Vec<_> = asked.iter().map(name).collect();
             assert_eq!((&*asked.join(" "), result), (order, Some(expected)));
         }
+    }
+
+    #[test]
+    fn a_master_with_a_free_connection_goes_first() {
+        let masters = Group {
+            states: vec![State::Saturated, State::Up],
+            turn: 0,
+        };
+        let mut failover = Failover::new(&masters, false);
+        let positions = [(); 2].map(|()| failover.next(|| unreachable!()).unwrap().position);
+        assert_eq!(positions, [1, 0]);
     }
 
     fn origins(counts: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Origin>> {

@@ -1,6 +1,9 @@
-//! Why an origin gave no answer.
+//! Why an origin gave no answer, and what the operator can do about it.
 
 use std::error::Error;
+use std::io;
+
+use rustls::CertificateError;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FaultKind {
@@ -36,10 +39,19 @@ impl Fault {
 
     /// With the innermost cause, which is the telling one.
     pub fn unreachable(doing: &str, error: &(dyn Error + 'static)) -> Self {
-        let cause = std::iter::successors(Some(error), |&error| error.source())
+        let cause = std::iter::successors(Some(error), |&error| cause_of(error))
             .last()
             .unwrap_or(error);
-        Self::new(FaultKind::Unreachable, format!("{doing}: {cause}"))
+        let fault = Self::new(FaultKind::Unreachable, format!("{doing}: {cause}"));
+        match remedy(cause) {
+            Some(remedy) => fault.with_remedy(remedy),
+            None => fault,
+        }
+    }
+
+    pub fn with_remedy(mut self, remedy: &str) -> Self {
+        self.detail = format!("{}; {remedy}", self.detail);
+        self
     }
 
     pub fn after_sending(self) -> Self {
@@ -50,4 +62,55 @@ impl Fault {
     pub fn is_origins(&self) -> bool {
         matches!(self.kind, FaultKind::Unreachable | FaultKind::Timeout)
     }
+}
+
+/// An I/O error's `source` skips the error that it wraps.
+fn cause_of<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
+    match error
+        .downcast_ref::<io::Error>()
+        .and_then(io::Error::get_ref)
+    {
+        Some(wrapped) => Some(wrapped),
+        None => error.source(),
+    }
+}
+
+fn remedy(cause: &(dyn Error + 'static)) -> Option<&'static str> {
+    if let Some(error) = cause.downcast_ref::<rustls::Error>() {
+        return tls_remedy(error);
+    }
+    if cause
+        .downcast_ref::<hyper::Error>()
+        .is_some_and(hyper::Error::is_parse)
+    {
+        return Some(
+            "check that it speaks HTTP on this port, and whether its URL should begin with https://",
+        );
+    }
+    match cause.downcast_ref::<io::Error>()?.kind() {
+        io::ErrorKind::ConnectionRefused => {
+            Some("check that it is running, and the port in its URL")
+        }
+        io::ErrorKind::NetworkUnreachable | io::ErrorKind::HostUnreachable => {
+            Some("check this machine's routes, or set HTTPS_PROXY and HTTP_PROXY")
+        }
+        _ => None,
+    }
+}
+
+fn tls_remedy(error: &rustls::Error) -> Option<&'static str> {
+    use CertificateError::*;
+    Some(match error {
+        rustls::Error::InvalidMessage(_) => "if it speaks plain HTTP, begin its URL with http://",
+        rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
+            "use a name that the certificate lists in the origin's URL"
+        }
+        rustls::Error::InvalidCertificate(
+            Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. },
+        ) => "renew its certificate, or correct this machine's clock",
+        rustls::Error::InvalidCertificate(_) => {
+            "if you trust it, name a file with its certificate or its authority's in origin.caFile"
+        }
+        _ => return None,
+    })
 }

@@ -53,11 +53,16 @@ impl IdleConnections {
             .pop_if(|connection| !self.is_usable(connection, now))
             .is_some()
         {}
-        if let Some(shared) = idle.last()?.share() {
-            return Some(shared);
+        // The first one with room, so that the others fall idle after a burst.
+        let has_room = |connection: &&Connection| {
+            connection.has_free_stream() && self.is_usable(connection, now)
+        };
+        if let Some(shared) = idle.iter().find(has_room) {
+            return shared.share();
         }
         let suits = |connection: &Connection| {
-            self.is_usable(connection, now)
+            !connection.is_shared()
+                && self.is_usable(connection, now)
                 && (repeat == Repeat::Allowed || now - connection.last_used < SURELY_OPEN)
         };
         // One whose task is on this worker saves waking another.
@@ -67,15 +72,17 @@ impl IdleConnections {
             .rposition(|connection| connection.thread == here && suits(connection));
         let Some(position) = local.or_else(|| idle.iter().rposition(suits)) else {
             // The caller opens a new one, in place of the oldest.
-            idle.remove(0);
+            if let Some(oldest) = idle.iter().position(|connection| !connection.is_shared()) {
+                idle.remove(oldest);
+            }
             return None;
         };
         Some(idle.remove(position))
     }
 
-    /// Makes an HTTP/2 connection the one that all requests use.
+    /// Lets other requests use an HTTP/2 connection.
     pub fn share(&self, connection: Connection) {
-        *self.connections.lock() = vec![connection];
+        self.connections.lock().push(connection);
     }
 
     pub fn forget(&self, connection: &Connection) {

@@ -8,6 +8,7 @@ mod failover;
 mod fault;
 mod health;
 mod idle;
+mod monitor;
 mod pool;
 mod redirect;
 mod request;

@@ -62,7 +62,9 @@ impl Pool {
                     // A shared connection that has gone silent must not take the next request too.
                     self.idle.forget(&connection);
                     let detail = format!("no answer within {}", show_duration(patience));
-                    return Err(Fault::new(FaultKind::Timeout, detail).after_sending());
+                    return Err(Fault::new(FaultKind::Timeout, detail)
+                        .with_remedy("if it is merely slow, raise origin.firstByteTimeout")
+                        .after_sending());
                 }
                 Err(ExchangeError::Http(failure)) => failure,
             };
@@ -90,13 +92,17 @@ impl Pool {
         }
     }
 
+    pub fn is_saturated(&self) -> bool {
+        self.permits.available_permits() == 0
+    }
+
     async fn permit(&self, patience: Duration) -> Result<OwnedSemaphorePermit, Fault> {
         match timeout(patience, self.permits.clone().acquire_owned()).await {
             Ok(Ok(permit)) => Ok(permit),
-            _ => Err(Fault::new(
-                FaultKind::Busy,
-                "origin.maxConnections are all in use",
-            )),
+            _ => Err(
+                Fault::new(FaultKind::Busy, "origin.maxConnections are all in use")
+                    .with_remedy("raise that, if the origin can take more"),
+            ),
         }
     }
 
@@ -133,7 +139,8 @@ impl Pool {
         let patience = self.dialer.settings.connect_timeout;
         let Ok(dialed) = timeout(patience, self.dialer.dial()).await else {
             let detail = format!("no connection within {}", show_duration(patience));
-            return Err(Fault::new(FaultKind::Timeout, detail));
+            let remedy = "check for a firewall between, or raise origin.connectTimeout";
+            return Err(Fault::new(FaultKind::Timeout, detail).with_remedy(remedy));
         };
         let connection = Connection::handshake(dialed?)
             .await

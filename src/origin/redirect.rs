@@ -3,9 +3,11 @@
 use http::{HeaderMap, Uri, header};
 
 use super::dial::Reach;
+use super::response::Redirects;
 use super::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse};
 use crate::protocol::{Body, fields, url};
 use crate::rules::{OriginUrl, Rule};
+use crate::{clock, freshness};
 
 const MAX_HOPS: usize = 10;
 
@@ -30,12 +32,15 @@ pub async fn follow(
     }
     let mut reach = Reach::Anywhere;
     let mut left_origin = false;
+    let mut redirects = Redirects::default();
     for _ in 0..MAX_HOPS {
         let (site, next) = destination(&here, &response.headers)
             .ok_or_else(|| refusal("a redirect's Location is not an http or https URL".into()))?;
         if response.public && !rule.allow_private_redirects {
             reach = Reach::PublicOnly;
         }
+        let stated = freshness::remaining_lifetime(&response.headers, clock::now());
+        redirects.lifetime = redirects.lifetime.into_iter().chain(stated).min();
         // A site that redirects to itself needs its permit back first.
         drop(response);
         // A way back to the origin from another site is checked like any other redirect.
@@ -58,6 +63,7 @@ pub async fn follow(
                 refusal(format!("following a redirect to {}: {fault}", site.site()))
             })?;
         if !is_redirect(&response) {
+            response.redirects = Some(redirects);
             return Ok(response);
         }
         here = format!("{}{path}", site.site());

@@ -1,5 +1,7 @@
 //! A request for whichever origin, and how it is signed for one of them.
 
+use std::hash::BuildHasher;
+
 use http::{HeaderMap, Method};
 
 use crate::rules::OriginUrl;
@@ -10,6 +12,12 @@ pub struct OriginRequest {
     /// The path and query, to follow the origin's base path.
     pub target: String,
     pub headers: HeaderMap,
+}
+
+impl OriginRequest {
+    pub(super) fn target_hash(&self) -> u64 {
+        foldhash::fast::FixedState::default().hash_one(&self.target)
+    }
 }
 
 /// Adds credentials that depend on which origin is asked, and when.

@@ -1,69 +1,145 @@
 //! An origin's answer.
 
+use std::fmt::Display;
 use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream;
-use http::{HeaderMap, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 use tokio::time::timeout;
 
 use super::Fault;
 use super::idle::Lease;
-use crate::protocol::Body;
+use super::monitor::BodyReport;
+use crate::document::show_duration;
+use crate::protocol::{Body, Millis, digest};
 use crate::telemetry::METRICS;
 
 /// An unwanted body up to this size is read all the same, to keep its connection.
-const WORTH_DRAINING: u64 = 64 << 10;
+pub const WORTH_DRAINING: u64 = 64 << 10;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long an error's page may hold up the next origin.
+const SET_ASIDE_TIMEOUT: Duration = Duration::from_millis(50);
 
 pub struct OriginResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: OriginBody,
+    /// If redirects were followed to get here.
+    pub redirects: Option<Redirects>,
+    /// Its origin was asked only because no better one would do.
+    pub last_resort: bool,
     /// It came from the open Internet.
     pub(super) public: bool,
 }
 
-/// Empty once it has ended or failed.
-pub struct OriginBody(Option<(Incoming, Lease)>);
+#[derive(Clone, Copy, Default)]
+pub struct Redirects {
+    /// The shortest lifetime that one of them stated.
+    pub lifetime: Option<Millis>,
+}
+
+#[derive(Default)]
+pub struct OriginBody {
+    state: State,
+    report: Option<BodyReport>,
+}
+
+#[derive(Default)]
+enum State {
+    Arriving(Box<(Incoming, Lease)>),
+    InMemory(Bytes),
+    #[default]
+    Ended,
+}
 
 impl OriginResponse {
     pub(super) fn new(response: Response<Incoming>, lease: Lease) -> Self {
         let (head, incoming) = response.into_parts();
-        Self {
-            status: head.status,
-            headers: head.headers,
-
-            public: lease.connection.route.public,
-            body: OriginBody(Some((incoming, lease))),
+        let mut response = Self::without_body(head.status, head.headers);
+        response.public = lease.connection.route.public;
+        if incoming.is_end_stream() {
+            lease.give_back();
+        } else {
+            response.body.state = State::Arriving(Box::new((incoming, lease)));
         }
+        response
     }
 
     pub fn without_body(status: StatusCode, headers: HeaderMap) -> Self {
         Self {
             status,
             headers,
-
-            body: OriginBody(None),
+            body: OriginBody::default(),
+            redirects: None,
+            last_resort: false,
             public: false,
         }
+    }
+
+    /// Gives up the connection, so that nobody waits for it while another origin is asked. A short
+    /// body that comes at once is kept.
+    pub(super) async fn set_aside(&mut self) {
+        let body = std::mem::take(&mut self.body).into_body();
+        if let Ok(Ok(Some(bytes))) =
+            timeout(SET_ASIDE_TIMEOUT, body.collect(WORTH_DRAINING as usize)).await
+        {
+            if !bytes.is_empty() {
+                self.body.state = State::InMemory(bytes.into());
+            }
+            return;
+        }
+        for name in ["transfer-encoding", "content-encoding"]
+            .iter()
+            .chain(&digest::HEADERS)
+        {
+            self.headers.remove(*name);
+        }
+        self.headers.insert(header::CONTENT_LENGTH, 0.into());
+        self.headers
+            .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     }
 }
 
 impl OriginBody {
+    pub(super) fn report_to(&mut self, report: BodyReport) {
+        self.report = Some(report);
+    }
+
+    /// Counts the answer against its origin, for what only its reader can tell.
+    pub fn blame(&self, cause: impl Display) {
+        if let Some(report) = &self.report {
+            report.bad(cause);
+        }
+    }
+
+    /// Counts the answer in its origin's favour: its reader has all of it, and found it right.
+    pub fn credit(&self) {
+        if let Some(report) = &self.report {
+            report.good();
+        }
+    }
+
     /// Never an empty chunk.
     pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
-        while let Some((incoming, lease)) = &mut self.0 {
-            let frame = match timeout(lease.idle_timeout, incoming.frame()).await {
+        while let State::Arriving(arriving) = &mut self.state {
+            let (incoming, lease) = &mut **arriving;
+            let patience = lease.idle_timeout;
+            let frame = match timeout(patience, incoming.frame()).await {
                 Ok(Some(Ok(frame))) => frame,
                 Ok(None) => break,
                 Ok(Some(Err(error))) => {
                     return Err(self.fail(Fault::unreachable("the body broke off", &error).detail));
                 }
-                Err(_) => return Err(self.fail("the origin went silent within the body".into())),
+                Err(_) => {
+                    let silence = show_duration(patience);
+                    let cause =
+                        format!("it sent nothing for {silence} within a body (origin.idleTimeout)");
+                    return Err(self.fail(cause));
+                }
             };
             if incoming.is_end_stream() {
                 self.finish();
@@ -75,49 +151,50 @@ impl OriginBody {
                 return Ok(Some(chunk));
             }
         }
-        self.finish();
-        Ok(None)
+        Ok(self.finish())
     }
 
-    fn finish(&mut self) {
-        if let Some((_, lease)) = self.0.take() {
-            lease.give_back();
+    /// Returns a body that was in memory.
+    fn finish(&mut self) -> Option<Bytes> {
+        match std::mem::take(&mut self.state) {
+            State::Arriving(arriving) => arriving.1.give_back(),
+            State::InMemory(bytes) => return Some(bytes),
+            State::Ended => {}
         }
+        None
     }
 
     fn fail(&mut self, cause: String) -> io::Error {
-        self.0 = None;
+        self.state = State::Ended;
+        self.blame(&cause);
         io::Error::other(cause)
     }
 
     pub fn into_body(self) -> Body {
-        if self
-            .0
-            .as_ref()
-            .is_none_or(|(incoming, _)| incoming.is_end_stream())
-        {
+        if matches!(self.state, State::Ended) {
             return Body::Empty;
         }
         Body::stream(stream::try_unfold(self, |mut body| async {
-            Ok(body.next().await?.map(|chunk| (chunk, body)))
+            let chunk = body.next().await?;
+            if matches!(body.state, State::Ended) {
+                body.credit();
+            }
+            Ok(chunk.map(|chunk| (chunk, body)))
         }))
     }
 }
 
 impl Drop for OriginBody {
     fn drop(&mut self) {
-        let Some((incoming, lease)) = self.0.take() else {
-            return;
-        };
-        match (
-            incoming.size_hint().exact(),
-            tokio::runtime::Handle::try_current(),
-        ) {
-            (Some(0), _) => lease.give_back(),
-            (Some(..=WORTH_DRAINING), Ok(runtime)) => {
-                runtime.spawn(drain(incoming, lease));
-            }
-            _ => {}
+        if let State::Arriving(arriving) = std::mem::take(&mut self.state)
+            && let (incoming, lease) = *arriving
+            && incoming
+                .size_hint()
+                .exact()
+                .is_some_and(|left| left <= WORTH_DRAINING)
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(drain(incoming, lease));
         }
     }
 }

@@ -6,21 +6,27 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use http::{Method, header};
+use http::{HeaderMap, Method, StatusCode, header};
 
-use super::failover::{Attempt, Choice, Failover, Group, Role, Weight};
+use super::failover::{Attempt, Choice, Failover, Group, Role, State, Weight};
+use super::health::Event;
+use super::monitor::BodyReport;
+use super::response::WORTH_DRAINING;
 use super::{
     Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Signer, is_outage,
     redirect,
 };
+use crate::clock;
 use crate::protocol::range::Span;
-use crate::protocol::{Body, conditional};
+use crate::protocol::{Body, conditional, fields};
 use crate::rules::{OriginUrl, Rule};
 use crate::telemetry::METRICS;
 
 /// A request earns one credit, and a hedge costs this many.
 const HEDGE_COST: u32 = 10;
 const MOST_HEDGE_CREDIT: u32 = 10 * HEDGE_COST;
+
+const SHORTEST_STALE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Upstream {
     pub rule: Arc<Rule>,
@@ -64,7 +70,7 @@ impl Upstream {
 
     /// Asks until an origin gives a final answer. For a safe request without a body.
     pub async fn fetch(self: &Arc<Self>, request: &OriginRequest) -> Result<OriginResponse, Fault> {
-        self.probe_those_down(request);
+        self.probe_beside(request);
         let mut hedge_after = self.rule.hedge_after;
         if hedge_after.is_some() {
             self.earn_hedge_credit();
@@ -75,10 +81,10 @@ impl Upstream {
                 .await;
             (choice.role, result)
         };
-        let mut failover = self.failover();
+        let mut failover = self.failover(request);
         let mut fallback = Err(no_origin());
         let mut running = FuturesUnordered::new();
-        running.extend(self.next(&mut failover).map(ask));
+        running.extend(self.next(&mut failover, request).map(ask));
         loop {
             let finished = match hedge_after.take() {
                 Some(patience) => tokio::time::timeout(patience, running.next()).await,
@@ -93,15 +99,21 @@ impl Upstream {
                         Weight::Discard => drop(result),
                     }
                     if running.is_empty()
-                        && let Some(choice) = self.next(&mut failover)
+                        && let Some(choice) = self.next(&mut failover, request)
                     {
                         METRICS.failovers.increment(1);
                         running.push(ask(choice));
                     }
+                    // Holding one origin's connection while waiting for another's can deadlock.
+                    if let Ok(response) = &mut fallback
+                        && !running.is_empty()
+                    {
+                        response.set_aside().await;
+                    }
                 }
                 Err(_late) => {
                     if self.spend_hedge_credit()
-                        && let Some(choice) = self.next(&mut failover)
+                        && let Some(choice) = self.next(&mut failover, request)
                     {
                         METRICS.hedges.increment(1);
                         running.push(ask(choice));
@@ -117,13 +129,16 @@ impl Upstream {
         request: &OriginRequest,
         accept: Accept<'_>,
     ) -> Result<OriginResponse, NotAccepted> {
-        let mut failover = self.failover();
+        let mut failover = self.failover(request);
         let mut last = NotAccepted::Answered;
-        while let Some(choice) = self.next(&mut failover) {
-            last = match self
-                .ask(self.endpoint(choice), request, &mut Body::Empty)
-                .await
-            {
+        while let Some(choice) = self.next(&mut failover, request) {
+            let endpoint = self.endpoint(choice);
+            let last_resort = state(endpoint, request) == State::Down;
+            let result = self.ask(endpoint, request, &mut Body::Empty).await;
+            last = match result.map(|response| OriginResponse {
+                last_resort,
+                ..response
+            }) {
                 Ok(response) if accept(&response) => return Ok(response),
                 Ok(_) => NotAccepted::Answered,
                 Err(fault) => NotAccepted::Failed(fault),
@@ -144,16 +159,42 @@ impl Upstream {
             headers: request.headers.clone(),
         };
         probe.headers.remove(header::CONTENT_LENGTH);
-        self.probe_those_down(&probe);
-        let mut failover = self.failover();
+        self.probe_beside(&probe);
+        let mut failover = self.failover(request);
         let mut last = no_origin();
-        while let Some(choice) = self.next(&mut failover) {
+        while let Some(choice) = self.next(&mut failover, request) {
             match self.ask(self.endpoint(choice), request, &mut body).await {
                 Err(fault) if !fault.sent => last = fault,
                 result => return result,
             }
         }
         Err(last)
+    }
+
+    /// Whether every origin is silent or has asked for a pause. If so, a probe finds out when that
+    /// is over, and a client who can be given a stale copy need not wait.
+    pub fn is_unavailable(self: &Arc<Self>, request: &OriginRequest) -> bool {
+        let now = Instant::now();
+        let left_alone =
+            |endpoint: &Arc<Endpoint>| endpoint.monitor.health.lock().is_better_left_alone(now);
+        let unavailable = self.all().any(left_alone)
+            && self
+                .all()
+                .all(|endpoint| left_alone(endpoint) || !endpoint.is_up());
+        if unavailable {
+            for endpoint in self.all() {
+                self.probe_if_due(endpoint, request);
+            }
+        }
+        unavailable
+    }
+
+    /// How long a client waits for a revalidation, if a stale copy may be served instead.
+    pub fn stale_timeout(&self) -> Duration {
+        self.rule.stale_timeout.unwrap_or_else(|| {
+            let usual = self.all().filter_map(|endpoint| endpoint.latency()).max();
+            SHORTEST_STALE_TIMEOUT.max(usual.unwrap_or_default() * 4)
+        })
     }
 
     /// The longest silence within a body.
@@ -176,20 +217,34 @@ impl Upstream {
         }
     }
 
-    fn group(&self, endpoints: &[Arc<Endpoint>], turn: &AtomicUsize) -> Group {
+    fn group(
+        &self,
+        endpoints: &[Arc<Endpoint>],
+        turn: &AtomicUsize,
+        request: &OriginRequest,
+    ) -> Group {
         Group {
-            up: endpoints.iter().map(|endpoint| endpoint.is_up()).collect(),
+            states: endpoints
+                .iter()
+                .map(|endpoint| state(endpoint, request))
+                .collect(),
             turn: turn.fetch_add(1, Relaxed),
         }
     }
 
-    fn failover(&self) -> Failover {
-        let any_slave_up = self.slaves.iter().any(|slave| slave.is_up());
-        Failover::new(&self.group(&self.masters, &self.master_turn), any_slave_up)
+    fn failover(&self, request: &OriginRequest) -> Failover {
+        let any_slave_up = self
+            .slaves
+            .iter()
+            .any(|slave| state(slave, request) != State::Down);
+        Failover::new(
+            &self.group(&self.masters, &self.master_turn, request),
+            any_slave_up,
+        )
     }
 
-    fn next(&self, failover: &mut Failover) -> Option<Choice> {
-        failover.next(|| self.group(&self.slaves, &self.slave_turn))
+    fn next(&self, failover: &mut Failover, request: &OriginRequest) -> Option<Choice> {
+        failover.next(|| self.group(&self.slaves, &self.slave_turn, request))
     }
 
     fn attempt(&self, result: &Result<OriginResponse, Fault>) -> Attempt {
@@ -233,7 +288,7 @@ impl Upstream {
             .send(signed.as_ref().unwrap_or(request), body)
             .await;
         let took = started.elapsed();
-        match result {
+        let mut response = match result {
             Ok(response) if may_follow && redirect::is_redirect(&response) => {
                 // The signature is for this origin alone, so the unsigned request goes on.
                 let follow =
@@ -241,42 +296,91 @@ impl Upstream {
                 let result = Box::pin(follow).await;
                 // A status from elsewhere says nothing of this origin's health.
                 endpoint.record(&result, |_| false, took);
-                result
+                result?
             }
             result => {
                 let is_failure = |status| is_outage(status) && self.rule.retries(status);
                 endpoint.record(&result, is_failure, took);
-                result
+                result?
             }
+        };
+        // A limit that one client's credentials have hit is no reason to hold back for all.
+        if let Some(pause) = retry_after(response.status, &response.headers)
+            && self.rule.headers.credentials(&request.headers).is_empty()
+        {
+            endpoint.monitor.note(Event::Throttled(pause));
         }
+        response.body.report_to(BodyReport {
+            monitor: endpoint.monitor.clone(),
+            target: request.target_hash(),
+        });
+        Ok(response)
     }
 
-    /// Tries a request of today's traffic, cut to one byte, on each origin that is down and due
-    /// for a probe. No client waits for it.
-    fn probe_those_down(self: &Arc<Self>, request: &OriginRequest) {
+    /// Probes the origins that are down, beside a request that goes to the others.
+    fn probe_beside(self: &Arc<Self>, request: &OriginRequest) {
         // With all of them down, the request itself tries them.
         if self.are_all_down() {
             return;
         }
-        for endpoint in self.all() {
-            if !endpoint.health.lock().claim_probe(Instant::now()) {
-                continue;
-            }
-            let mut probe = request.clone();
-            for name in conditional::NARROWING {
-                probe.headers.remove(name);
-            }
-            probe
-                .headers
-                .insert(header::RANGE, Span::From(0, Some(0)).header());
-            let upstream = self.clone();
-            let endpoint = endpoint.clone();
-            tokio::spawn(async move {
-                let _ = upstream.ask(&endpoint, &probe, &mut Body::Empty).await;
-                endpoint.health.lock().probed(Instant::now());
-            });
+        for endpoint in self.all().filter(|endpoint| !endpoint.is_up()) {
+            self.probe_if_due(endpoint, request);
         }
     }
+
+    /// Tries a request of today's traffic, cut short. No client waits for it.
+    fn probe_if_due(self: &Arc<Self>, endpoint: &Arc<Endpoint>, request: &OriginRequest) {
+        if !endpoint.monitor.health.lock().claim_probe(Instant::now()) {
+            return;
+        }
+        let mut probe = request.clone();
+        for name in conditional::NARROWING {
+            probe.headers.remove(name);
+        }
+        probe.headers.insert(
+            header::RANGE,
+            Span::From(0, Some(WORTH_DRAINING - 1)).header(),
+        );
+        let upstream = self.clone();
+        let endpoint = endpoint.clone();
+        tokio::spawn(async move {
+            if let Ok(response) = upstream.ask(&endpoint, &probe, &mut Body::Empty).await {
+                // It may have been left out for its bodies.
+                let body = response.body.into_body().collect(WORTH_DRAINING as usize);
+                if body.await.is_ok() {
+                    endpoint.monitor.note(Event::GoodBody);
+                }
+            }
+            endpoint.monitor.health.lock().probed(Instant::now());
+        });
+    }
+}
+
+fn state(endpoint: &Endpoint, request: &OriginRequest) -> State {
+    let health = endpoint.monitor.health.lock();
+    if !health.is_preferred_for(request.target_hash(), Instant::now()) {
+        State::Down
+    } else if endpoint.pool.is_saturated() {
+        State::Saturated
+    } else {
+        State::Up
+    }
+}
+
+/// How long a 429 or a 503 asks us to stay away.
+fn retry_after(status: StatusCode, headers: &HeaderMap) -> Option<Duration> {
+    if !matches!(
+        status,
+        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
+    ) {
+        return None;
+    }
+    if let Some(seconds) = fields::digits(headers.get(header::RETRY_AFTER)?.as_bytes()) {
+        return Some(Duration::from_secs(seconds));
+    }
+    let sent = fields::date(headers, header::DATE).unwrap_or_else(clock::now);
+    let until = fields::date(headers, header::RETRY_AFTER)?;
+    Some(Duration::from_millis(until.saturating_sub(sent)))
 }
 
 fn no_origin() -> Fault {

@@ -46,6 +46,7 @@ pub struct Rule {
     pub cache: Policy,
     pub connection_settings: ConnectionSettings,
     pub hedge_after: Option<Duration>,
+    pub stale_timeout: Option<Duration>,
     pub allow_private_redirects: bool,
     /// Differs between any two rules that are written differently.
     pub fingerprint: u64,

@@ -154,6 +154,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
         cache,
         connection_settings: connection_settings(&origin, &redirect.get("vpcEndpointURN"), context),
         hedge_after: origin.get("hedgeAfter").duration(),
+        stale_timeout: origin.get("staleTimeout").duration(),
         allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),
         fingerprint: digest::short_fingerprint(node.raw().map(ToString::to_string)),
         prefix,

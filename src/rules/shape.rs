@@ -239,6 +239,12 @@ const ORIGIN: Shape = Object(&[
         "When headers are this late, ask the next origin too, for a tenth of requests at most.",
     ),
     Field::new(
+        "staleTimeout",
+        Timeout,
+        "How long a client waits for a revalidation when a stale copy may serve: \
+         `3s`, or four times the origins' usual delay if that is longer.",
+    ),
+    Field::new(
         "allowPrivateRedirects",
         Bool,
         "Follow a redirect from a public address to a private one.",

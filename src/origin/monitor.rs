@@ -1,0 +1,92 @@
+//! Keeping one origin's health, and telling the operator of its failures without flooding the log.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::health::{Event, Health};
+use crate::telemetry::Throttle;
+
+pub struct Monitor {
+    url: String,
+    pub health: Mutex<Health>,
+    failure_lines: Throttle,
+    down_lines: Throttle,
+    /// Failures since the last line.
+    unreported: AtomicU64,
+    /// The log last said that it is down.
+    said_down: Mutex<bool>,
+}
+
+/// Reports how one answer's body turned out.
+#[derive(Clone)]
+pub struct BodyReport {
+    pub monitor: Arc<Monitor>,
+    /// The hash of the request's target.
+    pub target: u64,
+}
+
+impl Monitor {
+    pub fn new(url: String) -> Arc<Self> {
+        Arc::new(Self {
+            url,
+            health: Mutex::default(),
+            failure_lines: Throttle::new(),
+            down_lines: Throttle::new(),
+            unreported: AtomicU64::new(0),
+            said_down: Mutex::new(false),
+        })
+    }
+
+    /// Returns whether the origin was up before, and whether it is now.
+    fn record(&self, event: Event) -> (bool, bool) {
+        let mut health = self.health.lock();
+        let was_up = health.is_up();
+        health.record(event, Instant::now());
+        (was_up, health.is_up())
+    }
+
+    pub fn note(&self, event: Event) {
+        if self.record(event) == (false, true) && std::mem::take(&mut *self.said_down.lock()) {
+            tracing::info!("origin {} is back", self.url);
+        }
+    }
+
+    pub fn note_failure(&self, event: Event, cause: impl Display) {
+        if self.record(event) == (true, false) && self.down_lines.allows() {
+            *self.said_down.lock() = true;
+            tracing::warn!("origin {} is left out until it recovers: {cause}", self.url);
+        } else {
+            self.complain(cause);
+        }
+    }
+
+    pub fn complain(&self, cause: impl Display) {
+        if !self.failure_lines.allows() {
+            self.unreported.fetch_add(1, Relaxed);
+            return;
+        }
+        match self.unreported.swap(0, Relaxed) {
+            0 => tracing::warn!("origin {} failed: {cause}", self.url),
+            more => tracing::warn!(
+                "origin {} failed: {cause} (and {more} more times)",
+                self.url
+            ),
+        }
+    }
+}
+
+impl BodyReport {
+    pub fn good(&self) {
+        self.monitor.note(Event::GoodBody);
+    }
+
+    pub fn bad(&self, cause: impl Display) {
+        self.monitor
+            .note_failure(Event::BadBody(self.target), cause);
+    }
+}
