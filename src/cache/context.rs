@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::{CacheRequest, Error, StoreObserver, Stored};
 use crate::origin::{Accept, NotAccepted, OriginRequest, OriginResponse};
+use crate::protocol::digest::Check;
 use crate::source::{CacheKey, Miss, Source};
-use crate::store::{EntryId, Store};
+use crate::store::{EntryId, Meta, Store};
 
 pub struct FetchContext {
     pub source: Arc<dyn Source>,
@@ -32,6 +33,10 @@ impl FetchContext {
     /// Without range or conditional headers.
     pub fn origin_request(&self) -> &OriginRequest {
         &self.miss.request
+    }
+
+    pub fn expected_digest(&self, meta: &Meta) -> Option<Check> {
+        self.source.expected_digest(&self.miss, meta)
     }
 
     pub fn idle_timeout(&self) -> Duration {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::StreamExt;
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::failure::Failure;
 use crate::bucket::queue::{Change, Queued};
@@ -84,6 +84,9 @@ impl<'a> QueuedObject<'a> {
         let mut headers = metadata::of_object(&self.entry.meta.headers);
         if let Some(expiry) = self.expiry() {
             expiry.mark(&mut headers, &meta.headers);
+            if matches!(meta.provenance, Provenance::Rule(_)) {
+                headers.insert(metadata::WHOLE, HeaderValue::from_static("1"));
+            }
         }
         headers
     }

@@ -22,10 +22,10 @@ impl From<OriginResponse> for Fetched {
 }
 
 /// An object's head, as it would be stored. After a 304, it is the held one brought up to date.
-#[derive(Clone, Copy)]
 pub struct Head<'a> {
     pub status: StatusCode,
-    pub headers: &'a HeaderMap,
+    /// The source may still amend them, to fit its judgement.
+    pub headers: &'a mut HeaderMap,
     pub timing: Timing,
 }
 

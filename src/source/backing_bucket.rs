@@ -14,14 +14,15 @@ use super::{
 };
 use crate::clock;
 use crate::document::FOREVER;
-use crate::freshness::Lifetime;
+use crate::freshness::{Lifetime, Timing};
 use crate::origin::{
     Accept, Fault, FaultKind, NotAccepted, OriginRequest, OriginResponse, Upstream, is_outage,
 };
 use crate::protocol::conditional::{self, Verdict};
 use crate::protocol::digest::Check;
 use crate::protocol::metadata::{self, Expiry};
-use crate::protocol::{Millis, fields};
+use crate::protocol::range::Span;
+use crate::protocol::{Carried, Millis, fields};
 use crate::rules::{Caller, Rule};
 use crate::s3::RemoteBucket;
 use crate::store::{Meta, Provenance};
@@ -59,6 +60,14 @@ enum Recheck {
     Superseded(Box<Result<Fetched, Fault>>),
 }
 
+enum Measured {
+    Whole,
+    Slice,
+    Unknown,
+}
+
+const FIRST_BYTE: Span = Span::From(0, Some(0));
+
 impl Backed {
     pub fn new(backing: Arc<Backing>, inner: Arc<dyn Source>) -> Self {
         Self { backing, inner }
@@ -85,7 +94,12 @@ impl Backed {
             .await?;
         match response.status.as_u16() {
             404 => return Ok(None),
-            200 | 206 | 416 => {}
+            200 | 206 => {}
+            // It does not say what kind of object is too short, or whether that has expired.
+            416 if is_get => {
+                drop(response);
+                return Box::pin(self.read_beyond_end(miss, request)).await;
+            }
             // A refusal of our credentials says nothing of the object, and must not end a copy.
             _ => {
                 let status = response.status;
@@ -105,9 +119,25 @@ impl Backed {
         Ok(Some(BackedObject { response, kind }))
     }
 
+    async fn read_beyond_end(
+        &self,
+        miss: &Miss,
+        request: &OriginRequest,
+    ) -> Result<Option<BackedObject>, Fault> {
+        let Some(mut found) = self.read(miss, Method::HEAD, request).await? else {
+            return Ok(None);
+        };
+        let length = fields::content_length(&found.response.headers).unwrap_or_default();
+        let headers = &mut found.response.headers;
+        headers.insert(
+            header::CONTENT_RANGE,
+            fields::value(format!("bytes */{length}")),
+        );
+        found.response.status = StatusCode::RANGE_NOT_SATISFIABLE;
+        Ok(Some(found))
+    }
+
     async fn fetch_backed(&self, miss: &Miss, request: &OriginRequest) -> Result<Fetched, Fault> {
-        let rule = self.rule();
-        let mirrors = rule.has_origins() && (request.method != Method::HEAD || rule.allow_head);
         // The store would compare a condition with its own ETag, not the origin's. So a HEAD goes
         // first, and the condition is weighed here.
         let conditional = is_conditional(request);
@@ -117,7 +147,7 @@ impl Backed {
             request.method.clone()
         };
         let Some(found) = self.read(miss, first_method.clone(), request).await? else {
-            if mirrors {
+            if self.may_mirror(request) {
                 return self.inner.fetch(miss, request).await;
             }
             return Ok(
@@ -128,12 +158,28 @@ impl Backed {
             mut response,
             mut kind,
         } = found;
+        let mut has_body = first_method == request.method;
         let mut renewal = None;
         if let BackedKind::Copy(expiry) = &mut kind {
-            let imposed = rule.cache.imposed_ttl(&miss.key);
-            if !mirrors || imposed.is_some_and(|(ttl, _)| ttl >= FOREVER) {
-                *expiry = Expiry::PERMANENT;
-            } else if expiry.fresh_until <= clock::now() {
+            *expiry = self.expiry_now(miss, request, &response.headers, *expiry);
+            let expired = expiry.fresh_until <= clock::now();
+            let unproven =
+                self.rule().has_origins() && !response.headers.contains_key(metadata::WHOLE);
+            if expired || unproven {
+                // Holding the store's connection while waiting for an origin's can deadlock.
+                response = OriginResponse::without_body(response.status, response.headers);
+                has_body = request.method == Method::HEAD;
+            }
+            if unproven {
+                match self.measure(miss, &response).await {
+                    Measured::Whole => renewal = Some(HeaderMap::new()).filter(|_| !expired),
+                    Measured::Slice => {
+                        return self.inner.fetch(miss, &unconditional(request)).await;
+                    }
+                    Measured::Unknown => {}
+                }
+            }
+            if expired {
                 match self
                     .recheck(miss, request, &response.headers, *expiry)
                     .await
@@ -148,11 +194,19 @@ impl Backed {
             && conditional::evaluate(&request.headers, &response.headers) == Verdict::NotModified
         {
             response = OriginResponse::without_body(StatusCode::NOT_MODIFIED, response.headers);
-        } else if first_method != request.method {
+        } else if !has_body {
+            let again = self.read(miss, request.method.clone(), request).await?;
             // If it has gone in between, the next request will find that out.
             let gone = || Fault::new(FaultKind::Unreachable, "the object left the backing bucket");
-            let again = self.read(miss, request.method.clone(), request).await?;
-            response = again.ok_or_else(gone)?.response;
+            let again = again.ok_or_else(gone)?;
+            if matches!(again.kind, BackedKind::Upload)
+                || !conditional::is_304_for(&again.response.headers, &response.headers)
+            {
+                // It was replaced in between, and what the origins said is of the old one.
+                renewal = None;
+                kind = again.kind;
+            }
+            response = again.response;
         }
         let Some(renewal) = renewal else {
             return Ok(Fetched {
@@ -169,6 +223,78 @@ impl Backed {
         Ok(response.into())
     }
 
+    fn may_mirror(&self, request: &OriginRequest) -> bool {
+        let rule = self.rule();
+        rule.has_origins() && (request.method != Method::HEAD || rule.allow_head)
+    }
+
+    /// What the expiry that a copy was marked with comes to, under today's rule and clock.
+    fn expiry_now(
+        &self,
+        miss: &Miss,
+        request: &OriginRequest,
+        copy: &HeaderMap,
+        marked: Expiry,
+    ) -> Expiry {
+        /// Between the clocks of two nodes.
+        const SKEW: Millis = 5000;
+        let policy = &self.rule().cache;
+        if !self.may_mirror(request)
+            || policy
+                .imposed_ttl(&miss.key)
+                .is_some_and(|(ttl, _)| ttl >= FOREVER)
+        {
+            return Expiry::PERMANENT;
+        }
+        // It cannot be fresh for longer than one that arrived just now, unless a clock was set back.
+        let now = clock::now();
+        let newest = policy.lifetime(
+            &miss.key,
+            StatusCode::OK,
+            copy,
+            Timing {
+                received: now,
+                initial_age: 0,
+            },
+        );
+        let is_impossible = marked.fresh_until < Expiry::PERMANENT.fresh_until
+            && newest.is_some_and(|newest| marked.fresh_until > newest.fresh_until + SKEW);
+        if is_impossible {
+            Expiry {
+                fresh_until: now,
+                ..marked
+            }
+        } else {
+            marked
+        }
+    }
+
+    /// Holds the length of a copy from release 3ca1285 against the origins', by asking for a byte.
+    async fn measure(&self, miss: &Miss, copy: &OriginResponse) -> Measured {
+        if self.inner.is_unavailable(miss) {
+            return Measured::Unknown;
+        }
+        let mut request = miss.request.clone();
+        request.method = Method::GET;
+        request.headers.insert(header::RANGE, FIRST_BYTE.header());
+        let Ok(Fetched { response, .. }) = self.inner.fetch(miss, &request).await else {
+            return Measured::Unknown;
+        };
+        let same_version = response.status.is_success()
+            && conditional::is_304_for(&response.headers, &copy.headers);
+        let theirs = Carried::of(Some(FIRST_BYTE), response.status, &response.headers);
+        match (
+            theirs
+                .and_then(|carried| carried.length)
+                .filter(|_| same_version),
+            object_length(copy),
+        ) {
+            (Some(theirs), Some(ours)) if theirs == ours => Measured::Whole,
+            (Some(_), Some(_)) => Measured::Slice,
+            _ => Measured::Unknown,
+        }
+    }
+
     async fn recheck(
         &self,
         miss: &Miss,
@@ -177,24 +303,43 @@ impl Backed {
         expiry: Expiry,
     ) -> Recheck {
         let may_cover = clock::now() < expiry.on_error_until;
+        if may_cover && self.inner.is_unavailable(miss) {
+            return Recheck::Covered;
+        }
         // The cache's own conditions are about its copy, and a 304 to those goes back to it.
         let about_this_copy = !is_conditional(request);
-        let mut request = request.clone();
+        let mut asked = request.clone();
         if about_this_copy {
-            conditional::ask_if_changed(&mut request.headers, copy);
+            conditional::ask_if_changed(&mut asked.headers, copy);
         }
-        match self.inner.fetch(miss, &request).await {
-            Ok(Fetched { response, .. })
-                if about_this_copy && response.status == StatusCode::NOT_MODIFIED =>
+        let mut result = self.inner.fetch(miss, &asked).await;
+        if let Ok(Fetched { response, .. }) = &result
+            && about_this_copy
+            && response.status == StatusCode::NOT_MODIFIED
+        {
+            // What a redirect says of the lifetime is judged with the answer that it leads to.
+            if conditional::is_304_for(&response.headers, copy)
+                && response.redirects.is_none_or(|it| it.lifetime.is_none())
             {
-                Recheck::Unchanged(response.headers)
+                return Recheck::Unchanged(response.headers.clone());
             }
+            result = self.inner.fetch(miss, request).await;
+        }
+        match result {
             Ok(Fetched { response, .. }) if may_cover && is_outage(response.status) => {
                 Recheck::Covered
             }
             Err(_) if may_cover => Recheck::Covered,
             result => Recheck::Superseded(Box::new(result)),
         }
+    }
+
+    /// Another node may upload to the key, or delete it, at any time.
+    fn cap(&self, mut lifetime: Lifetime, received: Millis) -> Lifetime {
+        let recheck_at = received + self.backing.ttl.as_millis() as Millis;
+        lifetime.fresh_until = lifetime.fresh_until.min(recheck_at);
+        lifetime.while_revalidating_until = lifetime.fresh_until;
+        lifetime
     }
 
     async fn fetch_backed_until(
@@ -212,6 +357,21 @@ impl Backed {
             return Err(refusal);
         }
         self.inner.fetch_until(miss, request, accept).await
+    }
+}
+
+fn unconditional(request: &OriginRequest) -> OriginRequest {
+    let mut request = request.clone();
+    request.headers.remove(header::IF_NONE_MATCH);
+    request.headers.remove(header::IF_MODIFIED_SINCE);
+    request
+}
+
+/// Of the object that a 200, a 206 or a 416 from the store is about.
+fn object_length(response: &OriginResponse) -> Option<u64> {
+    match fields::text(&response.headers, header::CONTENT_RANGE) {
+        Some(range) => fields::digits(range.rsplit_once('/')?.1.as_bytes()),
+        None => fields::content_length(&response.headers),
     }
 }
 
@@ -255,7 +415,8 @@ impl Source for Backed {
 
     fn lifetime_of_held(&self, key: &[u8], meta: &Meta) -> Option<Lifetime> {
         if self.rule().has_origins() {
-            self.inner.lifetime_of_held(key, meta)
+            let lifetime = self.inner.lifetime_of_held(key, meta)?;
+            Some(self.cap(lifetime, meta.timing.received))
         } else {
             Some(meta.lifetime)
         }
@@ -297,6 +458,22 @@ impl Source for Backed {
         }
     }
 
+    /// The backing bucket is asked whatever the origins do.
+    fn is_unavailable(&self, _: &Miss) -> bool {
+        false
+    }
+
+    fn confirms(&self, held: &Meta, fetched: &Fetched) -> bool {
+        // Only its length tells a slice that release 3ca1285 read from the bucket from the whole.
+        let is_from_bucket = fetched.inherited.is_some()
+            || fetched.response.headers.contains_key(metadata::WHOLE)
+            || held.legacy;
+        let lengths = fields::content_length(&fetched.response.headers)
+            .zip(fields::content_length(&held.headers));
+        let differs = is_from_bucket && lengths.is_some_and(|(theirs, ours)| theirs != ours);
+        !differs && self.inner.confirms(held, fetched)
+    }
+
     fn stored_headers(&self, fetched: &Fetched) -> HeaderMap {
         let mut headers = self.inner.stored_headers(fetched);
         let response = &fetched.response;
@@ -313,22 +490,18 @@ impl Source for Backed {
     }
 
     fn judge(&self, miss: &Miss, fetched: &Fetched, head: Head) -> Judgement {
+        let received = head.timing.received;
         let mut judgement = self.inner.judge(miss, fetched, head);
         if let Some((lifetime, provenance)) = &fetched.inherited {
             judgement.lifetime = Some(*lifetime);
             judgement.provenance = provenance.clone();
         }
-        // Another node may upload to the key, or delete it, at any time.
-        if let Some(lifetime) = &mut judgement.lifetime {
-            let recheck_at = head.timing.received + self.backing.ttl.as_millis() as Millis;
-            lifetime.fresh_until = lifetime.fresh_until.min(recheck_at);
-            lifetime.while_revalidating_until = lifetime.fresh_until;
-        }
+        judgement.lifetime = judgement.lifetime.map(|it| self.cap(it, received));
         judgement
     }
 
-    fn expected_digest(&self, miss: &Miss, fetched: &Fetched) -> Option<Check> {
-        self.inner.expected_digest(miss, fetched)
+    fn expected_digest(&self, miss: &Miss, meta: &Meta) -> Option<Check> {
+        self.inner.expected_digest(miss, meta)
     }
 
     fn error_without_page(&self, meta: &Meta) -> Option<HeaderMap> {

@@ -9,9 +9,9 @@ use http::{Method, StatusCode};
 use super::{
     CacheKey, ClientRequest, Fetched, Head, Judgement, Lookup, Miss, OnMiss, Privacy, Unfetchable,
 };
-use crate::freshness::{Directives, Lifetime};
+use crate::freshness::{self, Directives, Lifetime};
 use crate::origin::{Fault, OriginRequest, OriginResponse, Upstream};
-use crate::protocol::{fields, metadata};
+use crate::protocol::{Millis, conditional, fields, metadata};
 use crate::rules::Rule;
 use crate::store::{Meta, Provenance, RuleFingerprints};
 
@@ -52,17 +52,27 @@ pub fn lookup(rule: &Rule, request: &ClientRequest, spelling: Spelling) -> Looku
 /// A copy outlives a change of its rule, unless the key now leads to another object or to other
 /// origins.
 pub fn lifetime_of_held(rule: &Rule, key: &[u8], meta: &Meta) -> Option<Lifetime> {
-    let fetched_by = match &meta.provenance {
-        Provenance::Rule(fetched_by) if fetched_by.rule != rule.fingerprint => fetched_by,
-        _ => return Some(meta.lifetime),
+    let Provenance::Rule(fetched_by) = &meta.provenance else {
+        return Some(meta.lifetime);
     };
-    let same_object = fetched_by.origin_key == rule.rewrite.fingerprint(key);
-    let same_origin = rule
-        .origins()
-        .any(|origin| fetched_by.origins.contains(&origin.fingerprint));
-    if !(same_object && same_origin) {
-        return None;
+    let mut lifetime = meta.lifetime;
+    if fetched_by.rule != rule.fingerprint {
+        let same_object = fetched_by.origin_key == rule.rewrite.fingerprint(key);
+        let same_origin = rule
+            .origins()
+            .any(|origin| fetched_by.origins.contains(&origin.fingerprint));
+        if !(same_object && same_origin) {
+            return None;
+        }
+        lifetime = judge_anew(rule, key, meta)?;
     }
+    if meta.legacy {
+        return lifetime_of_legacy(rule, key, meta, lifetime);
+    }
+    Some(lifetime)
+}
+
+fn judge_anew(rule: &Rule, key: &[u8], meta: &Meta) -> Option<Lifetime> {
     let lifetime = rule
         .cache
         .lifetime(key, meta.status, &meta.headers, meta.timing)?;
@@ -72,6 +82,32 @@ pub fn lifetime_of_held(rule: &Rule, key: &[u8], meta: &Meta) -> Option<Lifetime
     } else {
         lifetime
     })
+}
+
+/// Corrects what release 3ca1285 made of a copy's lifetime.
+fn lifetime_of_legacy(
+    rule: &Rule,
+    key: &[u8],
+    meta: &Meta,
+    lifetime: Lifetime,
+) -> Option<Lifetime> {
+    const DAY: Millis = 86_400_000;
+    if rule.cache.imposed_ttl(key).is_some() {
+        // It let the origin forbid stale use even so.
+        return if lifetime.never_stale {
+            judge_anew(rule, key, meta)
+        } else {
+            Some(lifetime)
+        };
+    }
+    // A short-lived redirect may have led to this long-lived copy. It is revalidated once.
+    if rule.follow_redirects && lifetime.fresh_until > meta.timing.received + DAY {
+        return Some(Lifetime {
+            on_error_until: lifetime.on_error_until,
+            ..lifetime.expired()
+        });
+    }
+    Some(lifetime)
 }
 
 pub fn miss(
@@ -132,17 +168,41 @@ pub fn stored_headers(response: &OriginResponse) -> HeaderMap {
     headers
 }
 
-pub fn judge(rule: &Rule, key: &[u8], head: Head) -> Judgement {
+pub fn confirms(held: &Meta, response: &OriginResponse) -> bool {
+    if response.redirects.is_none() {
+        return true;
+    }
+    // The redirect may lead to another file now, of which a date that we sent says nothing.
+    let names_version =
+        held.headers.contains_key(header::ETAG) || conditional::has_validator(&response.headers);
+    // Release 3ca1285 kept a page under a key where its relative links may break.
+    let may_be_misplaced = held.legacy && fields::is_html(&held.headers);
+    names_version && !may_be_misplaced
+}
+
+pub fn judge(rule: &Rule, key: &[u8], response: &OriginResponse, head: Head) -> Judgement {
+    let Head {
+        status,
+        headers,
+        timing,
+    } = head;
+    let mut lifetime = rule.cache.lifetime(key, status, headers, timing);
+    if let Some(most) = response.redirects.and_then(|redirects| redirects.lifetime)
+        && lifetime.is_some_and(|it| it.while_revalidating_until > timing.received + most)
+        && rule.cache.imposed_ttl(key).is_none()
+    {
+        let fresh_for = lifetime.map_or(0, |it| it.fresh_until.saturating_sub(timing.received));
+        freshness::restate_lifetime(headers, timing, most.min(fresh_for));
+        lifetime = rule.cache.lifetime(key, status, headers, timing);
+    }
     Judgement {
-        lifetime: rule
-            .cache
-            .lifetime(key, head.status, head.headers, head.timing),
+        lifetime,
         provenance: Provenance::Rule(RuleFingerprints {
             rule: rule.fingerprint,
             origin_key: rule.rewrite.fingerprint(key),
             origins: rule.origins().map(|origin| origin.fingerprint).collect(),
         }),
-        public: Directives::of_response(head.headers).public,
+        public: Directives::of_response(headers).public,
         shared_when_stale: true,
         first_hand: None,
     }

@@ -115,12 +115,12 @@ impl Source for Proxy {
     }
 
     fn judge(&self, miss: &Miss, fetched: &Fetched, head: Head) -> Judgement {
-        let judgement = defaults::judge(&self.0.rule, &miss.key, head);
         let may_share = match miss.privacy {
             Privacy::Shared => true,
             Privacy::Authorized => Directives::of_response(head.headers).allows_sharing(),
             Privacy::NoStore => false,
         };
+        let judgement = defaults::judge(&self.0.rule, &miss.key, &fetched.response, head);
         Judgement {
             lifetime: judgement.lifetime.filter(|_| may_share),
             // An application may have meant an answer that is stale at once for one client alone.

@@ -48,6 +48,12 @@ pub trait Source: Send + Sync {
         )
     }
 
+    /// Would fetching it mean a long wait, or go against the origins' wish? A stale copy that may
+    /// cover for an outage is then served at once.
+    fn is_unavailable(&self, miss: &Miss) -> bool {
+        self.upstream().is_unavailable(&miss.request)
+    }
+
     /// The answer to `request`, which is the miss's with the cache's range and conditions added.
     fn fetch<'a>(
         &'a self,
@@ -69,19 +75,24 @@ pub trait Source: Send + Sync {
 
     // On that answer.
 
+    /// It is a 304 whose validators do not contradict the held copy's. Is that proof enough?
+    fn confirms(&self, held: &Meta, fetched: &Fetched) -> bool {
+        defaults::confirms(held, &fetched.response)
+    }
+
     /// Which of its headers are stored, and shown to every client?
     fn stored_headers(&self, fetched: &Fetched) -> HeaderMap {
         defaults::stored_headers(&fetched.response)
     }
 
     /// How long is it good for, and who may share it?
-    fn judge(&self, miss: &Miss, _fetched: &Fetched, head: Head) -> Judgement {
-        defaults::judge(&self.upstream().rule, &miss.key, head)
+    fn judge(&self, miss: &Miss, fetched: &Fetched, head: Head) -> Judgement {
+        defaults::judge(&self.upstream().rule, &miss.key, &fetched.response, head)
     }
 
-    /// Which digest must the body have, if it is the whole object?
-    fn expected_digest(&self, _miss: &Miss, fetched: &Fetched) -> Option<Check> {
-        Check::of(&fetched.response.headers)
+    /// Which digest must the whole object have?
+    fn expected_digest(&self, _miss: &Miss, meta: &Meta) -> Option<Check> {
+        Check::of(&meta.headers)
     }
 
     /// Is it an error whose page clients do not get? If so, the headers that they do get.

@@ -194,7 +194,10 @@ fn put_meta(out: &mut Vec<u8>, meta: &Meta) {
     let Meta {
         timing, lifetime, ..
     } = meta;
-    out.put_u8(meta.kind as u8 | u8::from(meta.public) << 2 | u8::from(lifetime.never_stale) << 3);
+    let flags = u8::from(meta.public) << 2
+        | u8::from(lifetime.never_stale) << 3
+        | u8::from(!meta.legacy) << 4;
+    out.put_u8(meta.kind as u8 | flags);
     put_number(out, meta.status.as_u16().into());
     out.put_u64_le(timing.received);
     out.put_u64_le(timing.initial_age);
@@ -278,6 +281,7 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
         lifetime,
         provenance,
         public: flags & 4 != 0,
+        legacy: flags & 16 == 0,
     })
 }
 
@@ -326,7 +330,8 @@ mod tests {
 
     prop_compose! {
         fn meta()(
-            (code, status, public, never_stale) in (0..3u8, 200..600u16, any::<bool>(), any::<bool>()),
+            (code, status) in (0..3u8, 200..600u16),
+            [public, never_stale, legacy]: [bool; 3],
             words: [u64; 7],
             origins in vec(any::<u64>(), 0..10),
             headers in vec(("[a-c]{1,2}", "[ -~]{0,200}"), 0..6),
@@ -344,6 +349,7 @@ mod tests {
                     _ => Provenance::Rule(RuleFingerprints { rule, origin_key, origins: origins.into() }),
                 },
                 public,
+                legacy,
             }
         }
     }

@@ -205,7 +205,8 @@ fn read(
     let found = if row.place.is_blob() {
         let meta =
             codec::get_meta(&mut row.meta.clone()).ok_or_else(|| io::ErrorKind::InvalidData.into());
-        meta.map(|meta| Some(entry(id, meta, Content::Blocks(disk.blob(&row)), expired)))
+        meta.and_then(|meta| entry(id, meta, Content::Blocks(disk.blob(&row)), expired))
+            .map(Some)
     } else {
         record(row.place, expired)
     };
@@ -219,12 +220,19 @@ fn read(
 fn decode(id: &EntryId, record: Bytes, expired: bool) -> io::Result<Option<Arc<Entry>>> {
     let damaged = || io::Error::new(io::ErrorKind::InvalidData, "wrong checksum");
     let (stored_id, meta, body) = codec::read_record(record).ok_or_else(damaged)?;
-    Ok((stored_id == id.bytes()).then(|| entry(id, meta, Content::Inline(body), expired)))
+    if stored_id != id.bytes() {
+        return Ok(None);
+    }
+    entry(id, meta, Content::Inline(body), expired).map(Some)
 }
 
-fn entry(id: &EntryId, mut meta: Meta, content: Content, expired: bool) -> Arc<Entry> {
+fn entry(id: &EntryId, mut meta: Meta, content: Content, expired: bool) -> io::Result<Arc<Entry>> {
+    if meta.is_slice_stored_as_whole() {
+        let what = "an earlier release stored a part of the object as all of it";
+        return Err(io::Error::new(io::ErrorKind::InvalidData, what));
+    }
     if expired {
         meta.lifetime = meta.lifetime.expired();
     }
-    Entry::new(id.clone(), meta, content)
+    Ok(Entry::new(id.clone(), meta, content))
 }

@@ -4,6 +4,7 @@ use http::{HeaderMap, StatusCode};
 use smallvec::SmallVec;
 
 use crate::freshness::{Lifetime, Timing};
+use crate::protocol::{Carried, carried};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Kind {
@@ -28,6 +29,21 @@ pub struct Meta {
     pub provenance: Provenance,
     /// May be shown to clients with other credentials.
     pub public: bool,
+    /// Stored by release 3ca1285, which took no notice of the redirects that led to a copy.
+    pub legacy: bool,
+}
+
+impl Meta {
+    /// Release 3ca1285 took a 200 that carried a range for the whole object.
+    pub(super) fn is_slice_stored_as_whole(&self) -> bool {
+        if !self.legacy
+            || self.status != StatusCode::OK
+            || carried::stated_range(&self.headers).is_none()
+        {
+            return false;
+        }
+        !Carried::of(None, self.status, &self.headers).is_some_and(Carried::is_whole)
+    }
 }
 
 /// Where a copy came from, to tell whether it still belongs once the rules have changed.

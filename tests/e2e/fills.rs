@@ -174,7 +174,9 @@ fn a_fetch_resumes_on_the_next_origin_that_has_the_same_version() {
     for length in [1000, 3 * MIB] {
         let body = data(1, length);
         let half = length / 2;
-        let proxy = Proxy::start(json!({"rules": [rule(&origins.each_ref(), json!({}))]}));
+        let slave = json!({"publicSource": {"sourceEndpoint": {"slave": [origins[2].url()]}}});
+        let rule = rule(&[&origins[0], &origins[1]], json!({"redirect": slave}));
+        let proxy = Proxy::start(json!({"rules": [rule]}));
         let mut client = proxy.ask("GET /a", &[]);
         let sending = origins[0].expect("GET /a").begin(versioned(&body), half);
         client.read(half);
@@ -201,13 +203,18 @@ fn a_fetch_resumes_after_silence_and_on_an_origin_that_ignores_range() {
     let _silent = origin
         .expect("GET /a")
         .begin(versioned(&body).chunked(), 5000);
-    origin.expect("GET /a").reply(versioned(&body));
+    // Without a length to hold it against, this could be the rest alone.
+    for asked in ["range: bytes=5000-", "!range"] {
+        origin
+            .expect("GET /a")
+            .having(&[asked])
+            .reply(versioned(&body));
+    }
     client.finish().is(200, &body);
 }
 
 #[test]
 fn a_resumed_body_is_never_joined_to_another_length_or_coding() {
-    let (origin, proxy) = mirror(json!({}));
     let body = data(1, 1000);
     let part = |total: usize| {
         status(206)
@@ -220,11 +227,11 @@ fn a_resumed_body_is_never_joined_to_another_length_or_coding() {
         part(1000).with("content-encoding: gzip"),
         versioned(&data(2, 1001)),
     ] {
+        let (origin, proxy) = mirror(json!({}));
         let client = proxy.ask("GET /a", &[]);
-        origin
-            .expect("GET /a")
-            .reply(versioned(&body).cut_after(500));
-        origin.expect("GET /a").reply(impostor);
+        let first = origin.expect("GET /a");
+        origin.serve(move |_| impostor.clone());
+        first.reply(versioned(&body).cut_after(500));
         client.finish().is_broken();
     }
 }

@@ -206,11 +206,14 @@ fn an_object_that_is_replaced_between_two_ranges_is_never_mixed() {
     proxy.get("/a").is(200, &new);
 
     // Found out within the body, the transfer fails, and a retry works.
-    origin.serve(|request| match request.header("range") {
-        Some(range) if range.starts_with("bytes=0-") => request.object(&data(1, 4 * MIB), "1"),
-        _ => request.object(&data(2, 4 * MIB), "2"),
-    });
-    let broken = proxy.get("/b");
+    origin.script();
+    let mut client = proxy.ask("GET /b", &[]);
+    origin.expect("GET /b").object(&old, "1");
+    let rest = origin.expect("GET /b");
+    client.read(1);
+    origin.serve(|request| request.object(&data(2, 4 * MIB), "2"));
+    rest.object(&new, "2");
+    let broken = client.finish();
     assert!(!broken.complete && old.starts_with(&broken.body));
     proxy.get("/b").is(200, &new);
 }

@@ -2,8 +2,8 @@
 
 use http::{HeaderMap, StatusCode, header};
 
-use crate::protocol::range::ContentRange;
-use crate::protocol::{Extent, conditional, fields};
+use crate::protocol::range::Span;
+use crate::protocol::{Carried, conditional, fields};
 use crate::source::Privacy;
 use crate::store::Meta;
 
@@ -19,7 +19,7 @@ pub struct Asked {
 pub enum Wanted {
     Head,
     Whole,
-    Range,
+    Range(Span),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,35 +43,27 @@ pub struct StaleCopy<'a> {
 pub enum Answer {
     /// The stale copy is still current.
     Confirmation,
+    /// A 304 that is about some other version. Ask again, without conditions.
+    OtherVersion,
     Content(Carried),
+    /// A 200 that may be the range or the whole object. Ask again, without a range.
+    WholeOrPart,
     /// A 416, perhaps with the object's length.
     Unsatisfiable {
         length: Option<u64>,
     },
-    /// A partial answer that does not say which part it is.
+    /// A 206 that does not say which part it is.
     UnusablePart,
     /// With what is wrong with it.
     Invalid(&'static str),
 }
 
-/// Which bytes of the object an answer's body has.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Carried {
-    pub extent: Extent,
-    /// Of the whole object.
-    pub length: Option<u64>,
-}
-
-impl Carried {
-    fn whole(length: Option<u64>) -> Self {
-        Self {
-            extent: Extent::whole(length),
-            length,
+impl Wanted {
+    pub fn span(self) -> Option<Span> {
+        match self {
+            Self::Range(span) => Some(span),
+            Self::Head | Self::Whole => None,
         }
-    }
-
-    pub fn is_whole(self) -> bool {
-        self.extent == Extent::whole(self.length)
     }
 }
 
@@ -81,20 +73,29 @@ pub fn classify(
     status: StatusCode,
     headers: &HeaderMap,
 ) -> Answer {
-    if asked.conditions == Conditions::OfStaleCopy
-        && stale.is_some_and(|stale| confirms(asked, stale, status, headers))
-    {
-        return Answer::Confirmation;
+    if let (Conditions::OfStaleCopy, Some(stale)) = (asked.conditions, stale) {
+        if status == StatusCode::NOT_MODIFIED {
+            return if conditional::is_304_for(headers, &stale.meta.headers) {
+                Answer::Confirmation
+            } else {
+                Answer::OtherVersion
+            };
+        }
+        if asked.wanted == Wanted::Head && shows_same_version(stale, status, headers) {
+            return Answer::Confirmation;
+        }
     }
+    let span = asked.wanted.span();
     match status {
-        StatusCode::PARTIAL_CONTENT => match ContentRange::of(headers) {
-            Some(part) => Answer::Content(Carried {
-                extent: part.range.into(),
-                length: Some(part.length),
-            }),
+        StatusCode::OK | StatusCode::PARTIAL_CONTENT => match Carried::of(span, status, headers) {
+            Some(carried) => Answer::Content(carried),
+            None if span.is_none() => {
+                Answer::Invalid("a partial answer to a request for the whole")
+            }
+            None if status == StatusCode::OK => Answer::WholeOrPart,
             None => Answer::UnusablePart,
         },
-        StatusCode::RANGE_NOT_SATISFIABLE if asked.wanted == Wanted::Range => {
+        StatusCode::RANGE_NOT_SATISFIABLE if span.is_some() => {
             let stated = fields::text(headers, header::CONTENT_RANGE);
             let length = stated.and_then(|text| text.strip_prefix("bytes */")?.parse().ok());
             Answer::Unsatisfiable { length }
@@ -102,6 +103,7 @@ pub fn classify(
         StatusCode::NOT_MODIFIED if asked.conditions == Conditions::None => {
             Answer::Invalid("a 304 to a request without conditions")
         }
+        StatusCode::SWITCHING_PROTOCOLS => Answer::Invalid("a 101 to a request without an upgrade"),
         StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => {
             Answer::Content(Carried::whole(Some(0)))
         }
@@ -109,13 +111,9 @@ pub fn classify(
     }
 }
 
-/// An origin that ignores conditions confirms a copy too, if it shows the same version to a HEAD.
-fn confirms(asked: Asked, stale: StaleCopy, status: StatusCode, headers: &HeaderMap) -> bool {
-    if status == StatusCode::NOT_MODIFIED {
-        return true;
-    }
-    asked.wanted == Wanted::Head
-        && status == stale.meta.status
+/// An origin that ignores conditions confirms a copy too, by its answer to a HEAD.
+fn shows_same_version(stale: StaleCopy, status: StatusCode, headers: &HeaderMap) -> bool {
+    status == stale.meta.status
         && conditional::same_version(headers, &stale.meta.headers)
         && fields::content_length(headers).is_none_or(|length| length == stale.length)
 }
@@ -125,7 +123,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::protocol::Extent;
     use crate::protocol::fields::from_lines;
+
+    const RANGE: Wanted = Wanted::Range(Span::From(2, Some(4)));
 
     /// With a stale copy of nine bytes, whose tag is "a".
     fn answer(wanted: Wanted, conditions: Conditions, status: u16, lines: &[&str]) -> Answer {
@@ -160,9 +161,9 @@ mod tests {
 
     #[test]
     fn which_bytes_an_answer_carries() {
-        use Wanted::{Range, Whole};
+        use Wanted::Whole;
         let unstated = || Answer::Content(Carried::whole(None));
-        let table: [(Wanted, u16, &[&str], Answer); 10] = [
+        let table: [(Wanted, u16, &[&str], Answer); 11] = [
             (Whole, 200, &["content-length: 9"], part(0..9, 9)),
             (Whole, 200, &[], unstated()),
             (
@@ -172,22 +173,23 @@ mod tests {
                 unstated(),
             ),
             (Whole, 204, &[], part(0..0, 0)),
-            (Range, 200, &["content-length: 9"], part(0..9, 9)),
-            (Range, 206, &["content-range: bytes 2-4/9"], part(2..5, 9)),
-            (Range, 206, &[], Answer::UnusablePart),
+            (RANGE, 200, &["content-length: 9"], part(0..9, 9)),
+            (RANGE, 200, &["content-length: 3"], Answer::WholeOrPart),
+            (RANGE, 206, &["content-range: bytes 2-4/9"], part(2..5, 9)),
+            (RANGE, 206, &[], Answer::UnusablePart),
             (
-                Range,
+                RANGE,
                 206,
                 &["content-range: bytes 2-4/9", "content-length: 4"],
                 Answer::UnusablePart,
             ),
             (
-                Range,
+                RANGE,
                 416,
                 &["content-range: bytes */9"],
                 Answer::Unsatisfiable { length: Some(9) },
             ),
-            (Range, 416, &[], Answer::Unsatisfiable { length: None }),
+            (RANGE, 416, &[], Answer::Unsatisfiable { length: None }),
         ];
         for (wanted, status, lines, expected) in table {
             assert_eq!(
@@ -196,13 +198,21 @@ mod tests {
                 "{status} {lines:?}"
             );
         }
+        for status in [101, 206, 304] {
+            assert!(matches!(
+                answer(Whole, Conditions::None, status, &[]),
+                Answer::Invalid(_)
+            ));
+        }
     }
 
     #[test]
     fn what_confirms_a_stale_copy() {
         use Wanted::{Head, Whole};
-        let table: [(Wanted, u16, &[&str], bool); 6] = [
+        let table: [(Wanted, u16, &[&str], bool); 8] = [
             (Whole, 304, &[], true),
+            (Whole, 304, &["etag: W/\"a\""], true),
+            (Whole, 304, &["etag: \"b\""], false),
             (Whole, 200, &["etag: \"a\""], false),
             (Head, 200, &["etag: \"a\"", "content-length: 9"], true),
             (Head, 200, &["etag: \"a\"", "content-length: 8"], false),
@@ -218,10 +228,6 @@ mod tests {
             );
         }
         assert_eq!(answer(Whole, Conditions::OfClient, 304, &[]), part(0..0, 0));
-        assert!(matches!(
-            answer(Whole, Conditions::None, 304, &[]),
-            Answer::Invalid(_)
-        ));
     }
 
     proptest! {
@@ -234,7 +240,7 @@ mod tests {
         ) {
             let range = format!("content-range: bytes {first}-{last}/{length}");
             let lines = [&*range, &format!("content-length: {body}")];
-            if let Answer::Content(carried) = answer(Wanted::Range, Conditions::None, status, &lines) {
+            if let Answer::Content(carried) = answer(RANGE, Conditions::None, status, &lines) {
                 prop_assert!(Extent::whole(carried.length).covers(carried.extent));
                 prop_assert_eq!(carried.extent.len(), Some(body));
             }

@@ -3,9 +3,9 @@
 
 use http::StatusCode;
 
-use super::classify::{Asked, Carried, StaleCopy, Wanted};
+use super::classify::{Asked, StaleCopy, Wanted};
 use crate::origin::is_outage;
-use crate::protocol::Millis;
+use crate::protocol::{Carried, Millis};
 use crate::source::Privacy;
 use crate::store::SMALL;
 
@@ -22,6 +22,7 @@ pub struct Facts {
     pub versioned: bool,
     /// The origin is not known to ignore ranges.
     pub serves_ranges: bool,
+    /// Of the whole object.
     pub has_digest: bool,
     /// It is an error whose page clients do not get.
     pub without_page: bool,
@@ -71,7 +72,7 @@ impl Facts {
 pub fn decide(asked: Asked, stale: Option<StaleCopy>, facts: Facts) -> Decision {
     let storable = facts.storable && asked.wanted != Wanted::Head;
     let whole = facts.carried.is_whole();
-    if storable && !whole && asked.wanted == Wanted::Range && is_better_whole(&facts) {
+    if storable && !whole && asked.wanted.span().is_some() && is_better_whole(&facts) {
         return Decision::FetchWhole;
     }
     let keepable = storable && facts.fits(facts.carried.extent.len()) && (whole || facts.versioned);
@@ -103,10 +104,12 @@ pub fn decide(asked: Asked, stale: Option<StaleCopy>, facts: Facts) -> Decision 
     })
 }
 
-/// A small object is stored in one piece, and parts are joined only under a strong validator.
+/// A small object is stored in one piece. Parts are joined only under a strong validator, and
+/// a digest can be checked only over all of them.
 fn is_better_whole(facts: &Facts) -> bool {
     let length = facts.carried.length;
-    length.is_some_and(|length| length <= SMALL) || (!facts.versioned && facts.fits(length))
+    length.is_some_and(|length| length <= SMALL)
+        || ((!facts.versioned || facts.has_digest) && facts.fits(length))
 }
 
 /// `covering` is a stale copy that may still be served during an outage.
@@ -150,9 +153,11 @@ mod tests {
     use super::*;
     use crate::freshness::Lifetime;
     use crate::protocol::Extent;
+    use crate::protocol::range::Span;
     use crate::store::Meta;
 
     const MIB: u64 = 1 << 20;
+    const RANGE: Wanted = Wanted::Range(Span::From(0, Some(9)));
 
     #[derive(Clone, Copy, Debug)]
     struct Case {
@@ -190,7 +195,7 @@ mod tests {
 
         fn part(length: u64) -> Self {
             let mut case = Self::whole(Some(length));
-            case.asked.wanted = Wanted::Range;
+            case.asked.wanted = RANGE;
             case.facts.carried.extent = (0..10).into();
             case
         }
@@ -260,6 +265,10 @@ mod tests {
             (Case::part(9 * MIB), Some(Storage::Blocks)),
             (Case::part(200 * MIB), Some(Storage::Blocks)),
             (Case::part(999), None),
+            (
+                Case::part(9 * MIB).with(|case| case.facts.has_digest = true),
+                None,
+            ),
             (Case::part(9 * MIB).with(unversioned), None),
             (Case::part(200 * MIB).with(unversioned), Some(Storage::None)),
             (
@@ -312,7 +321,7 @@ mod tests {
         fn any_case()(
             length in select(vec![999, 9 * MIB, 200 * MIB]),
             partial: bool,
-            wanted in select(vec![Wanted::Head, Wanted::Whole, Wanted::Range]),
+            wanted in select(vec![Wanted::Head, Wanted::Whole, RANGE]),
             status in select(vec![200, 200, 404, 503]),
             [covered, storable, versioned, serves_ranges, has_digest]: [bool; 5],
         ) -> Case {
@@ -331,7 +340,7 @@ mod tests {
         fn no_decision_risks_a_wrong_byte(case in any_case()) {
             let facts = case.facts;
             let Some(delivery) = case.delivery() else {
-                prop_assert_eq!(case.asked.wanted, Wanted::Range, "asking again must end");
+                prop_assert_eq!(case.asked.wanted, RANGE, "asking again must end");
                 return Ok(());
             };
             match delivery.storage {

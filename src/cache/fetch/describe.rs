@@ -3,11 +3,10 @@
 use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName};
 
-use super::classify::Carried;
 use super::result::Sharing;
 use crate::cache::context::FetchContext;
 use crate::freshness::{Timing, vary};
-use crate::protocol::{digest, fields};
+use crate::protocol::{Carried, carried, digest, fields};
 use crate::source::{Fetched, Head};
 use crate::store::{Kind, Meta};
 
@@ -29,6 +28,8 @@ pub fn object(
     headers.remove(header::CONTENT_LENGTH);
     if status == StatusCode::PARTIAL_CONTENT {
         status = StatusCode::OK;
+    }
+    if status == StatusCode::OK && carried::stated_range(&headers).is_some() {
         headers.remove(header::CONTENT_RANGE);
     }
     if !carried.is_whole() {
@@ -69,7 +70,9 @@ fn belongs_to_the_bytes(name: &HeaderName) -> bool {
         "etag",
         "last-modified",
     ];
-    NAMES.contains(&name.as_str()) || digest::HEADERS.contains(&name.as_str())
+    NAMES.contains(&name.as_str())
+        || digest::HEADERS.contains(&name.as_str())
+        || name == digest::OF_OBJECT
 }
 
 fn judge(
@@ -84,7 +87,7 @@ fn judge(
         .or_insert_with(|| fields::date_value(timing.received));
     let head = Head {
         status,
-        headers: &headers,
+        headers: &mut headers,
         timing,
     };
     let judgement = context.source.judge(&context.miss, fetched, head);
@@ -102,6 +105,7 @@ fn judge(
         lifetime: judgement.lifetime.unwrap_or_default(),
         provenance: judgement.provenance,
         public: judgement.public,
+        legacy: false,
     };
     Description {
         meta,

@@ -69,7 +69,14 @@ impl Fetch {
             None => true,
             Some(FetchResult::Incoming {
                 object, sharing, ..
-            }) => sharing.vary.is_some() && object.meta.lifetime.freshness(now) == Freshness::Fresh,
+            }) => {
+                sharing.vary.is_some()
+                    && object
+                        .meta
+                        .lifetime
+                        .freshness(object.meta.timing.judged_at(now))
+                        == Freshness::Fresh
+            }
             Some(_) => false,
         };
         if is_open {

@@ -63,6 +63,11 @@ impl Cache {
             (Ok(context), Ok(spans)) => (context, spans),
             (Err(error), _) | (_, Err(error)) => return Ok(CacheResponse::refusal(error)),
         };
+        if let Some(stale) = miss.cover()
+            && miss.source.is_unavailable(&context.miss)
+        {
+            return self.serve_cover(request, stale).await;
+        }
         let hit_for_pass = self.hit_for_pass.contains(&miss.lock_id);
         let origin_takes_range =
             !spans.is_empty() && context.miss.narrowing.contains_key(header::RANGE);
@@ -114,7 +119,17 @@ impl Cache {
         }: Waiter,
         attempts: &mut Attempts,
     ) -> Result<CacheResponse, Restart> {
-        let result = fetch.result.wait().await;
+        let result = match miss.cover() {
+            Some(stale) => {
+                // The fetch goes on, for the next client.
+                let patience = miss.source.upstream().stale_timeout();
+                match tokio::time::timeout(patience, fetch.result.wait()).await {
+                    Ok(result) if !is_failing(result) => result,
+                    _ => return self.serve_cover(miss.request, stale).await,
+                }
+            }
+            None => fetch.result.wait().await,
+        };
         let request = miss.request;
         let now = clock::now();
         let served = Served {
@@ -124,15 +139,6 @@ impl Cache {
             role,
             now,
         };
-        if is_failing(result)
-            && let Some(stale) = &miss.stale
-            && stale.lifetime.serves_on_error(now)
-        {
-            self.store.touch(&stale.held.entry, now);
-            return self
-                .serve_held(request, &stale.held.entry, Outcome::StaleOnError, now)
-                .await;
-        }
         match result {
             FetchResult::AlreadyHeld => Err(Restart),
             FetchResult::Revalidated { held, sharing } => {
@@ -164,8 +170,9 @@ impl Cache {
                     Ok(portion) => portion,
                     Err(error) => return Ok(CacheResponse::failure(error, outcome)),
                 };
-                let Some(mut response) =
-                    self.serve_incoming(request, context, cursor, object, portion)
+                let Some(mut response) = self
+                    .serve_incoming(request, context, cursor, object, portion)
+                    .await
                 else {
                     return served.retry_without_range(attempts);
                 };
@@ -185,6 +192,17 @@ impl Cache {
                 served.retry_without_range(attempts)
             }
         }
+    }
+
+    async fn serve_cover(
+        self: &Arc<Self>,
+        request: &CacheRequest<'_>,
+        stale: &Candidate,
+    ) -> Result<CacheResponse, Restart> {
+        let now = clock::now();
+        self.store.touch(&stale.held.entry, now);
+        self.serve_held(request, &stale.held.entry, Outcome::StaleOnError, now)
+            .await
     }
 
     /// For a client that is served the stale copy, and does not wait.
@@ -221,6 +239,13 @@ impl Cache {
 }
 
 impl ClientMiss<'_> {
+    /// The stale copy, if it may be served while the origins fail.
+    fn cover(&self) -> Option<&Candidate> {
+        self.stale
+            .as_ref()
+            .filter(|stale| stale.may_cover_outage(clock::now()))
+    }
+
     /// The preconditions that the origin gets to weigh, since no copy is held to weigh them by.
     fn client_conditions(&self, context: &FetchContext) -> HeaderMap {
         if self.stale.is_some() {
@@ -271,7 +296,7 @@ impl Served<'_> {
         meta: &Meta,
         attempts: &mut Attempts,
     ) -> Result<(), Restart> {
-        let fresh = self.now < meta.lifetime.fresh_until;
+        let fresh = meta.timing.judged_at(self.now) < meta.lifetime.fresh_until;
         let (leaders, own) = self.origin_headers();
         if self.role == Role::Leader
             || (sharing.includes(leaders, own) && (fresh || sharing.when_stale))

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::classify::{Answer, Asked, Carried, Conditions, StaleCopy, Wanted, classify};
+use super::classify::{Answer, Asked, Conditions, StaleCopy, Wanted, classify};
 use super::decide::{Decision, Delivery, Facts, Storage, decide};
 use super::describe::{self, Description};
 use super::lock::Fetch;
@@ -19,8 +19,9 @@ use crate::cache::{Cache, Error, Stored};
 use crate::clock;
 use crate::freshness::{Freshness, Timing, vary};
 use crate::origin::OriginRequest;
+use crate::protocol::digest::Check;
 use crate::protocol::range::Span;
-use crate::protocol::{conditional, fields};
+use crate::protocol::{Carried, conditional, fields};
 use crate::source::{Fetched, Privacy};
 use crate::store::{Content, Entry, EntryId, Held, Kind, Meta};
 
@@ -42,6 +43,13 @@ struct FetchTask {
     fetch: Arc<Fetch>,
     /// What was held when the fetch began, and is in doubt.
     stale: Option<Held>,
+}
+
+/// Whether the origin serves ranges of the object.
+#[derive(Clone, Copy, PartialEq)]
+enum Ranges {
+    Presumed,
+    Ignored,
 }
 
 /// What the waiters are told, and the body that is still to be moved.
@@ -104,13 +112,16 @@ impl FetchTask {
         })
     }
 
-    async fn start(&mut self, mut options: FetchOptions) -> Started {
+    async fn start(&mut self, options: FetchOptions) -> Started {
         if let Some(result) = self.look_again(&options).await {
             return result.into();
         }
         let FetchContext { source, miss, .. } = &**self.context();
+        let mut asked = self.first_question(&options);
+        let mut ranges = Ranges::Presumed;
+        // Each round that goes on asks for less: without the conditions, or without the range.
         loop {
-            let (request, asked) = self.request(&options);
+            let request = self.request(asked, &options);
             let requested = clock::now();
             let fetched = match source.fetch(miss, &request).await {
                 Ok(fetched) => fetched,
@@ -118,23 +129,33 @@ impl FetchTask {
             };
             let response = &fetched.response;
             let timing = Timing::of(&response.headers, requested, clock::now());
-            let result =
-                match classify(asked, self.stale_copy(), response.status, &response.headers) {
-                    Answer::Content(carried) => {
-                        match self.receive(asked, fetched, carried, timing).await {
-                            Some(started) => return started,
-                            None => {
-                                options.span = None;
-                                continue;
-                            }
-                        }
+            let stale = self.stale_copy();
+            match classify(asked, stale, response.status, &response.headers) {
+                Answer::Content(carried) => {
+                    match self.receive(asked, ranges, fetched, carried, timing).await {
+                        Some(started) => return started,
+                        None => asked.wanted = Wanted::Whole,
                     }
-                    Answer::Confirmation => self.renew(&fetched, timing),
-                    Answer::Unsatisfiable { length } => FetchResult::Unsatisfiable { length },
-                    Answer::UnusablePart => FetchResult::UnusablePart,
-                    Answer::Invalid(what) => FetchResult::failed(Error::bad_answer(what)),
-                };
-            return result.into();
+                }
+                Answer::Confirmation
+                    if stale.is_some_and(|it| source.confirms(it.meta, &fetched)) =>
+                {
+                    return self.renew(&fetched, timing).into();
+                }
+                Answer::Confirmation | Answer::OtherVersion => asked.conditions = Conditions::None,
+                Answer::WholeOrPart => {
+                    asked.wanted = Wanted::Whole;
+                    ranges = Ranges::Ignored;
+                }
+                Answer::Unsatisfiable { length } => {
+                    return FetchResult::Unsatisfiable { length }.into();
+                }
+                Answer::UnusablePart => return FetchResult::UnusablePart.into(),
+                Answer::Invalid(what) => {
+                    response.body.blame(what);
+                    return FetchResult::failed(Error::bad_answer(what)).into();
+                }
+            }
         }
     }
 
@@ -157,45 +178,53 @@ impl FetchTask {
             return Some(FetchResult::AlreadyHeld);
         }
         let lifetime = source.lifetime_of_held(&miss.key, &held.entry.meta)?;
-        if lifetime.freshness(clock::now()) == Freshness::Fresh && !options.revalidate_if_fresh {
+        if lifetime.freshness(held.entry.meta.timing.judged_at(clock::now())) == Freshness::Fresh
+            && !options.revalidate_if_fresh
+        {
             return Some(FetchResult::AlreadyHeld);
         }
         self.stale = Some(held);
         None
     }
 
-    fn request(&self, options: &FetchOptions) -> (OriginRequest, Asked) {
+    fn first_question(&self, options: &FetchOptions) -> Asked {
         let FetchContext { source, miss, .. } = &**self.context();
-        let mut request = miss.request.clone();
-        let can_be_confirmed = |stale: &StaleCopy| {
+        let can_be_confirmed = |stale: StaleCopy| {
             conditional::has_validator(&stale.meta.headers)
                 && source.error_without_page(stale.meta).is_none()
         };
-        let conditions = if let Some(stale) = self.stale_copy().filter(can_be_confirmed) {
-            conditional::ask_if_changed(&mut request.headers, &stale.meta.headers);
+        let conditions = if self.stale_copy().is_some_and(can_be_confirmed) {
             Conditions::OfStaleCopy
         } else if options.client_conditions.is_empty() {
             Conditions::None
         } else {
-            request.headers.extend(options.client_conditions.clone());
             Conditions::OfClient
         };
-        let wanted = if request.method == Method::HEAD {
+        let wanted = if miss.request.method == Method::HEAD {
             Wanted::Head
-        } else if let Some(span) = options.span {
-            request.headers.insert(header::RANGE, span.header());
-            Wanted::Range
         } else {
-            Wanted::Whole
+            options.span.map_or(Wanted::Whole, Wanted::Range)
         };
-        (
-            request,
-            Asked {
-                wanted,
-                conditions,
-                privacy: miss.privacy,
-            },
-        )
+        Asked {
+            wanted,
+            conditions,
+            privacy: miss.privacy,
+        }
+    }
+
+    fn request(&self, asked: Asked, options: &FetchOptions) -> OriginRequest {
+        let mut request = self.context().origin_request().clone();
+        match (asked.conditions, self.stale_copy()) {
+            (Conditions::OfStaleCopy, Some(stale)) => {
+                conditional::ask_if_changed(&mut request.headers, &stale.meta.headers);
+            }
+            (Conditions::OfClient, _) => request.headers.extend(options.client_conditions.clone()),
+            _ => {}
+        }
+        if let Some(span) = asked.wanted.span() {
+            request.headers.insert(header::RANGE, span.header());
+        }
+        request
     }
 
     /// Gives the stale copy a new lifetime.
@@ -233,6 +262,7 @@ impl FetchTask {
     async fn receive(
         &self,
         asked: Asked,
+        ranges: Ranges,
         fetched: Fetched,
         carried: Carried,
         timing: Timing,
@@ -244,14 +274,13 @@ impl FetchTask {
             mut sharing,
         } = describe::object(context, &fetched, carried, timing);
         let version = Version::of(meta.status, &meta.headers, carried.length);
-        let digest = context
-            .source
-            .expected_digest(&context.miss, &fetched)
-            .filter(|_| carried.is_whole());
+        let digest = context.expected_digest(&meta);
         let error_headers = context.source.error_without_page(&meta);
         let response = fetched.response;
-        let ignored_range =
-            asked.wanted == Wanted::Range && response.status != StatusCode::PARTIAL_CONTENT;
+        let ignored_range = ranges == Ranges::Ignored
+            || (asked.wanted.span().is_some()
+                && response.status != StatusCode::PARTIAL_CONTENT
+                && carried.is_whole());
         let refuses_ranges = fields::text(&response.headers, header::ACCEPT_RANGES) == Some("none");
         let facts = Facts {
             status: meta.status,
@@ -291,6 +320,7 @@ impl FetchTask {
                 Patience::Wait
             },
             blocks: None,
+            checked_in_store: false,
         });
         if asked.wanted == Wanted::Head {
             return Some(
@@ -313,6 +343,12 @@ impl FetchTask {
             (None, _) => Destination::ClientsOnly,
         };
         let stored = !matches!(destination, Destination::ClientsOnly);
+        object.checked_in_store = matches!(destination, Destination::WholeEntry { .. });
+        let digest = if carried.is_whole() {
+            digest
+        } else {
+            Check::of_content(&response.headers)
+        };
         let download = Download::new(context.clone(), version, carried.extent)
             .beginning_with(response.body, digest);
         Some(Started {

@@ -28,6 +28,11 @@ impl Candidate {
             freshness,
         })
     }
+
+    pub fn may_cover_outage(&self, now: Millis) -> bool {
+        self.lifetime
+            .serves_on_error(self.held.entry.meta.timing.judged_at(now))
+    }
 }
 
 pub fn is_fresh(
@@ -55,6 +60,7 @@ fn weigh(
     }
     let lifetime = source.lifetime_of_held(client.key.bytes(), &entry.meta)?;
     let age = entry.meta.timing.age(now);
+    let now = entry.meta.timing.judged_at(now);
     Some((
         lifetime,
         lifetime.freshness_for(&lookup.directives, age, now),

@@ -21,7 +21,8 @@ pub fn key_without_rule(request: &ClientRequest) -> CacheKey {
 /// A deleted rule's copies do for as long as they are held. A copy that was handed to us expires.
 pub fn serves_without_rule(entry: &Entry, now: Millis) -> bool {
     let lasts = entry.is_upload() || matches!(entry.meta.provenance, Provenance::Rule(_));
-    entry.is_object() && (lasts || now < entry.meta.lifetime.fresh_until)
+    entry.is_object()
+        && (lasts || entry.meta.timing.judged_at(now) < entry.meta.lifetime.fresh_until)
 }
 
 impl Cache {

@@ -5,17 +5,20 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream;
+use tokio::time::{Instant, timeout_at};
 
 use super::portion::BodyPart;
 use crate::cache::Cache;
 use crate::cache::context::FetchContext;
 use crate::cache::transfer::{
-    Cursor, Destination, Download, HeldBlocks, Joined, Patience, SharedBuffer, Step, Transfer,
-    TransferError, Version,
+    Cursor, Destination, Download, HeldBlocks, Joined, Patience, SharedBuffer, Stage, Step,
+    Transfer, TransferError, Version,
 };
+use crate::protocol::digest::Check;
 use crate::protocol::{Body, Extent};
 use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode};
 use crate::telemetry::METRICS;
@@ -23,7 +26,12 @@ use crate::telemetry::METRICS;
 /// Fetched beyond the range of a reader who continues where the held blocks end.
 const READ_AHEAD: u64 = 4 * BLOCK;
 /// Each try either returns bytes or changes where they come from.
-const MAX_TRIES: usize = 8;
+const MAX_TRIES: usize = 16;
+
+/// The most missing stretches that are asked for before a response's head is sent.
+const GAPS_BEFORE_HEAD: usize = 8;
+/// The least time that the origins get to answer for those after the first.
+const LATER_GAPS_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct BodyReader {
     pub cache: Arc<Cache>,
@@ -32,6 +40,10 @@ pub struct BodyReader {
     pub patience: Patience,
     pub blocks: Option<HeldBlocks>,
     pub cursor: Option<Cursor>,
+    /// Transfers for what is missing further on.
+    pub upcoming: Vec<Cursor>,
+    /// For a client who gets the whole object, but not from one transfer that checks its digest.
+    pub digest: Option<Check>,
     pub read_mode: ReadMode,
 }
 
@@ -49,7 +61,11 @@ pub enum Supply {
 }
 
 impl BodyReader {
-    pub fn into_body(self, parts: Vec<BodyPart>) -> Body {
+    pub fn into_body(mut self, parts: Vec<BodyPart>) -> Body {
+        if self.digest.is_some() {
+            // Hashing a view of a file would read the disk on this thread.
+            self.read_mode = ReadMode::Copy;
+        }
         let state = (self, VecDeque::from(parts));
         Body::stream(stream::try_unfold(state, |(mut reader, mut parts)| async {
             let next = reader.next(&mut parts).await;
@@ -64,14 +80,84 @@ impl BodyReader {
                 BodyPart::Framing(text) => return Ok(Some(text)),
                 BodyPart::Object(extent) if extent.is_empty() => {}
                 BodyPart::Object(extent) => {
-                    if let Some(bytes) = self.read(extent).await? {
-                        parts.push_front(BodyPart::Object(extent.skip(bytes.len() as u64)));
-                        return Ok(Some(bytes));
+                    let bytes = self.read(extent).await?;
+                    let rest = bytes.as_ref().map(|bytes| extent.skip(bytes.len() as u64));
+                    self.check_digest(bytes.as_deref().unwrap_or_default(), rest)?;
+                    if let Some(rest) = rest {
+                        parts.push_front(BodyPart::Object(rest));
+                        return Ok(bytes);
                     }
                 }
             }
         }
         Ok(None)
+    }
+
+    /// Fails in place of the last bytes, if the digest is wrong. `rest` is what follows `bytes`.
+    fn check_digest(&mut self, bytes: &[u8], rest: Option<Extent>) -> io::Result<()> {
+        let Some(digest) = &mut self.digest else {
+            return Ok(());
+        };
+        digest.hasher.update(bytes);
+        if rest.is_none_or(Extent::is_empty) && self.digest.take().is_some_and(|it| !it.holds()) {
+            METRICS.origin_checksum_failures.increment(1);
+            self.give_up_blocks(&io::Error::other("it does not match the origin's digest"));
+            return Err(failure(TransferError::Corrupt));
+        }
+        Ok(())
+    }
+
+    /// Asks for what the blocks lack of `ranges`, and waits for the origins' answers. If they have
+    /// moved on or are down, the client can still be given the new version or a proper error.
+    /// Returns how the first missing bytes come, if any are missing.
+    pub async fn request_missing(
+        &mut self,
+        ranges: &[Range<u64>],
+    ) -> Result<Option<Supply>, TransferError> {
+        let started = Instant::now();
+        let mut supply = None;
+        let mut cursors = Vec::from_iter(self.cursor.take());
+        for _ in 0..GAPS_BEFORE_HEAD {
+            let Some(missing) = self.first_unsupplied(ranges, &cursors) else {
+                break;
+            };
+            let how = self.fetch(missing.into(), Stage::BeforeHead)?;
+            if let Some(cursor) = self.cursor.take() {
+                if supply.is_none() {
+                    cursor.started().await?;
+                }
+                cursors.push(cursor);
+            }
+            supply.get_or_insert(how);
+        }
+        // Servers behind one address may disagree, so one good answer says little of the next.
+        let deadline = Instant::now() + LATER_GAPS_TIMEOUT.max(started.elapsed() * 2);
+        for cursor in cursors {
+            match timeout_at(deadline, cursor.started()).await {
+                Ok(Err(TransferError::VersionGone)) => return Err(TransferError::VersionGone),
+                // It is asked for again when the reader gets there.
+                Ok(Err(_)) => {}
+                Ok(Ok(())) | Err(_) => self.upcoming.push(cursor),
+            }
+        }
+        Ok(supply)
+    }
+
+    /// From the first byte that neither the blocks nor `cursors` have to the end of its range.
+    fn first_unsupplied(&self, ranges: &[Range<u64>], cursors: &[Cursor]) -> Option<Range<u64>> {
+        let blob = self.blocks.as_ref()?.open.blob();
+        ranges.iter().cloned().find_map(|mut rest| {
+            loop {
+                rest.start = rest.start.max(blob.first_gap(rest.clone())?.start);
+                let reached = cursors
+                    .iter()
+                    .find_map(|cursor| cursor.reach_from(rest.start, self.patience));
+                match reached {
+                    Some(reach) => rest.start = reach.end?,
+                    None => return Some(rest),
+                }
+            }
+        })
     }
 
     /// The start of `wanted`; `None` at the end of a body of unstated length.
@@ -84,7 +170,14 @@ impl BodyReader {
                 }
             }
             let Some(cursor) = &self.cursor else {
-                self.fetch(wanted).map_err(failure)?;
+                let brings_it =
+                    |cursor: &Cursor| cursor.reach_from(wanted.start, self.patience).is_some();
+                match self.upcoming.iter().position(brings_it) {
+                    Some(position) => self.cursor = Some(self.upcoming.remove(position)),
+                    None => {
+                        self.fetch(wanted, Stage::MidBody).map_err(failure)?;
+                    }
+                }
                 continue;
             };
             match cursor.step(wanted, self.patience).await {
@@ -125,7 +218,7 @@ impl BodyReader {
     }
 
     /// Joins or starts a transfer for the start of `wanted`.
-    pub fn fetch(&mut self, wanted: Extent) -> Result<Supply, TransferError> {
+    fn fetch(&mut self, wanted: Extent, stage: Stage) -> Result<Supply, TransferError> {
         let refetch = self.refetch.as_ref().ok_or(TransferError::VersionGone)?;
         let gap = self
             .blocks
@@ -166,7 +259,8 @@ impl BodyReader {
         self.cursor = Some(cursor);
         let Refetch { context, version } = refetch;
         let download = Download::new(context.clone(), Some(version.clone()), buffer.extent());
-        Transfer::new(&self.cache, &buffer, download, destination).spawn(context.cache_key().own());
+        Transfer::new(&self.cache, &buffer, download, destination)
+            .spawn(context.cache_key().own(), stage);
         Ok(Supply::OwnTransfer)
     }
 }
@@ -185,6 +279,7 @@ fn gap_to_fetch(blob: &Blob, wanted: Extent) -> Option<Range<u64>> {
 fn failure(error: TransferError) -> io::Error {
     io::Error::other(match error {
         TransferError::VersionGone => "the rest of this version is not to be had",
+        TransferError::Corrupt => "the origin sent other bytes than it announced",
         TransferError::Other(_) => "the origin failed within the body",
     })
 }

@@ -7,16 +7,16 @@ use http::Response;
 use super::body::{BodyReader, Refetch};
 use super::portion::{self, Portion};
 use crate::cache::context::FetchContext;
-use crate::cache::transfer::{Cursor, Incoming};
+use crate::cache::transfer::{Cursor, Incoming, TransferError};
 use crate::cache::{Cache, CacheRequest};
 use crate::protocol::Body;
 
 impl Cache {
     /// `None` if the transfer behind `cursor` does not bring all that the client needs, and no
     /// other can.
-    pub(in crate::cache) fn serve_incoming(
+    pub(in crate::cache) async fn serve_incoming(
         self: &Arc<Self>,
-        request: &CacheRequest,
+        request: &CacheRequest<'_>,
         context: &Arc<FetchContext>,
         cursor: Cursor,
         incoming: &Incoming,
@@ -42,20 +42,53 @@ impl Cache {
         {
             *response.body_mut() = portion::cut(&object, &parts);
         } else if portion::extents(&parts).any(|extent| !extent.is_empty()) {
-            let refetch = |version| Refetch {
-                context: context.clone(),
-                version,
-            };
-            let reader = BodyReader {
-                cache: self.clone(),
-                refetch: incoming.version.clone().map(refetch),
-                patience: incoming.patience,
-                blocks: incoming.blocks.clone(),
-                cursor: Some(cursor),
-                read_mode: request.read_mode,
-            };
+            let mut reader = self.reader_of(request, context, cursor, incoming);
+            if portion::is_whole(&parts, incoming.length)
+                && let Some(digest) = context.expected_digest(&incoming.meta)
+            {
+                // The transfer's own check covers a reader only for as long as it stays with it.
+                if incoming.checked_in_store {
+                    reader.refetch = None;
+                } else if reader.refetch.is_some() {
+                    reader.digest = Some(digest);
+                }
+            }
+            if let Some(length) = incoming.length
+                && incoming.blocks.is_some()
+            {
+                let ranges: Vec<_> = portion::extents(&parts)
+                    .map(|extent| extent.before(length))
+                    .collect();
+                // Any other failure is met again in the body, after the bytes that did come.
+                if let Err(TransferError::VersionGone) = reader.request_missing(&ranges).await {
+                    return None;
+                }
+            }
             *response.body_mut() = reader.into_body(parts);
         }
         Some(response)
+    }
+
+    fn reader_of(
+        self: &Arc<Self>,
+        request: &CacheRequest,
+        context: &Arc<FetchContext>,
+        cursor: Cursor,
+        incoming: &Incoming,
+    ) -> BodyReader {
+        let refetch = |version| Refetch {
+            context: context.clone(),
+            version,
+        };
+        BodyReader {
+            cache: self.clone(),
+            refetch: incoming.version.clone().map(refetch),
+            patience: incoming.patience,
+            blocks: incoming.blocks.clone(),
+            cursor: Some(cursor),
+            upcoming: Vec::new(),
+            digest: None,
+            read_mode: request.read_mode,
+        }
     }
 }

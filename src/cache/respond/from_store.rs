@@ -78,13 +78,17 @@ impl Cache {
             Ok(reader) => reader,
             Err(error) => return self.handle_unreadable(entry, blob, &error),
         };
-        // The first missing part is asked for before the head is sent. If the origin has moved on
-        // or is down, the client then gets the new version or a proper error.
-        if let Some(missing) = first_missing(blob, &ranges) {
-            outcome = match await_origin(&mut reader, missing).await {
-                Ok(Supply::OwnTransfer) => Outcome::Stored(Forward::Partial),
-                Ok(Supply::SharedTransfer) => Outcome::Collapsed(Forward::Partial),
-                Err(TransferError::VersionGone) => {
+        if !blob.is_complete() {
+            if let Some(refetch) = &reader.refetch
+                && portion::is_whole(&parts, blob.len())
+            {
+                reader.digest = refetch.context.expected_digest(&entry.meta);
+            }
+            match reader.request_missing(&ranges).await {
+                Ok(None) => {}
+                Ok(Some(Supply::OwnTransfer)) => outcome = Outcome::Stored(Forward::Partial),
+                Ok(Some(Supply::SharedTransfer)) => outcome = Outcome::Collapsed(Forward::Partial),
+                Err(TransferError::VersionGone | TransferError::Corrupt) => {
                     self.store.remove_blob(&entry.id, blob);
                     return Err(Restart);
                 }
@@ -94,7 +98,7 @@ impl Cache {
                         Outcome::Failed(Forward::Partial),
                     ));
                 }
-            };
+            }
         }
         *response.body_mut() = reader.into_body(parts);
         Ok(CacheResponse::success(response, outcome))
@@ -129,6 +133,8 @@ impl Cache {
                 kind: entry.meta.kind,
             }),
             cursor: None,
+            upcoming: Vec::new(),
+            digest: None,
             read_mode: request.read_mode,
         })
     }
@@ -161,23 +167,4 @@ fn refetch(request: &CacheRequest, entry: &Entry) -> Option<Refetch> {
         version: Version::of(entry.meta.status, &entry.meta.headers, Some(entry.len()))?,
         context: FetchContext::new(request, request.source?).ok()?,
     })
-}
-
-/// From the first byte that the blob lacks to the end of the range that it is in.
-fn first_missing(blob: &Blob, ranges: &[Range<u64>]) -> Option<Range<u64>> {
-    ranges.iter().find_map(|range| {
-        let gap = blob.first_gap(range.clone())?;
-        Some(gap.start.max(range.start)..range.end)
-    })
-}
-
-async fn await_origin(
-    reader: &mut BodyReader,
-    missing: Range<u64>,
-) -> Result<Supply, TransferError> {
-    let supply = reader.fetch(missing.into())?;
-    if let Some(cursor) = &reader.cursor {
-        cursor.started().await?;
-    }
-    Ok(supply)
 }

@@ -103,6 +103,10 @@ pub fn extents(parts: &[BodyPart]) -> impl Iterator<Item = Extent> {
     })
 }
 
+pub fn is_whole(parts: &[BodyPart], length: Option<u64>) -> bool {
+    matches!(parts, [BodyPart::Object(extent)] if *extent == Extent::whole(length))
+}
+
 /// The body that `parts` make of an object that is in one piece.
 pub fn cut(object: &Bytes, parts: &[BodyPart]) -> Body {
     let bytes_of = |part: &BodyPart| match part {

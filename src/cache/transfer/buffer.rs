@@ -330,6 +330,16 @@ impl Cursor {
             || state.written_at(offset).is_some()
     }
 
+    /// What the transfer brings from `offset` on, unless a reader would not wait for that.
+    pub fn reach_from(&self, offset: u64, patience: Patience) -> Option<Extent> {
+        let state = self.buffer.state.lock();
+        let leaves = patience == Patience::Leave && state.is_far_ahead(offset);
+        (state.extent.contains(offset) && !leaves).then_some(Extent {
+            start: offset,
+            ..state.extent
+        })
+    }
+
     /// Waits until the origin has answered.
     pub async fn started(&self) -> Result<(), TransferError> {
         loop {

@@ -4,15 +4,13 @@
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use http::{Method, header};
 
+use super::resume::{self, Stage};
 use super::{TransferError, Version};
-use crate::cache::Error;
 use crate::cache::context::FetchContext;
-use crate::origin::{NotAccepted, OriginBody, OriginRequest, OriginResponse, is_outage};
+use crate::origin::OriginBody;
 use crate::protocol::Extent;
 use crate::protocol::digest::Check;
-use crate::protocol::range::Span;
 use crate::telemetry::METRICS;
 
 /// It gives up after this many requests in a row that each brought less than [`HEADWAY`].
@@ -83,6 +81,16 @@ impl Download {
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, TransferError> {
+        let chunk = self.next_checked().await?;
+        if self.is_done()
+            && let Some(current) = self.current.take()
+        {
+            current.body.credit();
+        }
+        Ok(chunk)
+    }
+
+    async fn next_checked(&mut self) -> Result<Option<Bytes>, TransferError> {
         loop {
             let chunk = self.read().await?;
             let Some(check) = &mut self.check else {
@@ -93,8 +101,7 @@ impl Download {
             }
             if self.rest.is_empty() && self.check.take().is_some_and(|check| !check.holds()) {
                 METRICS.origin_checksum_failures.increment(1);
-                let detail = "the body does not match the checksum that came with it";
-                return Err(TransferError::broken(detail));
+                return Err(self.corrupt("a body does not match the checksum that came with it"));
             }
             let ready = if self.rest.end.is_none() || self.withheld.is_some() {
                 std::mem::replace(&mut self.withheld, chunk)
@@ -110,15 +117,20 @@ impl Download {
     async fn read(&mut self) -> Result<Option<Bytes>, TransferError> {
         while !self.rest.is_empty() {
             let Some(CurrentBody { body, left }) = &mut self.current else {
-                Box::pin(self.request_rest()).await?;
+                Box::pin(self.request_rest(Stage::MidBody)).await?;
                 continue;
             };
             match body.next().await {
                 Ok(Some(chunk)) => {
                     let size = chunk.len() as u64;
-                    if left.len().is_some_and(|left| left < size) {
-                        let detail = "the body is longer than its Content-Range";
-                        return Err(TransferError::broken(detail));
+                    // A part without a length of its own must be seen to end where it should.
+                    let overruns = match left.len() {
+                        Some(left) if left == size => matches!(body.next().await, Ok(Some(_))),
+                        Some(left) => left < size,
+                        None => false,
+                    };
+                    if overruns {
+                        return Err(self.corrupt("a body is longer than its Content-Range"));
                     }
                     let wanted = trim(chunk, left.start, self.rest);
                     *left = left.skip(size);
@@ -131,7 +143,15 @@ impl Download {
                 Ok(None) if self.rest.end.is_none() && *left == self.rest => {
                     self.rest.end = Some(self.rest.start);
                 }
-                Ok(None) => self.prepare_to_resume("the body ended early".into())?,
+                // An origin may send less of a range than was asked for, if it says so.
+                Ok(None) if left.is_empty() => {
+                    self.prepare_to_resume("the parts are too short".into())?
+                }
+                Ok(None) => {
+                    let cause = "a body is shorter than its Content-Range";
+                    body.blame(cause);
+                    self.prepare_to_resume(cause.into())?;
+                }
                 Err(error) => self.prepare_to_resume(error.to_string())?,
             }
         }
@@ -152,61 +172,31 @@ impl Download {
         Ok(())
     }
 
-    /// Asks each origin in turn, until one has the rest of this version.
-    pub async fn request_rest(&mut self) -> Result<(), TransferError> {
+    /// Asks for the rest of this version.
+    pub async fn request_rest(&mut self, stage: Stage) -> Result<(), TransferError> {
         let Some(version) = &self.version else {
             return Err(TransferError::broken("the object has no strong validator"));
         };
-        let request = self.range_request(version);
-        let offset = self.rest.start;
-        let mut found = None;
-        let mut refusal = None;
-        let mut accept = |response: &OriginResponse| {
-            let part = version.part_in(response.status, &response.headers);
-            found = part.filter(|part| part.extent.contains(offset));
-            if found.is_some() {
-                return true;
-            }
-            if !is_outage(response.status) {
-                refusal = Some(TransferError::VersionGone);
-            } else if refusal.is_none() {
-                refusal = Some(TransferError::Other(Error::Status(
-                    response.status,
-                    Box::default(),
-                )));
-            }
-            false
-        };
-        let result = self.context.fetch_until(&request, &mut accept).await;
-        let (response, part) = match (result, found, refusal) {
-            (Ok(response), Some(part), _) => (response, part),
-            (_, _, Some(refusal)) => return Err(refusal),
-            (Err(NotAccepted::Failed(fault)), ..) => {
-                return Err(TransferError::Other(Error::Origin(fault)));
-            }
-            _ => return Err(TransferError::VersionGone),
-        };
-        if let Some(length) = part.length {
+        let (response, carried) = resume::request(&self.context, version, self.rest, stage).await?;
+        if let Some(length) = carried.length {
             self.rest = self.rest.before(length).into();
+        }
+        if self.check.is_none() && carried.extent == self.rest {
+            self.check = Check::of_content(&response.headers);
         }
         self.current = Some(CurrentBody {
             body: response.body,
-            left: part.extent,
+            left: carried.extent,
         });
-        self.last_request_at = offset;
+        self.last_request_at = self.rest.start;
         Ok(())
     }
 
-    fn range_request(&self, version: &Version) -> OriginRequest {
-        let end = self.rest.end.filter(|&end| Some(end) != version.length);
-        let span = Span::From(self.rest.start, end.map(|end| end - 1));
-        let mut request = self.context.origin_request().clone();
-        request.method = Method::GET;
-        request.headers.insert(header::RANGE, span.header());
-        if let Some(validator) = version.validator() {
-            request.headers.insert(header::IF_RANGE, validator.clone());
+    fn corrupt(&self, cause: &str) -> TransferError {
+        if let Some(current) = &self.current {
+            current.body.blame(cause);
         }
-        request
+        TransferError::Corrupt
     }
 }
 

@@ -6,6 +6,8 @@ use crate::cache::Error;
 pub enum TransferError {
     /// The origins have another version now.
     VersionGone,
+    /// What has arrived is not what the origin said it would be.
+    Corrupt,
     Other(Error),
 }
 

@@ -14,6 +14,8 @@ pub struct Incoming {
     pub patience: Patience,
     /// If it is stored block by block.
     pub blocks: Option<HeldBlocks>,
+    /// All of it goes to the store in one transfer, which checks its digest.
+    pub checked_in_store: bool,
 }
 
 #[derive(Clone)]

@@ -9,10 +9,10 @@ use http::{StatusCode, header};
 use tokio::time::{Instant, timeout_at};
 
 use super::buffer::Pace;
-use super::{Download, SharedBuffer, TransferError};
+use super::{Download, SharedBuffer, Stage, TransferError};
+use crate::cache::Cache;
 use crate::cache::observer::Stored;
 use crate::cache::permit::WritePermit;
-use crate::cache::{Cache, Error};
 use crate::store::{BLOCK, BlobWriter, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL};
 
 /// Written to a blob at a time, when memory allows.
@@ -108,10 +108,10 @@ impl Transfer {
     }
 
     /// Asks for a missing part of the entry `id` and runs, as a task of its own.
-    pub fn spawn(mut self, id: &EntryId) {
+    pub fn spawn(mut self, id: &EntryId, stage: Stage) {
         self.cache.transfers.add(&self.buffer, id);
         tokio::spawn(async move {
-            match self.download.request_rest().await {
+            match self.download.request_rest(stage).await {
                 Ok(()) => {
                     self.buffer.begin(self.download.rest());
                     self.run().await;
@@ -132,7 +132,9 @@ impl Transfer {
         match self.copy().await {
             Ok(()) => self.buffer.end(Ok(())),
             Err(error) => {
-                if matches!(self.destination, Destination::Blocks { .. }) {
+                if !matches!(error, TransferError::Corrupt)
+                    && matches!(self.destination, Destination::Blocks { .. })
+                {
                     self.write(Flush::Everything).await;
                 }
                 self.publish();
@@ -423,15 +425,10 @@ impl Transfer {
     }
 
     fn fail(&mut self, error: TransferError) {
-        match (&error, &self.destination) {
-            (TransferError::VersionGone, Destination::Blocks { id, blob, .. }) => {
-                self.cache.store.remove_blob(id, blob.blob());
-            }
-            (
-                TransferError::Other(Error::Origin(fault)),
-                Destination::Blocks { id, .. } | Destination::WholeEntry { id, .. },
-            ) => tracing::warn!("the fetch of {id} failed: {fault}"),
-            _ => {}
+        if let Destination::Blocks { id, blob, .. } = &self.destination
+            && matches!(error, TransferError::VersionGone | TransferError::Corrupt)
+        {
+            self.cache.store.remove_blob(id, blob.blob());
         }
         self.buffer.end(Err(error));
     }

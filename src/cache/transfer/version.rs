@@ -4,19 +4,23 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use crate::protocol::range::ContentRange;
-use crate::protocol::{Extent, conditional, fields};
+use crate::protocol::range::Span;
+use crate::protocol::{Carried, conditional, fields};
 
 pub struct Version {
     headers: HeaderMap,
     pub length: Option<u64>,
 }
 
-/// What one answer carries of a version.
-pub struct Part {
-    pub extent: Extent,
-    /// Of the whole object.
-    pub length: Option<u64>,
+/// How an answer relates to a version.
+#[derive(Debug, PartialEq)]
+pub enum Likeness {
+    Same(Carried),
+    /// It is of this version, but which bytes it has is in doubt.
+    SameButUnclear,
+    /// As long, under another validator. Servers behind one address may tag one file differently.
+    Lookalike,
+    Other,
 }
 
 impl Version {
@@ -47,29 +51,29 @@ impl Version {
         conditional::strong_validator(&self.headers)
     }
 
-    /// `None` if the answer is not of this version.
-    pub fn part_in(&self, status: StatusCode, headers: &HeaderMap) -> Option<Part> {
-        let part = match status {
-            StatusCode::OK => {
-                let length = fields::content_length(headers);
-                Part {
-                    extent: Extent::whole(length),
-                    length,
-                }
-            }
-            StatusCode::PARTIAL_CONTENT => {
-                let stated = ContentRange::of(headers)?;
-                Part {
-                    extent: stated.range.into(),
-                    length: Some(stated.length),
-                }
-            }
-            _ => return None,
-        };
-        let same_length = self
-            .length
-            .zip(part.length)
-            .is_none_or(|(ours, theirs)| ours == theirs);
-        (same_length && conditional::same_version(&self.headers, headers)).then_some(part)
+    /// `asked` is the range of the request.
+    pub fn compare(
+        &self,
+        asked: Option<Span>,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> Likeness {
+        if !matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
+            return Likeness::Other;
+        }
+        // A body as long as the object is no slice of it, whatever was asked.
+        let is_full_length =
+            self.length.is_some() && fields::content_length(headers) == self.length;
+        let carried = Carried::of(asked.filter(|_| !is_full_length), status, headers);
+        let lengths = self.length.zip(carried.and_then(|carried| carried.length));
+        if lengths.is_some_and(|(ours, theirs)| ours != theirs) {
+            Likeness::Other
+        } else if conditional::same_version(&self.headers, headers) {
+            carried.map_or(Likeness::SameButUnclear, Likeness::Same)
+        } else if lengths.is_some() {
+            Likeness::Lookalike
+        } else {
+            Likeness::Other
+        }
     }
 }

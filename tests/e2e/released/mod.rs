@@ -278,12 +278,67 @@ fn a_new_node_finds_objects_and_documents_in_the_backing_bucket() {
             .json();
         assert_eq!(rules["rules"][0]["id"], "from-the-api");
     }
-    let paths: Vec<_> = origin
-        .requests()
-        .into_iter()
-        .map(|request| request.target)
-        .collect();
-    assert_eq!(paths, [""; 0]);
+    // One byte tells each copy from a slice that was stored as the whole.
+    for request in origin.requests() {
+        request.headers.assert(&["range: bytes=0-0"]);
+    }
+}
+
+/// The objects behind the copies that the released version got wrong, as they are today.
+fn serve_what_was_mistaken(origin: &Origin) {
+    const DECADES: &str = "cache-control: max-age=2000000000";
+    origin.serve(|request| match request.target.as_str() {
+        "/base/latest" => status(302)
+            .with("location: /base/v2")
+            .with("cache-control: max-age=1"),
+        "/base/v2" => request.object(b"v2", "v2").with(DECADES),
+        "/base/docs" => status(301).with("location: /base/docs/"),
+        "/base/docs/" => request
+            .object(b"<a href=a>", "docs")
+            .with("content-type: text/html"),
+        _ => request.object(&pattern(4, 6 * MIB), "sliced").with(DECADES),
+    });
+}
+
+#[test]
+fn a_slice_that_was_stored_as_the_whole_is_not_served() {
+    let Site {
+        origin,
+        node,
+        store,
+    } = &Site::upgraded();
+    let whole = pattern(4, 6 * MIB);
+    origin.stop();
+    node.get("/files/p/sliced").fails(502, "BadGateway");
+
+    origin.restart();
+    serve_what_was_mistaken(origin);
+    for target in ["/files/p/sliced", "/backed/m/sliced", "/copied/c/m/sliced"] {
+        node.get(target).is(200, &whole);
+    }
+    until("the backing bucket and the replica are repaired", || {
+        let is_whole = |line| store.s3(line, &[], "").body == whole;
+        is_whole("GET /bkt/m/sliced") && is_whole("GET /other/c/m/sliced")
+    });
+}
+
+#[test]
+fn a_slice_in_the_backing_bucket_does_not_reach_a_new_node() {
+    let Site { origin, store, .. } = &Site::upgraded();
+    serve_what_was_mistaken(origin);
+    let mut newcomer = Proxy::prepare(&[]);
+    configure(&mut newcomer, origin, store, &store.url());
+    newcomer.launch();
+    newcomer
+        .get("/backed/m/sliced")
+        .is(200, pattern(4, 6 * MIB));
+}
+
+#[test]
+fn a_copy_that_outlived_its_redirect_is_not_served() {
+    let Site { origin, node, .. } = &Site::upgraded();
+    serve_what_was_mistaken(origin);
+    node.get("/files/m/latest").is(200, "v2");
 }
 
 #[test]

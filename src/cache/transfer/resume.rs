@@ -1,0 +1,110 @@
+//! Finding an origin that has the rest of a version.
+
+use http::{Method, header};
+
+use super::version::Likeness;
+use super::{TransferError, Version};
+use crate::cache::Error;
+use crate::cache::context::FetchContext;
+use crate::origin::{NotAccepted, OriginRequest, OriginResponse, is_outage};
+use crate::protocol::range::Span;
+use crate::protocol::{Carried, Extent};
+
+/// How often the origins are asked, in the hope of another server behind the same address.
+const ROUNDS_FOR_LOOKALIKES: usize = 16;
+
+/// How far the clients are, who need the bytes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    /// They can still be given another version.
+    BeforeHead,
+    /// Without this version, their responses break off.
+    MidBody,
+}
+
+/// What the answers that would not do have shown.
+#[derive(Default)]
+struct Refusals {
+    other_version: bool,
+    lookalike: bool,
+    /// An origin has this version, but cannot be trusted with a range.
+    bad_ranges: bool,
+    outage: Option<Error>,
+}
+
+/// An answer that carries the start of `wanted`.
+pub async fn request(
+    context: &FetchContext,
+    version: &Version,
+    wanted: Extent,
+    stage: Stage,
+) -> Result<(OriginResponse, Carried), TransferError> {
+    let end = wanted.end.filter(|&end| Some(end) != version.length);
+    let mut span = Some(Span::From(wanted.start, end.map(|end| end - 1)));
+    let mut rounds = 0;
+    loop {
+        let mut found = None;
+        let mut refusals = Refusals::default();
+        let mut accept = |response: &OriginResponse| {
+            // A sound origin's version beats this one from an origin that has been failing.
+            if stage == Stage::BeforeHead && response.last_resort && refusals.other_version {
+                return false;
+            }
+            found = refusals.weigh(version, span, wanted.start, response);
+            found.is_some()
+        };
+        let request = origin_request(context, version, span);
+        let fault = match (context.fetch_until(&request, &mut accept).await, found) {
+            (Ok(response), Some(carried)) => return Ok((response, carried)),
+            (Err(NotAccepted::Failed(fault)), _) => Some(Error::Origin(fault)),
+            _ => None,
+        };
+        rounds += 1;
+        if refusals.bad_ranges && span.is_some() {
+            // The whole object is beyond doubt, and what comes before `wanted` is skipped.
+            span = None;
+        } else if !(refusals.lookalike && stage == Stage::MidBody && rounds < ROUNDS_FOR_LOOKALIKES)
+        {
+            let failure = refusals
+                .outage
+                .or(fault)
+                .filter(|_| !refusals.other_version);
+            return Err(failure.map_or(TransferError::VersionGone, TransferError::Other));
+        }
+    }
+}
+
+impl Refusals {
+    fn weigh(
+        &mut self,
+        version: &Version,
+        span: Option<Span>,
+        offset: u64,
+        response: &OriginResponse,
+    ) -> Option<Carried> {
+        match version.compare(span, response.status, &response.headers) {
+            Likeness::Same(carried) if carried.extent.contains(offset) => return Some(carried),
+            Likeness::Same(_) | Likeness::SameButUnclear => self.bad_ranges = true,
+            Likeness::Other if is_outage(response.status) => {
+                self.outage
+                    .get_or_insert(Error::Status(response.status, Box::default()));
+            }
+            Likeness::Other => self.other_version = true,
+            Likeness::Lookalike => {
+                self.other_version = true;
+                self.lookalike = true;
+            }
+        }
+        None
+    }
+}
+
+fn origin_request(context: &FetchContext, version: &Version, span: Option<Span>) -> OriginRequest {
+    let mut request = context.origin_request().clone();
+    request.method = Method::GET;
+    if let (Some(span), Some(validator)) = (span, version.validator()) {
+        request.headers.insert(header::RANGE, span.header());
+        request.headers.insert(header::IF_RANGE, validator.clone());
+    }
+    request
+}
