@@ -3,7 +3,7 @@
 use crate::kit::*;
 
 /// A proxy that trusts `authority`, with one rule for `url`.
-fn trusting(
+pub fn trusting(
     authority: &Authority,
     url: &str,
     redirect: Value,

@@ -200,6 +200,12 @@ impl Reply {
         self
     }
 
+    pub fn without(mut self, name: &str) -> Self {
+        self.headers
+            .retain(|line| line.split(':').next() != Some(name));
+        self
+    }
+
     pub fn body(self, body: impl AsRef<[u8]>) -> Self {
         Self {
             body: body.as_ref().to_vec(),

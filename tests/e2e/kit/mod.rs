@@ -10,6 +10,7 @@
 //! Every wait is for an event, and fails after [`PATIENCE`].
 
 mod client;
+mod clock;
 mod message;
 mod origin;
 mod proxy;
@@ -19,6 +20,7 @@ mod tls;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Response};
+pub use clock::Clock;
 pub use message::{Reply, Request, ok, status};
 pub use origin::Origin;
 pub use proxy::{Proxy, run};
@@ -47,6 +49,17 @@ pub fn mirror_with(extra: Value, config: Value) -> (Origin, Proxy) {
     let origin = Origin::start();
     let proxy = Proxy::start(overlay(json!({"rules": [rule(&[&origin], extra)]}), config));
     (origin, proxy)
+}
+
+/// Like [`mirror`], with a proxy whose clock can be set.
+pub fn mirror_with_clock(extra: Value) -> (Origin, Proxy, Clock) {
+    let origin = Origin::start();
+    let clock = Clock::new();
+    let mut proxy = clock.proxy();
+    proxy
+        .configure(json!({"rules": [rule(&[&origin], extra)]}))
+        .launch();
+    (origin, proxy, clock)
 }
 
 pub fn overlay(base: Value, extra: Value) -> Value {

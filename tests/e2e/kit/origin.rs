@@ -153,6 +153,13 @@ impl Origin {
         exchange
     }
 
+    /// Waits for the next request, whatever it is.
+    #[track_caller]
+    pub fn next(&self) -> Exchange {
+        let exchange = self.inbox.lock().unwrap().recv_timeout(PATIENCE);
+        exchange.expect("the origin was never asked")
+    }
+
     pub fn requests(&self) -> Vec<Request> {
         self.shared.seen.lock().unwrap().clone()
     }

@@ -1,10 +1,13 @@
 //! Certificates made on the spot, and HTTP/2 on both sides.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Empty, Full};
+use futures_util::{StreamExt, stream};
+use http_body_util::{BodyExt, Empty, StreamBody};
+use hyper::body::Frame;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
@@ -27,6 +30,9 @@ pub fn runtime() -> tokio::runtime::Runtime {
 }
 
 impl Authority {
+    /// At once on one connection to [`Self::http2_origin`], as with nginx.
+    pub const HTTP2_STREAMS: u32 = 128;
+
     pub fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -109,7 +115,7 @@ impl Authority {
     }
 
     /// Starts an origin that speaks HTTP/2 alone. It answers with the connection's number and the
-    /// URL asked for.
+    /// URL asked for. Under `/endless/`, the body then stays open.
     pub fn http2_origin(&self) -> SocketAddr {
         let acceptor = tokio_rustls::TlsAcceptor::from(self.server("127.0.0.1", &["h2"]));
         let runtime = runtime();
@@ -124,13 +130,18 @@ impl Authority {
                     .await
                     .unwrap();
                 let answer = service_fn(move |request: http::Request<_>| async move {
-                    http::Response::builder().body(Full::new(Bytes::from(format!(
-                        "{number} {}",
-                        request.uri()
-                    ))))
+                    let text = Bytes::from(format!("{number} {}", request.uri()));
+                    let start = stream::iter([Ok::<_, Infallible>(Frame::data(text))]);
+                    let frames = if request.uri().path().starts_with("/endless/") {
+                        start.chain(stream::pending()).left_stream()
+                    } else {
+                        start.right_stream()
+                    };
+                    http::Response::builder().body(StreamBody::new(frames))
                 });
                 tokio::spawn(
                     hyper::server::conn::http2::Builder::new(TokioExecutor::new())
+                        .max_concurrent_streams(Self::HTTP2_STREAMS)
                         .serve_connection(TokioIo::new(stream), answer),
                 );
             }

@@ -1,0 +1,183 @@
+//! One origin's trouble stays its own: it holds up neither other origins nor the copies we have.
+
+use crate::kit::*;
+
+const STALE: &str = "cache-control: max-age=0";
+
+#[test]
+fn a_crowd_of_misses_passes_failing_masters_and_reaches_the_slave() {
+    const CROWD: usize = 520;
+    let [first, second, slave] = [(); 3].map(|()| Origin::start());
+    let redirect = json!({
+        "publicSource": {"sourceEndpoint": {"slave": [slave.url()]}},
+        "retryConditions": ["5XX"],
+    });
+    // Longer than the test's patience, so that no timeout can undo a deadlock.
+    let limits = json!({"maxConnections": 256, "firstByteTimeout": "5m"});
+    let rule = rule(
+        &[&first, &second],
+        json!({"redirect": redirect, "origin": limits}),
+    );
+    let proxy = Proxy::start(json!({"rules": [rule]}));
+    slave.serve(|_| ok("slave"));
+    let clients: Vec<_> = (0..CROWD)
+        .map(|key| proxy.ask(&format!("GET /{key}"), &[]))
+        .collect();
+
+    // Every connection to both masters is in use when the answers come.
+    let held: Vec<_> = [&first, &second]
+        .into_iter()
+        .flat_map(|master| (0..256).map(|_| master.next()))
+        .collect();
+    let busy = || status(503).body(data(1, 100_000));
+    first.serve(move |_| busy());
+    second.serve(move |_| busy());
+    for exchange in held {
+        exchange.reply(busy());
+    }
+    for client in clients {
+        client.finish().is(200, "slave");
+    }
+}
+
+#[test]
+fn an_origin_that_cuts_its_bodies_is_passed_over() {
+    let [cutting, sound] = [(); 2].map(|()| Origin::start());
+    let proxy = Proxy::start(json!({"rules": [rule(&[&cutting, &sound], json!({}))]}));
+    cutting.serve(|request| request.object(&data(1, 2 * MIB), "a").cut_after(1000));
+    sound.serve(|request| request.object(&data(1, 2 * MIB), "b"));
+    for key in (0..8).map(|number| format!("/{number}")) {
+        proxy.get(&key);
+        proxy.get(&key).is(200, data(1, 2 * MIB));
+    }
+    proxy.logs(&format!("origin {} is left out", cutting.url()));
+    assert_eq!(proxy.metric("origin_up", &cutting.url()), 0.0);
+}
+
+#[test]
+fn a_stale_copy_does_not_wait_for_a_silent_origin() {
+    let (origin, proxy) =
+        mirror(json!({"origin": {"firstByteTimeout": "5m", "staleTimeout": "100ms"}}));
+    origin.serve(|_| ok("old").with(STALE));
+    proxy.get("/a").is(200, "old");
+    origin.script();
+    proxy.get("/a").is(200, "old");
+
+    // The fetch goes on behind the client.
+    origin
+        .expect("GET /a")
+        .reply(ok("new").with("cache-control: max-age=60"));
+    until("the answer replaces the copy", || {
+        proxy.get("/a").text() == "new"
+    });
+}
+
+#[test]
+fn an_origin_that_has_timed_out_is_probed_behind_the_copy() {
+    let (origin, proxy) =
+        mirror(json!({"origin": {"firstByteTimeout": "1s", "staleTimeout": "5m"}}));
+    origin.serve(|_| ok("old").with(STALE));
+    proxy.get("/a").is(200, "old");
+    origin.script();
+    proxy.get("/missing").fails(504, "GatewayTimeout");
+    let _ignored = origin.expect("GET /missing");
+
+    // Had this client waited for the origin, it would have got what the origin now says.
+    origin.serve(|_| ok("new").with(STALE));
+    proxy.get("/a").is(200, "old");
+    until("the probe finds it well", || {
+        proxy.get("/a").text() == "new"
+    });
+}
+
+#[test]
+fn retry_after_is_heeded_while_there_is_a_copy() {
+    for code in [429, 503] {
+        let (origin, proxy) = mirror(json!({}));
+        origin.serve(|_| ok("held").with(STALE));
+        proxy.get("/a").is(200, "held");
+        origin.serve(move |_| status(code).with("retry-after: 60"));
+        for _ in 0..50 {
+            proxy.get("/a").is(200, "held");
+        }
+        assert_eq!(origin.count(), 2);
+    }
+}
+
+#[test]
+fn an_expired_404_covers_an_outage() {
+    let (origin, proxy, clock) = mirror_with_clock(json!({}));
+    origin.serve(|_| status(404));
+    proxy.get("/InRelease").fails(404, "NoSuchKey");
+    clock.shift(3600);
+    origin.serve(|_| status(503));
+    proxy.get("/InRelease").fails(404, "NoSuchKey");
+    assert_eq!(origin.count(), 2);
+    origin.stop();
+    proxy.get("/InRelease").fails(404, "NoSuchKey");
+    proxy.get("/never-seen").fails(502, "BadGateway");
+}
+
+#[test]
+fn an_imposed_lifetime_wins_over_the_origins_wish_to_be_asked() {
+    for (cache, during_outage) in [(json!({"ttl": "1m"}), 200), (json!({}), 502)] {
+        let (origin, proxy, clock) = mirror_with_clock(json!({"cache": cache}));
+        origin.serve(|_| {
+            ok("index").with("cache-control: max-age=0, proxy-revalidate, s-maxage=3300")
+        });
+        proxy.get("/InRelease").is(200, "index");
+        origin.stop();
+        clock.shift(3600);
+        proxy.get("/InRelease").status(during_outage);
+    }
+}
+
+#[test]
+fn slow_downloads_from_an_http2_origin_leave_room_for_other_misses() {
+    let authority = Authority::new();
+    let url = format!("https://{}", authority.http2_origin());
+    let proxy = crate::transport::trusting(&authority, &url, json!({}), json!({}), &[]);
+    let _slow: Vec<_> = (0..Authority::HTTP2_STREAMS)
+        .map(|number| {
+            let mut client = proxy.ask(&format!("GET /endless/{number}"), &[]);
+            client.read(1);
+            client
+        })
+        .collect();
+    proxy.get("/small").status(200);
+}
+
+#[test]
+fn a_failure_is_one_log_line_with_its_cause_and_remedy() {
+    let authority = Authority::new();
+    let stopped = Origin::start();
+    stopped.stop();
+    let untrusted = Origin::start_tls(&authority, None);
+    let silent = Origin::start();
+    let failures = [
+        (&stopped, "Connection refused", "check that it is running"),
+        (&untrusted, "UnknownIssuer", "origin.caFile"),
+        (
+            &silent,
+            "no answer within 50ms",
+            "raise origin.firstByteTimeout",
+        ),
+    ];
+    for (origin, cause, remedy) in failures {
+        let rule = rule(&[origin], json!({"origin": {"firstByteTimeout": "50ms"}}));
+        let mut proxy = Proxy::start(json!({"rules": [rule]}));
+        for key in 0..20 {
+            assert!(proxy.get(&format!("/{key}?token=secret")).status >= 502);
+        }
+        proxy.logs("is left out");
+        let log = proxy.stop().log();
+        let lines: Vec<_> = log
+            .lines()
+            .filter(|line| line.contains(" failed: "))
+            .collect();
+        assert!(lines.len() < 4 && !log.contains("secret"), "{log}");
+        for part in [&origin.url(), cause, remedy] {
+            assert!(lines[0].contains(part), "{part} in {log}");
+        }
+    }
+}
