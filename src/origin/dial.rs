@@ -14,10 +14,11 @@ use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::ClientConfig;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
+use super::trust::tls_config;
 use super::{Fault, FaultKind};
 use crate::rules::{ConnectionSettings, OriginUrl, address};
 
@@ -252,23 +253,6 @@ async fn connect(addresses: &[SocketAddr]) -> Result<(Tcp, SocketAddr), Fault> {
             Err(_late) => {}
         }
     }
-}
-
-fn tls_config(authorities: &[Vec<u8>]) -> Result<Arc<ClientConfig>, rustls::Error> {
-    static SYSTEM: LazyLock<RootCertStore> = LazyLock::new(|| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        roots
-    });
-    let mut roots = SYSTEM.clone();
-    roots.add_parsable_certificates(authorities.iter().map(|der| der[..].into()));
-    let builder = ClientConfig::builder_with_provider(crate::protocol::tls::provider());
-    let mut config = builder
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok(Arc::new(config))
 }
 
 /// Hands a connection that is already open to a layer that expects to ask for one.

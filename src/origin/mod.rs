@@ -13,6 +13,7 @@ mod pool;
 mod redirect;
 mod request;
 mod response;
+mod trust;
 mod upstream;
 
 pub use endpoint::Endpoint;

@@ -1,5 +1,7 @@
 //! TLS, HTTP/2, forward proxies and VPC endpoints.
 
+use rcgen::{CertificateParams, DnType, SanType};
+
 use crate::kit::*;
 
 /// A proxy that trusts `authority`, with one rule for `url`.
@@ -133,4 +135,52 @@ fn forward_proxies_are_honoured_but_not_for_loopback() {
     direct.serve(|_| ok("direct"));
     start(&direct.url()).get("/a").is(200, "direct");
     assert_eq!(forward.count(), 2);
+}
+
+#[test]
+fn an_origins_own_certificate_may_be_named_and_its_name_and_dates_still_count() {
+    const NAME: &str = "origin.example.com";
+    fn named(params: &mut CertificateParams, name: &str) {
+        params.subject_alt_names = vec![SanType::DnsName(name.try_into().unwrap())];
+    }
+    let certificates = [
+        (self_signed(|params| named(params, NAME)), 200),
+        (
+            self_signed(|params| params.distinguished_name.push(DnType::CommonName, NAME)),
+            200,
+        ),
+        (
+            self_signed(|params| named(params, "other.example.com")),
+            502,
+        ),
+        (
+            self_signed(|params| {
+                named(params, NAME);
+                params.not_after = rcgen::date_time_ymd(2001, 1, 1);
+            }),
+            502,
+        ),
+    ];
+    let ask = |presented: &(String, String), trusted: &str| {
+        let origin = Origin::start_with(presented);
+        origin.serve(|_| ok("a"));
+        let redirect = json!({
+            "publicSource": {"sourceEndpoint": {"master": [format!("https://{NAME}")]}},
+            "vpcEndpointURN": "origin",
+        });
+        let mut proxy = Proxy::prepare(&[]);
+        proxy.write("own.pem", trusted);
+        proxy
+            .configure(json!({
+                "vpcEndpoints": {"origin": origin.address.to_string()},
+                "rules": [{"id": "a", "redirect": redirect, "origin": {"caFile": "own.pem"}}],
+            }))
+            .launch();
+        proxy.get("/a").status
+    };
+    for (identity, expected) in &certificates {
+        assert_eq!(ask(identity, &identity.0), *expected);
+    }
+    let impostor = self_signed(|params| named(params, NAME));
+    assert_eq!(ask(&impostor, &certificates[0].0.0), 502);
 }

@@ -59,6 +59,11 @@ impl Origin {
         )))
     }
 
+    /// With this certificate and key.
+    pub fn start_with(identity: &(String, String)) -> Self {
+        Self::listen(Some((own_address(), super::tls::server(identity, &[]))))
+    }
+
     fn listen(tls: Option<(Ipv4Addr, Arc<rustls::ServerConfig>)>) -> Self {
         let (address, tls) = tls.map_or_else(
             || (own_address(), None),

@@ -60,23 +60,7 @@ impl Authority {
     }
 
     pub fn server(&self, name: &str, protocols: &[&str]) -> Arc<rustls::ServerConfig> {
-        let (certificate, key) = self.issue(name);
-        let chain = vec![CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap()];
-        let builder = rustls::ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
-            .unwrap();
-        let mut config = builder
-            .with_no_client_auth()
-            .with_single_cert(
-                chain,
-                PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap(),
-            )
-            .unwrap();
-        config.alpn_protocols = protocols
-            .iter()
-            .map(|name| name.as_bytes().to_vec())
-            .collect();
-        config.into()
+        server(&self.issue(name), protocols)
     }
 
     /// GETs `paths` over one TLS connection to `localhost`. Returns the server's certificate and
@@ -149,6 +133,38 @@ impl Authority {
         std::thread::spawn(move || runtime.block_on(serve));
         address
     }
+}
+
+pub fn server(
+    (certificate, key): &(String, String),
+    protocols: &[&str],
+) -> Arc<rustls::ServerConfig> {
+    let chain = vec![CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap()];
+    let builder = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap();
+    let mut config = builder
+        .with_no_client_auth()
+        .with_single_cert(
+            chain,
+            PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap(),
+        )
+        .unwrap();
+    config.alpn_protocols = protocols
+        .iter()
+        .map(|name| name.as_bytes().to_vec())
+        .collect();
+    config.into()
+}
+
+/// A certificate and its key as `openssl req -x509` makes them: its own issuer, and marked as an
+/// authority.
+pub fn self_signed(adjust: impl FnOnce(&mut CertificateParams)) -> (String, String) {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    adjust(&mut params);
+    let key = KeyPair::generate().unwrap();
+    (params.self_signed(&key).unwrap().pem(), key.serialize_pem())
 }
 
 /// GETs all of `paths` at once over one HTTP/2 connection, by prior knowledge.
