@@ -25,6 +25,7 @@ use crate::rules::OriginUrl;
 
 /// hyper's read buffer, and so the most that a chunk pins and the longest head of an answer.
 const READ_BUFFER: usize = 256 << 10;
+const MOST_HEADERS: usize = 1024;
 const H2_STREAM_WINDOW: u32 = 2 << 20;
 
 pub struct Connection {
@@ -81,9 +82,13 @@ impl Connection {
             tokio::spawn(poll_fn(move |cx| task.lock().poll_unpin(cx)));
             Sender::Http2(sender, streams)
         } else {
+            // As lenient as curl. Clients get the head and the framing written anew.
             let (sender, task) = http1::Builder::new()
+                .allow_obsolete_multiline_headers_in_responses(true)
+                .allow_spaces_after_header_name_in_responses(true)
+                .ignore_invalid_headers_in_responses(true)
                 .max_buf_size(READ_BUFFER)
-                .max_headers(256)
+                .max_headers(MOST_HEADERS)
                 .handshake(stream)
                 .await?;
             tokio::spawn(task);

@@ -14,7 +14,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use super::exchange::{self, Client};
 use super::fast_path::{FastPath, Shared};
 use super::socket::Socket;
+use super::upload;
 use super::watch::Ruling;
+
+/// As in nginx.
+const MOST_HEADERS: usize = 1000;
 
 pub async fn serve(
     stream: std::net::TcpStream,
@@ -63,6 +67,7 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .http1()
         .writev(true)
         .max_buf_size(head_size)
+        .max_headers(MOST_HEADERS)
         .header_read_timeout(None);
     builder
         .http2()
@@ -70,7 +75,12 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .max_concurrent_streams(128)
         .max_send_buf_size(256 << 10);
     let fast_path = FastPath::new(stream, client.clone());
-    let service = service_fn(move |request| exchange::answer(client.clone(), request));
+    let service = service_fn(|request| {
+        if upload::awaits_continue_without_body(&request) {
+            fast_path.lock().send_continue();
+        }
+        exchange::answer(client.clone(), request)
+    });
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(Shared(fast_path.clone())), service));
     let mut registered = false;

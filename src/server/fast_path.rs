@@ -2,7 +2,7 @@
 //! third more CPU, and none of what hyper offers is needed for one.
 //!
 //! The fast path takes a request only if one read brought exactly that request, whole and without a
-//! body. If it cannot answer, it lends hyper those same bytes. After anything else the connection
+//! body. If it cannot answer, it lends hyper that request. After anything else the connection
 //! is hyper's for good, so the two never disagree about where a request ends.
 
 use std::cell::RefCell;
@@ -20,6 +20,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::classify::{self, Classified};
 use super::exchange::Client;
+use super::request_line;
 use crate::api;
 use crate::telemetry::{Line, METRICS};
 
@@ -82,7 +83,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
                 }
                 Classified::Other => Mode::Hypers,
             };
-            self.unread = Bytes::copy_from_slice(buffer.filled());
+            self.unread = request_line::tidy(buffer.filled());
         }
         if closing {
             self.mode = Mode::Hypers;
@@ -167,7 +168,24 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
         })
     }
 
+    /// Goes out before hyper's next response. A client whose last one is still leaving has not
+    /// waited for that, and so does not wait for this.
+    pub fn send_continue(&mut self) {
+        if !self.unflushed {
+            self.unsent[1] = Bytes::from_static(b"HTTP/1.1 100 Continue\r\n\r\n");
+        }
+    }
+
     fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        ready!(self.poll_write_unsent(cx))?;
+        if self.unflushed {
+            self.poll_flush(cx)
+        } else {
+            Poll::Ready(Ok(()))
+        }
+    }
+
+    fn poll_write_unsent(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         while let [head, body] = &mut self.unsent
             && !body.is_empty()
         {
@@ -185,11 +203,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
                 self.unsent = Default::default();
             }
         }
-        if self.unflushed {
-            self.poll_flush(cx)
-        } else {
-            Poll::Ready(Ok(()))
-        }
+        Poll::Ready(Ok(()))
     }
 
     fn poll_flush(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
@@ -237,6 +251,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Shared<S> {
         let fast_path = &mut *self.0.lock();
         // hyper flushes only once it has written all that it has.
         fast_path.unflushed = true;
+        ready!(fast_path.poll_write_unsent(cx))?;
         Pin::new(&mut fast_path.stream).poll_write_vectored(cx, slices)
     }
 
@@ -245,7 +260,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Shared<S> {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        self.0.lock().poll_flush(cx)
+        let fast_path = &mut *self.0.lock();
+        ready!(fast_path.poll_write_unsent(cx))?;
+        fast_path.poll_flush(cx)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {

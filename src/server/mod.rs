@@ -6,6 +6,7 @@ mod connection;
 mod exchange;
 mod fast_path;
 mod port;
+mod request_line;
 mod socket;
 mod tls;
 mod upload;

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream;
-use http::header;
 use http::request::Parts;
+use http::{Request, Version, header};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 
@@ -25,6 +25,15 @@ struct Upload {
     activity: Arc<Activity>,
     /// The client sends nothing until it is asked to, which reading does.
     unasked: bool,
+}
+
+/// hyper says `100 Continue` only when a body is read. Without one, botocore takes the final status
+/// for that of its next request too, and hangs.
+pub fn awaits_continue_without_body(request: &Request<Incoming>) -> bool {
+    let expectation = request.headers().get(header::EXPECT);
+    expectation.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+        && request.version() == Version::HTTP_11
+        && request.body().is_end_stream()
 }
 
 pub fn body(
