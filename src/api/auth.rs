@@ -132,14 +132,7 @@ pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {
         return may_read(call, call.bucket()?);
     }
     let Some(key) = call.signer else {
-        return Err(ApiError::denied(
-            if call.snapshot.config.access_keys.is_empty() {
-                "This needs a signed request, and the node has no access key. Add one to its config file: \
-             \"accessKeys\": [{\"id\": ID, \"secret\": SECRET, \"access\": \"admin\"}]"
-            } else {
-                "This needs a signed request."
-            },
-        ));
+        return Err(ApiError::denied(advice_for_unsigned(call)));
     };
     // Tools make sure of a bucket by creating it, and need only hear that it is there.
     let needs = if matches!(operation, Operation::CreateBucket) && call.address.bucket.is_some() {
@@ -160,6 +153,32 @@ pub fn authorize(call: &Call, operation: &Operation) -> Result<(), ApiError> {
         Ok(())
     } else {
         call.bucket().map(drop)
+    }
+}
+
+fn advice_for_unsigned(call: &Call) -> String {
+    const PROXY_MODE: &str = "A mirror rule forwards GET and HEAD only. If the origin is to get this request, \
+        set \"mode\": \"proxy\" in the rule.";
+    let signing = if call.snapshot.config.access_keys.is_empty() {
+        "This needs a signed request, and the node has no access key. Add one to its config file: \
+         \"accessKeys\": [{\"id\": ID, \"secret\": SECRET, \"access\": \"admin\"}]"
+    } else {
+        "This needs a signed request."
+    };
+    let public_bucket = call
+        .address
+        .bucket
+        .filter(|bucket| bucket.config.public_read);
+    let route = public_bucket.and_then(|bucket| bucket.route(call.key.bytes()));
+    let is_mirrored = route.is_some_and(|route| route.rule().has_origins());
+    let is_s3_post = ["uploads", "uploadId", "delete"]
+        .iter()
+        .any(|name| call.query.has(name));
+    match call.head.method.as_str() {
+        "GET" | "HEAD" => signing.into(),
+        _ if !is_mirrored || is_s3_post => signing.into(),
+        "PUT" | "DELETE" => format!("{signing} {PROXY_MODE}"),
+        _ => PROXY_MODE.into(),
     }
 }
 

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{HeaderMap, Response, Version};
+use http::{HeaderMap, Response, Version, header};
 
+use super::operation::Reader;
 use super::response::{OBS_NAMESPACE, xml};
-use super::{ApiError, Peer, Reply, Service};
+use super::{ApiError, Peer, Reply, Service, location};
 use crate::bucket::{self, Address, Bucket, Node, Snapshot};
 use crate::cache::CacheRequest;
 use crate::config::AccessKey;
@@ -41,6 +42,16 @@ impl<'a> Call<'a> {
         self.address
             .bucket
             .ok_or_else(|| ApiError::no_such_bucket(self.address.name))
+    }
+
+    pub fn reader(&self) -> Reader {
+        if self.signer.is_some() {
+            Reader::Signed
+        } else if fields::accepts(&self.head.headers, header::ACCEPT, "text/html") {
+            Reader::Browser
+        } else {
+            Reader::Unsigned
+        }
     }
 
     pub fn check_key(&self, key: &[u8]) -> Result<(), ApiError> {
@@ -112,10 +123,18 @@ impl<'a> Call<'a> {
         query: Option<&str>,
         outcome: &mut Outcome,
     ) -> Reply {
-        let request = self.cache_request(self.bucket()?, key, headers, query);
+        let bucket = self.bucket()?;
+        let mut request = self.cache_request(bucket, key, headers, query);
+        // A website has error pages of its own.
+        request.takes_error_page =
+            self.reader() == Reader::Browser && bucket.documents.website.is_none();
         let answer = self.node().cache.read(&request).await;
         *outcome = answer.outcome;
-        answer.result.map_err(|error| ApiError::of_read(error, key))
+        let mut response = answer
+            .result
+            .map_err(|error| ApiError::of_read(error, key))?;
+        location::map_back(self, key, query, response.headers_mut());
+        Ok(response)
     }
 
     /// A whole number in the query, or `default`.

@@ -176,10 +176,9 @@ impl ApiError {
             |message: String| Self::new(StatusCode::RANGE_NOT_SATISFIABLE, "InvalidRange", message);
         match error {
             cache::Error::NotFound => missing(StatusCode::NOT_FOUND),
-            cache::Error::DotSegment => Self::bad(
-                "InvalidURI",
-                "A . or .. segment is never sent to an origin.",
-            ),
+            cache::Error::ParentSegment => {
+                Self::bad("InvalidURI", "A .. segment is never sent to an origin.")
+            }
             cache::Error::Origin(fault) => match fault.kind {
                 FaultKind::Timeout | FaultKind::Busy => Self::new(
                     StatusCode::GATEWAY_TIMEOUT,

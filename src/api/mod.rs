@@ -8,6 +8,7 @@ mod copy;
 mod documents;
 mod error;
 mod list;
+mod location;
 mod metadata;
 mod multipart;
 mod objects;
@@ -220,9 +221,11 @@ async fn route(
             }
         };
         record.tally.outcome = answer.outcome;
-        return answer
+        let mut response = answer
             .result
-            .map_err(|error| ApiError::of_read(error, &call.key));
+            .map_err(|error| ApiError::of_read(error, &call.key))?;
+        location::map_back(&call, &call.key, head.uri.query(), response.headers_mut());
+        return Ok(response);
     }
     if head.method == Method::HEAD && call.key.bytes().is_empty() && query.has("apiversion") {
         record.dialect = Some(Dialect::Obs);

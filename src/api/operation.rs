@@ -30,6 +30,14 @@ pub enum Operation {
     Refused(ApiError),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reader {
+    Signed,
+    Unsigned,
+    /// Unsigned, and asks for a page.
+    Browser,
+}
+
 /// What makes a read of a key something other than a read of the object. Any other parameter is the
 /// origin's.
 const OF_OBJECT: [&str; 8] = [
@@ -68,26 +76,34 @@ pub fn is_incidental(name: &str) -> bool {
 }
 
 /// Whether a GET or HEAD is of the object itself.
-pub fn is_plain_read(query: &Query, at_root: bool, signed: bool) -> bool {
-    let names_any = |names: &[&str]| names.iter().any(|name| query.has(name));
-    let other = if signed {
-        at_root || query.has("partNumber")
-    } else {
-        at_root && names_any(&OF_BUCKET)
-    };
-    !other && !names_any(&OF_OBJECT)
+pub fn is_plain_read(query: &Query, at_root: bool, reader: Reader) -> bool {
+    match reader {
+        Reader::Signed => {
+            !at_root && !query.has("partNumber") && !OF_OBJECT.iter().any(|name| query.has(name))
+        }
+        Reader::Unsigned => {
+            let names_any = |names: &[&str]| names.iter().any(|name| is_subresource(query, name));
+            !(names_any(&OF_OBJECT) || (at_root && names_any(&OF_BUCKET)))
+        }
+        Reader::Browser => true,
+    }
 }
 
+/// A site's own parameter of that name has a value, as in `?location=Paris`.
+fn is_subresource(query: &Query, name: &str) -> bool {
+    query.bytes(name).is_some_and(|value| match name {
+        "list-type" => value == b"2",
+        "uploadId" => true,
+        _ => value.is_empty(),
+    })
+}
 impl Operation {
     pub fn of(call: &Call) -> Self {
         let method = &call.head.method;
         let query = call.query;
         let reads = matches!(*method, Method::GET | Method::HEAD);
         let at_root = call.key.bytes().is_empty();
-        if reads
-            && is_plain_read(query, at_root, call.signer.is_some())
-            && !call.address.name.is_empty()
-        {
+        if reads && is_plain_read(query, at_root, call.reader()) && !call.address.name.is_empty() {
             return Self::GetObject;
         }
         let (operation, parameters) = match (at_root, method.as_str()) {

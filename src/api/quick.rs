@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, header};
 
+use super::operation::Reader;
 use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
 use crate::clock;
@@ -43,7 +44,7 @@ pub fn quick_hit(
     let query = Query::parse(request.query);
     if !query.all().is_empty()
         && (Claim::of(&NO_HEADERS, &query).is_some()
-            || !operation::is_plain_read(&query, key.bytes().is_empty(), false))
+            || !operation::is_plain_read(&query, key.bytes().is_empty(), Reader::Unsigned))
     {
         return None;
     }

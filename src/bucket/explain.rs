@@ -56,7 +56,7 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
     let target = rule.target(&key, uri.query());
     report["result"] = match &target {
         _ if key.bytes().len() > longest => format!("400: the key is longer than {longest} bytes"),
-        None => "400: a . or .. segment is never sent to an origin".into(),
+        None => "400: a .. segment is never sent to an origin".into(),
         Some(_) if bucket.config.public_read => "served from the cache, or else fetched".into(),
         Some(_) => "403 unless signed; then served from the cache, or else fetched".into(),
     }

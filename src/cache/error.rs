@@ -10,8 +10,8 @@ pub enum Error {
     /// It is not held, and no rule would fetch it.
     #[error("there is no such key")]
     NotFound,
-    #[error("it has a . or .. segment")]
-    DotSegment,
+    #[error("it has a .. segment")]
+    ParentSegment,
     /// No origin answered.
     #[error("no origin answered: {0}")]
     Origin(Fault),
@@ -37,7 +37,7 @@ pub enum Error {
 impl From<Unfetchable> for Error {
     fn from(why: Unfetchable) -> Self {
         match why {
-            Unfetchable::DotSegment => Self::DotSegment,
+            Unfetchable::ParentSegment => Self::ParentSegment,
             Unfetchable::NoSuchKey => Self::NotFound,
         }
     }

@@ -6,6 +6,7 @@
 
 mod context;
 mod error;
+mod error_page;
 mod fetch;
 mod lookup;
 mod observer;

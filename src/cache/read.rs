@@ -6,7 +6,7 @@ use http::{Response, StatusCode};
 
 use super::fetch::{Attempts, ClientMiss};
 use super::lookup::{self, Candidate, Found};
-use super::{Cache, CacheRequest, CacheResponse, Error, Restart, respond};
+use super::{Cache, CacheRequest, CacheResponse, Error, Restart, error_page, respond};
 use crate::clock;
 use crate::freshness::Freshness;
 use crate::protocol::Body;
@@ -22,6 +22,18 @@ impl Cache {
         let Some(source) = request.source else {
             return Box::pin(self.read_without_rule(request)).await;
         };
+        let mut answer = self.read_from(request, source).await;
+        if !request.takes_error_page {
+            error_page::hide(&**source, &mut answer);
+        }
+        answer
+    }
+
+    async fn read_from(
+        self: &Arc<Self>,
+        request: &CacheRequest<'_>,
+        source: &Arc<dyn Source>,
+    ) -> CacheResponse {
         let client = &request.client;
         let lookup = source.lookup(client);
         let found = self

@@ -17,6 +17,8 @@ pub struct CacheRequest<'a> {
     /// `None` if no rule matches.
     pub source: Option<&'a Arc<dyn Source>>,
     pub observer: Option<&'a Arc<dyn StoreObserver>>,
+    /// The client is a browser, and takes an origin's error page in place of our error.
+    pub takes_error_page: bool,
     pub read_mode: ReadMode,
     pub max_ranges: usize,
     pub max_variants: usize,

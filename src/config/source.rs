@@ -75,6 +75,7 @@ fn site(masters: &[String], slaves: &[String]) -> Value {
             "mirrorFollowRedirect": true,
             "mirrorAllowHttpMethod": ["GET", "HEAD"],
             "mirrorHttpHeader": {"pass": ["accept"]}
-        }
+        },
+        "origin": {"gzip": true, "errorPages": true}
     }]})
 }

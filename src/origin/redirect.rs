@@ -17,6 +17,7 @@ pub fn is_redirect(response: &OriginResponse) -> bool {
 }
 
 /// Goes on from `response`, which `first` gave to `request`, to an answer that is no redirect.
+/// The way to a page in another folder is left to the client.
 pub async fn follow(
     endpoints: &Endpoints,
     rule: &Rule,
@@ -25,6 +26,8 @@ pub async fn follow(
     mut response: OriginResponse,
 ) -> Result<OriginResponse, Fault> {
     let mut here = format!("{}{}", first.url, request.target);
+    let asked = here.clone();
+    let for_client = for_client(rule, request, &response);
     let mut request = request.clone();
     if rule.send_referer {
         let referer = fields::value(format!("{}/", first.url.site()));
@@ -62,13 +65,38 @@ pub async fn follow(
             .map_err(|fault| {
                 refusal(format!("following a redirect to {}: {fault}", site.site()))
             })?;
-        if !is_redirect(&response) {
-            response.redirects = Some(redirects);
-            return Ok(response);
-        }
         here = format!("{}{path}", site.site());
+        if is_redirect(&response) {
+            continue;
+        }
+        // Served under the key that was asked for, the page's relative links would break.
+        let is_page = response.status.is_success() && fields::is_html(&response.headers);
+        response.redirects = Some(redirects);
+        let for_client = for_client.filter(|_| is_page && folder(&here) != folder(&asked));
+        return Ok(for_client.unwrap_or(response));
     }
     Err(refusal(format!("more than {MAX_HOPS} redirects")))
+}
+
+/// The redirect without its body, if a client could follow it within the mirror.
+fn for_client(
+    rule: &Rule,
+    request: &OriginRequest,
+    redirect: &OriginResponse,
+) -> Option<OriginResponse> {
+    rule.map_location(
+        &request.target,
+        redirect.headers.get(header::LOCATION)?.as_bytes(),
+    )?;
+    let mut copy = OriginResponse::without_body(redirect.status, redirect.headers.clone());
+    copy.describe_empty_body();
+    Some(copy)
+}
+
+/// What a page's relative links are resolved against.
+fn folder(url: &str) -> Option<&str> {
+    let (folder, _name) = url.split('?').next()?.rsplit_once('/')?;
+    Some(folder)
 }
 
 /// The site and the URL that a redirect from `here` leads to.

@@ -92,6 +92,13 @@ impl OriginResponse {
             }
             return;
         }
+        self.describe_empty_body();
+        self.headers
+            .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    }
+
+    /// For when its body has been dropped.
+    pub(super) fn describe_empty_body(&mut self) {
         for name in ["transfer-encoding", "content-encoding"]
             .iter()
             .chain(&digest::HEADERS)
@@ -99,8 +106,6 @@ impl OriginResponse {
             self.headers.remove(*name);
         }
         self.headers.insert(header::CONTENT_LENGTH, 0.into());
-        self.headers
-            .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     }
 }
 

@@ -53,6 +53,21 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     digits(list(headers, header::CONTENT_LENGTH).next()?)
 }
 
+/// Whether an `Accept` or `Accept-Encoding` names `wanted` itself, with a weight above zero.
+pub fn accepts(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+    let is_zero_weight = |parameter: &[u8]| match parameter {
+        [b'q' | b'Q', b'=', weight @ ..] => weight.iter().all(|digit| b"0.".contains(digit)),
+        _ => false,
+    };
+    list(headers, name).any(|member| {
+        let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+        let is_wanted = parts
+            .next()
+            .is_some_and(|it| it.eq_ignore_ascii_case(wanted.as_bytes()));
+        is_wanted && !parts.any(is_zero_weight)
+    })
+}
+
 pub fn is_html(headers: &HeaderMap) -> bool {
     let media_type = text(headers, header::CONTENT_TYPE).and_then(|value| value.split(';').next());
     media_type.is_some_and(|name| name.trim().eq_ignore_ascii_case("text/html"))

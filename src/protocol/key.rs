@@ -105,17 +105,34 @@ pub fn encode_component(text: &[u8]) -> String {
     percent_encode(text, COMPONENT).to_string()
 }
 
-/// Whether a server could read a `.` or `..` segment in `path`, even one that decodes more than
-/// once, takes a backslash for a slash, or drops a `;parameter`.
+/// Whether a server could read a `.` or `..` segment in `path`.
 pub fn has_dot_segment(path: &str) -> bool {
+    any_segment(path, |segment| segment == b"." || is_parent(segment))
+}
+
+/// Whether a server could read a `..` segment in `path`, and so leave the folder that it is under.
+pub fn has_parent_segment(path: &str) -> bool {
+    any_segment(path, is_parent)
+}
+
+/// Whether a server could read `path` as its root.
+pub fn is_root(path: &str) -> bool {
+    !any_segment(path, |segment| !matches!(segment, b"" | b"."))
+}
+
+/// Some servers drop a `;parameter`.
+fn is_parent(segment: &[u8]) -> bool {
+    matches!(segment, b".." | [b'.', b'.', b';', ..])
+}
+
+/// Some servers decode more than once, or take a backslash for a slash.
+fn any_segment(path: &str, matches: impl Fn(&[u8]) -> bool) -> bool {
     let mut path = decode(path);
     while let Cow::Owned(again) = Cow::from(percent_decode(&path)) {
         path = again.into();
     }
-    path.split(|byte| b"/\\".contains(byte))
-        .any(|segment| matches!(segment, b"." | b".." | [b'.', b'.', b';', ..]))
+    path.split(|byte| b"/\\".contains(byte)).any(matches)
 }
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -153,6 +170,7 @@ mod tests {
             "a/..;x/b",
         ] {
             assert!(has_dot_segment(path), "{path}");
+            assert_eq!(has_parent_segment(path), path != "a/./b", "{path}");
         }
         assert!(!has_dot_segment("a/.../.b/c../100%25"));
     }

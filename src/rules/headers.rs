@@ -16,6 +16,8 @@ pub struct HeaderPolicy {
     pub(super) pass: Vec<HeaderName>,
     pub(super) remove: Vec<HeaderName>,
     pub(super) set: HeaderMap,
+    /// Ask for gzip on behalf of clients that accept it.
+    pub(super) gzip: bool,
 }
 
 /// Who is asking, as far as an origin gets to know.
@@ -132,6 +134,11 @@ impl HeaderPolicy {
                     .or_insert(HeaderValue::from_static(USER_AGENT));
             }
         }
+        // One spelling for all clients, so that they share one compressed copy.
+        if self.gzip && fields::accepts(client, header::ACCEPT_ENCODING, "gzip") {
+            sent.entry(header::ACCEPT_ENCODING)
+                .or_insert(HeaderValue::from_static("gzip"));
+        }
         for (name, value) in &self.set {
             sent.insert(name, value.clone());
         }
@@ -186,6 +193,11 @@ impl HeaderPolicy {
             .collect();
         names.sort_by_key(|name| name.as_str());
         names
+    }
+
+    /// The name under which the rule addresses its origins, if that is not their own.
+    pub(super) fn host(&self) -> Option<&str> {
+        fields::text(&self.set, header::HOST)
     }
 
     pub fn sets(&self, name: &HeaderName) -> bool {

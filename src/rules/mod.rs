@@ -4,6 +4,7 @@
 pub mod address;
 mod context;
 mod headers;
+mod location;
 mod origin_url;
 mod parse;
 mod parse_headers;
@@ -19,6 +20,7 @@ use std::time::Duration;
 pub use context::Context;
 pub use headers::{Caller, HeaderPolicy, has_looped};
 use http::StatusCode;
+pub use location::MirrorPlace;
 pub use origin_url::OriginUrl;
 pub use parse::parse;
 use patricia_tree::PatriciaMap;
@@ -47,6 +49,8 @@ pub struct Rule {
     pub connection_settings: ConnectionSettings,
     pub hedge_after: Option<Duration>,
     pub stale_timeout: Option<Duration>,
+    /// Browsers get the origin's own page for a 4xx.
+    pub error_pages: bool,
     pub allow_private_redirects: bool,
     /// Differs between any two rules that are written differently.
     pub fingerprint: u64,

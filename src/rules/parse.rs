@@ -129,7 +129,14 @@ fn rule(node: &Node, context: &Context) -> Rule {
             .get("caFile")
             .error("is accepted from the config file only");
     }
-    let headers = parse_headers::parse(&redirect.get("mirrorHttpHeader"), mode);
+    let headers =
+        parse_headers::parse(&redirect.get("mirrorHttpHeader"), &origin.get("gzip"), mode);
+    for setting in ["gzip", "errorPages"].map(|name| origin.get(name)) {
+        if mode == Mode::Proxy && setting.is_present() {
+            setting
+                .warn("has no effect in proxy mode, which passes encodings and pages as they are");
+        }
+    }
     let cache = policy(&node.get("cache"), mode);
     Rule {
         id: node.get("id").text().unwrap_or_default(),
@@ -155,6 +162,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
         connection_settings: connection_settings(&origin, &redirect.get("vpcEndpointURN"), context),
         hedge_after: origin.get("hedgeAfter").duration(),
         stale_timeout: origin.get("staleTimeout").duration(),
+        error_pages: origin.get("errorPages").is_true(),
         allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),
         fingerprint: digest::short_fingerprint(node.raw().map(ToString::to_string)),
         prefix,

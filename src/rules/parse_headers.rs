@@ -7,7 +7,7 @@ use crate::document::Node;
 use crate::freshness::Mode;
 use crate::protocol::{conditional, fields};
 
-pub fn parse(node: &Node, mode: Mode) -> HeaderPolicy {
+pub fn parse(node: &Node, gzip: &Node, mode: Mode) -> HeaderPolicy {
     let pass = node.get("pass");
     let pass_all = node.get("passAll").is_true();
     if pass_all && !pass.items().is_empty() {
@@ -24,6 +24,7 @@ pub fn parse(node: &Node, mode: Mode) -> HeaderPolicy {
         pass: names(&pass),
         remove: names(&node.get("remove")),
         set: set(&node.get("set")),
+        gzip: gzip.is_true() && mode == Mode::Mirror,
     }
 }
 

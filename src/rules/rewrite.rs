@@ -38,14 +38,14 @@ impl Rewrite {
 }
 
 impl Rule {
-    /// The path and query to append to an origin's base. `None` if it would have a dot segment.
+    /// The path and query to append to an origin's base. `None` if it would have a `..` segment.
     pub fn target(&self, key: &Key, query: Option<&str>) -> Option<String> {
         let mut target = match self.private {
             // A store decodes the key, and checks the signature against its canonical spelling.
             Some(_) => format!("/{}", key::encode_path(&self.rewrite.key(key.bytes()))),
             None => self.rewrite.path(key),
         };
-        if key::has_dot_segment(&target) || key::has_dot_segment(key.spelled_from(0)) {
+        if key::has_parent_segment(&target) || key::has_parent_segment(key.spelled_from(0)) {
             return None;
         }
         if let Some(query) = self.forwarded_query(query) {

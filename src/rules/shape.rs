@@ -245,6 +245,16 @@ const ORIGIN: Shape = Object(&[
          `3s`, or four times the origins' usual delay if that is longer.",
     ),
     Field::new(
+        "gzip",
+        Bool,
+        "Ask the origin for gzip on behalf of clients that accept it, and keep that copy too.",
+    ),
+    Field::new(
+        "errorPages",
+        Bool,
+        "Give browsers the origin's own page for a 4xx, in place of S3's XML.",
+    ),
+    Field::new(
         "allowPrivateRedirects",
         Bool,
         "Follow a redirect from a public address to a private one.",

@@ -42,6 +42,14 @@ pub struct Judgement {
     pub first_hand: Option<HeaderMap>,
 }
 
+/// Who gets the body of an origin's error.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ErrorPage {
+    Everyone,
+    Browsers,
+    Nobody,
+}
+
 /// What a request with an unsafe method has made out of date.
 pub enum Invalidation {
     /// Everything under a key.

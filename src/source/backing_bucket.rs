@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
 use super::defaults::{self, Spelling};
 use super::{
-    ClientRequest, Fetched, Head, Invalidation, Judgement, Lookup, Miss, OnMiss, Source,
+    ClientRequest, ErrorPage, Fetched, Head, Invalidation, Judgement, Lookup, Miss, OnMiss, Source,
     Unfetchable,
 };
 use crate::clock;
@@ -504,10 +504,9 @@ impl Source for Backed {
         self.inner.expected_digest(miss, meta)
     }
 
-    fn error_without_page(&self, meta: &Meta) -> Option<HeaderMap> {
-        self.inner.error_without_page(meta)
+    fn error_page(&self, status: StatusCode) -> ErrorPage {
+        self.inner.error_page(status)
     }
-
     fn invalidated_by(
         &self,
         request: &ClientRequest,

@@ -7,10 +7,11 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode};
 
 use super::{
-    CacheKey, ClientRequest, Fetched, Head, Judgement, Lookup, Miss, OnMiss, Privacy, Unfetchable,
+    CacheKey, ClientRequest, ErrorPage, Fetched, Head, Judgement, Lookup, Miss, OnMiss, Privacy,
+    Unfetchable,
 };
 use crate::freshness::{self, Directives, Lifetime};
-use crate::origin::{Fault, OriginRequest, OriginResponse, Upstream};
+use crate::origin::{Fault, OriginRequest, OriginResponse, Upstream, is_outage};
 use crate::protocol::{Millis, conditional, fields, metadata};
 use crate::rules::Rule;
 use crate::store::{Meta, Provenance, RuleFingerprints};
@@ -118,7 +119,7 @@ pub fn miss(
 ) -> Result<Miss, Unfetchable> {
     let target = rule
         .target(request.key, request.query)
-        .ok_or(Unfetchable::DotSegment)?;
+        .ok_or(Unfetchable::ParentSegment)?;
     Ok(Miss {
         key: request.key.bytes().to_vec(),
         cache_key,
@@ -208,9 +209,12 @@ pub fn judge(rule: &Rule, key: &[u8], response: &OriginResponse, head: Head) -> 
     }
 }
 
-/// A mirror passes on the status of an origin's error, but not its page.
-pub fn error_without_page(meta: &Meta) -> Option<HeaderMap> {
-    let concerns_client =
-        |name: &HeaderName| name == header::RETRY_AFTER || name == header::WWW_AUTHENTICATE;
-    (meta.status.as_u16() >= 400).then(|| fields::end_to_end(&meta.headers, concerns_client))
+/// A mirror passes on the status of an origin's error, but not its page unless the rule says so. A
+/// store's page names its bucket.
+pub fn error_page(rule: &Rule, status: StatusCode) -> ErrorPage {
+    if rule.error_pages && rule.private.is_none() && !is_outage(status) {
+        ErrorPage::Browsers
+    } else {
+        ErrorPage::Nobody
+    }
 }

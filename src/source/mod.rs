@@ -13,7 +13,7 @@ mod source_trait;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use answer::{Fetched, Head, Invalidation, Judgement};
+pub use answer::{ErrorPage, Fetched, Head, Invalidation, Judgement};
 pub use backing_bucket::Backing;
 pub use key::CacheKey;
 pub use request::{ClientRequest, Lookup, Miss, OnMiss, Privacy, Unfetchable};

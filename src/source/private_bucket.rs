@@ -7,6 +7,7 @@ use super::defaults::{self, Spelling};
 use super::{ClientRequest, Lookup, Miss, Source, Unfetchable};
 use crate::config::Agency;
 use crate::origin::{Endpoints, Signer, Upstream};
+use crate::protocol::key;
 use crate::rules::Rule;
 use crate::s3::AgencySigner;
 
@@ -48,7 +49,7 @@ impl Source for PrivateBucket {
             headers,
         )?;
         // To a store, an empty key would be the bucket, and the answer its listing.
-        if miss.request.target.bytes().all(|byte| byte == b'/') {
+        if key::is_root(&miss.request.target) {
             return Err(Unfetchable::NoSuchKey);
         }
         Ok(miss)

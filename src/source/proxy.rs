@@ -4,18 +4,18 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, Uri, header};
+use http::{HeaderMap, StatusCode, Uri, header};
 
 use super::{
-    CacheKey, ClientRequest, Fetched, Head, Invalidation, Judgement, Lookup, Miss, OnMiss, Privacy,
-    Source, Unfetchable, defaults,
+    CacheKey, ClientRequest, ErrorPage, Fetched, Head, Invalidation, Judgement, Lookup, Miss,
+    OnMiss, Privacy, Source, Unfetchable, defaults,
 };
 use crate::freshness::Directives;
 use crate::origin::{Endpoints, Fault, OriginRequest, Upstream};
 use crate::protocol::key::Key;
 use crate::protocol::{conditional, fields, url};
 use crate::rules::Rule;
-use crate::store::{Meta, Scope};
+use crate::store::Scope;
 
 pub struct Proxy(Arc<Upstream>);
 
@@ -133,10 +133,9 @@ impl Source for Proxy {
         }
     }
 
-    fn error_without_page(&self, _: &Meta) -> Option<HeaderMap> {
-        None
+    fn error_page(&self, _: StatusCode) -> ErrorPage {
+        ErrorPage::Everyone
     }
-
     /// RFC 9111, section 4.4: the target, and what the answer points at on the same site.
     fn invalidated_by(
         &self,

@@ -58,6 +58,6 @@ pub enum Privacy {
 
 /// Why no origin can be asked.
 pub enum Unfetchable {
-    DotSegment,
+    ParentSegment,
     NoSuchKey,
 }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 
 use super::defaults::{self, Spelling};
-use super::{ClientRequest, Fetched, Head, Invalidation, Judgement, Lookup, Miss, Unfetchable};
+use super::{
+    ClientRequest, ErrorPage, Fetched, Head, Invalidation, Judgement, Lookup, Miss, Unfetchable,
+};
 use crate::freshness::Lifetime;
 use crate::origin::{Accept, Fault, NotAccepted, OriginRequest, OriginResponse, Upstream};
 use crate::protocol::digest::Check;
@@ -95,11 +97,10 @@ pub trait Source: Send + Sync {
         Check::of(&meta.headers)
     }
 
-    /// Is it an error whose page clients do not get? If so, the headers that they do get.
-    fn error_without_page(&self, meta: &Meta) -> Option<HeaderMap> {
-        defaults::error_without_page(meta)
+    /// It is a 4xx or a 5xx. Who gets its page?
+    fn error_page(&self, status: StatusCode) -> ErrorPage {
+        defaults::error_page(&self.upstream().rule, status)
     }
-
     // After an unsafe request that passed the cache by.
 
     /// What may it have changed? `answer` is `None` if the origin gave none.

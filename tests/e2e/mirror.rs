@@ -111,20 +111,18 @@ fn the_origin_sees_the_clients_spelling_and_spellings_are_kept_apart() {
 }
 
 #[test]
-fn dot_segments_never_reach_an_origin() {
+fn parent_segments_never_reach_an_origin() {
     let origin = Origin::start();
     let proxy = Proxy::start(
         json!({"rules": [under("a", &origin, json!({"replaceKeyPrefixWith": "b/."}))]}),
     );
     for target in [
         "/ax/../y",
-        "/ax/./y",
         "/ax/%2e%2E/y",
         "/ax%2f..%2fy",
         "/ax/%252e%252e/y",
         "/ax/..",
         "/a./y",
-        "/a/y",
     ] {
         proxy.get(target).fails(400, "InvalidURI");
     }

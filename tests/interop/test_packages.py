@@ -97,7 +97,7 @@ def test_apt(nginx, proxy, twice, tmp_path):
     (source / "DEBIAN/control").write_text(control)
     (source / "payload.txt").write_text(PAYLOAD)
     run("dpkg-deb", "--root-owner-group", "--build", source, nginx.root)
-    (nginx.root / "Packages").write_text(run("apt-ftparchive", "packages", ".", cwd=nginx.root).replace(" ./", " "))
+    (nginx.root / "Packages").write_text(run("apt-ftparchive", "packages", ".", cwd=nginx.root))
     (nginx.root / "Release").write_text(run("apt-ftparchive", "release", ".", cwd=nginx.root))
     # Signed, as real repositories are: apt then asks for no file that is absent.
     gpg = ["gpg", "--batch", "--homedir", tmp_path, "--pinentry-mode", "loopback", "--passphrase", ""]

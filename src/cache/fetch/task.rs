@@ -15,7 +15,7 @@ use super::result::{FetchResult, Sharing};
 use crate::cache::context::FetchContext;
 use crate::cache::transfer::{Destination, Download, Patience, Transfer, TransferError, Version};
 use crate::cache::transfer::{HeldBlocks, Incoming};
-use crate::cache::{Cache, Error, Stored};
+use crate::cache::{Cache, Error, Stored, error_page};
 use crate::clock;
 use crate::freshness::{Freshness, Timing, vary};
 use crate::origin::OriginRequest;
@@ -191,7 +191,7 @@ impl FetchTask {
         let FetchContext { source, miss, .. } = &**self.context();
         let can_be_confirmed = |stale: StaleCopy| {
             conditional::has_validator(&stale.meta.headers)
-                && source.error_without_page(stale.meta).is_none()
+                && error_page::dropped(&**source, stale.meta).is_none()
         };
         let conditions = if self.stale_copy().is_some_and(can_be_confirmed) {
             Conditions::OfStaleCopy
@@ -275,7 +275,7 @@ impl FetchTask {
         } = describe::object(context, &fetched, carried, timing);
         let version = Version::of(meta.status, &meta.headers, carried.length);
         let digest = context.expected_digest(&meta);
-        let error_headers = context.source.error_without_page(&meta);
+        let error = error_page::dropped(&*context.source, &meta);
         let response = fetched.response;
         let ignored_range = ranges == Ranges::Ignored
             || (asked.wanted.span().is_some()
@@ -290,7 +290,7 @@ impl FetchTask {
             versioned: version.is_some(),
             serves_ranges: !ignored_range && !refuses_ranges,
             has_digest: digest.is_some(),
-            without_page: error_headers.is_some(),
+            without_page: error.is_some(),
             largest_object: self.cache.store.largest_object(),
         };
         let Decision::Deliver(delivery) = decide(asked, self.stale_copy(), facts) else {
@@ -305,8 +305,7 @@ impl FetchTask {
             sharing.vary = None;
         }
         let id = self.prepare_store(&meta, &sharing, &delivery).await;
-        if let Some(headers) = error_headers {
-            let error = Error::Status(meta.status, Box::new(headers));
+        if let Some(error) = error {
             let remembered = id.is_some_and(|id| self.remember_error(id, meta));
             return Some(FetchResult::Failed { error, remembered }.into());
         }

@@ -11,7 +11,7 @@ use super::body::{BodyReader, Refetch, Supply};
 use super::portion::{self, Portion};
 use crate::cache::context::FetchContext;
 use crate::cache::transfer::{HeldBlocks, Patience, TransferError, Version};
-use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart};
+use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart, error_page};
 use crate::protocol::{Body, Millis};
 use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob};
 use crate::telemetry::{Forward, Outcome};
@@ -32,11 +32,11 @@ pub fn serve_inline(
     now: Millis,
 ) -> Result<Response<Body>, Error> {
     let meta = &entry.meta;
-    if let Some(headers) = request
+    if let Some(error) = request
         .source
-        .and_then(|source| source.error_without_page(meta))
+        .and_then(|source| error_page::dropped(&**source, meta))
     {
-        return Err(Error::Status(meta.status, Box::new(headers)));
+        return Err(error);
     }
     let length = Some(body.len() as u64);
     let portion = Portion::of(request, meta, length)?;

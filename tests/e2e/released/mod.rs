@@ -339,6 +339,9 @@ fn a_copy_that_outlived_its_redirect_is_not_served() {
     let Site { origin, node, .. } = &Site::upgraded();
     serve_what_was_mistaken(origin);
     node.get("/files/m/latest").is(200, "v2");
+    node.get("/files/m/docs")
+        .status(301)
+        .having(&["location: /files/m/docs/"]);
 }
 
 #[test]

@@ -1,0 +1,40 @@
+//! An origin's `Location`, mapped back so that the client stays at the mirror.
+
+use http::{HeaderMap, HeaderValue, header};
+
+use super::Call;
+use crate::bucket::Style;
+use crate::protocol::key::Key;
+use crate::rules::MirrorPlace;
+
+/// `headers` are of the answer for `key` and `query`.
+pub fn map_back(call: &Call, key: &Key, query: Option<&str>, headers: &mut HeaderMap) {
+    if let Some(location) = headers.get_mut(header::LOCATION)
+        && let Some(mapped) = mapped(call, key, query, location.as_bytes())
+    {
+        *location = mapped;
+    }
+}
+
+fn mapped(call: &Call, key: &Key, query: Option<&str>, location: &[u8]) -> Option<HeaderValue> {
+    let rule = call.address.bucket?.route(key.bytes())?.rule();
+    let root = match call.address.style {
+        Style::Path => format!("/{}/", call.address.name),
+        _ => "/".into(),
+    };
+    // An application may know the prefix that it is served under.
+    let prefix = format!("{root}{}", rule.stripped_prefix());
+    if rule.is_proxy() && prefix != "/" && location.starts_with(prefix.as_bytes()) {
+        return None;
+    }
+    let MirrorPlace { key, query } = rule.map_location(&rule.target(key, query)?, location)?;
+    let path = root + &key;
+    // A client would take what follows two slashes for a host.
+    let guard = if path.starts_with("//") { "/." } else { "" };
+    let query = query.map(|query| format!("?{query}")).unwrap_or_default();
+    let fragment = location
+        .iter()
+        .position(|&byte| byte == b'#')
+        .map_or(&[][..], |at| &location[at..]);
+    HeaderValue::from_bytes(&[format!("{guard}{path}{query}").as_bytes(), fragment].concat()).ok()
+}

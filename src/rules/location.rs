@@ -1,0 +1,64 @@
+//! From a URL at an origin back to the key that mirrors it: the rewrite in reverse.
+
+use http::Uri;
+
+use super::{OriginUrl, Rule};
+use crate::protocol::key::{self, Key};
+use crate::protocol::url;
+
+/// A key and a query, as a URL spells them.
+#[derive(Debug, PartialEq)]
+pub struct MirrorPlace {
+    pub key: String,
+    pub query: Option<String>,
+}
+
+impl Rule {
+    /// Where in the mirror a `Location` leads, which an origin gave for `target`. `None` if the rule
+    /// does not cover that place, or if it would be the same request again.
+    pub fn map_location(&self, target: &str, location: &[u8]) -> Option<MirrorPlace> {
+        // A store redirects to other stores, not to other keys.
+        if self.private.is_some() {
+            return None;
+        }
+        self.origins().find_map(|origin| {
+            let url = url::resolve(&format!("{origin}{target}"), location)?;
+            let path = url.path().strip_prefix(&origin.base)?.strip_prefix('/')?;
+            let place = MirrorPlace {
+                key: self.key_for(path)?,
+                query: url.query().map(Into::into),
+            };
+            let again = self.target(&Key::parse(&place.key)?, url.query())?;
+            let keeps_query = again.split_once('?').map(|(_, query)| query) == url.query();
+            (self.is_at(origin, &url) && keeps_query && again != target).then_some(place)
+        })
+    }
+
+    /// The part of a key that the rewrite takes away, as a URL spells it.
+    pub fn stripped_prefix(&self) -> String {
+        key::encode_path(&self.prefix.as_bytes()[..self.rewrite.skip])
+    }
+
+    fn is_at(&self, origin: &OriginUrl, url: &Uri) -> bool {
+        OriginUrl::site_of(url).is_some_and(|site| {
+            let has_set_host = |host: &str| host.eq_ignore_ascii_case(site.authority.as_str());
+            site.is_same_site(origin)
+                || (site.scheme == origin.scheme && self.headers.host().is_some_and(has_set_host))
+        })
+    }
+
+    /// The key that is rewritten to `path`, which is below an origin's base.
+    fn key_for(&self, path: &str) -> Option<String> {
+        let path = Key::parse(path)?;
+        let before = self.rewrite.before.as_bytes();
+        let kept = path
+            .bytes()
+            .strip_prefix(before)?
+            .strip_suffix(self.rewrite.after.as_bytes())?;
+        let after = path.spelled_from(before.len() + kept.len());
+        let key = self.stripped_prefix() + path.spelled_from(before.len()).strip_suffix(after)?;
+        key::decode(&key)
+            .starts_with(self.prefix.as_bytes())
+            .then_some(key)
+    }
+}
