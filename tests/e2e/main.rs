@@ -20,6 +20,7 @@ mod model;
 mod multipart;
 mod objects;
 mod operate;
+mod ordinary_traffic;
 mod proxy_mode;
 mod ranges;
 mod redirects;
