@@ -89,6 +89,15 @@ impl Client {
         self.fill(bytes).expect("the response broke off")
     }
 
+    /// Reads up to `bytes` more of the body. A break shows at the next read too.
+    pub fn sip(&mut self, bytes: usize) {
+        let had = self
+            .reading
+            .as_ref()
+            .map_or(0, |(response, _)| response.body.len());
+        let _ = self.fill(had + bytes);
+    }
+
     /// Reads to the end of the response, or to where it breaks off. The connection can then be used
     /// again.
     #[track_caller]

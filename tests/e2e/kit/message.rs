@@ -118,6 +118,15 @@ impl Request {
         self.headers.get(name)
     }
 
+    pub fn without(&self, names: &[&str]) -> Self {
+        let mut request = self.clone();
+        request
+            .headers
+            .0
+            .retain(|(name, _)| !names.contains(&name.as_str()));
+        request
+    }
+
     /// What a correct file server answers, for an object with this content and tag.
     pub fn object(&self, content: &[u8], tag: &str) -> Reply {
         self.generated(content.len() as u64, tag, |range| {
@@ -203,6 +212,23 @@ impl Reply {
     pub fn without(mut self, name: &str) -> Self {
         self.headers
             .retain(|line| line.split(':').next() != Some(name));
+        self
+    }
+
+    /// The line of the header `name`.
+    pub fn line(&self, name: &str) -> &str {
+        self.headers
+            .iter()
+            .find(|line| line.starts_with(name))
+            .unwrap()
+    }
+
+    pub fn under(self, status: u16) -> Self {
+        Self { status, ..self }
+    }
+
+    pub fn edit(mut self, change: impl FnOnce(&mut Vec<u8>)) -> Self {
+        change(&mut self.body);
         self
     }
 
