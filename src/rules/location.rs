@@ -14,8 +14,8 @@ pub struct MirrorPlace {
 }
 
 impl Rule {
-    /// Where in the mirror a `Location` leads, which an origin gave for `target`. `None` if the rule
-    /// does not cover that place, or if it would be the same request again.
+    /// Where in the mirror a `Location` leads, which an origin gave for `target`. `None` if the
+    /// rule does not cover that place, or if it would be the same request again.
     pub fn map_location(&self, target: &str, location: &[u8]) -> Option<MirrorPlace> {
         // A store redirects to other stores, not to other keys.
         if self.private.is_some() {

@@ -1,4 +1,5 @@
-//! Request lines that nginx takes and hyper would refuse. curl, wget and apt send what they are given.
+//! Request lines that nginx takes and hyper would refuse. curl, wget and apt send what they are
+//! given.
 
 use bytes::Bytes;
 use http::Uri;

@@ -8,6 +8,7 @@ use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
 use super::defaults::{self, Spelling};
+use super::unmarked_copy::{Measured, measure};
 use super::{
     ClientRequest, ErrorPage, Fetched, Head, Invalidation, Judgement, Lookup, Miss, OnMiss, Source,
     Unfetchable,
@@ -21,8 +22,7 @@ use crate::origin::{
 use crate::protocol::conditional::{self, Verdict};
 use crate::protocol::digest::Check;
 use crate::protocol::metadata::{self, Expiry};
-use crate::protocol::range::Span;
-use crate::protocol::{Carried, Millis, fields};
+use crate::protocol::{Millis, fields};
 use crate::rules::{Caller, Rule};
 use crate::s3::RemoteBucket;
 use crate::store::{Meta, Provenance};
@@ -59,14 +59,6 @@ enum Recheck {
     Covered,
     Superseded(Box<Result<Fetched, Fault>>),
 }
-
-enum Measured {
-    Whole,
-    Slice,
-    Unknown,
-}
-
-const FIRST_BYTE: Span = Span::From(0, Some(0));
 
 impl Backed {
     pub fn new(backing: Arc<Backing>, inner: Arc<dyn Source>) -> Self {
@@ -171,7 +163,7 @@ impl Backed {
                 has_body = request.method == Method::HEAD;
             }
             if unproven {
-                match self.measure(miss, &response).await {
+                match measure(&*self.inner, miss, &response).await {
                     Measured::Whole => renewal = Some(HeaderMap::new()).filter(|_| !expired),
                     Measured::Slice => {
                         return self.inner.fetch(miss, &unconditional(request)).await;
@@ -246,7 +238,8 @@ impl Backed {
         {
             return Expiry::PERMANENT;
         }
-        // It cannot be fresh for longer than one that arrived just now, unless a clock was set back.
+        // It cannot be fresh for longer than one that arrived just now, unless a clock was set
+        // back.
         let now = clock::now();
         let newest = policy.lifetime(
             &miss.key,
@@ -266,32 +259,6 @@ impl Backed {
             }
         } else {
             marked
-        }
-    }
-
-    /// Holds the length of a copy from release 3ca1285 against the origins', by asking for a byte.
-    async fn measure(&self, miss: &Miss, copy: &OriginResponse) -> Measured {
-        if self.inner.is_unavailable(miss) {
-            return Measured::Unknown;
-        }
-        let mut request = miss.request.clone();
-        request.method = Method::GET;
-        request.headers.insert(header::RANGE, FIRST_BYTE.header());
-        let Ok(Fetched { response, .. }) = self.inner.fetch(miss, &request).await else {
-            return Measured::Unknown;
-        };
-        let same_version = response.status.is_success()
-            && conditional::is_304_for(&response.headers, &copy.headers);
-        let theirs = Carried::of(Some(FIRST_BYTE), response.status, &response.headers);
-        match (
-            theirs
-                .and_then(|carried| carried.length)
-                .filter(|_| same_version),
-            object_length(copy),
-        ) {
-            (Some(theirs), Some(ours)) if theirs == ours => Measured::Whole,
-            (Some(_), Some(_)) => Measured::Slice,
-            _ => Measured::Unknown,
         }
     }
 
@@ -365,14 +332,6 @@ fn unconditional(request: &OriginRequest) -> OriginRequest {
     request.headers.remove(header::IF_NONE_MATCH);
     request.headers.remove(header::IF_MODIFIED_SINCE);
     request
-}
-
-/// Of the object that a 200, a 206 or a 416 from the store is about.
-fn object_length(response: &OriginResponse) -> Option<u64> {
-    match fields::text(&response.headers, header::CONTENT_RANGE) {
-        Some(range) => fields::digits(range.rsplit_once('/')?.1.as_bytes()),
-        None => fields::content_length(&response.headers),
-    }
 }
 
 fn is_conditional(request: &OriginRequest) -> bool {

@@ -9,6 +9,7 @@ mod private_bucket;
 mod proxy;
 mod request;
 mod source_trait;
+mod unmarked_copy;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -144,7 +144,11 @@ fn slow_downloads_from_an_http2_origin_leave_room_for_other_misses() {
             client
         })
         .collect();
-    proxy.get("/small").status(200);
+    let answer = proxy.get("/small").status(200).text();
+    assert!(
+        !answer.starts_with("0 "),
+        "it waited for a stream of the first connection"
+    );
 }
 
 #[test]
