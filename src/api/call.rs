@@ -5,7 +5,6 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{HeaderMap, Response, Version, header};
 
-use super::operation::Reader;
 use super::response::{OBS_NAMESPACE, xml};
 use super::{ApiError, Peer, Reply, Service, location};
 use crate::bucket::{self, Address, Bucket, Node, Snapshot};
@@ -31,6 +30,14 @@ pub struct Call<'a> {
     /// `None` for an anonymous client.
     pub signer: Option<&'a AccessKey>,
     pub dialect: Dialect,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reader {
+    Signed,
+    Unsigned,
+    /// Unsigned, and asks for a page.
+    Browser,
 }
 
 impl<'a> Call<'a> {
@@ -133,7 +140,7 @@ impl<'a> Call<'a> {
         let mut response = answer
             .result
             .map_err(|error| ApiError::of_read(error, key))?;
-        location::map_back(self, key, query, response.headers_mut());
+        location::map_back(&self.address, key, query, response.headers_mut());
         Ok(response)
     }
 

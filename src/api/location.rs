@@ -2,24 +2,28 @@
 
 use http::{HeaderMap, HeaderValue, header};
 
-use super::Call;
-use crate::bucket::Style;
+use crate::bucket::{Address, Style};
 use crate::protocol::key::Key;
 use crate::rules::MirrorPlace;
 
 /// `headers` are of the answer for `key` and `query`.
-pub fn map_back(call: &Call, key: &Key, query: Option<&str>, headers: &mut HeaderMap) {
+pub fn map_back(address: &Address, key: &Key, query: Option<&str>, headers: &mut HeaderMap) {
     if let Some(location) = headers.get_mut(header::LOCATION)
-        && let Some(mapped) = mapped(call, key, query, location.as_bytes())
+        && let Some(mapped) = mapped(address, key, query, location.as_bytes())
     {
         *location = mapped;
     }
 }
 
-fn mapped(call: &Call, key: &Key, query: Option<&str>, location: &[u8]) -> Option<HeaderValue> {
-    let rule = call.address.bucket?.route(key.bytes())?.rule();
-    let root = match call.address.style {
-        Style::Path => format!("/{}/", call.address.name),
+fn mapped(
+    address: &Address,
+    key: &Key,
+    query: Option<&str>,
+    location: &[u8],
+) -> Option<HeaderValue> {
+    let rule = address.bucket?.route(key.bytes())?.rule();
+    let root = match address.style {
+        Style::Path => format!("/{}/", address.name),
         _ => "/".into(),
     };
     // An application may know the prefix that it is served under.

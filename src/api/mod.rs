@@ -224,7 +224,12 @@ async fn route(
         let mut response = answer
             .result
             .map_err(|error| ApiError::of_read(error, &call.key))?;
-        location::map_back(&call, &call.key, head.uri.query(), response.headers_mut());
+        location::map_back(
+            &call.address,
+            &call.key,
+            head.uri.query(),
+            response.headers_mut(),
+        );
         return Ok(response);
     }
     if head.method == Method::HEAD && call.key.bytes().is_empty() && query.has("apiversion") {

@@ -2,6 +2,7 @@
 
 use http::Method;
 
+use super::call::Reader;
 use super::{ApiError, Call};
 use crate::config::{Access, DocumentKind};
 use crate::protocol::query::Query;
@@ -28,14 +29,6 @@ pub enum Operation {
     ListParts,
     /// For a caller who may know that.
     Refused(ApiError),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reader {
-    Signed,
-    Unsigned,
-    /// Unsigned, and asks for a page.
-    Browser,
 }
 
 /// What makes a read of a key something other than a read of the object. Any other parameter is the

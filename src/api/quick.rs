@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, header};
 
-use super::operation::Reader;
+use super::call::Reader;
 use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
 use crate::clock;
