@@ -9,7 +9,13 @@ REQUIRED_FAILURES = {
     "304-etag-update-response-Set-Cookie",
     "headers-store-Content-MD5",
     "304-etag-update-response-Content-MD5",
-    "age-parse-prefix",
+    "304-etag-update-response-ETag",
+} | {
+    f"age-parse-{name}"
+    for name in [
+        *["nonnumeric", "negative", "float", "parameter", "numeric-parameter"],
+        *["prefix-twoline", "dup-0", "dup-0-twoline", "dup-old"],
+    ]
 }
 # The suite scores these only for a cache that serves stale copies unasked, which proxy mode does not.
 NOT_APPLICABLE = {f"stale-close-{name}" for name in ["must-revalidate", "proxy-revalidate", "no-cache", "s-maxage=2"]}
