@@ -31,7 +31,7 @@ pub fn admit(token: Option<&Secret>, client: IpAddr, head: &Parts) -> Result<(),
     // A page can reach loopback from another origin, or by pointing its own name there.
     let reason = if !is_loopback(client) {
         "only loopback clients"
-    } else if crate::rules::has_looped(&head.headers, "backsource-") {
+    } else if crate::rules::has_passed_a_node(&head.headers) {
         // Or a rule with this port as its origin would open it to everyone.
         "no request that came through a mirror"
     } else if !name.eq_ignore_ascii_case("localhost") && !name.parse().is_ok_and(is_loopback) {

@@ -220,9 +220,6 @@ impl ApiError {
                     )
                 },
             ),
-            cache::Error::TooManyRanges(limit) => {
-                unsatisfiable(format!("A request has at most {limit} ranges."))
-            }
             cache::Error::Damaged => Self::new(
                 StatusCode::INTERNAL_SERVER_ERROR,
                 "InternalError",

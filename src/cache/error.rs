@@ -23,9 +23,6 @@ pub enum Error {
     /// With the object's length, where it is known.
     #[error("no range lies within it")]
     Unsatisfiable(Option<u64>),
-    /// With the limit.
-    #[error("more than {0} ranges")]
-    TooManyRanges(usize),
     /// An upload's bytes are damaged on disk.
     #[error("it is damaged on disk")]
     Damaged,

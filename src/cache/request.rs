@@ -33,16 +33,13 @@ pub struct CacheResponse {
 pub struct Restart;
 
 impl CacheRequest<'_> {
-    /// The ranges that a GET asks for.
-    pub(super) fn spans(&self) -> Result<Vec<Span>, Error> {
-        if self.client.method != Method::GET {
-            return Ok(Vec::new());
-        }
+    /// The ranges that a GET asks for. With too many, it gets the whole (RFC 9110, section 14.2).
+    pub(super) fn spans(&self) -> Vec<Span> {
         let spans = range::requested(self.client.caller.headers);
-        if spans.len() > self.max_ranges {
-            return Err(Error::TooManyRanges(self.max_ranges));
+        if self.client.method != Method::GET || spans.len() > self.max_ranges {
+            return Vec::new();
         }
-        Ok(spans)
+        spans
     }
 }
 

@@ -252,7 +252,7 @@ const LIMITS: Shape = Object(&[
     Field::new(
         "maxRanges",
         Integer(1, 1024),
-        "Ranges in a request; beyond it, 416.",
+        "Ranges in a request; beyond it, the whole object is sent.",
     )
     .or("16"),
     Field::new(

@@ -15,10 +15,10 @@ use hyper_rustls::MaybeHttpsStream;
 use hyper_util::client::legacy::connect::Connection as _;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::dial::{Dialed, Route};
+use super::socket::Socket;
 use super::{Fault, FaultKind, OriginRequest};
 use crate::protocol::{Body, fields};
 use crate::rules::OriginUrl;
@@ -42,7 +42,7 @@ enum Sender {
     Http2(http2::SendRequest<Body>, Streams),
 }
 
-type Http2Task = http2::Connection<MaybeHttpsStream<TokioIo<TcpStream>>, Body, TokioExecutor>;
+type Http2Task = http2::Connection<MaybeHttpsStream<TokioIo<Socket>>, Body, TokioExecutor>;
 
 /// Knows whether an HTTP/2 connection can take another request.
 #[derive(Clone)]
@@ -82,11 +82,11 @@ impl Connection {
             tokio::spawn(poll_fn(move |cx| task.lock().poll_unpin(cx)));
             Sender::Http2(sender, streams)
         } else {
-            // As lenient as curl. Clients get the head and the framing written anew.
+            // Clients get the head written anew. A line that cannot be read is not skipped, since
+            // it may have been the one that says where the body ends.
             let (sender, task) = http1::Builder::new()
                 .allow_obsolete_multiline_headers_in_responses(true)
                 .allow_spaces_after_header_name_in_responses(true)
-                .ignore_invalid_headers_in_responses(true)
                 .max_buf_size(READ_BUFFER)
                 .max_headers(MOST_HEADERS)
                 .handshake(stream)

@@ -18,6 +18,7 @@ use rustls::ClientConfig;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
+use super::socket::Socket;
 use super::trust::tls_config;
 use super::{Fault, FaultKind};
 use crate::rules::{ConnectionSettings, OriginUrl, address};
@@ -27,7 +28,7 @@ const STAGGER: Duration = Duration::from_millis(250);
 /// A burst of new connections shares one lookup.
 const LOOKUP_LIFETIME: Duration = Duration::from_secs(1);
 
-type Tcp = TokioIo<TcpStream>;
+type Tcp = TokioIo<Socket>;
 
 /// Which addresses may be connected to.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -239,7 +240,8 @@ async fn lookup(name: &str) -> io::Result<Vec<SocketAddr>> {
 async fn connect(addresses: &[SocketAddr]) -> Result<(Tcp, SocketAddr), Fault> {
     let attempt = async |address: SocketAddr| {
         let tcp = TcpStream::connect(address).await?;
-        tcp.set_nodelay(true).map(|()| (TokioIo::new(tcp), address))
+        tcp.set_nodelay(true)
+            .map(|()| (TokioIo::new(Socket(tcp)), address))
     };
     let mut waiting = addresses.iter().copied();
     let mut running = FuturesUnordered::new();

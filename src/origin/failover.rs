@@ -12,7 +12,11 @@ const SLAVE_ANSWERS: u8 = 1;
 
 /// Whether a status says that the origin is failing, rather than anything about the object.
 pub fn is_outage(status: StatusCode) -> bool {
-    status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
+    status.is_server_error()
+        || matches!(
+            status,
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT
+        )
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

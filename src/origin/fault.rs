@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::io;
 
-use rustls::CertificateError;
+use rustls::{AlertDescription, CertificateError};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FaultKind {
@@ -102,6 +102,12 @@ fn tls_remedy(error: &rustls::Error) -> Option<&'static str> {
     use CertificateError::*;
     Some(match error {
         rustls::Error::InvalidMessage(_) => "if it speaks plain HTTP, begin its URL with http://",
+        rustls::Error::AlertReceived(
+            AlertDescription::HandshakeFailure | AlertDescription::ProtocolVersion,
+        )
+        | rustls::Error::PeerIncompatible(_) => {
+            "it needs TLS 1.2 or 1.3 with ECDHE and an AEAD cipher, and a key that is not P-521"
+        }
         rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
             "use a name that the certificate lists in the origin's URL"
         }

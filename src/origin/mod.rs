@@ -13,6 +13,7 @@ mod pool;
 mod redirect;
 mod request;
 mod response;
+mod socket;
 mod trust;
 mod upstream;
 
@@ -21,5 +22,5 @@ pub use endpoints::Endpoints;
 pub use failover::is_outage;
 pub use fault::{Fault, FaultKind};
 pub use request::{OriginRequest, Signer};
-pub use response::{OriginBody, OriginResponse};
+pub use response::{OriginBody, OriginResponse, Redirects};
 pub use upstream::{Accept, NotAccepted, Upstream};

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
-use http::{Response, header};
+use http::{HeaderMap, Response, header};
 use hyper::body::Incoming;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
@@ -13,7 +13,7 @@ use super::dial::Dialer;
 use super::idle::{IdleConnections, Lease, Repeat};
 use super::{Fault, FaultKind, OriginRequest, OriginResponse};
 use crate::document::show_duration;
-use crate::protocol::{Body, fields};
+use crate::protocol::Body;
 
 pub struct Pool {
     dialer: Dialer,
@@ -112,9 +112,12 @@ impl Pool {
         connection: Connection,
         permit: OwnedSemaphorePermit,
     ) -> Result<OriginResponse, Fault> {
-        // hyper undoes `chunked` alone, and clients would take compressed bytes for the object.
-        if is_transfer_compressed(&response) {
-            let fault = Fault::new(FaultKind::Unreachable, "a compressing Transfer-Encoding");
+        // hyper undoes `chunked` alone, and clients would take what is left for the object.
+        if is_still_coded(response.headers()) {
+            let fault = Fault::new(
+                FaultKind::Unreachable,
+                "a Transfer-Encoding other than chunked",
+            );
             return Err(fault.after_sending());
         }
         let lease = Lease {
@@ -155,16 +158,30 @@ impl Pool {
     }
 }
 
-fn is_transfer_compressed(response: &Response<Incoming>) -> bool {
-    const CODINGS: [&str; 5] = ["gzip", "x-gzip", "deflate", "compress", "x-compress"];
-    let compresses = |coding: &[u8]| {
+/// A name that no coding has is ignored, as curl does.
+fn is_still_coded(headers: &HeaderMap) -> bool {
+    const CODINGS: [&str; 8] = [
+        "chunked",
+        "gzip",
+        "x-gzip",
+        "deflate",
+        "compress",
+        "x-compress",
+        "br",
+        "zstd",
+    ];
+    let lines = headers.get_all(header::TRANSFER_ENCODING).iter();
+    let mut left: Vec<_> = lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .collect();
+    left.pop_if(|last| last.eq_ignore_ascii_case(b"chunked"));
+    left.iter().any(|coding| {
         CODINGS
             .iter()
             .any(|name| coding.eq_ignore_ascii_case(name.as_bytes()))
-    };
-    fields::list(response.headers(), header::TRANSFER_ENCODING).any(compresses)
+    })
 }
-
 /// Closes connections that have grown too old while idle.
 async fn reap(idle: Weak<IdleConnections>) {
     loop {

@@ -5,7 +5,7 @@ use http::{HeaderMap, Uri, header};
 use super::dial::Reach;
 use super::response::Redirects;
 use super::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse};
-use crate::protocol::{Body, fields, url};
+use crate::protocol::{Body, Millis, conditional, digest, fields, url};
 use crate::rules::{OriginUrl, Rule};
 use crate::{clock, freshness};
 
@@ -43,7 +43,10 @@ pub async fn follow(
             reach = Reach::PublicOnly;
         }
         let stated = freshness::remaining_lifetime(&response.headers, clock::now());
-        redirects.lifetime = redirects.lifetime.into_iter().chain(stated).min();
+        let is_temporary = matches!(response.status.as_u16(), 302 | 303 | 307);
+        let by_default = rule.cache.default_ttl.unwrap_or_default().as_millis() as Millis;
+        let lifetime = stated.or(is_temporary.then_some(by_default));
+        redirects.lifetime = redirects.lifetime.into_iter().chain(lifetime).min();
         // A site that redirects to itself needs its permit back first.
         drop(response);
         // A way back to the origin from another site is checked like any other redirect.
@@ -72,6 +75,12 @@ pub async fn follow(
         // Served under the key that was asked for, the page's relative links would break.
         let is_page = response.status.is_success() && fields::is_html(&response.headers);
         response.redirects = Some(redirects);
+        // Hosts and queries are left out, since a CDN varies them for one file.
+        let final_path = digest::short_fingerprint([next.path()]);
+        response.headers.insert(
+            conditional::FINAL_PATH,
+            fields::value(format!("{final_path:016x}")),
+        );
         let for_client = for_client.filter(|_| is_page && folder(&here) != folder(&asked));
         return Ok(for_client.unwrap_or(response));
     }

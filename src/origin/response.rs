@@ -38,7 +38,7 @@ pub struct OriginResponse {
 
 #[derive(Clone, Copy, Default)]
 pub struct Redirects {
-    /// The shortest lifetime that one of them stated.
+    /// The shortest of their lifetimes. A permanent one that states none has none.
     pub lifetime: Option<Millis>,
 }
 

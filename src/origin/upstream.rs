@@ -304,8 +304,11 @@ impl Upstream {
                 result?
             }
         };
-        // A limit that one client's credentials have hit is no reason to hold back for all.
+        // A limit that one client has hit, or one at another site, is no reason to hold back for
+        // all.
         if let Some(pause) = retry_after(response.status, &response.headers)
+            && !self.rule.is_proxy()
+            && response.redirects.is_none()
             && self.rule.headers.credentials(&request.headers).is_empty()
         {
             endpoint.monitor.note(Event::Throttled(pause));

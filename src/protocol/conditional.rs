@@ -2,7 +2,7 @@
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
-use super::fields;
+use super::{Millis, fields};
 
 /// The headers by which a client asks for less than the whole current object.
 pub const NARROWING: [HeaderName; 6] = [
@@ -14,6 +14,9 @@ pub const NARROWING: [HeaderName; 6] = [
     header::RANGE,
 ];
 
+/// On an answer that redirects led to: a hash of the path at which they ended.
+pub const FINAL_PATH: HeaderName = HeaderName::from_static("x-backsource-final-path");
+
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
     Proceed,
@@ -23,17 +26,18 @@ pub enum Verdict {
 
 /// Weighs the preconditions of a GET or HEAD against an object's headers.
 pub fn evaluate(request: &HeaderMap, object: &HeaderMap) -> Verdict {
-    let modified = || {
-        fields::date(object, header::LAST_MODIFIED).or_else(|| fields::date(object, header::DATE))
-    };
-    let changed_since = |name| Some(fields::date(request, name)? < modified()?);
+    let modified = || fields::date(object, header::LAST_MODIFIED);
+    let is_before = |name, time: Option<Millis>| Some(fields::date(request, name)? < time?);
     let failed = match lists_etag(request, header::IF_MATCH, object) {
         Some(listed) => !listed,
-        None => changed_since(header::IF_UNMODIFIED_SINCE) == Some(true),
+        None => is_before(header::IF_UNMODIFIED_SINCE, modified()) == Some(true),
     };
     let current = || {
-        lists_etag(request, header::IF_NONE_MATCH, object)
-            .unwrap_or_else(|| changed_since(header::IF_MODIFIED_SINCE) == Some(false))
+        lists_etag(request, header::IF_NONE_MATCH, object).unwrap_or_else(|| {
+            // RFC 9111, section 4.3.2, for this condition alone.
+            let time = modified().or_else(|| fields::date(object, header::DATE));
+            is_before(header::IF_MODIFIED_SINCE, time) == Some(false)
+        })
     };
     if failed {
         Verdict::Failed
@@ -106,11 +110,27 @@ pub fn same_version(a: &HeaderMap, b: &HeaderMap) -> bool {
     let coding = |headers| fields::list(headers, header::CONTENT_ENCODING);
     strong_validator(a).is_some_and(|validator| strong_validator(b) == Some(validator))
         && coding(a).eq(coding(b))
+        && !are_of_different_files(a, b)
+}
+
+/// A validator is unique only within one resource (RFC 9110, section 8.8.1): nginx gives the same
+/// to any two files of one size and date.
+fn are_of_different_files(answer: &HeaderMap, held: &HeaderMap) -> bool {
+    let paths = answer.get(FINAL_PATH).zip(held.get(FINAL_PATH));
+    !has_hash_for_etag(held) && paths.is_some_and(|(theirs, ours)| theirs != ours)
+}
+
+/// One as long as an MD5 is taken for a hash of the content, which holds across resources.
+fn has_hash_for_etag(object: &HeaderMap) -> bool {
+    strong_etag(object).is_some_and(|etag| opaque(etag.as_bytes()).len() >= 32)
 }
 
 /// Whether a 304 is about `held`, and not about some other version (RFC 9111, section 4.3.4). After
 /// a rollback, an origin that goes by dates says 304 of an older file.
 pub fn is_304_for(answer: &HeaderMap, held: &HeaderMap) -> bool {
+    if are_of_different_files(answer, held) {
+        return false;
+    }
     if let Some(etag) = answer.get(header::ETAG) {
         return held
             .get(header::ETAG)
@@ -132,6 +152,13 @@ pub fn ask_if_changed(request: &mut HeaderMap, held: &HeaderMap) {
             request.insert(condition, value.clone());
         }
     }
+}
+
+/// Whether a 304 would prove that `held` is current. It would not by a date alone, if the object
+/// was fetched within that very second and may have changed again in it.
+pub fn can_be_confirmed(held: &HeaderMap) -> bool {
+    let modified = held.get(header::LAST_MODIFIED);
+    held.contains_key(header::ETAG) || (modified.is_some() && modified != held.get(header::DATE))
 }
 
 pub fn has_validator(object: &HeaderMap) -> bool {

@@ -3,7 +3,7 @@
 
 use http::header::{self, HeaderMap, HeaderName};
 
-use super::{Millis, fields};
+use super::{Millis, conditional, fields};
 
 pub const REDIRECT_LOCATION: HeaderName =
     HeaderName::from_static("x-amz-website-redirect-location");
@@ -17,7 +17,11 @@ const ON_ERROR_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsourc
 /// On a mirrored copy: it is known to be the whole object. Release 3ca1285 did not make sure.
 pub const WHOLE: HeaderName = HeaderName::from_static("x-amz-meta-backsource-whole");
 /// The origin's validators, which a store would replace by its own.
-const VALIDATORS: [(HeaderName, HeaderName); 2] = [
+const VALIDATORS: [(HeaderName, HeaderName); 3] = [
+    (
+        conditional::FINAL_PATH,
+        HeaderName::from_static("x-amz-meta-backsource-final-path"),
+    ),
     (
         header::ETAG,
         HeaderName::from_static("x-amz-meta-backsource-etag"),
@@ -118,7 +122,11 @@ impl Expiry {
         let origins = VALIDATORS.map(|(own, kept)| headers.remove(kept).map(|value| (own, value)));
         headers.remove(header::LAST_MODIFIED);
         // Where the origin gave none, the store's ETag is better than nothing.
-        if origins.iter().any(Option::is_some) {
+        if origins
+            .iter()
+            .flatten()
+            .any(|(name, _)| name != conditional::FINAL_PATH)
+        {
             headers.remove(header::ETAG);
         }
         headers.extend(origins.into_iter().flatten());

@@ -33,6 +33,7 @@ fn tidy(url: &[u8]) -> String {
         SLOPPY,
     )
     .to_string();
+    let url = escape_stray_percent(&url);
     // Brackets belong around an IPv6 address, and nowhere else.
     let authority = url.find("//").filter(|&at| !url[..at].contains(['/', '?']));
     let path = authority.map_or(0, |at| {
@@ -47,6 +48,20 @@ fn tidy(url: &[u8]) -> String {
     )
 }
 
+fn escape_stray_percent(url: &str) -> String {
+    let mut parts = url.split('%');
+    let mut escaped = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let is_escape = part
+            .as_bytes()
+            .get(..2)
+            .is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
+        escaped += if is_escape { "%" } else { "%25" };
+        escaped += part;
+    }
+    escaped
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -56,6 +71,7 @@ mod tests {
         for (reference, expected) in [
             ("c", "http://example.com/a/c"),
             ("../c?x=%2f#top", "http://example.com/c?x=%2f"),
+            ("/100%.txt?x=5%", "http://example.com/100%25.txt?x=5%25"),
             ("?y", "http://example.com/a/b%5B1%5D?y"),
             ("//[::1]:81/a b[2]", "http://[::1]:81/a%20b%5B2%5D"),
             (

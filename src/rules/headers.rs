@@ -10,6 +10,9 @@ use crate::protocol::{conditional, fields};
 
 const USER_AGENT: &str = concat!("backsource/", env!("CARGO_PKG_VERSION"));
 
+/// RFC 8586.
+const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+
 pub struct HeaderPolicy {
     pub(super) mode: Mode,
     pub(super) pass_all: bool,
@@ -135,25 +138,22 @@ impl HeaderPolicy {
             }
         }
         // One spelling for all clients, so that they share one compressed copy.
-        if self.gzip && fields::accepts(client, header::ACCEPT_ENCODING, "gzip") {
+        let asks_for_gzip = self.gzip && fields::accepts(client, header::ACCEPT_ENCODING, "gzip");
+        if asks_for_gzip {
             sent.entry(header::ACCEPT_ENCODING)
                 .or_insert(HeaderValue::from_static("gzip"));
         }
+        join_cookies(&mut sent);
         for (name, value) in &self.set {
             sent.insert(name, value.clone());
         }
-        // Other nodes' names travel on whatever the rule says, or a loop of two would never be
-        // noticed.
-        let passed = self.fate(&header::VIA, client).is_forwarded();
-        let ours = format!("1.1 {}", caller.node);
-        let nodes =
-            fields::list(client, header::VIA).filter(|hop| !passed && contains(hop, "backsource-"));
-        let via = join(
-            fields::list(&sent, header::VIA)
-                .chain(nodes)
-                .chain([ours.as_bytes()]),
-        );
-        sent.extend(via.map(|via| (header::VIA, via)));
+        // By default, nginx compresses nothing for a request that has a `Via`.
+        let (trail, protocol) = if asks_for_gzip {
+            (CDN_LOOP, "")
+        } else {
+            (header::VIA, "1.1 ")
+        };
+        add_to_trail(&mut sent, trail, protocol, caller);
         sent
     }
 
@@ -216,17 +216,46 @@ impl HeaderPolicy {
     }
 }
 
-/// Whether the request has passed through `node` already.
-pub fn has_looped(client: &HeaderMap, node: &str) -> bool {
-    client
-        .get_all(header::VIA)
+/// HTTP/2 lets a client split them, which an HTTP/1 origin does not expect (RFC 9113, 8.2.3).
+fn join_cookies(sent: &mut HeaderMap) {
+    let lines: Vec<_> = sent
+        .get_all(header::COOKIE)
         .iter()
-        .any(|line| contains(line.as_bytes(), node))
+        .map(HeaderValue::as_bytes)
+        .collect();
+    if lines.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&lines.join(&b"; "[..]))
+    {
+        sent.insert(header::COOKIE, joined);
+    }
 }
 
-fn contains(text: &[u8], word: &str) -> bool {
-    text.windows(word.len())
-        .any(|window| window == word.as_bytes())
+/// Names this node in the header `trail`. Other nodes' names travel on whatever the rule says, or a
+/// loop of two would never be noticed.
+fn add_to_trail(sent: &mut HeaderMap, trail: HeaderName, protocol: &str, caller: &Caller) {
+    let mut hops: Vec<_> = fields::list(sent, &trail).map(<[u8]>::to_vec).collect();
+    for node in nodes_passed(caller.headers).chain([caller.node.as_bytes()]) {
+        if !hops.iter().any(|hop| hop.ends_with(node)) {
+            hops.push([protocol.as_bytes(), node].concat());
+        }
+    }
+    sent.extend(join(hops.iter().map(Vec::as_slice)).map(|hops| (trail, hops)));
+}
+
+fn nodes_passed(client: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    fields::list(client, header::VIA)
+        .chain(fields::list(client, CDN_LOOP))
+        .flat_map(|hop| hop.split(|&byte| byte == b' '))
+        .filter(|word| word.starts_with(b"backsource-"))
+}
+
+pub fn has_passed_a_node(client: &HeaderMap) -> bool {
+    nodes_passed(client).next().is_some()
+}
+
+/// Whether the request has passed through `node` already.
+pub fn has_looped(client: &HeaderMap, node: &str) -> bool {
+    nodes_passed(client).any(|passed| passed == node.as_bytes())
 }
 
 fn join<'a>(members: impl Iterator<Item = &'a [u8]>) -> Option<HeaderValue> {

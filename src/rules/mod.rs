@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use context::Context;
-pub use headers::{Caller, HeaderPolicy, has_looped};
+pub use headers::{Caller, HeaderPolicy, has_looped, has_passed_a_node};
 use http::StatusCode;
 pub use location::MirrorPlace;
 pub use origin_url::OriginUrl;

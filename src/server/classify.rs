@@ -44,6 +44,7 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
             plain &= !(is("range")
                 || begins("if-")
                 || is("via")
+                || is("cdn-loop")
                 || is("authorization")
                 || begins("x-obs-")
                 || begins("x-amz-"));

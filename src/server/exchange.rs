@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Method, Request, Response, StatusCode, Version};
+use http::{Method, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 
 use super::watch::Activity;
@@ -107,7 +107,8 @@ pub async fn answer(
         activity,
     );
     let mut account = None;
-    let response = if *admin {
+    let is_head = head.method == Method::HEAD;
+    let mut response = if *admin {
         Box::pin(crate::admin::handle(service, peer.address, &head, body)).await
     } else {
         let (answer, tally) = api::handle(service, &snapshot, *peer, &head, body).await;
@@ -154,6 +155,9 @@ pub async fn answer(
         answer
     };
     drop(snapshot);
+    if is_head {
+        leave_out_body(&mut response);
+    }
     open.set_working(false);
     Ok(response.map(|body| ResponseBody {
         body,
@@ -161,6 +165,17 @@ pub async fn answer(
         account,
         failure: None,
     }))
+}
+
+/// hyper does this for HTTP/1 alone.
+fn leave_out_body(response: &mut Response<Body>) {
+    let body = std::mem::take(response.body_mut());
+    if let Some(length @ 1..) = body.size_hint().exact() {
+        response
+            .headers_mut()
+            .entry(header::CONTENT_LENGTH)
+            .or_insert(length.into());
+    }
 }
 
 struct Ended<'a> {

@@ -17,7 +17,8 @@ use crate::clock;
 use crate::document::FOREVER;
 use crate::freshness::{Lifetime, Timing};
 use crate::origin::{
-    Accept, Fault, FaultKind, NotAccepted, OriginRequest, OriginResponse, Upstream, is_outage,
+    Accept, Fault, FaultKind, NotAccepted, OriginRequest, OriginResponse, Redirects, Upstream,
+    is_outage,
 };
 use crate::protocol::conditional::{self, Verdict};
 use crate::protocol::digest::Check;
@@ -53,11 +54,17 @@ enum BackedKind {
 
 /// What the origins say of a copy that has expired in the backing bucket.
 enum Recheck {
-    /// With the headers of their 304.
-    Unchanged(HeaderMap),
+    Unchanged(Renewal),
     /// They fail, and the copy may cover for that.
     Covered,
     Superseded(Box<Result<Fetched, Fault>>),
+}
+
+/// What the origins' 304 says of a copy's new lifetime.
+#[derive(Default)]
+struct Renewal {
+    headers: HeaderMap,
+    redirects: Option<Redirects>,
 }
 
 impl Backed {
@@ -164,7 +171,7 @@ impl Backed {
             }
             if unproven {
                 match measure(&*self.inner, miss, &response).await {
-                    Measured::Whole => renewal = Some(HeaderMap::new()).filter(|_| !expired),
+                    Measured::Whole => renewal = Some(Renewal::default()).filter(|_| !expired),
                     Measured::Slice => {
                         return self.inner.fetch(miss, &unconditional(request)).await;
                     }
@@ -176,7 +183,7 @@ impl Backed {
                     .recheck(miss, request, &response.headers, *expiry)
                     .await
                 {
-                    Recheck::Unchanged(headers) => renewal = Some(headers),
+                    Recheck::Unchanged(news) => renewal = Some(news),
                     Recheck::Covered => {}
                     Recheck::Superseded(result) => return *result,
                 }
@@ -209,9 +216,10 @@ impl Backed {
         // It counts as the origin's answer, and so gets a new lifetime, here and in the bucket.
         response
             .headers
-            .extend(fields::end_to_end(&renewal, |name| {
+            .extend(fields::end_to_end(&renewal.headers, |name| {
                 matches!(name.as_str(), "cache-control" | "expires" | "date")
             }));
+        response.redirects = renewal.redirects;
         Ok(response.into())
     }
 
@@ -284,11 +292,11 @@ impl Backed {
             && about_this_copy
             && response.status == StatusCode::NOT_MODIFIED
         {
-            // What a redirect says of the lifetime is judged with the answer that it leads to.
-            if conditional::is_304_for(&response.headers, copy)
-                && response.redirects.is_none_or(|it| it.lifetime.is_none())
-            {
-                return Recheck::Unchanged(response.headers.clone());
+            if conditional::is_304_for(&response.headers, copy) {
+                return Recheck::Unchanged(Renewal {
+                    headers: response.headers.clone(),
+                    redirects: response.redirects,
+                });
             }
             result = self.inner.fetch(miss, request).await;
         }

@@ -47,9 +47,7 @@ fn keys_heads_and_ranges_have_limits() {
     };
     proxy.get_with("/a", &[&ranges(16)]).status(206);
     for key in ["/a", "/cold"].iter() {
-        proxy
-            .get_with(key, &[&ranges(17)])
-            .fails(416, "InvalidRange");
+        proxy.get_with(key, &[&ranges(17)]).is(200, data(1, 100));
     }
 }
 

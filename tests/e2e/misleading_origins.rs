@@ -89,6 +89,7 @@ fn a_followed_redirect_caps_the_lifetime_of_the_copy() {
                 "/latest" => redirect.with("cache-control: max-age=600"),
                 "/unstored" => redirect.with("cache-control: no-store"),
                 "/silent" => redirect,
+                "/moved" => redirect.under(301),
                 _ => request.object(version.as_bytes(), version).with(YEAR),
             }
         });
@@ -99,6 +100,7 @@ fn a_followed_redirect_caps_the_lifetime_of_the_copy() {
         .is(200, "v1")
         .having(&["cache-control: max-age=600"]);
     proxy.get("/silent").is(200, "v1");
+    proxy.get("/moved").is(200, "v1");
     proxy.get("/unstored").is(200, "v1");
     proxy.get("/unstored").is(200, "v1");
     origin.last().headers.assert(&["if-none-match: \"v1\""]);
@@ -109,6 +111,83 @@ fn a_followed_redirect_caps_the_lifetime_of_the_copy() {
     clock.shift(601);
     proxy.get("/latest").is(200, "v2");
     proxy.get("/silent").is(200, "v1");
+    clock.shift(3601);
+    proxy.get("/silent").is(200, "v2");
+    proxy.get("/moved").is(200, "v1");
+}
+
+#[test]
+fn two_files_behind_one_redirect_are_told_apart_though_their_etags_are_equal() {
+    let (origin, proxy) = mirror(json!({"redirect": {"mirrorFollowRedirect": true}}));
+    let point_to = |version: u64| {
+        origin.serve(move |request| {
+            let redirect = status(302).with(&format!("location: /{version}{}", request.target));
+            match request.target.as_str() {
+                "/large" => redirect,
+                "/small" => redirect.with("cache-control: no-cache"),
+                path if path.ends_with("large") => {
+                    request.object(&data(version, 3 * MIB), "date-size")
+                }
+                _ => request.object(&data(version, 10), "date-size"),
+            }
+        });
+    };
+    point_to(1);
+    proxy.range("/large", 0..10).status(206);
+    proxy.get("/small").is(200, data(1, 10));
+    proxy.await_fills();
+    point_to(2);
+    proxy.get("/large").is(200, data(2, 3 * MIB));
+    proxy.get("/small").is(200, data(2, 10));
+}
+
+#[test]
+fn a_body_whose_framing_is_in_doubt_is_not_kept() {
+    let (origin, proxy) = mirror(json!({}));
+    let framings = [
+        " transfer-encoding: chunked",
+        "transfer-encoding: chunked, identity",
+        "transfer-encoding: chunked,",
+        "transfer-encoding: br, chunked",
+        "content-length: 99\x01",
+    ];
+    for framing in framings {
+        let client = proxy.ask("GET /a", &[]);
+        let answer = format!("HTTP/1.1 200 OK\r\n{framing}\r\n\r\n5\r\nhello\r\n0\r\n\r\n");
+        origin.expect("GET /a").write(answer.as_bytes());
+        client.finish().fails(502, "BadGateway");
+    }
+}
+
+#[test]
+fn a_date_from_the_second_of_the_fetch_confirms_nothing() {
+    const THEN: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
+    let (origin, proxy) = mirror(json!({}));
+    for body in ["half", "the whole file"] {
+        origin.serve(move |request| {
+            let reply = if request.header("if-modified-since").is_some() {
+                status(304)
+            } else {
+                ok(body)
+            };
+            reply
+                .with("cache-control: no-cache")
+                .with(&format!("date: {THEN}"))
+                .with(&format!("last-modified: {THEN}"))
+        });
+        proxy.get("/a").is(200, body);
+    }
+}
+
+#[test]
+fn a_416_for_the_widened_range_is_not_the_clients() {
+    let (origin, proxy) = mirror(json!({}));
+    origin.serve(|request| match request.header("range") {
+        Some(_) => status(416),
+        None => ok("0123456789"),
+    });
+    proxy.range("/a", 2..4).is(206, "23");
+    proxy.range("/b", 20..40).fails(416, "InvalidRange");
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! What curl accepts from an origin, and nginx from a client, works here too.
 
+use std::io::{Read, Write};
+
 use crate::kit::*;
 
 const BROWSER: &str = "accept: text/html,application/xml;q=0.9,*/*;q=0.8";
@@ -49,8 +51,6 @@ fn sloppy_response_headers_are_served_cleaned() {
     let heads = [
         ("x-a: a\r\n b", "x-a: a b"),
         ("x-a : b", "x-a: b"),
-        ("not a header\r\nx-a: b", "x-a: b"),
-        ("x/y: 1\r\nx-a: b", "x-a: b"),
         (&many, "x-299: 299"),
     ];
     for (number, (sent, served)) in heads.into_iter().enumerate() {
@@ -209,7 +209,10 @@ fn a_site_is_compressed_for_clients_that_accept_it() {
     let (origin, proxy) = site();
     origin.serve(|request| {
         let reply = match request.header("accept-encoding") {
-            Some("gzip") => ok("packed").with("content-encoding: gzip"),
+            // As nginx does by default.
+            Some("gzip") if request.header("via").is_none() => {
+                ok("packed").with("content-encoding: gzip")
+            }
             _ => ok("plain"),
         };
         reply.with("vary: accept-encoding")
@@ -253,4 +256,56 @@ fn an_unsigned_post_is_pointed_to_proxy_mode() {
         "{advice}"
     );
     assert_eq!(origin.count(), 0);
+}
+
+#[test]
+fn a_loop_is_noticed_in_a_request_for_gzip() {
+    let (origin, proxy) = site();
+    origin.serve(|_| ok("a"));
+    proxy.get_with("/a", &["accept-encoding: gzip"]).status(200);
+    let trail = format!("cdn-loop: {}", origin.last().header("cdn-loop").unwrap());
+    proxy.get_with("/a", &[&trail]).fails(508, "LoopDetected");
+}
+
+#[test]
+fn cookies_reach_an_application_in_one_line() {
+    let (origin, proxy) = mirror(json!({"mode": "proxy"}));
+    origin.serve(|request| ok(request.header("cookie").unwrap()));
+    proxy
+        .get_with("/", &["cookie: a=1", "cookie: b=2"])
+        .is(200, "a=1; b=2");
+}
+
+#[test]
+fn an_error_for_an_http2_head_has_no_body() {
+    let (_origin, proxy) = mirror(json!({}));
+    assert_eq!(
+        speak_http2(proxy.address, &["HEAD /missing"]),
+        [(404, Vec::new())]
+    );
+}
+
+#[test]
+fn an_upload_that_is_refused_unread_gets_the_origins_answer() {
+    const TRIES: usize = 20;
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let master = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for mut socket in listener.incoming().take(TRIES).flatten() {
+            let _ = socket.read(&mut [0; 1000]);
+            let _ = socket
+                .write(b"HTTP/1.1 413 Too Large\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
+        }
+    });
+    let redirect = json!({"publicSource": {"sourceEndpoint": {"master": [master]}}});
+    let proxy =
+        Proxy::start(json!({"rules": [{"id": "a", "mode": "proxy", "redirect": redirect}]}));
+    let body = vec![0; 8 * MIB];
+    for _ in 0..TRIES {
+        proxy
+            .connect()
+            .send("POST /a", &[], &body)
+            .finish()
+            .status(413);
+    }
 }

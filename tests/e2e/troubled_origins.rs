@@ -185,3 +185,17 @@ fn a_failure_is_one_log_line_with_its_cause_and_remedy() {
         }
     }
 }
+
+#[test]
+fn a_pause_that_another_site_asks_for_is_not_the_origins() {
+    let (origin, proxy) = mirror(json!({"redirect": {"mirrorFollowRedirect": true}}));
+    let elsewhere = Origin::start();
+    elsewhere.serve(|_| status(429).with("retry-after: 600"));
+    origin.serve(|_| ok("old").with(STALE));
+    proxy.get("/a").is(200, "old");
+    let location = format!("location: {}/b", elsewhere.url());
+    origin.serve(move |_| status(302).with(&location));
+    proxy.get("/b").status(429);
+    origin.serve(|_| ok("new").with(STALE));
+    proxy.get("/a").is(200, "new");
+}

@@ -59,10 +59,11 @@ impl Cache {
         attempts: &mut Attempts,
     ) -> Result<CacheResponse, Restart> {
         let request = miss.request;
-        let (context, spans) = match (FetchContext::new(request, miss.source), request.spans()) {
-            (Ok(context), Ok(spans)) => (context, spans),
-            (Err(error), _) | (_, Err(error)) => return Ok(CacheResponse::refusal(error)),
+        let context = match FetchContext::new(request, miss.source) {
+            Ok(context) => context,
+            Err(error) => return Ok(CacheResponse::refusal(error)),
         };
+        let spans = request.spans();
         if let Some(stale) = miss.cover()
             && miss.source.is_unavailable(&context.miss)
         {
@@ -341,10 +342,12 @@ impl Served<'_> {
         {
             return false;
         }
-        let spans = request.spans().unwrap_or_default();
+        let spans = request.spans();
         match length {
             Some(length) => spans.iter().all(|span| span.within(length).is_none()),
-            None => spans.len() == 1,
+            // Some origins refuse a range that reaches beyond the object, as a widened one may. If
+            // it was to begin in the first block, the whole is cheap to fetch.
+            None => matches!(spans[..], [Span::From(BLOCK.., _)]),
         }
     }
 

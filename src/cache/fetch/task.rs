@@ -190,7 +190,7 @@ impl FetchTask {
     fn first_question(&self, options: &FetchOptions) -> Asked {
         let FetchContext { source, miss, .. } = &**self.context();
         let can_be_confirmed = |stale: StaleCopy| {
-            conditional::has_validator(&stale.meta.headers)
+            conditional::can_be_confirmed(&stale.meta.headers)
                 && error_page::dropped(&**source, stale.meta).is_none()
         };
         let conditions = if self.stale_copy().is_some_and(can_be_confirmed) {

@@ -49,7 +49,7 @@ impl Portion {
         meta: &Meta,
         length: Option<u64>,
     ) -> Result<Self, Error> {
-        let spans = request.spans()?;
+        let spans = request.spans();
         let applies = !spans.is_empty()
             && meta.status == StatusCode::OK
             && conditional::range_applies(request.client.caller.headers, &meta.headers);

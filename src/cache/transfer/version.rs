@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
+use crate::clock;
 use crate::protocol::range::Span;
 use crate::protocol::{Carried, conditional, fields};
 
@@ -35,6 +36,7 @@ impl Version {
             header::LAST_MODIFIED,
             header::DATE,
             header::CONTENT_ENCODING,
+            conditional::FINAL_PATH,
         ] {
             for value in headers.get_all(&name) {
                 identifying.append(name.clone(), value.clone());
@@ -65,10 +67,15 @@ impl Version {
         let is_full_length =
             self.length.is_some() && fields::content_length(headers) == self.length;
         let carried = Carried::of(asked.filter(|_| !is_full_length), status, headers);
+        // As for the answer that began this version, our clock stands in for a missing date.
+        let mut dated = headers.clone();
+        dated
+            .entry(header::DATE)
+            .or_insert_with(|| fields::date_value(clock::now()));
         let lengths = self.length.zip(carried.and_then(|carried| carried.length));
         if lengths.is_some_and(|(ours, theirs)| ours != theirs) {
             Likeness::Other
-        } else if conditional::same_version(&self.headers, headers) {
+        } else if conditional::same_version(&self.headers, &dated) {
             carried.map_or(Likeness::SameButUnclear, Likeness::Same)
         } else if lengths.is_some() {
             Likeness::Lookalike

@@ -167,7 +167,8 @@ pub fn self_signed(adjust: impl FnOnce(&mut CertificateParams)) -> (String, Stri
     (params.self_signed(&key).unwrap().pem(), key.serialize_pem())
 }
 
-/// GETs all of `paths` at once over one HTTP/2 connection, by prior knowledge.
+/// GETs all of `paths` at once over one HTTP/2 connection, by prior knowledge. Another method may
+/// precede a path.
 pub fn speak_http2(address: SocketAddr, paths: &[&str]) -> Vec<(u16, Vec<u8>)> {
     runtime().block_on(async {
         multiplex(
@@ -188,7 +189,10 @@ async fn multiplex(
             .unwrap();
     tokio::spawn(connection);
     let get = async |path: &&str| {
-        let request = http::Request::get(format!("http://localhost{path}"))
+        let (method, path) = path.split_once(' ').unwrap_or(("GET", path));
+        let request = http::Request::builder()
+            .method(method)
+            .uri(format!("http://localhost{path}"))
             .body(Empty::<Bytes>::new())
             .unwrap();
         read(sender.clone().send_request(request).await.unwrap()).await
