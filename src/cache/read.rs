@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, header};
 
 use super::fetch::{Attempts, ClientMiss};
 use super::lookup::{self, Candidate, Found};
@@ -73,6 +73,12 @@ impl Cache {
                 .serve_or_fetch(request, source, lookup, current, &mut attempts)
                 .await
             {
+                if response.result.as_ref().is_err_and(Error::is_outage)
+                    && let Some(cover) =
+                        self.cover_with_plain_variant(request, source, lookup).await
+                {
+                    return cover;
+                }
                 return response;
             }
             let origin_headers = || source.origin_headers(&request.client.caller);
@@ -135,6 +141,30 @@ impl Cache {
             why,
         };
         self.fetch(miss, attempts).await
+    }
+
+    /// A client who would have got a compressed copy can do with the plain one.
+    async fn cover_with_plain_variant(
+        self: &Arc<Self>,
+        request: &CacheRequest<'_>,
+        source: &Arc<dyn Source>,
+        lookup: &Lookup,
+    ) -> Option<CacheResponse> {
+        let mut headers = source.origin_headers(&request.client.caller);
+        headers.remove(header::ACCEPT_ENCODING)?;
+        let found = self
+            .find(&lookup.cache_key, || headers.clone())
+            .await
+            .ok()?;
+        let held = found.variant.and(found.held)?;
+        let now = clock::now();
+        let plain = Candidate::of(&**source, &request.client, lookup, held, now)?;
+        if plain.freshness != Freshness::Fresh && !plain.may_cover_outage(now) {
+            return None;
+        }
+        self.serve_held(request, &plain.held.entry, Outcome::StaleOnError, now)
+            .await
+            .ok()
     }
 
     /// Uploads, and the copies of a deleted rule, which there is nothing to revalidate against.

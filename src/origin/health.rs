@@ -10,7 +10,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 /// An origin that spoilt an object's body is asked last for that object, for this long.
 const DISTRUSTED_FOR: Duration = Duration::from_secs(60);
-const MOST_DISTRUSTED: usize = 64;
+const MOST_REMEMBERED: usize = 64;
 
 #[derive(Default)]
 pub struct Health {
@@ -20,6 +20,9 @@ pub struct Health {
     bad_bodies: u32,
     /// The last request timed out.
     silent: bool,
+    /// The hashes of the targets that got a `Retry-After`, each with its end.
+    throttled: VecDeque<(u64, Instant)>,
+    /// Set once a second target has got one, and until a request succeeds.
     paused_until: Option<Instant>,
     /// The hashes of the targets of bad bodies, each with its time.
     distrusted: VecDeque<(u64, Instant)>,
@@ -40,7 +43,10 @@ pub enum Event {
     Failed,
     TimedOut,
     /// With a `Retry-After`.
-    Throttled(Duration),
+    Throttled {
+        target: u64,
+        pause: Duration,
+    },
     GoodBody,
     /// With the hash of the request's target.
     BadBody(u64),
@@ -52,15 +58,23 @@ impl Health {
     }
 
     /// Whether asking it would mean a long wait, or go against its wish.
-    pub fn is_better_left_alone(&self, now: Instant) -> bool {
-        self.silent || self.is_paused(now)
+    pub fn is_better_left_alone(&self, target: u64, now: Instant) -> bool {
+        self.silent || self.is_paused_for(target, now)
     }
 
     /// Whether it is among the first to be asked for the target with that hash.
     pub fn is_preferred_for(&self, target: u64, now: Instant) -> bool {
         let distrusts =
             |&(hash, since): &(u64, Instant)| hash == target && now < since + DISTRUSTED_FOR;
-        self.is_up() && !self.is_paused(now) && !self.distrusted.iter().any(distrusts)
+        self.is_up() && !self.is_paused_for(target, now) && !self.distrusted.iter().any(distrusts)
+    }
+
+    fn is_paused_for(&self, target: u64, now: Instant) -> bool {
+        self.is_paused(now)
+            || self
+                .throttled
+                .iter()
+                .any(|&(hash, end)| hash == target && now < end)
     }
 
     fn is_paused(&self, now: Instant) -> bool {
@@ -72,17 +86,27 @@ impl Health {
             Event::Answered => {
                 self.failures = 0;
                 self.silent = false;
+                self.paused_until = None;
             }
             Event::Failed | Event::TimedOut => {
                 self.failures = self.failures.saturating_add(1);
                 self.silent = matches!(event, Event::TimedOut);
             }
-            Event::Throttled(pause) => self.paused_until = Some(now + pause.min(LONGEST_PAUSE)),
+            Event::Throttled { target, pause } => {
+                let end = now + pause.min(LONGEST_PAUSE);
+                self.throttled
+                    .retain(|&(hash, end)| hash != target && now < end);
+                if !self.throttled.is_empty() {
+                    self.paused_until = Some(end);
+                }
+                self.throttled.truncate(MOST_REMEMBERED - 1);
+                self.throttled.push_front((target, end));
+            }
             Event::GoodBody => self.bad_bodies = 0,
             Event::BadBody(target) => {
                 self.bad_bodies = self.bad_bodies.saturating_add(1);
                 self.distrusted.retain(|&(hash, _)| hash != target);
-                self.distrusted.truncate(MOST_DISTRUSTED - 1);
+                self.distrusted.truncate(MOST_REMEMBERED - 1);
                 self.distrusted.push_front((target, now));
             }
         }
@@ -179,14 +203,21 @@ mod tests {
                 Failed,
                 Failed,
                 Failed,
-                Throttled(Duration::from_secs(86_400)),
+                Throttled {
+                    target: 1,
+                    pause: Duration::from_secs(86_400),
+                },
+                Throttled {
+                    target: 2,
+                    pause: Duration::from_secs(86_400),
+                },
             ],
             now,
         );
         let almost = now + LONGEST_PAUSE - Duration::from_secs(1);
-        assert!(health.is_better_left_alone(almost) && !health.claim_probe(almost));
+        assert!(health.is_better_left_alone(3, almost) && !health.claim_probe(almost));
         assert!(
-            !health.is_better_left_alone(now + LONGEST_PAUSE)
+            !health.is_better_left_alone(3, now + LONGEST_PAUSE)
                 && health.claim_probe(now + LONGEST_PAUSE)
         );
     }

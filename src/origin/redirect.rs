@@ -1,6 +1,6 @@
 //! Following an origin's redirects.
 
-use http::{HeaderMap, Uri, header};
+use http::{HeaderMap, HeaderValue, Uri, header};
 
 use super::dial::Reach;
 use super::response::Redirects;
@@ -28,6 +28,9 @@ pub async fn follow(
     let mut here = format!("{}{}", first.url, request.target);
     let asked = here.clone();
     let for_client = for_client(rule, request, &response);
+    if let Some(location) = &request.known_location {
+        response.headers.insert(header::LOCATION, location.clone());
+    }
     let mut request = request.clone();
     if rule.send_referer {
         let referer = fields::value(format!("{}/", first.url.site()));
@@ -74,6 +77,9 @@ pub async fn follow(
         }
         // Served under the key that was asked for, the page's relative links would break.
         let is_page = response.status.is_success() && fields::is_html(&response.headers);
+        if !left_origin || !site.is_same_site(&first.url) {
+            redirects.end = HeaderValue::try_from(&here).ok();
+        }
         response.redirects = Some(redirects);
         // Hosts and queries are left out, since a CDN varies them for one file.
         let final_path = digest::short_fingerprint([next.path()]);
@@ -99,6 +105,10 @@ fn for_client(
     )?;
     let mut copy = OriginResponse::without_body(redirect.status, redirect.headers.clone());
     copy.describe_empty_body();
+    // A condition made of them would be weighed by the page.
+    copy.headers.remove(header::ETAG);
+    copy.headers.remove(header::LAST_MODIFIED);
+    copy.redirects = Some(Redirects::default());
     Some(copy)
 }
 

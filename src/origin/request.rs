@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method};
 
 use crate::rules::OriginUrl;
 
@@ -12,6 +12,8 @@ pub struct OriginRequest {
     /// The path and query, to follow the origin's base path.
     pub target: String,
     pub headers: HeaderMap,
+    /// If the origin redirects, this is followed in place of its `Location`.
+    pub known_location: Option<HeaderValue>,
 }
 
 impl OriginRequest {

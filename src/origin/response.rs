@@ -36,8 +36,11 @@ pub struct OriginResponse {
     pub(super) public: bool,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Redirects {
+    /// The URL where they ended, unless another site led back to the origin. It may hold a token,
+    /// and is never stored.
+    pub end: Option<HeaderValue>,
     /// The shortest of their lifetimes. A permanent one that states none has none.
     pub lifetime: Option<Millis>,
 }

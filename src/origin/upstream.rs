@@ -154,6 +154,7 @@ impl Upstream {
         mut body: Body,
     ) -> Result<OriginResponse, Fault> {
         let mut probe = OriginRequest {
+            known_location: None,
             method: Method::HEAD,
             target: "/".into(),
             headers: request.headers.clone(),
@@ -175,8 +176,13 @@ impl Upstream {
     /// is over, and a client who can be given a stale copy need not wait.
     pub fn is_unavailable(self: &Arc<Self>, request: &OriginRequest) -> bool {
         let now = Instant::now();
-        let left_alone =
-            |endpoint: &Arc<Endpoint>| endpoint.monitor.health.lock().is_better_left_alone(now);
+        let left_alone = |endpoint: &Arc<Endpoint>| {
+            endpoint
+                .monitor
+                .health
+                .lock()
+                .is_better_left_alone(request.target_hash(), now)
+        };
         let unavailable = self.all().any(left_alone)
             && self
                 .all()
@@ -311,7 +317,10 @@ impl Upstream {
             && response.redirects.is_none()
             && self.rule.headers.credentials(&request.headers).is_empty()
         {
-            endpoint.monitor.note(Event::Throttled(pause));
+            endpoint.monitor.note(Event::Throttled {
+                target: request.target_hash(),
+                pause,
+            });
         }
         response.body.report_to(BodyReport {
             monitor: endpoint.monitor.clone(),

@@ -138,7 +138,10 @@ impl HeaderPolicy {
             }
         }
         // One spelling for all clients, so that they share one compressed copy.
-        let asks_for_gzip = self.gzip && fields::accepts(client, header::ACCEPT_ENCODING, "gzip");
+        // A range means the plain bytes, to most who ask for one.
+        let asks_for_gzip = self.gzip
+            && !client.contains_key(header::RANGE)
+            && fields::accepts(client, header::ACCEPT_ENCODING, "gzip");
         if asks_for_gzip {
             sent.entry(header::ACCEPT_ENCODING)
                 .or_insert(HeaderValue::from_static("gzip"));

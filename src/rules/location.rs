@@ -30,7 +30,13 @@ impl Rule {
             };
             let again = self.target(&Key::parse(&place.key)?, url.query())?;
             let keeps_query = again.split_once('?').map(|(_, query)| query) == url.query();
-            (self.is_at(origin, &url) && keeps_query && again != target).then_some(place)
+            // One origin may send us on to the same file at another, under a longer path. Mapped
+            // back, the request would go to the first again, and grow for ever.
+            let may_be_handover = self.origins().count() > 1
+                && !location.starts_with(b"/")
+                && again.ends_with(target);
+            let loops = again == target || may_be_handover;
+            (self.is_at(origin, &url) && keeps_query && !loops).then_some(place)
         })
     }
 

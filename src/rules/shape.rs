@@ -247,7 +247,7 @@ const ORIGIN: Shape = Object(&[
     Field::new(
         "gzip",
         Bool,
-        "Ask the origin for gzip on behalf of clients that accept it, and keep that copy too.",
+        "Ask the origin for gzip on behalf of clients that accept it and ask for no range.",
     ),
     Field::new(
         "errorPages",

@@ -46,6 +46,7 @@ impl<'a> Call<'a> {
         key: &[u8],
     ) -> Self {
         let request = OriginRequest {
+            known_location: None,
             method,
             target: format!("/{}", key::encode_path(key)),
             headers: HeaderMap::new(),

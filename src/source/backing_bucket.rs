@@ -295,7 +295,7 @@ impl Backed {
             if conditional::is_304_for(&response.headers, copy) {
                 return Recheck::Unchanged(Renewal {
                     headers: response.headers.clone(),
-                    redirects: response.redirects,
+                    redirects: response.redirects.clone(),
                 });
             }
             result = self.inner.fetch(miss, request).await;

@@ -92,17 +92,17 @@ fn lifetime_of_legacy(
     meta: &Meta,
     lifetime: Lifetime,
 ) -> Option<Lifetime> {
-    const DAY: Millis = 86_400_000;
-    if rule.cache.imposed_ttl(key).is_some() {
-        // It let the origin forbid stale use even so.
-        return if lifetime.never_stale {
-            judge_anew(rule, key, meta)
-        } else {
-            Some(lifetime)
-        };
-    }
-    // A short-lived redirect may have led to this long-lived copy. It is revalidated once.
-    if rule.follow_redirects && lifetime.fresh_until > meta.timing.received + DAY {
+    const HOUR: Millis = 3_600_000;
+    let imposed = rule.cache.imposed_ttl(key).is_some();
+    // It let the origin forbid stale use under an imposed lifetime too.
+    let lifetime = if imposed && lifetime.never_stale {
+        judge_anew(rule, key, meta)?
+    } else {
+        lifetime
+    };
+    let may_outlive_redirect = !imposed && lifetime.fresh_until > meta.timing.received + HOUR;
+    let may_be_misplaced = fields::is_html(&meta.headers);
+    if rule.follow_redirects && (may_outlive_redirect || may_be_misplaced) {
         return Some(Lifetime {
             on_error_until: lifetime.on_error_until,
             ..lifetime.expired()
@@ -127,6 +127,7 @@ pub fn miss(
             method: request.method.clone(),
             target,
             headers,
+            known_location: None,
         },
         narrowing: HeaderMap::new(),
         privacy: Privacy::Shared,
@@ -187,8 +188,19 @@ pub fn judge(rule: &Rule, key: &[u8], response: &OriginResponse, head: Head) -> 
         headers,
         timing,
     } = head;
+    // A redirect that was handed to the client in place of a page is kept as the page would be.
+    let stands_for_page =
+        status.is_redirection() && response.redirects.is_some() && !rule.is_proxy();
+    let status = if stands_for_page {
+        StatusCode::OK
+    } else {
+        status
+    };
     let mut lifetime = rule.cache.lifetime(key, status, headers, timing);
-    if let Some(most) = response.redirects.and_then(|redirects| redirects.lifetime)
+    if let Some(most) = response
+        .redirects
+        .as_ref()
+        .and_then(|redirects| redirects.lifetime)
         && lifetime.is_some_and(|it| it.while_revalidating_until > timing.received + most)
         && rule.cache.imposed_ttl(key).is_none()
     {

@@ -202,6 +202,8 @@ fn the_client_follows_a_redirect_to_a_page_in_another_folder() {
     proxy.get("/docs/").is(200, "/docs/");
     proxy.get("/home").is(200, "/index.html");
     proxy.get("/latest").is(200, "zip");
+    origin.stop();
+    proxy.get("/docs").is(301, "").having(&["location: /docs/"]);
 }
 
 #[test]
@@ -227,6 +229,26 @@ fn a_site_is_compressed_for_clients_that_accept_it() {
         proxy.get_with("/", &[refusing]).is(200, "plain");
     }
     assert_eq!(origin.count(), 2);
+
+    proxy
+        .get_with("/", &["accept-encoding: gzip", "range: bytes=1-2"])
+        .is(206, "la");
+    proxy.get("/plain-only").is(200, "plain");
+    origin.stop();
+    proxy
+        .get_with("/plain-only", &["accept-encoding: gzip"])
+        .is(200, "plain");
+}
+
+#[test]
+fn a_handover_to_another_origin_is_not_mapped_back() {
+    let [first, second] = [(); 2].map(|()| Origin::start());
+    let slave = json!({"publicSource": {"sourceEndpoint": {"slave": [second.url()]}}});
+    let proxy = Proxy::start(json!({"rules": [rule(&[&first], json!({"redirect": slave}))]}));
+    let location = format!("location: {}/pub/a", second.url());
+    let reply = status(302).with(&location);
+    first.serve(move |_| reply.clone());
+    proxy.get("/a").status(302).having(&[&location]);
 }
 
 #[test]

@@ -199,3 +199,65 @@ fn a_pause_that_another_site_asks_for_is_not_the_origins() {
     origin.serve(|_| ok("new").with(STALE));
     proxy.get("/a").is(200, "new");
 }
+
+#[test]
+fn a_pause_is_for_one_key_until_a_second_asks_for_it_and_ends_with_a_good_answer() {
+    let (origin, proxy) = mirror(json!({}));
+    let serve = |version: &'static str| {
+        origin.serve(move |request| match request.target.as_str() {
+            "/busy/1" | "/busy/2" => status(503).with("retry-after: 600"),
+            _ => ok(version).with(STALE),
+        });
+    };
+    serve("1");
+    proxy.get("/index").is(200, "1");
+    serve("2");
+    proxy.get("/busy/1").status(503);
+    proxy.get("/index").is(200, "2");
+    serve("3");
+    proxy.get("/busy/2").status(503);
+    proxy.get("/index").is(200, "2");
+    proxy.get("/cold").is(200, "3");
+    proxy.get("/index").is(200, "3");
+}
+
+#[test]
+fn an_expired_404_does_not_stand_in_for_a_slow_answer() {
+    let (origin, proxy, clock) = mirror_with_clock(json!({"origin": {"staleTimeout": "1ms"}}));
+    origin.serve(|request| {
+        if request.target == "/new" {
+            status(404)
+        } else {
+            ok("held").with(STALE)
+        }
+    });
+    proxy.get("/new").status(404);
+    proxy.get("/held").status(200);
+    clock.shift(60);
+    origin.script();
+    let client = proxy.ask("GET /new", &[]);
+    let slow = origin.expect("GET /new");
+    // By now that timeout has passed for the first client too.
+    proxy.get("/held").is(200, "held");
+    slow.reply(ok("there"));
+    client.finish().is(200, "there");
+}
+
+#[test]
+fn a_body_resumes_where_a_changing_redirect_led_it() {
+    let (origin, proxy) = mirror(json!({"redirect": {"mirrorFollowRedirect": true}}));
+    let tokens = std::sync::atomic::AtomicU32::new(0);
+    origin.serve(move |request| {
+        if request.target == "/a" {
+            let token = tokens.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            return status(302).with(&format!("location: /{token}/a"));
+        }
+        let reply = request.object(&data(1, 3 * MIB), "date-size");
+        if reply.status == 200 {
+            reply.cut_after(MIB)
+        } else {
+            reply
+        }
+    });
+    proxy.get("/a").is(200, data(1, 3 * MIB));
+}

@@ -13,6 +13,7 @@ use crate::cache::lookup::Candidate;
 use crate::cache::respond::{self, Portion};
 use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart};
 use crate::clock;
+use crate::document::FOREVER;
 use crate::freshness::{Directives, Freshness};
 use crate::origin::is_outage;
 use crate::protocol::range::Span;
@@ -123,7 +124,12 @@ impl Cache {
         let result = match miss.cover() {
             Some(stale) => {
                 // The fetch goes on, for the next client.
-                let patience = miss.source.upstream().stale_timeout();
+                // A client would take a 404 as final, so that waits for the origins to fail.
+                let patience = if stale.held.entry.meta.status.is_client_error() {
+                    FOREVER
+                } else {
+                    miss.source.upstream().stale_timeout()
+                };
                 match tokio::time::timeout(patience, fetch.result.wait()).await {
                     Ok(result) if !is_failing(result) => result,
                     _ => return self.serve_cover(miss.request, stale).await,

@@ -273,7 +273,9 @@ impl FetchTask {
             storable,
             mut sharing,
         } = describe::object(context, &fetched, carried, timing);
-        let version = Version::of(meta.status, &meta.headers, carried.length);
+        let redirects = fetched.response.redirects.as_ref();
+        let location = redirects.and_then(|redirects| redirects.end.clone());
+        let version = Version::of(meta.status, &meta.headers, carried.length, location);
         let digest = context.expected_digest(&meta);
         let error = error_page::dropped(&*context.source, &meta);
         let response = fetched.response;

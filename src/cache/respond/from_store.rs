@@ -164,7 +164,12 @@ fn refetch(request: &CacheRequest, entry: &Entry) -> Option<Refetch> {
         return None;
     }
     Some(Refetch {
-        version: Version::of(entry.meta.status, &entry.meta.headers, Some(entry.len()))?,
+        version: Version::of(
+            entry.meta.status,
+            &entry.meta.headers,
+            Some(entry.len()),
+            None,
+        )?,
         context: FetchContext::new(request, request.source?).ok()?,
     })
 }

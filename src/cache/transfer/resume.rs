@@ -41,6 +41,11 @@ pub async fn request(
 ) -> Result<(OriginResponse, Carried), TransferError> {
     let end = wanted.end.filter(|&end| Some(end) != version.length);
     let mut span = Some(Span::From(wanted.start, end.map(|end| end - 1)));
+    let most_rounds = match stage {
+        Stage::MidBody => ROUNDS_FOR_LOOKALIKES,
+        Stage::BeforeHead if version.location.is_some() => 2,
+        Stage::BeforeHead => 1,
+    };
     let mut rounds = 0;
     loop {
         let mut found = None;
@@ -53,7 +58,11 @@ pub async fn request(
             found = refusals.weigh(version, span, wanted.start, response);
             found.is_some()
         };
-        let request = origin_request(context, version, span);
+        let mut request = origin_request(context, version, span);
+        // A redirect may lead elsewhere each time, and the place where it led before may expire.
+        if rounds % 2 == 1 {
+            request.known_location = version.location.clone();
+        }
         let fault = match (context.fetch_until(&request, &mut accept).await, found) {
             (Ok(response), Some(carried)) => return Ok((response, carried)),
             (Err(NotAccepted::Failed(fault)), _) => Some(Error::Origin(fault)),
@@ -63,8 +72,7 @@ pub async fn request(
         if refusals.bad_ranges && span.is_some() {
             // The whole object is beyond doubt, and what comes before `wanted` is skipped.
             span = None;
-        } else if !(refusals.lookalike && stage == Stage::MidBody && rounds < ROUNDS_FOR_LOOKALIKES)
-        {
+        } else if !(refusals.lookalike && rounds < most_rounds) {
             let failure = refusals
                 .outage
                 .or(fault)

@@ -11,6 +11,8 @@ use crate::protocol::{Carried, conditional, fields};
 pub struct Version {
     headers: HeaderMap,
     pub length: Option<u64>,
+    /// Where redirects led to it, if that was in this fetch.
+    pub location: Option<HeaderValue>,
 }
 
 /// How an answer relates to a version.
@@ -26,7 +28,12 @@ pub enum Likeness {
 
 impl Version {
     /// `None` without a strong validator.
-    pub fn of(status: StatusCode, headers: &HeaderMap, length: Option<u64>) -> Option<Arc<Self>> {
+    pub fn of(
+        status: StatusCode,
+        headers: &HeaderMap,
+        length: Option<u64>,
+        location: Option<HeaderValue>,
+    ) -> Option<Arc<Self>> {
         if status != StatusCode::OK || conditional::strong_validator(headers).is_none() {
             return None;
         }
@@ -45,6 +52,7 @@ impl Version {
         Some(Arc::new(Self {
             headers: identifying,
             length,
+            location,
         }))
     }
 
