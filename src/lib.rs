@@ -20,6 +20,7 @@ mod protocol;
 mod replication;
 mod rules;
 mod s3;
+mod scarce;
 mod server;
 mod signature;
 mod source;

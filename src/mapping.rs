@@ -11,8 +11,27 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
-/// Every live mapping's length and file, by its address.
-static MAPPED: RwLock<BTreeMap<usize, (usize, Arc<File>)>> = RwLock::new(BTreeMap::new());
+/// Every live mapping, by its address.
+static MAPPED: RwLock<BTreeMap<usize, Mapped>> = RwLock::new(BTreeMap::new());
+
+struct Mapped {
+    length: usize,
+    file: Arc<File>,
+    backing: Backing,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Backing {
+    Memory,
+    Disk,
+}
+
+/// Where the bytes of a view are.
+pub struct Located {
+    pub file: Arc<File>,
+    pub offset: u64,
+    pub backing: Backing,
+}
 
 pub struct Mapping {
     address: usize,
@@ -20,7 +39,7 @@ pub struct Mapping {
 }
 
 impl Mapping {
-    pub fn new(file: &Arc<File>, length: usize) -> io::Result<Self> {
+    pub fn new(file: &Arc<File>, length: usize, backing: Backing) -> io::Result<Self> {
         // SAFETY: the kernel chooses the address, so no existing memory is replaced.
         let start = unsafe {
             mmap(
@@ -33,7 +52,14 @@ impl Mapping {
             )
         }?;
         let address = start.expose_provenance();
-        MAPPED.write().insert(address, (length, file.clone()));
+        MAPPED.write().insert(
+            address,
+            Mapped {
+                length,
+                file: file.clone(),
+                backing,
+            },
+        );
         Ok(Self { address, length })
     }
 
@@ -62,11 +88,30 @@ impl Drop for Mapping {
     }
 }
 
-/// The file and offset behind `slice`, if it is part of a mapping.
-pub fn locate(slice: &[u8]) -> Option<(Arc<File>, u64)> {
+/// `None` unless `slice` is part of a mapping.
+pub fn locate(slice: &[u8]) -> Option<Located> {
     let at = slice.as_ptr().addr();
-    let mapped = MAPPED.read();
-    let (address, (length, file)) = mapped.range(..=at).next_back()?;
-    (!slice.is_empty() && at + slice.len() <= address + length)
-        .then(|| (file.clone(), (at - address) as u64))
+    let all = MAPPED.read();
+    let (address, mapped) = all.range(..=at).next_back()?;
+    (!slice.is_empty() && at + slice.len() <= address + mapped.length).then(|| Located {
+        file: mapped.file.clone(),
+        offset: (at - address) as u64,
+        backing: mapped.backing,
+    })
+}
+
+/// How many of the first bytes of `view` are in the page cache, looking at a few MiB at most.
+pub fn cached_prefix(view: &[u8]) -> usize {
+    let mut pages = [0u8; 1024];
+    let page_size = rustix::param::page_size();
+    let lead = view.as_ptr().addr() % page_size;
+    let length = (lead + view.len()).min(pages.len() * page_size);
+    let start = view.as_ptr().wrapping_sub(lead).cast_mut().cast();
+    // SAFETY: the kernel reads none of the range, and writes one byte for each of its pages, of
+    // which there are no more than `pages` has room for.
+    if unsafe { libc::mincore(start, length, pages.as_mut_ptr()) } != 0 {
+        return view.len();
+    }
+    let cached = pages.iter().take_while(|&state| state & 1 == 1).count();
+    (cached * page_size).min(length).saturating_sub(lead)
 }

@@ -18,6 +18,7 @@ use crate::protocol::query::Query;
 use crate::protocol::{Body, fields};
 use crate::s3::RemoteError;
 use crate::signature::Reject;
+use crate::store::Trouble;
 use crate::telemetry::Throttle;
 
 pub type Reply = Result<Response<Body>, ApiError>;
@@ -190,6 +191,7 @@ impl ApiError {
                     "BadGateway",
                     "The origin's redirect could not be followed.",
                 ),
+                FaultKind::Scarcity => Self::overloaded(),
                 FaultKind::Upload => Self::incomplete(),
                 FaultKind::Unreachable => Self::new(
                     StatusCode::BAD_GATEWAY,
@@ -220,6 +222,7 @@ impl ApiError {
                     )
                 },
             ),
+            cache::Error::Unavailable => Self::overloaded(),
             cache::Error::Damaged => Self::new(
                 StatusCode::INTERNAL_SERVER_ERROR,
                 "InternalError",
@@ -231,6 +234,15 @@ impl ApiError {
                 "No fresh copy is held.",
             ),
         }
+    }
+
+    pub fn overloaded() -> Self {
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "SlowDown",
+            "The node cannot take this request just now.",
+        )
+        .header(header::RETRY_AFTER, 1.into())
     }
 
     pub fn status(&self) -> StatusCode {
@@ -305,6 +317,9 @@ impl From<WriteError> for ApiError {
                     "InsufficientStorage",
                     message,
                 );
+            }
+            WriteError::Disk(error) if Trouble::of(error) == Trouble::Scarcity => {
+                return Self::overloaded();
             }
             WriteError::Disk(error) => return Self::internal(error),
             WriteError::Backing(error) => return Self::of_backing(error),

@@ -12,6 +12,7 @@ use super::locks::Locks;
 use crate::cache::Cache;
 use crate::config::{ConfigSource, Fixed};
 use crate::origin::Endpoints;
+use crate::store;
 
 pub struct Node {
     pub cache: Arc<Cache>,
@@ -39,6 +40,6 @@ impl Node {
         work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let node = self.clone();
-        tokio::task::spawn_blocking(move || work(&node)).await?
+        store::off_worker(move || work(&node)).await
     }
 }

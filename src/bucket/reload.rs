@@ -33,7 +33,7 @@ impl Node {
             disk_size,
             scrub_interval,
         })?;
-        let origins = Endpoints::new();
+        let origins = Endpoints::new(memory_size);
         let buckets = lifecycle::assemble(&config, &store, &origins).map_err(|error| {
             format!(
                 "cannot read the index in {}: {error}",

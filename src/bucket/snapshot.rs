@@ -68,7 +68,7 @@ impl Snapshot {
 
     /// Of the config file alone, without what the API has changed.
     pub fn offline(config: Config) -> Arc<Self> {
-        let origins = Endpoints::new();
+        let origins = Endpoints::new(0);
         let buckets = config
             .buckets
             .iter()

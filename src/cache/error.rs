@@ -4,6 +4,7 @@ use http::{HeaderMap, StatusCode};
 
 use crate::origin::{Fault, FaultKind, is_outage};
 use crate::source::Unfetchable;
+use crate::store::{Trouble, Unreadable};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -26,6 +27,9 @@ pub enum Error {
     /// An upload's bytes are damaged on disk.
     #[error("it is damaged on disk")]
     Damaged,
+    /// It is held, but cannot be read just now.
+    #[error("the node is short of descriptors, or its disk fails")]
+    Unavailable,
     /// The client said `only-if-cached`.
     #[error("no fresh copy is held")]
     NotCached,
@@ -36,6 +40,15 @@ impl From<Unfetchable> for Error {
         match why {
             Unfetchable::ParentSegment => Self::ParentSegment,
             Unfetchable::NoSuchKey => Self::NotFound,
+        }
+    }
+}
+
+impl From<Unreadable> for Error {
+    fn from(Unreadable(trouble): Unreadable) -> Self {
+        match trouble {
+            Trouble::Damage => Self::Damaged,
+            Trouble::Scarcity | Trouble::Failure => Self::Unavailable,
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::clock;
 use crate::freshness::Freshness;
 use crate::protocol::Body;
 use crate::source::{Lookup, OnMiss, Source};
-use crate::store::{Content, Damaged, Entry, Held, Kind};
+use crate::store::{Content, Entry, Held, Kind, Unreadable};
 use crate::telemetry::{Forward, Outcome};
 
 /// Far more than a request takes that merely loses a few races.
@@ -62,12 +62,13 @@ impl Cache {
         request: &CacheRequest<'_>,
         source: &Arc<dyn Source>,
         lookup: &Lookup,
-        mut found: Result<Found, Damaged>,
+        mut found: Result<Found, Unreadable>,
     ) -> CacheResponse {
         let mut attempts = Attempts::default();
         for _ in 0..MAX_RESTARTS {
-            let Ok(current) = found else {
-                return CacheResponse::refusal(Error::Damaged);
+            let current = match found {
+                Ok(current) => current,
+                Err(unreadable) => return CacheResponse::refusal(unreadable.into()),
             };
             if let Ok(response) = self
                 .serve_or_fetch(request, source, lookup, current, &mut attempts)
@@ -173,7 +174,7 @@ impl Cache {
             let held = match self.find_without_rule(&request.client).await {
                 Ok(Some(held)) => held,
                 Ok(None) => break,
-                Err(Damaged) => return CacheResponse::refusal(Error::Damaged),
+                Err(unreadable) => return CacheResponse::refusal(unreadable.into()),
             };
             let now = clock::now();
             self.store.touch(&held.entry, now);

@@ -22,11 +22,33 @@ use super::socket::Socket;
 use super::{Fault, FaultKind, OriginRequest};
 use crate::protocol::{Body, fields};
 use crate::rules::OriginUrl;
+use crate::scarce::{Budget, Charge};
 
-/// hyper's read buffer, and so the most that a chunk pins and the longest head of an answer.
-const READ_BUFFER: usize = 256 << 10;
 const MOST_HEADERS: usize = 1024;
-const H2_STREAM_WINDOW: u32 = 2 << 20;
+
+/// How much a connection reads ahead. Large pieces cost less CPU, and large windows fill a long
+/// link, but only so many connections can have them.
+#[derive(Clone, Copy)]
+struct Width {
+    /// HTTP/1's, and so the most that a chunk pins and the longest head of an answer.
+    read_buffer: usize,
+    /// HTTP/2's.
+    stream_window: u32,
+    most_streams: usize,
+}
+
+const WIDE: Width = Width {
+    read_buffer: 256 << 10,
+    stream_window: 2 << 20,
+    most_streams: 4,
+};
+const NARROW: Width = Width {
+    read_buffer: 64 << 10,
+    stream_window: 256 << 10,
+    most_streams: usize::MAX,
+};
+/// One is being filled, one waits, and one is being used.
+const READ_BUFFERS: usize = 3;
 
 pub struct Connection {
     sender: Sender,
@@ -49,6 +71,8 @@ type Http2Task = http2::Connection<MaybeHttpsStream<TokioIo<Socket>>, Body, Toki
 struct Streams {
     /// Each handle on the connection holds a clone, so their count is its load.
     handles: Arc<()>,
+    /// Our own limit.
+    most: usize,
     /// It alone knows the origin's limit.
     task: Weak<Mutex<Http2Task>>,
 }
@@ -60,26 +84,40 @@ pub enum ExchangeError {
 }
 
 impl Connection {
-    pub async fn handshake(Dialed { stream, route }: Dialed) -> hyper::Result<Self> {
-        let sender = if stream.connected().is_negotiated_h2() {
+    pub async fn handshake(
+        Dialed { stream, route }: Dialed,
+        descriptor: Charge,
+        buffers: &Arc<Budget>,
+    ) -> hyper::Result<Self> {
+        let is_http2 = stream.connected().is_negotiated_h2();
+        let cost = if is_http2 {
+            WIDE.stream_window as usize * WIDE.most_streams
+        } else {
+            WIDE.read_buffer * READ_BUFFERS
+        };
+        let memory = buffers.charge(cost as u64);
+        let width = if memory.is_some() { WIDE } else { NARROW };
+        let charges = (descriptor, memory);
+        let sender = if is_http2 {
             // The connection's window is the largest there is, so that streams which wait for
             // slow clients cannot use it up and stall the others.
             let (sender, task) = http2::Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())
-                .initial_stream_window_size(H2_STREAM_WINDOW)
+                .initial_stream_window_size(width.stream_window)
                 .initial_connection_window_size(i32::MAX as u32)
                 // Until the origin has stated its limit.
                 .initial_max_send_streams(1)
                 .max_frame_size(64 << 10)
-                .max_header_list_size(READ_BUFFER as u32)
+                .max_header_list_size(WIDE.read_buffer as u32)
                 .handshake(stream)
                 .await?;
             let task = Arc::new(Mutex::new(task));
             let streams = Streams {
                 handles: Arc::default(),
+                most: width.most_streams,
                 task: Arc::downgrade(&task),
             };
-            tokio::spawn(poll_fn(move |cx| task.lock().poll_unpin(cx)));
+            tokio::spawn(poll_fn(move |cx| task.lock().poll_unpin(cx)).map(|_| drop(charges)));
             Sender::Http2(sender, streams)
         } else {
             // Clients get the head written anew. A line that cannot be read is not skipped, since
@@ -87,11 +125,11 @@ impl Connection {
             let (sender, task) = http1::Builder::new()
                 .allow_obsolete_multiline_headers_in_responses(true)
                 .allow_spaces_after_header_name_in_responses(true)
-                .max_buf_size(READ_BUFFER)
+                .max_buf_size(width.read_buffer)
                 .max_headers(MOST_HEADERS)
                 .handshake(stream)
                 .await?;
-            tokio::spawn(task);
+            tokio::spawn(task.map(|_| drop(charges)));
             Sender::Http1(sender)
         };
         let opened = Instant::now();
@@ -125,7 +163,15 @@ impl Connection {
         streams
             .task
             .upgrade()
-            .is_some_and(|task| in_use < task.lock().current_max_send_streams())
+            .is_some_and(|task| in_use < task.lock().current_max_send_streams().min(streams.most))
+    }
+
+    /// For the pool's own handle.
+    pub fn is_idle(&self) -> bool {
+        match &self.sender {
+            Sender::Http1(_) => true,
+            Sender::Http2(_, streams) => Arc::strong_count(&streams.handles) == 1,
+        }
     }
 
     pub fn is_shared(&self) -> bool {

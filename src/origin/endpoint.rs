@@ -15,6 +15,7 @@ use super::pool::Pool;
 use super::{Fault, FaultKind, OriginRequest, OriginResponse, is_outage};
 use crate::protocol::Body;
 use crate::rules::{ConnectionSettings, OriginUrl};
+use crate::scarce::Budget;
 use crate::telemetry::counter;
 
 pub struct Endpoint {
@@ -62,14 +63,22 @@ impl ResultCounters {
 }
 
 impl Endpoint {
-    pub(super) fn new(url: OriginUrl, settings: ConnectionSettings) -> Arc<Self> {
+    pub(super) fn new(
+        url: OriginUrl,
+        settings: ConnectionSettings,
+        buffers: Arc<Budget>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            pool: Pool::new(Dialer::new(url.clone(), settings, Reach::Anywhere)),
+            pool: Pool::new(Dialer::new(url.clone(), settings, Reach::Anywhere), buffers),
             monitor: Monitor::new(url.to_string()),
             latency: AtomicU64::new(0),
             results: ResultCounters::new(&url.to_string()),
             url,
         })
+    }
+
+    pub fn requests_in_flight(&self) -> usize {
+        self.pool.requests_in_flight()
     }
 
     pub fn is_up(&self) -> bool {
@@ -122,7 +131,7 @@ impl Endpoint {
                     self.results.error.increment(1);
                     self.monitor.note_failure(Event::Failed, fault);
                 }
-                FaultKind::Busy | FaultKind::Redirect => {
+                FaultKind::Busy | FaultKind::Scarcity | FaultKind::Redirect => {
                     self.results.error.increment(1);
                     self.complain(fault);
                 }

@@ -10,15 +10,18 @@ use super::Endpoint;
 use super::dial::{Dialer, Reach};
 use super::pool::Pool;
 use crate::rules::{ConnectionSettings, OriginUrl};
+use crate::scarce::{Budget, MemoryShares};
 
 pub struct Endpoints {
     endpoints: Mutex<HashMap<(OriginUrl, ConnectionSettings), Weak<Endpoint>>>,
     /// For the sites that redirects lead to.
     elsewhere: moka::sync::Cache<(OriginUrl, ConnectionSettings, Reach), Arc<Pool>>,
+    /// For connections that read in large pieces.
+    pub buffers: Arc<Budget>,
 }
 
 impl Endpoints {
-    pub fn new() -> Arc<Self> {
+    pub fn new(memory_size: u64) -> Arc<Self> {
         let elsewhere = moka::sync::Cache::builder()
             .max_capacity(256)
             .time_to_idle(Duration::from_secs(300))
@@ -26,6 +29,7 @@ impl Endpoints {
         Arc::new(Self {
             endpoints: Mutex::default(),
             elsewhere,
+            buffers: Budget::new(MemoryShares::of(memory_size).origin_buffers),
         })
     }
 
@@ -38,7 +42,7 @@ impl Endpoints {
             .entry((url.clone(), settings.clone()))
             .or_default();
         known.upgrade().unwrap_or_else(|| {
-            let endpoint = Endpoint::new(url.clone(), settings.clone());
+            let endpoint = Endpoint::new(url.clone(), settings.clone(), self.buffers.clone());
             *known = Arc::downgrade(&endpoint);
             endpoint
         })
@@ -54,7 +58,12 @@ impl Endpoints {
             connect_to: None,
             ..settings.clone()
         };
-        let new = || Pool::new(Dialer::new(site.clone(), settings.clone(), reach));
+        let new = || {
+            Pool::new(
+                Dialer::new(site.clone(), settings.clone(), reach),
+                self.buffers.clone(),
+            )
+        };
         self.elsewhere
             .get_with((site.clone(), settings.clone(), reach), new)
     }

@@ -5,6 +5,8 @@ use std::io;
 
 use rustls::{AlertDescription, CertificateError};
 
+use crate::scarce::is_out_of_descriptors;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FaultKind {
     /// The name, the connection, TLS or HTTP failed.
@@ -12,6 +14,8 @@ pub enum FaultKind {
     Timeout,
     /// Our own limit on connections to it stayed exhausted.
     Busy,
+    /// This node has no descriptor to spare.
+    Scarcity,
     /// It answered, with a redirect that could not be followed.
     Redirect,
     /// The body that we were sending broke off.
@@ -42,11 +46,22 @@ impl Fault {
         let cause = std::iter::successors(Some(error), |&error| cause_of(error))
             .last()
             .unwrap_or(error);
+        if cause.downcast_ref().is_some_and(is_out_of_descriptors) {
+            return Self::scarcity();
+        }
         let fault = Self::new(FaultKind::Unreachable, format!("{doing}: {cause}"));
         match remedy(cause) {
             Some(remedy) => fault.with_remedy(remedy),
             None => fault,
         }
+    }
+
+    pub fn scarcity() -> Self {
+        Self::new(
+            FaultKind::Scarcity,
+            "there is no descriptor left for another connection",
+        )
+        .with_remedy("raise the limit on open files (ulimit -n)")
     }
 
     pub fn with_remedy(mut self, remedy: &str) -> Self {

@@ -8,9 +8,13 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::connection::Connection;
+use crate::scarce::DESCRIPTORS;
 
 /// A request that cannot be repeated avoids a connection that the origin may be about to close.
 const SURELY_OPEN: Duration = Duration::from_millis(500);
+/// A connection that has been idle this long is closed, if there are more than a few.
+const BURST_OVER: Duration = Duration::from_secs(4);
+const KEPT_AFTER_BURST: usize = 8;
 
 /// Whether a request may be sent again after a connection has closed under it.
 #[derive(Clone, Copy, PartialEq)]
@@ -91,18 +95,25 @@ impl IdleConnections {
             .retain(|idle| idle.opened != connection.opened);
     }
 
-    pub fn close_the_old(&self) {
+    /// Those that are too old, what is left of a burst, and all idle ones if descriptors are short.
+    pub fn close_the_needless(&self) {
         let now = Instant::now();
-        self.connections
-            .lock()
-            .retain(|connection| self.is_usable(connection, now));
+        let is_short = DESCRIPTORS.origins.has_waiters();
+        let mut connections = self.connections.lock();
+        let mut surplus = connections.len().saturating_sub(KEPT_AFTER_BURST);
+        connections.retain(|connection| {
+            let is_surplus = surplus > 0 && now - connection.last_used > BURST_OVER;
+            let is_needless = connection.is_idle() && (is_short || is_surplus);
+            surplus = surplus.saturating_sub(is_needless.into());
+            !is_needless && self.is_usable(connection, now)
+        });
     }
 }
 
 impl Lease {
     /// For when the body has been read to its end.
     pub fn give_back(mut self) {
-        if !self.connection.is_shared() {
+        if !self.connection.is_shared() && !DESCRIPTORS.origins.has_waiters() {
             self.connection.last_used = Instant::now();
             self.idle.connections.lock().push(self.connection);
         }

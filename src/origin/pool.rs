@@ -14,18 +14,27 @@ use super::idle::{IdleConnections, Lease, Repeat};
 use super::{Fault, FaultKind, OriginRequest, OriginResponse};
 use crate::document::show_duration;
 use crate::protocol::Body;
+use crate::scarce::{Budget, DESCRIPTORS, PATIENCE};
 
 pub struct Pool {
     dialer: Dialer,
     permits: Arc<Semaphore>,
+    /// How many permits there are.
+    most_requests: usize,
+    buffers: Arc<Budget>,
     idle: Arc<IdleConnections>,
     reaper: Once,
 }
 
 impl Pool {
-    pub fn new(dialer: Dialer) -> Arc<Self> {
+    pub fn new(dialer: Dialer, buffers: Arc<Budget>) -> Arc<Self> {
+        // One site must leave descriptors for the others.
+        let by_descriptors = (DESCRIPTORS.origins.limit() / 4 * 3).max(1) as usize;
+        let most_requests = dialer.settings.max_connections.min(by_descriptors);
         Arc::new(Self {
-            permits: Arc::new(Semaphore::new(dialer.settings.max_connections)),
+            permits: Arc::new(Semaphore::new(most_requests)),
+            most_requests,
+            buffers,
             idle: IdleConnections::new(dialer.settings.max_connection_age),
             reaper: Once::new(),
             dialer,
@@ -92,6 +101,10 @@ impl Pool {
         }
     }
 
+    pub fn requests_in_flight(&self) -> usize {
+        self.most_requests - self.permits.available_permits()
+    }
+
     pub fn is_saturated(&self) -> bool {
         self.permits.available_permits() == 0
     }
@@ -99,6 +112,9 @@ impl Pool {
     async fn permit(&self, patience: Duration) -> Result<OwnedSemaphorePermit, Fault> {
         match timeout(patience, self.permits.clone().acquire_owned()).await {
             Ok(Ok(permit)) => Ok(permit),
+            _ if self.most_requests < self.dialer.settings.max_connections => {
+                Err(Fault::scarcity())
+            }
             _ => Err(
                 Fault::new(FaultKind::Busy, "origin.maxConnections are all in use")
                     .with_remedy("raise that, if the origin can take more"),
@@ -139,13 +155,18 @@ impl Pool {
     }
 
     async fn connect(&self) -> Result<Connection, Fault> {
+        let descriptor = DESCRIPTORS
+            .origins
+            .wait(1, PATIENCE)
+            .await
+            .ok_or_else(Fault::scarcity)?;
         let patience = self.dialer.settings.connect_timeout;
         let Ok(dialed) = timeout(patience, self.dialer.dial()).await else {
             let detail = format!("no connection within {}", show_duration(patience));
             let remedy = "check for a firewall between, or raise origin.connectTimeout";
             return Err(Fault::new(FaultKind::Timeout, detail).with_remedy(remedy));
         };
-        let connection = Connection::handshake(dialed?)
+        let connection = Connection::handshake(dialed?, descriptor, &self.buffers)
             .await
             .map_err(|error| Fault::unreachable("starting HTTP", &error))?;
         self.reaper.call_once(|| {
@@ -182,11 +203,10 @@ fn is_still_coded(headers: &HeaderMap) -> bool {
             .any(|name| coding.eq_ignore_ascii_case(name.as_bytes()))
     })
 }
-/// Closes connections that have grown too old while idle.
 async fn reap(idle: Weak<IdleConnections>) {
     loop {
-        tokio::time::sleep(Duration::from_secs(5)).await;
+        let _ = timeout(Duration::from_secs(1), DESCRIPTORS.origins.is_wanted()).await;
         let Some(idle) = idle.upgrade() else { return };
-        idle.close_the_old();
+        idle.close_the_needless();
     }
 }

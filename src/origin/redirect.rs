@@ -65,12 +65,13 @@ pub async fn follow(
             Some(query) => format!("{}?{query}", next.path()),
             None => next.path().to_owned(),
         };
-        response = pool
-            .send(&request, &path, &mut Body::Empty)
-            .await
-            .map_err(|fault| {
-                refusal(format!("following a redirect to {}: {fault}", site.site()))
-            })?;
+        response =
+            pool.send(&request, &path, &mut Body::Empty)
+                .await
+                .map_err(|fault| match fault.kind {
+                    FaultKind::Scarcity => fault,
+                    _ => refusal(format!("following a redirect to {}: {fault}", site.site())),
+                })?;
         here = format!("{}{path}", site.site());
         if is_redirect(&response) {
             continue;

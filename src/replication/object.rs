@@ -37,7 +37,7 @@ impl<'a> QueuedObject<'a> {
                 .store
                 .get(&id)
                 .await
-                .map_err(|_| Failure::Read(cache::Error::Damaged))
+                .map_err(|unreadable| Failure::Read(unreadable.into()))
         };
         let mut found = held().await?;
         // A mirrored copy may have been evicted or purged since, and a backed upload is in the
@@ -58,7 +58,9 @@ impl<'a> QueuedObject<'a> {
                 {
                     return Err(Failure::NoRoom);
                 }
-                Err(error) if error.is_outage() => return Err(Failure::Read(error)),
+                Err(error) if error.is_outage() || matches!(error, cache::Error::Unavailable) => {
+                    return Err(Failure::Read(error));
+                }
                 _ => {}
             }
         }

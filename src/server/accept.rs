@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
@@ -17,23 +16,11 @@ use super::port::Port;
 use super::watch::Watchdog;
 use super::workers::Workers;
 use crate::api::{Peer, Service};
+use crate::scarce::DESCRIPTORS;
 use crate::telemetry::{METRICS, Throttle};
 
 /// On top of the clients' limit, so that probes and scrapes get through when it is reached.
 const ADMIN_CONNECTIONS: usize = 64;
-
-pub fn raise_descriptor_limit() {
-    let maximum = getrlimit(Resource::Nofile)
-        .maximum
-        .map(|maximum| maximum.min(1 << 20));
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum: getrlimit(Resource::Nofile).maximum,
-        },
-    );
-}
 
 /// Accepted sockets inherit `TCP_NODELAY`, which saves a system call on each.
 pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
@@ -70,10 +57,6 @@ impl Acceptor {
         listener: TcpListener,
         mut closing: watch::Receiver<bool>,
     ) {
-        // Half is left for origins and files.
-        let by_descriptors = getrlimit(Resource::Nofile)
-            .current
-            .map_or(usize::MAX, |limit| limit as usize / 2);
         let complaints = Throttle::new();
         loop {
             let accepted = tokio::select! {
@@ -81,7 +64,7 @@ impl Acceptor {
                 _ = closing.wait_for(|&closing| closing && port != Port::Admin) => break,
             };
             match accepted {
-                Ok((stream, peer)) => self.admit(port, stream, peer, by_descriptors),
+                Ok((stream, peer)) => self.admit(port, stream, peer),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if complaints.allows() {
@@ -98,12 +81,12 @@ impl Acceptor {
         };
         for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(65_535) {
             if stream.set_nonblocking(true).is_ok() {
-                self.admit(port, stream, peer, by_descriptors);
+                self.admit(port, stream, peer);
             }
         }
     }
 
-    fn admit(&self, port: Port, mut stream: TcpStream, peer: SocketAddr, by_descriptors: usize) {
+    fn admit(&self, port: Port, mut stream: TcpStream, peer: SocketAddr) {
         let full = match port {
             Port::Admin => self.watchdog.admin_connections() >= ADMIN_CONNECTIONS,
             _ => {
@@ -115,7 +98,7 @@ impl Acceptor {
                     .config
                     .limits
                     .max_connections;
-                self.service.node.connections.load(Relaxed) >= limit.unwrap_or(by_descriptors)
+                self.service.node.connections.load(Relaxed) >= limit.unwrap_or(DESCRIPTORS.clients)
             }
         };
         if full && !self.watchdog.shed(port) {

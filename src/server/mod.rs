@@ -5,6 +5,7 @@ mod classify;
 mod connection;
 mod exchange;
 mod fast_path;
+mod page_in;
 mod port;
 mod request_line;
 mod socket;
@@ -14,8 +15,8 @@ mod watch;
 mod workers;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{SignalKind, signal};
@@ -29,6 +30,7 @@ use crate::api::Service;
 use crate::bucket::Node;
 use crate::config::Fixed;
 use crate::replication::Replicator;
+use crate::scarce::DESCRIPTORS;
 
 pub struct Server {
     listeners: Vec<(Port, std::net::TcpListener)>,
@@ -38,7 +40,7 @@ pub struct Server {
 impl Server {
     /// An error is one line for the operator.
     pub fn bind(fixed: &Fixed) -> Result<Self, String> {
-        accept::raise_descriptor_limit();
+        LazyLock::force(&DESCRIPTORS);
         let wanted = [
             (Port::Plain, fixed.listen),
             (Port::Admin, fixed.admin_listen),

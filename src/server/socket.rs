@@ -12,14 +12,16 @@ use rustix::net::{SendAncillaryBuffer, SendFlags};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::page_in::PageIn;
 use super::watch::{Activity, Ruling};
-use crate::mapping;
+use crate::mapping::{self, Located};
 
 pub struct Socket {
     stream: TcpStream,
     activity: Arc<Activity>,
     /// No TLS lies above it.
     plain: bool,
+    page_in: PageIn,
 }
 
 impl Socket {
@@ -28,6 +30,7 @@ impl Socket {
             stream,
             activity,
             plain,
+            page_in: PageIn::default(),
         }
     }
 
@@ -99,7 +102,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_write_vectored(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
@@ -108,6 +111,10 @@ impl AsyncWrite for Socket {
         let view = (self.plain && self.activity.views.load(Relaxed))
             .then(|| slices.iter().enumerate().find_map(locate))
             .flatten();
+        let mut length = 0;
+        if let Some((position, located)) = &view {
+            length = ready!(self.page_in.poll_cached(cx, &slices[*position], located))?;
+        }
         let message = |slices, flags| {
             rustix::net::sendmsg(
                 &self.stream,
@@ -122,8 +129,7 @@ impl AsyncWrite for Socket {
             Some((position, _)) if slices[..position].iter().any(|slice| !slice.is_empty()) => {
                 self.poll_send(cx, || message(&slices[..position], SendFlags::MORE))
             }
-            Some((position, (file, offset))) => {
-                let length = slices[position].len();
+            Some((_, Located { file, offset, .. })) => {
                 let sent = self.poll_send(cx, || {
                     rustix::fs::sendfile(&self.stream, &file, Some(&mut { offset }), length)
                 });

@@ -17,8 +17,8 @@ impl Workers {
         let build = || {
             Builder::new_current_thread()
                 .enable_all()
-                .max_blocking_threads(64)
-                .thread_name("blocking")
+                .max_blocking_threads(32)
+                .thread_name("lookup")
                 .build()
         };
         let first = build()?;

@@ -10,8 +10,8 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::budget::Charge;
 use super::files::Files;
+use crate::scarce::Charge;
 
 pub const BLOCK: u64 = 1 << 20;
 
@@ -32,9 +32,8 @@ pub struct Blob {
 #[derive(Clone, Copy)]
 pub(super) struct Block {
     pub checksum: u32,
-    /// When it was last known to be intact and in the page cache; `None` until it has been
-    /// verified.
-    pub checked: Option<u32>,
+    /// It was written or checked since start-up.
+    pub verified: bool,
 }
 
 pub(super) enum Medium {
@@ -79,7 +78,7 @@ impl Blob {
                     number,
                     Block {
                         checksum,
-                        checked: None,
+                        verified: false,
                     },
                 )
             })

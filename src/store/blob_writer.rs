@@ -5,10 +5,9 @@ use std::io;
 use bytes::Bytes;
 
 use super::blob::{BLOCK, Block, Medium};
-use super::blocking::off_worker;
-use super::budget::Charge;
-use super::open_blob::uptime;
-use super::{OpenBlob, codec};
+use super::blocking::{write_patiently, write_promptly};
+use super::{Kind, OpenBlob, codec};
+use crate::scarce::Charge;
 
 pub struct BlobWriter {
     open: OpenBlob,
@@ -51,13 +50,17 @@ impl BlobWriter {
     }
 
     /// Appends `chunks`. Each block counts as held once its last byte is written.
-    pub async fn write(mut self: Box<Self>, chunks: Vec<Bytes>) -> io::Result<Box<Self>> {
+    pub async fn write(
+        mut self: Box<Self>,
+        chunks: Vec<Bytes>,
+        kind: Kind,
+    ) -> io::Result<Box<Self>> {
         let on_disk = self.open.file.is_some();
         let write = move || self.write_blocks(chunks).map(|()| self);
-        if on_disk {
-            off_worker(write).await
-        } else {
-            write()
+        match kind {
+            _ if !on_disk => write(),
+            Kind::Uploaded => write_patiently(write).await,
+            Kind::Mirrored | Kind::Variants => write_promptly(write).await,
         }
     }
 
@@ -150,7 +153,7 @@ impl BlobWriter {
         if let Some(sum) = self.checksum.take() {
             let block = Block {
                 checksum: sum.finalize() as u32,
-                checked: Some(uptime()),
+                verified: true,
             };
             self.open
                 .blob

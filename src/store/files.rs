@@ -1,24 +1,18 @@
 //! The files of segments and blobs, and a bounded set of open descriptors for them.
 
 use std::fs::{self, File};
-use std::io::{self, IoSlice, IoSliceMut};
-use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::RwLock;
-use rustix::io::ReadWriteFlags;
+use rustix::io::Errno;
 
-use super::blocking::off_worker;
-use super::budget::descriptor_limit;
-use crate::mapping::Mapping;
-
-/// The most that one call writes. Longer writes make the kernel take huge page-cache folios, and on
-/// virtual machines the first touch of those costs several times the copy.
-const PIECE: u64 = 64 << 10;
+use super::data_file::DataFile;
+use crate::scarce::{Budget, Charge, DESCRIPTORS, is_out_of_descriptors};
 
 /// A unit is a file, and the most that eviction frees at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,28 +36,31 @@ impl UnitKind {
 
 pub struct Files {
     root: PathBuf,
+    /// Kept open, so that a commit never lacks a descriptor to sync them with.
+    folders: [File; 2],
     open: RwLock<HashMap<u64, Arc<DataFile>>>,
     /// How many stay open while nobody uses them.
     keep_open: usize,
+    /// The bytes of copies that are deleted, and still being read.
+    pub lingering: Arc<Budget>,
 }
 
-pub struct DataFile {
-    file: Arc<File>,
-    mapping: OnceLock<Option<Mapping>>,
+fn is_idle(file: &Arc<DataFile>) -> bool {
+    Arc::strong_count(file) == 1
 }
-
-struct View(Arc<DataFile>, Range<usize>);
 
 impl Files {
     pub fn new(root: &Path) -> io::Result<Self> {
-        for kind in UnitKind::ALL {
-            fs::create_dir_all(root.join(kind.folder()))?;
-        }
-        let descriptors = descriptor_limit();
+        let [segments, blobs] = UnitKind::ALL.map(|kind| {
+            let folder = root.join(kind.folder());
+            fs::create_dir_all(&folder).and_then(|()| File::open(&folder))
+        });
         Ok(Self {
             root: root.into(),
+            folders: [segments?, blobs?],
             open: RwLock::default(),
-            keep_open: (descriptors / 8).min(8192) as usize,
+            keep_open: (DESCRIPTORS.files.limit() / 3 * 2).min(8192) as usize,
+            lingering: Budget::new(u64::MAX),
         })
     }
 
@@ -73,72 +70,96 @@ impl Files {
 
     /// Never blocks.
     pub fn opened(&self, unit: u64) -> Option<Arc<DataFile>> {
-        self.open.read().get(&unit).cloned()
+        let file = self.open.read().get(&unit).cloned()?;
+        file.note_use();
+        Some(file)
     }
 
     pub fn open(&self, unit: u64, kind: UnitKind) -> io::Result<Arc<DataFile>> {
         if let Some(file) = self.opened(unit) {
             return Ok(file);
         }
-        let file = self.keep(
-            unit,
-            File::options()
-                .read(true)
-                .write(true)
-                .open(self.path(unit, kind))?,
-        );
+        let file = self.keep(unit, kind, |path| {
+            File::options().read(true).write(true).open(path)
+        })?;
         // Deleted in between: keeping it open would keep its space.
-        if file.file.metadata()?.nlink() == 0 {
+        if file.is_deleted()? {
             self.open.write().remove(&unit);
+            file.linger(self.lingering.overdraw(file.size()));
         }
         Ok(file)
     }
 
     pub fn create(&self, unit: u64, kind: UnitKind) -> io::Result<Arc<DataFile>> {
-        Ok(self.keep(unit, File::create_new(self.path(unit, kind))?))
+        self.keep(unit, kind, |path| File::create_new(path))
     }
 
-    fn keep(&self, unit: u64, file: File) -> Arc<DataFile> {
-        let mut open = self.open.write();
-        let excess = if open.len() >= self.keep_open {
-            self.keep_open / 8 + 1
-        } else {
-            0
+    fn keep(
+        &self,
+        unit: u64,
+        kind: UnitKind,
+        open: impl Fn(&Path) -> io::Result<File>,
+    ) -> io::Result<Arc<DataFile>> {
+        let descriptor = self.descriptor(kind)?;
+        let path = self.path(unit, kind);
+        let file = match open(&path) {
+            // Something outside the budgets has taken them.
+            Err(error) if is_out_of_descriptors(&error) => {
+                self.close_idle(usize::MAX, |_| true);
+                open(&path)
+            }
+            result => result,
         };
+        let file = DataFile::new(file?, descriptor);
+        Ok(self.open.write().entry(unit).or_insert(file).clone())
+    }
+
+    fn descriptor(&self, kind: UnitKind) -> io::Result<Charge> {
+        let budget = &DESCRIPTORS.files;
+        if self.open.read().len() >= self.keep_open || budget.used() >= budget.limit() {
+            self.close_idle(self.keep_open / 8 + 1, |_| true);
+        }
+        match kind {
+            // No client holds a segment, so only as many are in use as there are threads.
+            UnitKind::Segment => Ok(budget.overdraw(1)),
+            UnitKind::Blob => budget.charge(1).ok_or(Errno::MFILE.into()),
+        }
+    }
+
+    /// Closes the files that nobody has asked for since the last call.
+    pub fn close_unused(&self) {
+        self.close_idle(usize::MAX, |file| !file.used.swap(false, Relaxed));
+    }
+
+    fn close_idle(&self, most: usize, picks: impl Fn(&DataFile) -> bool) {
+        let mut open = self.open.write();
         let closing: Vec<_> = open
-            .extract_if(|_, file| Arc::strong_count(file) == 1)
-            .take(excess)
+            .extract_if(|_, file| is_idle(file) && picks(file))
+            .take(most)
             .collect();
-        let file = open.entry(unit).or_insert_with(|| {
-            Arc::new(DataFile {
-                file: file.into(),
-                mapping: OnceLock::new(),
-            })
-        });
-        let file = file.clone();
-        drop((open, closing));
-        file
+        drop(open);
+        drop(closing);
     }
 
     pub fn is_in_use(&self, unit: u64) -> bool {
         self.open
             .read()
             .get(&unit)
-            .is_some_and(|file| Arc::strong_count(file) > 1)
+            .is_some_and(|file| !is_idle(file))
     }
 
-    pub fn delete(&self, unit: u64, kind: UnitKind) -> io::Result<()> {
+    /// If it is still being read, its bytes are charged to `lingering` until it is closed.
+    pub fn delete(&self, unit: u64, kind: UnitKind, lingering: &Arc<Budget>) -> io::Result<()> {
         let deleted = fs::remove_file(self.path(unit, kind));
         // The last close frees the blocks, which takes too long to do under the lock.
         let file = self.open.write().remove(&unit);
-        drop(file);
-        deleted.or_else(|error| {
-            if error.kind() == io::ErrorKind::NotFound {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })
+        if let Some(Err(in_use)) = file.map(Arc::try_unwrap) {
+            in_use.linger(lingering.overdraw(in_use.size()));
+        }
+        match deleted {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result,
+        }
     }
 
     /// The number of every file there is, and its kind.
@@ -172,7 +193,7 @@ impl Files {
 
     /// Makes the names of new files durable.
     pub fn sync_folder(&self, kind: UnitKind) -> io::Result<()> {
-        File::open(self.root.join(kind.folder()))?.sync_all()
+        self.folders[kind as usize].sync_all()
     }
 
     /// Free bytes on the file system.
@@ -183,106 +204,5 @@ impl Files {
         stats.map_or(u64::MAX, |stats| {
             stats.f_bavail.saturating_mul(stats.f_frsize)
         })
-    }
-}
-
-impl DataFile {
-    pub fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let mut slices = Vec::new();
-        let mut length = 0;
-        for mut part in parts.iter().copied() {
-            while !part.is_empty() {
-                let room = (PIECE - (offset + length) % PIECE) as usize;
-                let (now, later) = part.split_at(room.min(part.len()));
-                slices.push(IoSlice::new(now));
-                part = later;
-                length += now.len() as u64;
-                if now.len() == room {
-                    self.write_all(offset, &mut slices)?;
-                    slices.clear();
-                    offset += std::mem::take(&mut length);
-                }
-            }
-        }
-        self.write_all(offset, &mut slices)
-    }
-
-    fn write_all(&self, mut offset: u64, mut rest: &mut [IoSlice]) -> io::Result<()> {
-        while !rest.is_empty() {
-            let written =
-                rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, offset))?;
-            if written == 0 {
-                return Err(io::ErrorKind::WriteZero.into());
-            }
-            IoSlice::advance_slices(&mut rest, written);
-            offset += written as u64;
-        }
-        Ok(())
-    }
-
-    pub fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
-    }
-
-    pub fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
-        let mut buffer = vec![0; (range.end - range.start) as usize];
-        self.file.read_exact_at(&mut buffer, range.start)?;
-        Ok(buffer.into())
-    }
-
-    /// `None` unless all of it is in the page cache.
-    pub fn read_cached(&self, range: Range<u64>) -> Option<Bytes> {
-        let mut buffer = vec![0; (range.end - range.start) as usize];
-        let slices = &mut [IoSliceMut::new(&mut buffer)];
-        let read =
-            rustix::io::preadv2(&self.file, slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
-        (read == buffer.len()).then(|| buffer.into())
-    }
-
-    pub async fn read_async(self: &Arc<Self>, range: Range<u64>) -> io::Result<Bytes> {
-        if let Some(bytes) = self.read_cached(range.clone()) {
-            return Ok(bytes);
-        }
-        let file = self.clone();
-        off_worker(move || file.read(range)).await
-    }
-
-    /// Brings `range` into the page cache. Sending it nowhere does that without a copy, and reports
-    /// errors.
-    pub fn page_in(&self, range: Range<u64>) -> io::Result<()> {
-        static NULL: LazyLock<Option<File>> =
-            LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
-        let mut offset = range.start;
-        while offset < range.end {
-            let left = (range.end - offset) as usize;
-            let sent = NULL
-                .as_ref()
-                .map(|null| rustix::fs::sendfile(null, &self.file, Some(&mut offset), left));
-            if !matches!(sent, Some(Ok(1..))) {
-                return self.read(offset..range.end).map(drop);
-            }
-        }
-        Ok(())
-    }
-
-    /// `range` as part of a mapping of the file, whose full length is `length`.
-    pub fn view(self: &Arc<Self>, length: u64, range: Range<u64>) -> Option<Bytes> {
-        self.mapping
-            .get_or_init(|| Mapping::new(&self.file, length.try_into().ok()?).ok())
-            .as_ref()?;
-        Some(Bytes::from_owner(View(
-            self.clone(),
-            range.start as usize..range.end as usize,
-        )))
-    }
-}
-
-impl AsRef<[u8]> for View {
-    fn as_ref(&self) -> &[u8] {
-        self.0
-            .mapping
-            .get()
-            .and_then(Option::as_ref)
-            .map_or(&[], |mapping| mapping.slice(self.1.clone()))
     }
 }

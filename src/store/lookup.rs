@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::codec::{self, Class, Place};
 use super::disk::Disk;
 use super::slots::Slot;
-use super::{Content, Entry, EntryId, Meta, Store, off_worker};
+use super::{Content, Entry, EntryId, Meta, Store, Trouble, off_worker};
 use crate::telemetry::{METRICS, Tier};
 
 #[derive(Clone)]
@@ -20,7 +20,7 @@ pub struct Held {
 
 /// An upload cannot be read. A mirrored copy in the same state is merely a miss.
 #[derive(Debug)]
-pub struct Damaged;
+pub struct Unreadable(pub Trouble);
 
 enum Location {
     Known(Option<Held>),
@@ -50,7 +50,7 @@ impl Held {
 }
 
 impl Store {
-    pub async fn get(&self, id: &EntryId) -> Result<Option<Held>, Damaged> {
+    pub async fn get(&self, id: &EntryId) -> Result<Option<Held>, Unreadable> {
         match (self.get_now(id), &self.disk) {
             // Boxed, so that its state does not weigh on every hit.
             (None, Some(disk)) => Box::pin(self.get_slowly(disk, id)).await,
@@ -122,7 +122,7 @@ impl Store {
         }
     }
 
-    async fn get_slowly(&self, disk: &Arc<Disk>, id: &EntryId) -> Result<Option<Held>, Damaged> {
+    async fn get_slowly(&self, disk: &Arc<Disk>, id: &EntryId) -> Result<Option<Held>, Unreadable> {
         loop {
             let (slot, epoch) = match self.locate(id) {
                 Location::Known(held) => return Ok(held),
@@ -147,19 +147,21 @@ impl Store {
             {
                 continue;
             }
-            tracing::warn!("cannot read {id} from disk: {error}");
-            let damage = [
-                io::ErrorKind::InvalidData,
-                io::ErrorKind::UnexpectedEof,
-                io::ErrorKind::NotFound,
-            ];
-            if damage.contains(&error.kind()) {
+            let trouble = Trouble::of(&error);
+            if trouble != Trouble::Scarcity {
+                tracing::warn!("cannot read {id} from disk: {error}");
+            }
+            if trouble == Trouble::Damage {
                 METRICS.disk_checksum_failures.increment(1);
                 if !pinned && shard.epoch == epoch {
                     disk.queue(&mut shard, id, None);
                 }
             }
-            return if pinned { Err(Damaged) } else { Ok(None) };
+            return if pinned {
+                Err(Unreadable(trouble))
+            } else {
+                Ok(None)
+            };
         }
     }
 }

@@ -8,9 +8,9 @@ use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use super::budget::{Budget, Charge};
 use super::memory_only::MemoryOnlyIds;
 use super::{Entry, EntryId, SMALL};
+use crate::scarce::{Budget, Charge};
 use crate::telemetry::METRICS;
 
 /// Two LRU caches. While the main one has room, everything goes there. After that a newcomer waits

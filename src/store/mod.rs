@@ -3,8 +3,8 @@
 mod blob;
 mod blob_writer;
 mod blocking;
-mod budget;
 pub mod codec;
+mod data_file;
 mod disk;
 mod edit;
 mod entry;
@@ -20,6 +20,7 @@ mod paged;
 mod settings;
 mod slots;
 mod tiers;
+mod trouble;
 mod upload;
 mod walk;
 
@@ -31,25 +32,26 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use blob::{BLOCK, Blob};
 pub use blob_writer::BlobWriter;
-pub use budget::Charge;
+pub use blocking::{off_worker, spawn_read};
 pub use edit::{Edit, NoteEdit};
 pub use entry::{Content, Entry, SMALL};
 pub use id::{EntryId, PurgeMode, Scope};
-pub use lookup::{Damaged, Held};
+pub use lookup::{Held, Unreadable};
 pub use meta::{Kind, Meta, Provenance, RuleFingerprints};
 pub use open_blob::{OpenBlob, ReadMode};
 pub use paged::WORTH_PAGING;
 pub use settings::Settings;
+pub use trouble::Trouble;
 pub use walk::Listed;
 
 use self::blob::Medium;
-use self::blocking::off_worker;
-use self::budget::{Budget, descriptor_limit};
+use self::blocking::write_promptly;
 use self::codec::Class;
 use self::disk::{Disk, Job};
 use self::slots::Shard;
 use self::tiers::Tiers;
 use crate::protocol::Millis;
+use crate::scarce::{Budget, Charge, MemoryShares};
 
 pub struct Store {
     tiers: Arc<Tiers>,
@@ -59,8 +61,6 @@ pub struct Store {
     next_memory_blob: AtomicU64,
     /// The notes of a node without a disk, which last as long as the process.
     memory_notes: parking_lot::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
-    /// Descriptors for hot bodies.
-    paged_files: Arc<Budget>,
 }
 
 pub struct Usage {
@@ -74,22 +74,17 @@ pub struct Usage {
 impl Store {
     /// An error is one line for the operator.
     pub fn open(settings: &Settings) -> Result<Self, String> {
-        // Of `memorySize`, three quarters hold entries, an eighth bodies that are arriving, and an
-        // eighth those that wait for the disk. The floor keeps a node with next to no memory
-        // working.
-        let eighth = (settings.memory_size / 8).max(2 << 20);
-        let capacity = settings.memory_size / 4 * 3;
-        let tiers = Arc::new(Tiers::new(capacity, settings.memory_size / 8 * 7));
+        let shares = MemoryShares::of(settings.memory_size);
+        let tiers = Arc::new(Tiers::new(shares.entries, settings.memory_size / 8 * 7));
         let disk = (settings.disk_size > 0)
-            .then(|| disk::open(settings, tiers.clone(), eighth))
+            .then(|| disk::open(settings, tiers.clone(), shares.queued))
             .transpose()?;
         Ok(Self {
             tiers,
             disk,
-            in_flight: Budget::new(eighth),
+            in_flight: Budget::new(shares.arriving),
             next_memory_blob: AtomicU64::new(1),
             memory_notes: Default::default(),
-            paged_files: Budget::new((descriptor_limit() / 16).min(4096)),
         })
     }
 
@@ -239,7 +234,7 @@ impl Store {
     /// An empty blob, which becomes permanent when an entry with it is put.
     pub async fn create_blob(&self, length: Option<u64>) -> io::Result<OpenBlob> {
         match self.disk.clone() {
-            Some(disk) => off_worker(move || disk.create_blob(length, Class::Probation)).await,
+            Some(disk) => write_promptly(move || disk.create_blob(length, Class::Probation)).await,
             None => {
                 self.tiers.memory.settle();
                 let medium = Medium::Memory(self.tiers.clone(), Default::default());

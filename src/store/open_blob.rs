@@ -2,24 +2,27 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, LazyLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::blob::{BLOCK, Blob, Medium};
+use super::blob::{BLOCK, Blob, BlobDisk, Medium};
 use super::blocking::off_worker;
 use super::codec;
-use super::files::{DataFile, UnitKind};
+use super::data_file::DataFile;
+use super::files::UnitKind;
+use super::trouble::{Trouble, damage};
+use crate::scarce::PATIENCE;
 use crate::telemetry::METRICS;
 
 /// The most that one read copies into memory.
 const COPIED: u64 = 256 << 10;
 /// The most that one read hands over as a view of the file.
 const VIEWED: u64 = 8 * BLOCK;
-/// For this many seconds after a block was in the page cache, it is taken to be there still.
-const STAYS_CACHED: u32 = 10;
+/// Files fall idle without a signal, so one who waits for a descriptor asks again.
+const RETRY: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ReadMode {
@@ -36,26 +39,16 @@ pub struct OpenBlob {
     pub(super) file: Option<Arc<DataFile>>,
 }
 
-/// Seconds since start-up.
-pub(super) fn uptime() -> u32 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed().as_secs() as u32
-}
-
 impl OpenBlob {
     pub async fn open(blob: &Arc<Blob>) -> io::Result<Self> {
         if blob.damaged.load(Relaxed) {
-            return Err(io::Error::other("it was found damaged before"));
+            return Err(damage("it was found damaged before"));
         }
         let file = match &blob.medium {
             Medium::Memory(..) => None,
             Medium::File(disk) => Some(match disk.files().opened(blob.id) {
                 Some(file) => file,
-                None => {
-                    let disk = disk.clone();
-                    let unit = blob.id;
-                    off_worker(move || disk.files().open(unit, UnitKind::Blob)).await?
-                }
+                None => open_file(disk, blob.id).await?,
             }),
         };
         Ok(Self {
@@ -79,7 +72,7 @@ impl OpenBlob {
             .blob
             .first_gap(range.start..end)
             .map_or(end, |gap| gap.start);
-        self.prepare(range.start..end, mode).await?;
+        self.verify(range.start..end).await?;
         self.read_written(range.start..end, mode).await
     }
 
@@ -120,49 +113,47 @@ impl OpenBlob {
 
     /// Checks the held blocks of `range` that have not been checked since start-up.
     pub async fn verify(&self, range: Range<u64>) -> io::Result<()> {
-        self.prepare(range, ReadMode::Copy).await
-    }
-
-    /// For `sendfile`, also brings the blocks into the page cache, so that it will not wait for
-    /// the disk.
-    async fn prepare(&self, range: Range<u64>, mode: ReadMode) -> io::Result<()> {
-        let page_in = mode == ReadMode::Sendfile;
         let Some(file) = self.file.as_ref().filter(|_| !range.is_empty()) else {
             return Ok(());
         };
-        let now = uptime();
-        let due: Vec<_> = (self
-            .blob
-            .blocks
-            .lock()
-            .range(range.start / BLOCK..range.end.div_ceil(BLOCK)))
-        .filter(|(_, block)| {
-            block
-                .checked
-                .is_none_or(|then| page_in && now > then + STAYS_CACHED)
-        })
-        .map(|(&number, &block)| (number, block))
-        .collect();
+        let numbers = range.start / BLOCK..range.end.div_ceil(BLOCK);
+        let due: Vec<_> = (self.blob.blocks.lock().range(numbers))
+            .filter(|(_, block)| !block.verified)
+            .map(|(&number, block)| (number, block.checksum))
+            .collect();
         if due.is_empty() {
             return Ok(());
         }
         let blob = self.blob.clone();
         let file = file.clone();
         off_worker(move || {
-            for (number, block) in due {
-                match block.checked {
-                    None => verify_block(&file, blob.span(number), block.checksum)
-                        .inspect_err(|_| blob.damaged.store(true, Relaxed))?,
-                    Some(_) => file.page_in(blob.span(number))?,
+            for (number, checksum) in due {
+                if let Err(error) = verify_block(&file, blob.span(number), checksum) {
+                    blob.damaged
+                        .fetch_or(Trouble::of(&error) == Trouble::Damage, Relaxed);
+                    return Err(error);
                 }
                 blob.blocks
                     .lock()
                     .entry(number)
-                    .and_modify(|block| block.checked = Some(uptime()));
+                    .and_modify(|block| block.verified = true);
             }
             Ok(())
         })
         .await
+    }
+}
+
+async fn open_file(disk: &Arc<dyn BlobDisk>, unit: u64) -> io::Result<Arc<DataFile>> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let disk = disk.clone();
+        match off_worker(move || disk.files().open(unit, UnitKind::Blob)).await {
+            Err(error) if Trouble::of(&error) == Trouble::Scarcity && Instant::now() < deadline => {
+                tokio::time::sleep(RETRY).await;
+            }
+            result => return result,
+        }
     }
 }
 
@@ -173,12 +164,16 @@ pub(super) fn verify_block(file: &DataFile, span: Range<u64>, checksum: u32) -> 
             sum.update(&file.read(start..span.end.min(start + COPIED))?);
         }
         if sum.finalize() as u32 != checksum {
-            return Err(io::Error::other(format!(
-                "wrong checksum at byte {}",
-                span.start
-            )));
+            return Err(damage(format!("wrong checksum at byte {}", span.start)));
         }
         Ok(())
     };
-    verify().inspect_err(|_| METRICS.disk_checksum_failures.increment(1))
+    let result = verify();
+    if result
+        .as_ref()
+        .is_err_and(|error| Trouble::of(error) == Trouble::Damage)
+    {
+        METRICS.disk_checksum_failures.increment(1);
+    }
+    result
 }

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use super::budget::Charge;
 use super::{Content, Entry, Store};
-use crate::mapping::{self, Mapping};
+use crate::mapping::{self, Backing, Mapping};
+use crate::scarce::{Charge, DESCRIPTORS};
 
 /// Below this, the copy costs less than the further system call.
 pub const WORTH_PAGING: u64 = 32 << 10;
@@ -44,10 +44,10 @@ impl Store {
             .memory
             .established(&entry.id)
             .filter(|current| std::ptr::eq(&**current, entry))?;
-        let descriptor = self.paged_files.charge(1)?;
+        let descriptor = DESCRIPTORS.pages.charge(1)?;
         let mut file = File::from(memfd_create("object", MemfdFlags::CLOEXEC).ok()?);
         file.write_all(body).ok()?;
-        let mapping = Mapping::new(&Arc::new(file), body.len()).ok()?;
+        let mapping = Mapping::new(&Arc::new(file), body.len(), Backing::Memory).ok()?;
         let content = Content::Inline(Bytes::from_owner(Paged {
             mapping,
             length: body.len(),

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::blob::BlobMemory;
-use super::budget::{Budget, Charge};
 use super::memory::Memory;
 use super::slots::{Slot, SlotTable};
 use super::{PurgeMode, Scope};
+use crate::scarce::{Budget, Charge};
 
 pub struct Tiers {
     pub memory: Memory,

@@ -5,9 +5,10 @@ use std::io;
 use bytes::Bytes;
 use futures_util::StreamExt;
 
+use super::blocking::write_patiently;
 use super::codec::Class;
 use super::files::UnitKind;
-use super::{BLOCK, BlobWriter, Content, Kind, SMALL, Store, off_worker};
+use super::{BLOCK, BlobWriter, Content, Kind, SMALL, Store};
 use crate::protocol::Body;
 
 impl Store {
@@ -38,7 +39,9 @@ impl Store {
             return Ok(Content::Inline(Bytes::copy_from_slice(&bytes)));
         }
         let blob = match disk.clone() {
-            Some(disk) => off_worker(move || disk.create_blob(Some(length), Class::Pinned)).await?,
+            Some(disk) => {
+                write_patiently(move || disk.create_blob(Some(length), Class::Pinned)).await?
+            }
             None => self.create_blob(Some(length)).await?,
         };
         let allowance = self.charge(BLOCK);
@@ -52,14 +55,14 @@ impl Store {
                 return Err(wrong_length());
             }
             if allowance.is_none() || received - writer.position() >= BLOCK || chunks.len() >= 32 {
-                writer = writer.write(std::mem::take(&mut chunks)).await?;
+                writer = writer.write(std::mem::take(&mut chunks), kind).await?;
             }
         }
-        if writer.write(chunks).await?.position() != length {
+        if writer.write(chunks, kind).await?.position() != length {
             return Err(wrong_length());
         }
         if let Some((disk, file)) = disk.zip(blob.file.clone()) {
-            off_worker(move || {
+            write_patiently(move || {
                 file.sync()
                     .and_then(|()| disk.files.sync_folder(UnitKind::Blob))
             })

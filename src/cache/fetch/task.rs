@@ -166,12 +166,13 @@ impl FetchTask {
     /// revoke this fetch's permit.
     async fn look_again(&mut self, options: &FetchOptions) -> Option<FetchResult> {
         let FetchContext { source, miss, .. } = &*self.fetch.context;
-        let Ok(found) = self
+        let found = match self
             .cache
             .find(&miss.cache_key, || miss.request.headers.clone())
             .await
-        else {
-            return Some(FetchResult::failed(Error::Damaged));
+        {
+            Ok(found) => found,
+            Err(unreadable) => return Some(FetchResult::failed(unreadable.into())),
         };
         let held = found.held?;
         if held.entry.is_upload() {

@@ -6,7 +6,7 @@ use super::variants::{Selector, VariantList};
 use crate::cache::Cache;
 use crate::clock;
 use crate::source::CacheKey;
-use crate::store::{Damaged, EntryId, Held};
+use crate::store::{EntryId, Held, Unreadable};
 
 /// What the store has for a request.
 #[derive(Default)]
@@ -32,7 +32,7 @@ impl Cache {
         &self,
         key: &CacheKey,
         origin_headers: impl Fn() -> HeaderMap,
-    ) -> Result<Found, Damaged> {
+    ) -> Result<Found, Unreadable> {
         let mut found = Found::default();
         if !key.is_bare() {
             found.held = self

@@ -6,7 +6,7 @@ use crate::cache::Cache;
 use crate::protocol::key::Key;
 use crate::protocol::{Millis, fields};
 use crate::source::{CacheKey, ClientRequest};
-use crate::store::{Damaged, Entry, Held, Provenance};
+use crate::store::{Entry, Held, Provenance, Unreadable};
 use crate::{clock, rules};
 
 /// The rule that fetched a copy is gone, and may have passed the query.
@@ -30,7 +30,7 @@ impl Cache {
     pub(in crate::cache) async fn find_without_rule(
         &self,
         request: &ClientRequest<'_>,
-    ) -> Result<Option<Held>, Damaged> {
+    ) -> Result<Option<Held>, Unreadable> {
         let plain = Key::plain(request.key.bytes());
         let mut forms = vec![*request];
         if request.query.is_some() {

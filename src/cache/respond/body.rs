@@ -20,7 +20,7 @@ use crate::cache::transfer::{
 };
 use crate::protocol::digest::Check;
 use crate::protocol::{Body, Extent};
-use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode};
+use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode, Trouble};
 use crate::telemetry::METRICS;
 
 /// Fetched beyond the range of a reader who continues where the held blocks end.
@@ -101,7 +101,10 @@ impl BodyReader {
         digest.hasher.update(bytes);
         if rest.is_none_or(Extent::is_empty) && self.digest.take().is_some_and(|it| !it.holds()) {
             METRICS.origin_checksum_failures.increment(1);
-            self.give_up_blocks(&io::Error::other("it does not match the origin's digest"));
+            self.give_up_blocks(&io::Error::new(
+                io::ErrorKind::InvalidData,
+                "it does not match the origin's digest",
+            ));
             return Err(failure(TransferError::Corrupt));
         }
         Ok(())
@@ -207,11 +210,11 @@ impl BodyReader {
         Some((open, wanted.before(open.blob().len()?)))
     }
 
-    /// After damage. The rest comes from the origin, if it still has this version.
+    /// The rest comes from the origin, if it still has this version.
     fn give_up_blocks(&mut self, error: &io::Error) {
         if let Some(HeldBlocks { id, open, kind }) = self.blocks.take() {
             tracing::warn!("cannot read {id} from disk: {error}");
-            if kind != Kind::Uploaded {
+            if kind != Kind::Uploaded && Trouble::of(error) == Trouble::Damage {
                 self.cache.store.remove_blob(&id, open.blob());
             }
         }

@@ -13,7 +13,7 @@ use crate::cache::context::FetchContext;
 use crate::cache::transfer::{HeldBlocks, Patience, TransferError, Version};
 use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart, error_page};
 use crate::protocol::{Body, Millis};
-use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob};
+use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob, Trouble};
 use crate::telemetry::{Forward, Outcome};
 
 /// This much of each range is verified before the head is sent, so that damage there makes a
@@ -118,16 +118,28 @@ impl Cache {
             // Nothing could make up for damage that is found later.
             None => entry.len(),
         };
-        let open = OpenBlob::open(blob).await?;
-        for range in ranges {
-            open.verify(range.start..range.end.min(range.start + verified_first))
-                .await?;
-        }
+        let opened = async {
+            let open = OpenBlob::open(blob).await?;
+            for range in ranges {
+                open.verify(range.start..range.end.min(range.start + verified_first))
+                    .await?;
+            }
+            Ok(open)
+        };
+        let open = match opened.await {
+            Ok(open) => Some(open),
+            // The copy stays, and this client is served from the origin.
+            Err(error) if refetch.is_some() && Trouble::of(&error) == Trouble::Failure => {
+                tracing::warn!("cannot read {} from disk: {error}", entry.id);
+                None
+            }
+            Err(error) => return Err(error),
+        };
         Ok(BodyReader {
             cache: self.clone(),
             refetch,
             patience: Patience::Leave,
-            blocks: Some(HeldBlocks {
+            blocks: open.map(|open| HeldBlocks {
                 id: entry.id.clone(),
                 open,
                 kind: entry.meta.kind,
@@ -145,6 +157,14 @@ impl Cache {
         blob: &Blob,
         error: &io::Error,
     ) -> Result<CacheResponse, Restart> {
+        match Trouble::of(error) {
+            Trouble::Damage => {}
+            Trouble::Scarcity => return Ok(CacheResponse::refusal(Error::Unavailable)),
+            Trouble::Failure => {
+                tracing::warn!("cannot read {} from disk: {error}", entry.id);
+                return Ok(CacheResponse::refusal(Error::Unavailable));
+            }
+        }
         // A file that was evicted, replaced or deleted a moment ago is not damaged.
         let damaged = !blob.is_discarded();
         if damaged {

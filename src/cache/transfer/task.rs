@@ -13,7 +13,8 @@ use super::{Download, SharedBuffer, Stage, TransferError};
 use crate::cache::Cache;
 use crate::cache::observer::Stored;
 use crate::cache::permit::WritePermit;
-use crate::store::{BLOCK, BlobWriter, Charge, Content, Entry, EntryId, Meta, OpenBlob, SMALL};
+use crate::scarce::Charge;
+use crate::store::{BLOCK, BlobWriter, Content, Entry, EntryId, Kind, Meta, OpenBlob, SMALL};
 
 /// Written to a blob at a time, when memory allows.
 const BATCH: u64 = BLOCK;
@@ -321,7 +322,7 @@ impl Transfer {
             self.unwritten.push(last.split_off(last.len() - overhang));
         }
         self.unwritten_weight = total_size(&self.unwritten);
-        let Ok(writer) = writer.write(chunks).await else {
+        let Ok(writer) = writer.write(chunks, Kind::Mirrored).await else {
             return self.stop_storing();
         };
         // The end is published only once the entry is in place, so that a client who has it all

@@ -19,7 +19,7 @@ impl Writer {
         bytes: u64,
         purpose: RoomFor,
     ) -> io::Result<bool> {
-        self.evict_until(tables, purpose, |ledger| ledger.fits(bytes))
+        self.evict_until(tables, purpose, |ledger| ledger.fits(bytes, purpose))
     }
 
     /// Serves the blob writers who wait, and frees a little more for the next ones.

@@ -1,10 +1,12 @@
 //! How much each file takes, and the order of their turns for eviction.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use super::policy::{self, QueuedUnit, RoomFor, Usage};
+use crate::scarce::Budget;
 use crate::store::codec::Class;
 use crate::store::files::UnitKind;
 
@@ -19,7 +21,6 @@ pub struct Unit {
     turn: u64,
 }
 
-#[derive(Default)]
 pub struct Ledger {
     /// `diskSize`.
     limit: u64,
@@ -27,6 +28,9 @@ pub struct Ledger {
     ceiling: u64,
     /// The index and the folders.
     overhead: u64,
+    /// Deleted files that are still being read.
+    lingering_copies: Arc<Budget>,
+    lingering_uploads: Arc<Budget>,
     units: HashMap<u64, Unit>,
     /// By class: units in the order of their turn, and their bytes.
     queues: [BTreeMap<u64, u64>; 3],
@@ -39,10 +43,19 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(limit: u64) -> Self {
+    pub fn new(limit: u64, lingering_copies: Arc<Budget>) -> Self {
         Self {
             limit,
-            ..Self::default()
+            ceiling: 0,
+            overhead: 0,
+            lingering_copies,
+            lingering_uploads: Budget::new(u64::MAX),
+            units: HashMap::default(),
+            queues: Default::default(),
+            bytes: [0; _],
+            last_turn: 0,
+            wanted: [0; _],
+            refusals: [0; _],
         }
     }
 
@@ -61,11 +74,25 @@ impl Ledger {
     }
 
     pub fn used(&self) -> u64 {
-        self.overhead + self.bytes.iter().sum::<u64>()
+        let lingering = self.lingering_copies.used() + self.lingering_uploads.used();
+        self.overhead + lingering + self.bytes.iter().sum::<u64>()
     }
 
-    pub fn fits(&self, bytes: u64) -> bool {
-        self.used() + bytes <= self.limit.min(self.ceiling)
+    pub fn lingering(&self, class: Class) -> Arc<Budget> {
+        match class {
+            Class::Pinned => self.lingering_uploads.clone(),
+            Class::Probation | Class::Protected => self.lingering_copies.clone(),
+        }
+    }
+
+    /// An upload does not wait for the slow reader of a copy that has given way to it.
+    pub fn fits(&self, bytes: u64, purpose: RoomFor) -> bool {
+        let overlooked = if purpose == RoomFor::Upload {
+            self.lingering_copies.used()
+        } else {
+            0
+        };
+        self.used() + bytes <= (self.limit + overlooked).min(self.ceiling)
     }
 
     /// Whether eviction should run ahead of need, so that writers seldom wait for it.
@@ -75,9 +102,9 @@ impl Ledger {
 
     /// What there is for mirrored copies.
     pub fn evictable_room(&self) -> u64 {
-        self.limit
-            .min(self.ceiling)
-            .saturating_sub(self.overhead + self.bytes[Class::Pinned as usize])
+        self.limit.min(self.ceiling).saturating_sub(
+            self.overhead + self.lingering_uploads.used() + self.bytes[Class::Pinned as usize],
+        )
     }
 
     pub fn is_nearly_full_of_uploads(&self) -> bool {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::Disk;
 use crate::store::codec::{self, Class, Row};
 use crate::store::open_blob::verify_block;
+use crate::store::trouble::{Trouble, damage};
 use crate::store::{BLOCK, EntryId, Scope};
 use crate::telemetry::METRICS;
 
@@ -42,8 +43,12 @@ fn pass(disk: &Disk) -> io::Result<()> {
         };
         from = [last.bytes(), &[0]].concat();
         for (id, row) in rows {
-            if let Err(error) = check(disk, &row) {
-                condemn(disk, &id, &row, &error);
+            match check(disk, &row).map_err(|error| (Trouble::of(&error), error)) {
+                Err((Trouble::Damage, error)) => condemn(disk, &id, &row, &error),
+                Err((Trouble::Failure, error)) => {
+                    tracing::warn!("the scrub cannot read {id}: {error}")
+                }
+                Ok(()) | Err((Trouble::Scarcity, _)) => {}
             }
         }
     }
@@ -62,7 +67,7 @@ fn check(disk: &Disk, row: &Row) -> io::Result<()> {
         pace(row.place.length.into());
         if !codec::is_intact(&file()?.read(row.place.span())?) {
             METRICS.disk_checksum_failures.increment(1);
-            return Err(io::Error::other("wrong checksum"));
+            return Err(damage("wrong checksum"));
         }
     }
     row.blocks.iter().try_for_each(|&(number, checksum)| {
@@ -99,7 +104,7 @@ fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
         .and_then(|blob| blob.upgrade());
     if let Some(blob) = blob {
         for block in blob.blocks.lock().values_mut() {
-            block.checked = None;
+            block.verified = false;
         }
     }
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::Disk;
 use crate::store::blob::BlobDisk;
 use crate::store::codec::{Class, Place};
-use crate::store::files::{DataFile, UnitKind};
+use crate::store::data_file::DataFile;
+use crate::store::files::UnitKind;
 
 pub struct Segments {
     open: [Option<Open>; 3],

@@ -17,14 +17,15 @@ use super::ledger::Ledger;
 use super::policy::RoomFor;
 use crate::store::blob::{Blob, BlobDisk, Medium};
 use crate::store::codec::{Class, Row};
-use crate::store::files::{DataFile, Files, UnitKind};
+use crate::store::data_file::DataFile;
+use crate::store::files::{Files, UnitKind};
 use crate::store::slots::{Pending, Shard};
 use crate::store::tiers::Tiers;
 use crate::store::{Edit, Entry, EntryId, NoteEdit, OpenBlob, Settings};
 use crate::telemetry::{METRICS, Throttle};
 
 /// How long a transfer waits for a disk that has fallen behind, before it goes on without it.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Disk {
     pub files: Files,
@@ -38,6 +39,8 @@ pub struct Disk {
     pub(super) queued: AtomicU64,
     pub(super) queue_limit: u64,
     pub(super) caught_up: Notify,
+    /// A transfer has waited for the writer in vain, and it has done nothing since.
+    pub(super) stuck: AtomicBool,
     /// The one instance of each blob that is in memory.
     pub(super) blobs: Mutex<HashMap<u64, Weak<Blob>>>,
     next_unit: AtomicU64,
@@ -76,15 +79,16 @@ impl Disk {
             .map(|&(unit, _)| unit + 1)
             .fold(clock, u64::max);
         let disk = Arc::new(Self {
-            files,
             index: Index::new(dir),
             tiers,
-            ledger: Mutex::new(Ledger::new(settings.disk_size)),
+            ledger: Mutex::new(Ledger::new(settings.disk_size, files.lingering.clone())),
+            files,
             room: Condvar::new(),
             jobs,
             queued: AtomicU64::new(0),
             queue_limit,
             caught_up: Notify::new(),
+            stuck: AtomicBool::new(false),
             blobs: Mutex::default(),
             next_unit: AtomicU64::new(next_unit),
             loaded: AtomicBool::new(false),
@@ -224,8 +228,13 @@ impl Disk {
                 caught_up.await;
             }
         };
-        if behind() {
-            let _ = tokio::time::timeout(PATIENCE, catch_up).await;
+        if behind() && !self.stuck.load(Relaxed) {
+            let before = self.queued.load(Relaxed);
+            if tokio::time::timeout(PATIENCE, catch_up).await.is_err()
+                && self.queued.load(Relaxed) >= before
+            {
+                self.stuck.store(true, Relaxed);
+            }
         }
     }
 
@@ -292,20 +301,20 @@ impl BlobDisk for Disk {
         let mut ledger = self.ledger.lock();
         let unit = blob.id;
         let (purpose, patience) = match ledger.get(unit).map(|unit| unit.class) {
-            Some(Class::Pinned) => (RoomFor::Upload as usize, PATIENCE * 12),
-            _ if blob.len().is_some() => (RoomFor::Copy as usize, PATIENCE),
-            _ => (RoomFor::Speculation as usize, PATIENCE),
+            Some(Class::Pinned) => (RoomFor::Upload, PATIENCE * 30),
+            _ if blob.len().is_some() => (RoomFor::Copy, PATIENCE),
+            _ => (RoomFor::Speculation, PATIENCE),
         };
         let deadline = Instant::now() + patience;
-        let refusals = ledger.refusals[purpose];
-        while !(ledger.is_ready() && ledger.fits(bytes)) {
-            if ledger.refusals[purpose] != refusals || Instant::now() >= deadline {
+        let refusals = ledger.refusals[purpose as usize];
+        while !(ledger.is_ready() && ledger.fits(bytes, purpose)) {
+            if ledger.refusals[purpose as usize] != refusals || Instant::now() >= deadline {
                 return Err(io::ErrorKind::StorageFull.into());
             }
-            ledger.wanted[purpose] += bytes;
+            ledger.wanted[purpose as usize] += bytes;
             self.send(Job::MakeRoom);
             self.room.wait_until(&mut ledger, deadline);
-            ledger.wanted[purpose] -= bytes;
+            ledger.wanted[purpose as usize] -= bytes;
         }
         let was_nearly_full = ledger.is_nearly_full();
         if !ledger.grow(unit, bytes) {

@@ -181,12 +181,15 @@ impl Writer {
         };
         if entry.blob().is_none() && !shard.slots.contains_key(&hash) {
             tiers.memory.keep_in_memory_only(entry);
+            // A full memory tier had left it to the disk.
+            tiers.memory.insert(entry.clone());
         } else {
             tiers.memory.remove(hash);
         }
     }
 
     fn dequeue(&self, change: &Change) {
+        self.disk.stuck.store(false, Relaxed);
         let before = self.disk.queued.fetch_sub(change.weight, Relaxed);
         let pace = self.disk.queue_limit / 2;
         if before >= pace && before - change.weight < pace {
@@ -288,7 +291,8 @@ impl Writer {
         let Some(unit) = self.disk.ledger.lock().get(id) else {
             return;
         };
-        if let Err(error) = self.disk.files.delete(id, unit.kind) {
+        let lingering = self.disk.ledger.lock().lingering(unit.class);
+        if let Err(error) = self.disk.files.delete(id, unit.kind, &lingering) {
             self.disk.note_failure(&error);
         }
         self.disk.ledger.lock().remove(id);

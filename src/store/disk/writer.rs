@@ -18,6 +18,8 @@ use crate::store::{Blob, EntryId};
 const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
 /// Jobs gather for this long, so that a busy node does not switch threads for each one.
 const GATHER: Duration = Duration::from_millis(5);
+/// A file that goes unused for one to two of these is closed.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(4);
 const IDLE_TICK: Duration = Duration::from_secs(1);
 
 pub struct Writer {
@@ -68,7 +70,12 @@ impl Writer {
         if let Err(error) = self.transact(|writer, tables| writer.load(tables, &found)) {
             self.recover(error, Some(&found));
         }
+        let mut swept = Instant::now();
         while self.closing.is_none() {
+            if swept.elapsed() >= SWEEP_INTERVAL {
+                self.disk.files.close_unused();
+                swept = Instant::now();
+            }
             let first = self.inbox.recv_timeout(IDLE_TICK).unwrap_or(Job::MakeRoom);
             self.disk.measure();
             let mut first = Some(first);

@@ -1,0 +1,27 @@
+//! How `memorySize` is shared out. `docs/cache.md` has the bound that follows from this.
+
+pub struct MemoryShares {
+    pub entries: u64,
+    /// Bodies on their way in.
+    pub arriving: u64,
+    /// Entries that wait for the disk.
+    pub queued: u64,
+    /// Pieces of bodies that wait for their clients.
+    pub leaving: u64,
+    /// What lets some origin connections read in large pieces.
+    pub origin_buffers: u64,
+}
+
+impl MemoryShares {
+    pub fn of(memory_size: u64) -> Self {
+        // The floor keeps a node with next to no memory working.
+        let eighth = (memory_size / 8).max(2 << 20);
+        Self {
+            entries: memory_size / 4 * 3,
+            arriving: eighth,
+            queued: eighth,
+            leaving: eighth,
+            origin_buffers: (memory_size / 8).max(8 << 20),
+        }
+    }
+}

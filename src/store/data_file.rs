@@ -1,0 +1,178 @@
+//! One open file of the data directory.
+
+use std::fs::File;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use rustix::io::ReadWriteFlags;
+
+use super::blocking::{off_worker, spawn_read};
+use crate::mapping::{Backing, Mapping};
+use crate::scarce::Charge;
+
+/// The most that one call writes. Longer writes make the kernel take huge page-cache folios, and on
+/// virtual machines the first touch of those costs several times the copy.
+const PIECE: u64 = 64 << 10;
+
+pub struct DataFile {
+    /// Taken only when this is dropped.
+    open: Option<Open>,
+    /// It was asked for since the last sweep for idle files.
+    pub used: AtomicBool,
+}
+
+/// In the order in which they are to be dropped.
+struct Open {
+    mapping: OnceLock<Option<Mapping>>,
+    file: Arc<File>,
+    _descriptor: Charge,
+    /// Set once the file has been deleted, while it still takes room.
+    room: OnceLock<Charge>,
+}
+
+struct View(Arc<DataFile>, Range<usize>);
+
+impl DataFile {
+    pub fn new(file: File, descriptor: Charge) -> Arc<Self> {
+        let open = Open {
+            mapping: OnceLock::new(),
+            file: file.into(),
+            _descriptor: descriptor,
+            room: OnceLock::new(),
+        };
+        Arc::new(Self {
+            open: Some(open),
+            used: AtomicBool::new(true),
+        })
+    }
+
+    fn open(&self) -> &Open {
+        self.open.as_ref().expect("it is open until it is dropped")
+    }
+
+    fn file(&self) -> &Arc<File> {
+        &self.open().file
+    }
+
+    pub fn note_use(&self) {
+        // Most find it set, and so leave its cache line shared.
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+    }
+
+    pub fn is_deleted(&self) -> io::Result<bool> {
+        Ok(self.file().metadata()?.nlink() == 0)
+    }
+
+    pub fn size(&self) -> u64 {
+        self.file()
+            .metadata()
+            .map_or(0, |metadata| metadata.blocks() * 512)
+    }
+
+    /// For a deleted file: keeps its `room` counted until it is closed.
+    pub fn linger(&self, room: Charge) {
+        let _ = self.open().room.set(room);
+    }
+
+    pub fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut slices = Vec::new();
+        let mut length = 0;
+        for mut part in parts.iter().copied() {
+            while !part.is_empty() {
+                let room = (PIECE - (offset + length) % PIECE) as usize;
+                let (now, later) = part.split_at(room.min(part.len()));
+                slices.push(IoSlice::new(now));
+                part = later;
+                length += now.len() as u64;
+                if now.len() == room {
+                    self.write_all(offset, &mut slices)?;
+                    slices.clear();
+                    offset += std::mem::take(&mut length);
+                }
+            }
+        }
+        self.write_all(offset, &mut slices)
+    }
+
+    fn write_all(&self, mut offset: u64, mut rest: &mut [IoSlice]) -> io::Result<()> {
+        if let [only] = rest {
+            return self.file().write_all_at(only, offset);
+        }
+        while !rest.is_empty() {
+            let written =
+                rustix::io::retry_on_intr(|| rustix::io::pwritev(self.file(), rest, offset))?;
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            IoSlice::advance_slices(&mut rest, written);
+            offset += written as u64;
+        }
+        Ok(())
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file().sync_data()
+    }
+
+    pub fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
+        let mut buffer = vec![0; (range.end - range.start) as usize];
+        self.file().read_exact_at(&mut buffer, range.start)?;
+        Ok(buffer.into())
+    }
+
+    /// `None` unless all of it is in the page cache.
+    pub fn read_cached(&self, range: Range<u64>) -> Option<Bytes> {
+        let mut buffer = vec![0; (range.end - range.start) as usize];
+        let slices = &mut [IoSliceMut::new(&mut buffer)];
+        let read =
+            rustix::io::preadv2(self.file(), slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
+        (read == buffer.len()).then(|| buffer.into())
+    }
+
+    pub async fn read_async(self: &Arc<Self>, range: Range<u64>) -> io::Result<Bytes> {
+        if let Some(bytes) = self.read_cached(range.clone()) {
+            return Ok(bytes);
+        }
+        let file = self.clone();
+        off_worker(move || file.read(range)).await
+    }
+
+    /// `range` as part of a mapping of the file, whose full length is `length`.
+    pub fn view(self: &Arc<Self>, length: u64, range: Range<u64>) -> Option<Bytes> {
+        self.open()
+            .mapping
+            .get_or_init(|| Mapping::new(self.file(), length.try_into().ok()?, Backing::Disk).ok())
+            .as_ref()?;
+        Some(Bytes::from_owner(View(
+            self.clone(),
+            range.start as usize..range.end as usize,
+        )))
+    }
+}
+
+impl AsRef<[u8]> for View {
+    fn as_ref(&self) -> &[u8] {
+        self.0
+            .open()
+            .mapping
+            .get()
+            .and_then(Option::as_ref)
+            .map_or(&[], |mapping| mapping.slice(self.1.clone()))
+    }
+}
+
+impl Drop for DataFile {
+    /// The last close of a deleted file frees its blocks, which can take a worker seconds.
+    fn drop(&mut self) {
+        if let Some(open) = self.open.take_if(|open| open.room.get().is_some()) {
+            spawn_read(move || drop(open));
+        }
+    }
+}
