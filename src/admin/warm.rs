@@ -141,6 +141,7 @@ async fn fetch(
     }
     // The bytes are only counted, so views of files will do.
     request.read_mode = ReadMode::Sendfile;
+    request.must_be_kept = true;
     request.max_variants = limits.max_variants;
     let answer = node.cache.read(&request).await;
     let response = answer.result.map_err(|error| match error {

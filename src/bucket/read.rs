@@ -48,6 +48,7 @@ impl Bucket {
             source: route.map(|route| &route.source),
             observer: self.observer.as_ref(),
             takes_error_page: false,
+            must_be_kept: self.observer.is_some(),
             read_mode: ReadMode::Copy,
             max_ranges: 1,
             max_variants: usize::MAX,

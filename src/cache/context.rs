@@ -7,12 +7,13 @@ use super::{CacheRequest, Error, StoreObserver, Stored};
 use crate::origin::{Accept, NotAccepted, OriginRequest, OriginResponse};
 use crate::protocol::digest::Check;
 use crate::source::{CacheKey, Miss, Source};
-use crate::store::{EntryId, Meta, Store};
+use crate::store::{Claim, EntryId, Meta, Store};
 
 pub struct FetchContext {
     pub source: Arc<dyn Source>,
     pub miss: Miss,
     pub max_variants: usize,
+    must_be_kept: bool,
     observer: Option<Arc<dyn StoreObserver>>,
 }
 
@@ -22,6 +23,7 @@ impl FetchContext {
             miss: source.miss(&request.client)?,
             source: source.clone(),
             max_variants: request.max_variants,
+            must_be_kept: request.must_be_kept,
             observer: request.observer.cloned(),
         }))
     }
@@ -37,6 +39,14 @@ impl FetchContext {
 
     pub fn expected_digest(&self, meta: &Meta) -> Option<Check> {
         self.source.expected_digest(&self.miss, meta)
+    }
+
+    /// Of the bytes of `id` from `start` on.
+    pub fn claim(&self, store: &Store, id: &EntryId, start: u64) -> Claim {
+        match store.claim(id, start) {
+            Claim::First if self.must_be_kept => Claim::Required,
+            claim => claim,
+        }
     }
 
     pub fn idle_timeout(&self) -> Duration {

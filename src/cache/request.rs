@@ -19,6 +19,8 @@ pub struct CacheRequest<'a> {
     pub observer: Option<&'a Arc<dyn StoreObserver>>,
     /// The client is a browser, and takes an origin's error page in place of our error.
     pub takes_error_page: bool,
+    /// What it fetches is kept however cold and large it is.
+    pub must_be_kept: bool,
     pub read_mode: ReadMode,
     pub max_ranges: usize,
     pub max_variants: usize,

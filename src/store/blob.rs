@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::files::Files;
+use super::reuse::Reuse;
 use crate::scarce::Charge;
 
 pub const BLOCK: u64 = 1 << 20;
@@ -27,6 +28,11 @@ pub struct Blob {
     pub(super) discarded: AtomicBool,
     /// A block has failed its check.
     pub(super) damaged: AtomicBool,
+    pub(super) reuse: Mutex<Reuse>,
+    /// How many bytes it had when it last proved to be in demand.
+    pub(super) proven: AtomicU64,
+    /// How many blocks it had at its last checkpoint.
+    recorded: AtomicU64,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +77,12 @@ impl Blob {
         medium: Medium,
         blocks: &[(u64, u32)],
     ) -> Arc<Self> {
+        // Whatever the index has was fetched for some client.
+        let mut reuse = Reuse::default();
+        for run in blocks.chunk_by(|a, b| a.0 + 1 == b.0) {
+            reuse.add(run[0].0 * BLOCK..(run[0].0 + run.len() as u64) * BLOCK);
+        }
+        let recorded = blocks.len() as u64;
         let blocks = blocks
             .iter()
             .map(|&(number, checksum)| {
@@ -91,6 +103,9 @@ impl Blob {
             indexed: AtomicBool::new(false),
             discarded: AtomicBool::new(false),
             damaged: AtomicBool::new(false),
+            reuse: reuse.into(),
+            proven: AtomicU64::new(0),
+            recorded: recorded.into(),
         })
     }
 
@@ -106,6 +121,23 @@ impl Blob {
     pub fn is_complete(&self) -> bool {
         self.len()
             .is_some_and(|length| self.blocks.lock().len() as u64 == length.div_ceil(BLOCK))
+    }
+
+    /// Its blocks' bytes, with the last block rounded up.
+    pub(super) fn held(&self) -> u64 {
+        self.blocks.lock().len() as u64 * BLOCK
+    }
+
+    /// Whether enough has come since the last checkpoint. One rewrites the checksums of all blocks,
+    /// so a huge blob has one only for each thousandth that it grows.
+    pub(super) fn take_checkpoint(&self) -> bool {
+        let blocks = self.held() / BLOCK;
+        let gained = blocks - self.recorded.load(Relaxed).min(blocks);
+        let is_due = gained > 0 && (gained >= blocks / 1024 || self.is_complete());
+        if is_due {
+            self.recorded.store(blocks, Relaxed);
+        }
+        is_due
     }
 
     pub fn is_discarded(&self) -> bool {
@@ -163,7 +195,7 @@ impl Blob {
                 .map(|piece| piece.len() as u64 + 100)
                 .sum(),
         };
-        pieces + 600 + self.blocks.lock().len() as u64 * 40
+        pieces + 900 + self.blocks.lock().len() as u64 * 40
     }
 }
 

@@ -64,9 +64,10 @@ impl BlobWriter {
         }
     }
 
-    /// Ends a body whose length was not stated.
+    /// Ends a body that a client has had whole, and whose length may not have been stated.
     pub fn finish(&mut self) {
         self.open.blob.length.get_or_init(|| self.position);
+        self.open.blob.reuse.lock().add(0..self.position);
         self.complete_block();
     }
 

@@ -102,6 +102,11 @@ pub fn encode_meta(meta: &Meta) -> Bytes {
 }
 
 impl Row {
+    /// Whether it has newer metadata than its record.
+    pub fn is_renewed(&self) -> bool {
+        !self.place.is_blob() && !self.meta.is_empty()
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(64 + self.meta.len() + self.blocks.len() * 4);
         out.put_u32_le(0);

@@ -1,6 +1,7 @@
 //! What the store holds under one id.
 
 use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -19,8 +20,10 @@ pub struct Entry {
     pub id: EntryId,
     pub meta: Meta,
     pub content: Content,
-    /// The second in which the disk tier last heard of a hit.
+    /// The second of the last hit that was noted.
     pub(super) touched: AtomicU32,
+    /// That second, plus the turns of eviction until then.
+    pub(super) heated: AtomicU32,
     pub(super) memory_only: OnceLock<MemoryOnly>,
 }
 
@@ -69,6 +72,7 @@ impl Entry {
             meta,
             content,
             touched: AtomicU32::new(0),
+            heated: AtomicU32::new(0),
             memory_only: OnceLock::new(),
         })
     }
@@ -96,6 +100,13 @@ impl Entry {
 
     pub fn is_upload(&self) -> bool {
         self.meta.kind == Kind::Uploaded
+    }
+
+    pub(super) fn was_hit(&self) -> bool {
+        match self.blob() {
+            Some(blob) => blob.reuse.lock().has_had_hit(),
+            None => self.touched.load(Relaxed) != 0,
+        }
     }
 
     pub(super) fn summary(&self) -> Summary {

@@ -141,6 +141,14 @@ impl Files {
         drop(closing);
     }
 
+    pub fn in_use(&self) -> Vec<u64> {
+        let open = self.open.read();
+        open.iter()
+            .filter(|(_, file)| !is_idle(file))
+            .map(|(&unit, _)| unit)
+            .collect()
+    }
+
     pub fn is_in_use(&self, unit: u64) -> bool {
         self.open
             .read()

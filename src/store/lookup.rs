@@ -154,7 +154,7 @@ impl Store {
             if trouble == Trouble::Damage {
                 METRICS.disk_checksum_failures.increment(1);
                 if !pinned && shard.epoch == epoch {
-                    disk.queue(&mut shard, id, None);
+                    disk.queue_removal(&mut shard, id);
                 }
             }
             return if pinned {
@@ -168,7 +168,7 @@ impl Store {
 
 /// Succeeds only if the record is intact and in the page cache.
 fn read_cached_record(disk: &Disk, id: &EntryId, slot: Slot) -> Option<Arc<Entry>> {
-    let place = Some(slot.place()).filter(|place| !place.is_blob())?;
+    let place = Some(slot.place()).filter(|_| slot.has_all_in_record())?;
     let record = disk.files.opened(place.unit)?.read_cached(place.span())?;
     decode(id, record, slot.is_expired()).ok()?
 }
@@ -189,13 +189,13 @@ fn read(
         )
     };
     let pinned = slot.is_some_and(Slot::is_pinned);
-    if let Some(slot) = slot.filter(|slot| !slot.place().is_blob())
+    if let Some(slot) = slot.filter(|slot| slot.has_all_in_record())
         && let Some(entry) = record(slot.place(), slot.is_expired())
             .map_err(|error| ReadFailure { pinned, error })?
     {
         return Ok(Some(entry));
     }
-    // A blob, slots that are still loading, or another id with the same hash.
+    // A blob, a renewed record, slots that are still loading, or another id with the same hash.
     let Some(row) = disk
         .index
         .row(id.bytes())
@@ -204,11 +204,17 @@ fn read(
         return Ok(None);
     };
     let expired = row.expired || slot.is_some_and(Slot::is_expired);
+    let with_rows_meta = |content| {
+        let meta = codec::get_meta(&mut row.meta.clone()).ok_or(io::ErrorKind::InvalidData)?;
+        entry(id, meta, content, expired)
+    };
     let found = if row.place.is_blob() {
-        let meta =
-            codec::get_meta(&mut row.meta.clone()).ok_or_else(|| io::ErrorKind::InvalidData.into());
-        meta.and_then(|meta| entry(id, meta, Content::Blocks(disk.blob(&row)), expired))
-            .map(Some)
+        with_rows_meta(Content::Blocks(disk.blob(&row))).map(Some)
+    } else if row.is_renewed() {
+        record(row.place, expired).and_then(|old| {
+            old.map(|old| with_rows_meta(old.content.clone()))
+                .transpose()
+        })
     } else {
         record(row.place, expired)
     };

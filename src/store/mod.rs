@@ -1,5 +1,6 @@
 //! Entries in memory and on disk, both within their bounds.
 
+mod admission;
 mod blob;
 mod blob_writer;
 mod blocking;
@@ -17,6 +18,7 @@ mod meta;
 mod notes;
 mod open_blob;
 mod paged;
+mod reuse;
 mod settings;
 mod slots;
 mod tiers;
@@ -30,6 +32,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use admission::Claim;
 pub use blob::{BLOCK, Blob};
 pub use blob_writer::BlobWriter;
 pub use blocking::{off_worker, spawn_read};
@@ -46,11 +49,9 @@ pub use walk::Listed;
 
 use self::blob::Medium;
 use self::blocking::write_promptly;
-use self::codec::Class;
-use self::disk::{Disk, Job};
+use self::disk::{Disk, Job, Payload};
 use self::slots::Shard;
 use self::tiers::Tiers;
-use crate::protocol::Millis;
 use crate::scarce::{Budget, Charge, MemoryShares};
 
 pub struct Store {
@@ -88,41 +89,33 @@ impl Store {
         })
     }
 
-    /// Notes a hit, at most once a second: it counts towards keeping the entry on disk.
-    pub fn touch(&self, entry: &Entry, now: Millis) {
-        let second = (now / 1000) as u32;
-        let hash = entry.id.hash();
-        let before = entry.touched.load(Relaxed);
-        if before == second {
-            return;
-        }
-        entry.touched.store(second, Relaxed);
-        self.tiers
-            .slots
-            .lock(hash)
-            .slots
-            .entry(hash)
-            .and_modify(|slot| *slot = slot.with_heat(slot.heat() + 1));
-        if before == second - 1 {
-            self.page(entry);
-        }
-    }
-
     /// Holds a mirrored entry from now on, in place of any other but an upload. It reaches the disk
     /// soon after.
     pub fn put(&self, entry: Arc<Entry>) {
-        let to_disk = self.disk.as_ref().is_some_and(|disk| disk.has_queue_room());
-        self.replace(entry, to_disk);
+        self.replace(entry, self.route(Payload::New));
+    }
+
+    /// As [`Store::put`], for new metadata on the bytes that are held.
+    pub fn renew(&self, entry: Arc<Entry>) {
+        self.replace(entry, self.route(Payload::Unchanged));
+    }
+
+    fn route(&self, body: Payload) -> Option<Payload> {
+        self.disk
+            .as_ref()
+            .is_some_and(|disk| disk.has_queue_room())
+            .then_some(body)
     }
 
     /// As [`Store::put`], for what lives too briefly to be worth the disk.
     pub fn put_in_memory(&self, entry: Arc<Entry>) {
-        self.replace(entry, false);
+        self.replace(entry, None);
     }
 
-    fn replace(&self, entry: Arc<Entry>, to_disk: bool) {
+    /// Without a `body`, it stays in memory alone.
+    fn replace(&self, entry: Arc<Entry>, body: Option<Payload>) {
         // A file is no use without its row.
-        let to_disk = to_disk || entry.blob().is_some_and(|blob| blob.is_on_disk());
+        let to_disk = body.is_some() || entry.blob().is_some_and(|blob| blob.is_on_disk());
         let mut shard = self.tiers.slots.lock(entry.id.hash());
         if shard
             .slots
@@ -141,14 +134,17 @@ impl Store {
         } else {
             self.tiers.memory.insert(entry.clone());
         }
-        self.queue(&mut shard, &entry.id, to_disk.then(|| entry.clone()));
+        if let Some(disk) = &self.disk {
+            let stored = to_disk.then(|| entry.clone());
+            disk.queue(&mut shard, &entry.id, stored, body.unwrap_or(Payload::New));
+        }
     }
 
     /// Drops a mirrored entry. Returns whether the disk has to hear of it.
     pub fn remove(&self, id: &EntryId) -> bool {
         let mut shard = self.tiers.slots.lock(id.hash());
         self.tiers.memory.remove(id.hash());
-        self.queue(&mut shard, id, None)
+        self.queue_removal(&mut shard, id)
     }
 
     /// Drops the entry under `id` if its bytes are `blob`, which has proved damaged or out of date.
@@ -163,20 +159,23 @@ impl Store {
         };
         if current {
             self.tiers.memory.remove(id.hash());
-            self.queue(&mut shard, id, None);
+            self.queue_removal(&mut shard, id);
         }
     }
 
-    fn queue(&self, shard: &mut Shard, id: &EntryId, entry: Option<Arc<Entry>>) -> bool {
+    fn queue_removal(&self, shard: &mut Shard, id: &EntryId) -> bool {
         self.disk
             .as_ref()
-            .is_some_and(|disk| disk.queue(shard, id, entry))
+            .is_some_and(|disk| disk.queue_removal(shard, id))
     }
 
     /// Records the blocks that `blob` has gained, if it is still the content of `id`.
     pub fn checkpoint(&self, id: &EntryId, blob: &Arc<Blob>) {
         match &self.disk {
-            Some(disk) => disk.send(Job::Checkpoint(id.clone(), blob.clone())),
+            Some(disk) if blob.take_checkpoint() => {
+                disk.send(Job::Checkpoint(id.clone(), blob.clone()))
+            }
+            Some(_) => {}
             None => {
                 let _order = self.tiers.slots.lock(id.hash());
                 let current = self
@@ -222,19 +221,20 @@ impl Store {
         self.in_flight.charge(bytes)
     }
 
-    /// The most that it is worth starting to store of one object.
-    pub fn largest_object(&self) -> u64 {
-        let largest_blob = match &self.disk {
-            Some(disk) => disk.largest_object(),
-            None => (self.tiers.memory_blobs.limit() / 2).min(1 << 31),
-        };
-        largest_blob.max(SMALL)
-    }
-
-    /// An empty blob, which becomes permanent when an entry with it is put.
-    pub async fn create_blob(&self, length: Option<u64>) -> io::Result<OpenBlob> {
+    /// An empty blob, which becomes permanent when an entry with it is put. `coming` of its `length`
+    /// are about to be written.
+    pub async fn create_blob(
+        &self,
+        length: Option<u64>,
+        coming: u64,
+        claim: Claim,
+    ) -> io::Result<OpenBlob> {
         match self.disk.clone() {
-            Some(disk) => write_promptly(move || disk.create_blob(length, Class::Probation)).await,
+            Some(disk) => {
+                let open = write_promptly(move || disk.create_blob(length, claim.class())).await?;
+                self.expect(open.blob(), coming, claim);
+                Ok(open)
+            }
             None => {
                 self.tiers.memory.settle();
                 let medium = Medium::Memory(self.tiers.clone(), Default::default());

@@ -43,6 +43,7 @@ pub struct Slot {
 const HEAT: u64 = 0b11;
 const PINNED: u64 = 0b100;
 const EXPIRED: u64 = 0b1000;
+const RENEWED: u64 = 0b10000;
 
 impl SlotTable {
     pub fn new() -> Self {
@@ -114,6 +115,9 @@ impl Slot {
         if row.expired {
             tag |= EXPIRED;
         }
+        if row.is_renewed() {
+            tag |= RENEWED;
+        }
         Self {
             tag,
             offset: row.place.offset,
@@ -127,6 +131,11 @@ impl Slot {
             offset: self.offset,
             length: self.length,
         }
+    }
+
+    /// Whether the entry can be read without the index.
+    pub fn has_all_in_record(self) -> bool {
+        !self.place().is_blob() && self.tag & RENEWED == 0
     }
 
     pub fn is_pinned(self) -> bool {

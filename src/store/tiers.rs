@@ -1,6 +1,7 @@
 //! The state that requests and the disk's writer both change.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use super::blob::BlobMemory;
 use super::memory::Memory;
@@ -13,6 +14,8 @@ pub struct Tiers {
     pub slots: SlotTable,
     /// Without a disk: for large objects, whether held, arriving, or evicted and still being read.
     pub memory_blobs: Arc<Budget>,
+    /// Each may have cooled an entry, which its next hit must then heat again.
+    pub eviction_turns: AtomicU32,
     pub notes_changed: tokio::sync::watch::Sender<()>,
 }
 
@@ -32,6 +35,7 @@ impl Tiers {
             memory: Memory::new(memory_capacity),
             slots: SlotTable::new(),
             memory_blobs: Budget::new(blob_capacity),
+            eviction_turns: AtomicU32::new(0),
             notes_changed: Default::default(),
         }
     }

@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use super::blocking::write_patiently;
 use super::codec::Class;
 use super::files::UnitKind;
-use super::{BLOCK, BlobWriter, Content, Kind, SMALL, Store};
+use super::{BLOCK, BlobWriter, Claim, Content, Kind, SMALL, Store};
 use crate::protocol::Body;
 
 impl Store {
@@ -18,8 +18,8 @@ impl Store {
         let pinned = kind == Kind::Uploaded;
         let disk = self.disk.clone().filter(|_| pinned);
         let fits = match &disk {
-            Some(disk) => length <= disk.room_for_uploads(),
-            None => !pinned && length <= self.largest_object(),
+            Some(disk) => disk.find_room_for_upload(length).await,
+            None => !pinned && length <= self.largest_object(Claim::Required, length),
         };
         if !fits {
             return Err(io::ErrorKind::StorageFull.into());
@@ -42,7 +42,10 @@ impl Store {
             Some(disk) => {
                 write_patiently(move || disk.create_blob(Some(length), Class::Pinned)).await?
             }
-            None => self.create_blob(Some(length)).await?,
+            None => {
+                self.create_blob(Some(length), length, Claim::Required)
+                    .await?
+            }
         };
         let allowance = self.charge(BLOCK);
         let mut writer = BlobWriter::new(blob.clone(), 0);

@@ -23,7 +23,7 @@ use crate::protocol::digest::Check;
 use crate::protocol::range::Span;
 use crate::protocol::{Carried, conditional, fields};
 use crate::source::{Fetched, Privacy};
-use crate::store::{Content, Entry, EntryId, Held, Kind, Meta};
+use crate::store::{Claim, Content, Entry, EntryId, Held, Kind, Meta, SMALL};
 
 /// A small body is waited for this long, so that it can leave in one write with its head.
 const BRIEFLY: Duration = Duration::from_millis(10);
@@ -243,7 +243,7 @@ impl FetchTask {
         if entry.meta.public == old.meta.public && sharing.vary == Some(old_vary) {
             self.fetch.permit.unless_revoked(|| {
                 context.report(store, &entry.id, Stored::Renewed(&entry.meta));
-                store.put(entry.clone());
+                store.renew(entry.clone());
             });
         } else {
             // It may no longer be stored, or `Vary` or `public` changed, so that it belongs under
@@ -285,6 +285,7 @@ impl FetchTask {
                 && response.status != StatusCode::PARTIAL_CONTENT
                 && carried.is_whole());
         let refuses_ranges = fields::text(&response.headers, header::ACCEPT_RANGES) == Some("none");
+        let claim = self.claim(carried);
         let facts = Facts {
             status: meta.status,
             carried,
@@ -294,11 +295,23 @@ impl FetchTask {
             serves_ranges: !ignored_range && !refuses_ranges,
             has_digest: digest.is_some(),
             without_page: error.is_some(),
-            largest_object: self.cache.store.largest_object(),
+            largest_object: self
+                .cache
+                .store
+                .largest_object(claim, carried.length.unwrap_or_default()),
         };
         let Decision::Deliver(delivery) = decide(asked, self.stale_copy(), facts) else {
             return None;
         };
+        if storable
+            && asked.wanted != Wanted::Head
+            && carried.length.is_none_or(|length| length > SMALL)
+        {
+            let bytes = carried.extent.len().unwrap_or_default();
+            self.cache
+                .store
+                .note_miss(context.cache_key().own(), carried.extent.start, bytes);
+        }
         if delivery.hit_for_pass {
             self.cache.hit_for_pass.insert(&self.fetch.id);
         } else if storable && asked.wanted != Wanted::Head {
@@ -336,11 +349,15 @@ impl FetchTask {
         }
         self.fetch.buffer.begin(carried.extent);
         let destination = match (id, delivery.storage) {
-            (Some(id), Storage::Blocks) => self.begin_blocks(id, &mut object, asked.wanted).await,
+            (Some(id), Storage::Blocks) => {
+                self.begin_blocks(id, &mut object, asked.wanted, claim)
+                    .await
+            }
             (Some(id), _) => Destination::WholeEntry {
                 permit: self.fetch.permit.clone(),
                 id,
                 meta: Box::new(object.meta.clone()),
+                claim,
             },
             (None, _) => Destination::ClientsOnly,
         };
@@ -366,6 +383,19 @@ impl FetchTask {
                 destination,
             )),
         })
+    }
+
+    fn claim(&self, carried: Carried) -> Claim {
+        let replaces_object = self.stale_copy().is_some_and(|stale| stale.is_object);
+        if replaces_object || self.fetch.buffer.readers() > 1 {
+            return Claim::Repeated;
+        }
+        let context = self.context();
+        context.claim(
+            &self.cache.store,
+            context.cache_key().own(),
+            carried.extent.start,
+        )
     }
 
     /// Removes what the answer makes out of date. Returns its id, if it is to be stored.
@@ -425,9 +455,11 @@ impl FetchTask {
         id: EntryId,
         object: &mut Incoming,
         wanted: Wanted,
+        claim: Claim,
     ) -> Destination {
         let store = &self.cache.store;
-        let Ok(blob) = store.create_blob(object.length).await else {
+        let coming = self.fetch.buffer.extent().len().unwrap_or_default();
+        let Ok(blob) = store.create_blob(object.length, coming, claim).await else {
             return Destination::ClientsOnly;
         };
         self.cache

@@ -56,6 +56,8 @@ pub struct Refetch {
 #[derive(PartialEq)]
 pub enum Supply {
     OwnTransfer,
+    /// By a transfer of its own, which the store does not take.
+    Unkept,
     /// Another request's transfer is bringing them, or just has.
     SharedTransfer,
 }
@@ -227,18 +229,25 @@ impl BodyReader {
             .blocks
             .as_ref()
             .and_then(|blocks| gap_to_fetch(blocks.open.blob(), wanted));
-        let (buffer, cursor, destination) = match (self.blocks.clone(), gap) {
+        let store = &self.cache.store;
+        let mut kept = None;
+        if let Some(HeldBlocks { id, open, .. }) = &self.blocks {
             // They arrived a moment ago.
-            (Some(blocks), _) if blocks.open.blob().holds(wanted.start) => {
+            if open.blob().holds(wanted.start) {
                 return Ok(Supply::SharedTransfer);
             }
-            (Some(HeldBlocks { id, open, .. }), Some(gap))
-                if gap.end - gap.start <= self.cache.store.largest_object() =>
-            {
+            if let Some(gap) = gap {
+                let bytes = gap.end - gap.start;
+                let admit = || {
+                    let key = refetch.context.cache_key().own();
+                    let claim = refetch.context.claim(store, key, wanted.start);
+                    store.note_miss(key, wanted.start, bytes);
+                    store.admit_more(open.blob(), bytes, claim)
+                };
                 match self
                     .cache
                     .transfers
-                    .join_or_offer(open.blob().id(), wanted.start, gap)
+                    .join_or_offer(open.blob().id(), wanted.start, gap, admit)
                 {
                     Joined::Running(cursor) => {
                         self.cursor = Some(cursor);
@@ -246,25 +255,31 @@ impl BodyReader {
                     }
                     Joined::New(buffer, cursor) => {
                         let destination = Destination::Blocks {
-                            id,
-                            blob: open,
+                            id: id.clone(),
+                            blob: open.clone(),
                             outlasts_clients: false,
                         };
-                        (buffer, cursor, destination)
+                        kept = Some((buffer, cursor, destination));
                     }
+                    Joined::Refused => {}
                 }
             }
-            _ => {
-                let (buffer, cursor) = SharedBuffer::new(wanted);
-                (buffer, cursor, Destination::ClientsOnly)
-            }
+        }
+        let supply = if kept.is_some() {
+            Supply::OwnTransfer
+        } else {
+            Supply::Unkept
         };
+        let (buffer, cursor, destination) = kept.unwrap_or_else(|| {
+            let (buffer, cursor) = SharedBuffer::new(wanted);
+            (buffer, cursor, Destination::ClientsOnly)
+        });
         self.cursor = Some(cursor);
         let Refetch { context, version } = refetch;
         let download = Download::new(context.clone(), Some(version.clone()), buffer.extent());
         Transfer::new(&self.cache, &buffer, download, destination)
             .spawn(context.cache_key().own(), stage);
-        Ok(Supply::OwnTransfer)
+        Ok(supply)
     }
 }
 

@@ -54,11 +54,13 @@ impl Cache {
                 }
             }
             if let Some(length) = incoming.length
-                && incoming.blocks.is_some()
+                && let Some(blocks) = &incoming.blocks
             {
                 let ranges: Vec<_> = portion::extents(&parts)
                     .map(|extent| extent.before(length))
                     .collect();
+                self.store
+                    .note_read(&blocks.id, blocks.open.blob(), &ranges);
                 // Any other failure is met again in the body, after the bytes that did come.
                 if let Err(TransferError::VersionGone) = reader.request_missing(&ranges).await {
                     return None;

@@ -32,6 +32,8 @@ pub enum Joined {
     Running(Cursor),
     /// The caller must start a transfer into this buffer.
     New(Arc<SharedBuffer>, Cursor),
+    /// None is under way, and the store would not take what a new one brings.
+    Refused,
 }
 
 pub struct Progress {
@@ -80,11 +82,23 @@ impl TransferTable {
 
     /// Joins the transfer that is about to bring `offset`. Without one, offers a new one for `gap`,
     /// up to where the next one begins.
-    pub fn join_or_offer(&self, blob: u64, offset: u64, gap: Range<u64>) -> Joined {
+    pub fn join_or_offer(
+        &self,
+        blob: u64,
+        offset: u64,
+        gap: Range<u64>,
+        admit: impl FnOnce() -> bool,
+    ) -> Joined {
         let mut table = self.0.lock();
         let offered = table.by_blob.entry(blob).or_default();
         if let Some(cursor) = offered.iter().find_map(|buffer| buffer.cursor_at(offset)) {
             return Joined::Running(cursor);
+        }
+        if !admit() {
+            if offered.is_empty() {
+                table.by_blob.remove(&blob);
+            }
+            return Joined::Refused;
         }
         let starts = offered
             .iter()

@@ -14,7 +14,9 @@ use crate::cache::Cache;
 use crate::cache::observer::Stored;
 use crate::cache::permit::WritePermit;
 use crate::scarce::Charge;
-use crate::store::{BLOCK, BlobWriter, Content, Entry, EntryId, Kind, Meta, OpenBlob, SMALL};
+use crate::store::{
+    BLOCK, BlobWriter, Claim, Content, Entry, EntryId, Kind, Meta, OpenBlob, SMALL,
+};
 
 /// Written to a blob at a time, when memory allows.
 const BATCH: u64 = BLOCK;
@@ -39,6 +41,7 @@ pub enum Destination {
         permit: Arc<WritePermit>,
         id: EntryId,
         meta: Box<Meta>,
+        claim: Claim,
     },
     /// The entry exists, and gains blocks.
     Blocks {
@@ -299,7 +302,16 @@ impl Transfer {
     /// Moves an object into a blob: it is too large for memory, or there is no memory left.
     async fn spill(&mut self) {
         self.allowance = None;
-        match self.cache.store.create_blob(self.download.rest().end).await {
+        let Destination::WholeEntry { claim, .. } = self.destination else {
+            return self.stop_storing();
+        };
+        let length = self.download.rest().end;
+        match self
+            .cache
+            .store
+            .create_blob(length, length.unwrap_or_default(), claim)
+            .await
+        {
             Ok(blob) => {
                 self.stage_in_blob(BlobWriter::new(blob, 0));
                 self.write(Flush::Everything).await;
@@ -407,6 +419,7 @@ impl Transfer {
             permit,
             id,
             mut meta,
+            ..
         } = destination
         else {
             return;

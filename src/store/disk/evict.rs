@@ -1,13 +1,16 @@
 //! Making room on disk, as `policy.rs` decides.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
 
 use super::index::Tables;
 use super::ledger::{Ledger, Unit};
 use super::policy::{self, Reclaim, RoomFor};
 use super::writer::Writer;
 use crate::store::EntryId;
-use crate::store::codec::{self, Class, Row};
+use crate::store::codec::{Class, Row};
 use crate::store::slots::Slot;
 use crate::telemetry::METRICS;
 
@@ -31,10 +34,8 @@ impl Writer {
             }
             self.disk.room.notify_all();
         }
-        self.evict_until(tables, RoomFor::Speculation, |ledger| {
-            !ledger.is_nearly_full()
-        })
-        .map(drop)
+        self.evict_until(tables, RoomFor::Later, |ledger| !ledger.is_nearly_full())
+            .map(drop)
     }
 
     pub(super) fn refuse_room(&self) {
@@ -44,7 +45,7 @@ impl Writer {
         self.disk.room.notify_all();
     }
 
-    fn evict_until(
+    pub(super) fn evict_until(
         &mut self,
         tables: &mut Tables,
         purpose: RoomFor,
@@ -97,6 +98,7 @@ impl Writer {
         reprieve: bool,
     ) -> io::Result<()> {
         self.segments.seal(id);
+        self.disk.tiers.eviction_turns.fetch_add(1, Relaxed);
         let residents = self.residents(tables, id)?;
         let (hot, cold): (Vec<_>, Vec<_>) = residents
             .into_iter()
@@ -162,20 +164,19 @@ impl Writer {
         let Some(row) = tables.row(id.bytes())? else {
             return Ok(false);
         };
-        let record = self
-            .disk
-            .files
-            .open(row.place.unit, row.place.unit_kind())
-            .and_then(|file| file.read(row.place.span()));
-        let record = record.ok().filter(|record| codec::is_intact(record));
-        let Some(Ok(place)) =
-            record.map(|record| self.segments.append(&self.disk, class, &[&record]))
+        let Some(parts) = self.current_record(&row) else {
+            return Ok(false);
+        };
+        let Ok(place) =
+            self.segments
+                .append(&self.disk, class, &parts.each_ref().map(|part| &part[..]))
         else {
             return Ok(false);
         };
         let row = Row {
             place,
             class,
+            meta: Bytes::new(),
             ..row
         };
         // The slot moves first, because the old segment goes with its last row.

@@ -3,12 +3,14 @@
 use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
 
 use crate::store::codec::{self, Row};
+use crate::store::trouble::damage;
 use crate::store::{EntryId, NoteEdit, Scope};
 
 type Key = &'static [u8];
@@ -50,14 +52,11 @@ pub fn failure(error: impl Into<redb::Error>) -> io::Error {
 }
 
 /// redb trusts the pages that it reads, and may panic on a damaged one.
-pub fn contain<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    let damaged = |_| {
-        Err(io::Error::new(
-            io::ErrorKind::InvalidData,
-            "the index is damaged",
-        ))
-    };
-    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(damaged)
+fn contain<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(damage("the index is damaged")))
+}
+fn not_open() -> io::Error {
+    io::Error::other("the index is not open")
 }
 
 fn place_key(unit: u64, offset: u32) -> u128 {
@@ -100,6 +99,29 @@ impl Index {
         let _ = contain(|| Ok(self.database.write().take().is_some()));
     }
 
+    /// For work that is partly ours. A panic in it is damage only if the index then fails its check.
+    pub fn guard<T>(&self, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
+            self.open()?;
+            if self.with_alone(|database| database.check_integrity().map_err(failure))? {
+                Err(io::Error::other(
+                    "the writer has failed, though the index is sound",
+                ))
+            } else {
+                Err(damage("the index is damaged"))
+            }
+        })
+    }
+
+    /// Lookups in the index wait meanwhile.
+    pub fn compact(&self) -> io::Result<()> {
+        self.with_alone(|database| database.compact().map(drop).map_err(failure))
+    }
+
+    fn with_alone<T>(&self, work: impl FnOnce(&mut Database) -> io::Result<T>) -> io::Result<T> {
+        contain(|| work(self.database.write().as_mut().ok_or_else(not_open)?))
+    }
+
     /// Starts over with an empty index.
     pub fn reset(&self) -> io::Result<()> {
         self.close();
@@ -112,14 +134,7 @@ impl Index {
     }
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> io::Result<T>) -> io::Result<T> {
-        contain(|| {
-            work(
-                self.database
-                    .read()
-                    .as_ref()
-                    .ok_or_else(|| io::Error::other("the index is not open"))?,
-            )
-        })
+        contain(|| work(self.database.read().as_ref().ok_or_else(not_open)?))
     }
 
     pub fn begin(&self) -> io::Result<WriteTransaction> {
@@ -342,5 +357,37 @@ impl<'t> Tables<'t> {
             .transpose()
             .map_err(failure)?;
         Ok(first.map(|(key, _)| (key.value() >> 32) as u64))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Trouble;
+
+    #[test]
+    fn a_panic_of_our_own_is_not_taken_for_damage() {
+        let dir = tempfile::tempdir().unwrap();
+        let index = Index::new(dir.path());
+        index.open().unwrap();
+        let set = |name: &str| {
+            let transaction = index.begin().unwrap();
+            let edit = NoteEdit::Set(name.into(), Vec::new());
+            Tables::open(&transaction).unwrap().edit_note(edit).unwrap();
+            transaction
+        };
+        set("kept").commit().unwrap();
+        let result: io::Result<()> = index.guard(|| {
+            let _open = set("lost");
+            panic!("a mistake of ours")
+        });
+        assert_eq!(Trouble::of(&result.unwrap_err()), Trouble::Failure);
+        let mut names = Vec::new();
+        let collect = |name: &[u8], _: &[u8]| {
+            names.push(name.to_vec());
+            true
+        };
+        index.scan_notes(b"", collect).unwrap();
+        assert_eq!(names, [b"kept"]);
     }
 }

@@ -19,8 +19,27 @@ pub enum Job {
     Edit(Edit, Done),
     Notes(Vec<NoteEdit>),
     MakeRoom,
+    /// Answered with the count of segments of uploads that it has compacted.
+    Compact(Done),
     Flush(Done),
     Close(Done),
+}
+
+/// Whether an entry's bytes may be on disk already.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Payload {
+    New,
+    Unchanged,
+}
+
+/// A purge that has been begun.
+pub struct Purge {
+    pub scope: Scope,
+    pub mode: PurgeMode,
+    /// The first id that it has not dealt with.
+    pub from: Vec<u8>,
+    pub count: u64,
+    pub done: Done,
 }
 
 /// A pending change, on its way to the writer.
@@ -28,6 +47,7 @@ pub struct Change {
     pub id: EntryId,
     /// `None` removes.
     pub entry: Option<Arc<Entry>>,
+    pub payload: Payload,
     pub serial: u64,
     pub weight: u64,
 }

@@ -12,7 +12,7 @@ const PREFIX: &str = "backsource data format ";
 pub fn claim(dir: &Path) -> Result<File, String> {
     let shown = dir.display();
     let failed = |error: io::Error| format!("cannot use the data directory {shown}: {error}");
-    fs::create_dir_all(dir).map_err(failed)?;
+    create_durably(dir).map_err(failed)?;
     let names: Vec<_> = fs::read_dir(dir)
         .map_err(failed)?
         .flatten()
@@ -70,4 +70,18 @@ pub fn claim(dir: &Path) -> Result<File, String> {
         )),
         None => Err(foreign(MARKER)),
     }
+}
+
+/// A folder survives a power cut only once the one above it has been synced.
+fn create_durably(dir: &Path) -> io::Result<()> {
+    let dir = std::path::absolute(dir)?;
+    let missing: Vec<_> = dir
+        .ancestors()
+        .take_while(|folder| !folder.exists())
+        .collect();
+    fs::create_dir_all(&dir)?;
+    for parent in missing.into_iter().filter_map(Path::parent) {
+        File::open(parent)?.sync_all()?;
+    }
+    Ok(())
 }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::policy::{self, QueuedUnit, RoomFor, Usage};
 use crate::scarce::Budget;
-use crate::store::codec::Class;
+use crate::store::codec::{Class, Place};
 use crate::store::files::UnitKind;
 
 /// A segment or a blob.
@@ -18,6 +18,10 @@ pub struct Unit {
     pub bytes: u64,
     /// Of a segment, the bytes of records that are still current.
     pub live: u64,
+    /// On probation, the bytes that were hit.
+    hit: u64,
+    /// Of a blob, the bytes that it has once its transfers have ended.
+    expected: u64,
     turn: u64,
 }
 
@@ -35,6 +39,8 @@ pub struct Ledger {
     /// By class: units in the order of their turn, and their bytes.
     queues: [BTreeMap<u64, u64>; 3],
     bytes: [u64; 3],
+    /// The sum of the units' `hit`.
+    hit: u64,
     last_turn: u64,
     /// Bytes that blob writers are waiting for, by what it is for.
     pub wanted: [u64; 3],
@@ -53,6 +59,7 @@ impl Ledger {
             units: HashMap::default(),
             queues: Default::default(),
             bytes: [0; _],
+            hit: 0,
             last_turn: 0,
             wanted: [0; _],
             refusals: [0; _],
@@ -107,29 +114,29 @@ impl Ledger {
         )
     }
 
-    pub fn is_nearly_full_of_uploads(&self) -> bool {
-        self.evictable_room() < self.limit / 16
-    }
-
-    pub fn sparse_pinned_segments(&self) -> Vec<u64> {
-        let is_sparse = |id: &u64| {
-            self.get(*id)
-                .is_some_and(|unit| unit.kind == UnitKind::Segment && unit.live < unit.bytes / 2)
-        };
-        self.queues[Class::Pinned as usize]
+    /// The segment of uploads with the least share of current ones, if a sixteenth is to be won.
+    pub fn emptiest_pinned_segment(&self) -> Option<(u64, Unit)> {
+        const PAGE: u64 = 4096;
+        let pinned = self.queues[Class::Pinned as usize]
             .values()
-            .copied()
-            .filter(is_sparse)
-            .collect()
+            .map(|id| (*id, self.units[id]));
+        pinned
+            .filter(|(_, unit)| {
+                unit.kind == UnitKind::Segment && unit.live + PAGE + unit.bytes / 16 < unit.bytes
+            })
+            .min_by_key(|(_, unit)| unit.live * 100 / unit.bytes)
     }
-
     pub fn get(&self, id: u64) -> Option<Unit> {
         self.units.get(&id).copied()
     }
 
     /// Enters a unit at the end of its class's queue.
     pub fn add(&mut self, id: u64, kind: UnitKind, class: Class, bytes: u64) {
-        let live = self.remove(id).map_or(0, |unit| unit.live);
+        let old = self.remove(id);
+        let hit = old
+            .filter(|_| class == Class::Probation)
+            .map_or(0, |old| old.hit);
+        self.hit += hit;
         self.last_turn += 1;
         self.units.insert(
             id,
@@ -137,7 +144,9 @@ impl Ledger {
                 kind,
                 class,
                 bytes,
-                live,
+                live: old.map_or(0, |old| old.live),
+                hit,
+                expected: old.map_or(0, |old| old.expected),
                 turn: self.last_turn,
             },
         );
@@ -155,6 +164,7 @@ impl Ledger {
         let unit = self.units.remove(&id)?;
         self.queues[unit.class as usize].remove(&unit.turn);
         self.bytes[unit.class as usize] -= unit.bytes;
+        self.hit -= unit.hit;
         Some(unit)
     }
 
@@ -175,23 +185,62 @@ impl Ledger {
         Some(*unit)
     }
 
-    /// The unit whose turn it is.
-    pub fn victim(&self, purpose: RoomFor, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
-        let usage = Usage {
+    /// A blob is about to gain `bytes`, which have earned `class`.
+    pub fn expect(&mut self, id: u64, bytes: u64, class: Class) {
+        let Some(unit) = self.units.get_mut(&id) else {
+            return;
+        };
+        unit.expected = unit.bytes + bytes;
+        if class > unit.class {
+            self.requeue(id, class);
+        }
+    }
+
+    /// For the first hit on an entry since its last turn.
+    pub fn note_hit(&mut self, place: Place) {
+        if let Some(unit) = self
+            .units
+            .get_mut(&place.unit)
+            .filter(|unit| unit.class == Class::Probation)
+        {
+            let hit = if place.is_blob() {
+                unit.bytes
+            } else {
+                unit.bytes.min(unit.hit + u64::from(place.length))
+            };
+            self.hit += hit - std::mem::replace(&mut unit.hit, hit);
+        }
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage {
             room: self.evictable_room(),
             protected: self.bytes[Class::Protected as usize],
-        };
+        }
+    }
+
+    pub fn largest_newcomer(&self, in_use: &[u64]) -> u64 {
+        let busy = in_use
+            .iter()
+            .filter_map(|&unit| self.get(unit))
+            .filter(|unit| unit.kind == UnitKind::Blob && unit.class == Class::Probation)
+            .map(|unit| unit.bytes.max(unit.expected) - unit.hit)
+            .sum::<u64>();
+        self.usage().largest_newcomer(self.hit, busy + self.lingering_copies.used())
+    }
+
+    /// The unit whose turn it is.
+    pub fn victim(&self, purpose: RoomFor, in_use: impl Fn(u64) -> bool) -> Option<(u64, Unit)> {
         let queued = |&unit: &u64| {
-            let is_blob = self
-                .get(unit)
-                .is_some_and(|unit| unit.kind == UnitKind::Blob);
+            let Unit { kind, bytes, .. } = self.units[&unit];
             QueuedUnit {
                 unit,
-                in_use: is_blob && in_use(unit),
+                bytes,
+                in_use: kind == UnitKind::Blob && in_use(unit),
             }
         };
         let queue = |class: Class| self.queues[class as usize].values().map(queued);
-        let victim = policy::pick_victim(purpose, usage, queue)?;
+        let victim = policy::pick_victim(purpose, self.usage(), queue)?;
         Some((victim, self.get(victim)?))
     }
 }

@@ -2,23 +2,28 @@
 //! index.
 
 mod evict;
+mod history;
 mod index;
 mod job;
 mod layout;
 mod ledger;
 mod pinned;
 mod policy;
+mod purge;
 mod recover;
+mod renew;
 mod scrub;
 mod segments;
 mod shared;
+mod shrink;
 mod update;
 mod writer;
 
 use std::io;
 use std::sync::{Arc, mpsc};
 
-pub use job::Job;
+pub use history::Missed;
+pub use job::{Job, Payload};
 pub use shared::Disk;
 
 use self::writer::Writer;
@@ -39,8 +44,9 @@ pub fn open(settings: &Settings, tiers: Arc<Tiers>, queue_limit: u64) -> Result<
         let writer = Writer::new(disk.clone(), inbox);
         thread("disk-writer").spawn(move || writer.run(found))?;
         let scrubbed = disk.clone();
+        let bookmark = dir.join("SCRUB");
         let interval = settings.scrub_interval;
-        thread("disk-scrub").spawn(move || scrub::run(&scrubbed, interval))?;
+        thread("disk-scrub").spawn(move || scrub::run(&scrubbed, interval, &bookmark))?;
         Ok(disk)
     };
     start().map_err(|error: io::Error| {

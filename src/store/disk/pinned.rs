@@ -10,7 +10,7 @@ use crate::store::codec::Class;
 use crate::store::slots::{Pending, Slot};
 use crate::store::{Edit, EntryId, NoteEdit, Scope};
 
-const COMPACTION_INTERVAL: Duration = Duration::from_secs(10);
+const COMPACTION_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Writer {
     pub(super) fn edit(&mut self, tables: &mut Tables, edit: Edit, done: Done) -> io::Result<()> {
@@ -98,26 +98,35 @@ impl Writer {
         Ok(ids)
     }
 
-    /// Now and then, moves the uploads out of a segment that is mostly replaced and deleted ones.
-    pub(super) fn compact(&mut self, tables: &mut Tables) -> io::Result<()> {
-        if self.compacted.elapsed() < COMPACTION_INTERVAL
-            && !self.disk.ledger.lock().is_nearly_full_of_uploads()
-        {
+    /// Now and then, compacts a segment that is mostly replaced and deleted uploads.
+    pub(super) fn compact_at_leisure(&mut self, tables: &mut Tables) -> io::Result<()> {
+        if self.compacted.elapsed() < COMPACTION_INTERVAL {
             return Ok(());
         }
         self.compacted = Instant::now();
-        let sparse = self.disk.ledger.lock().sparse_pinned_segments();
-        for unit in sparse
-            .into_iter()
-            .filter(|unit| !self.segments.is_open(*unit) && !self.batch.doomed.contains(unit))
-            .take(4)
-            .collect::<Vec<_>>()
+        let emptiest = self.disk.ledger.lock().emptiest_pinned_segment();
+        if emptiest
+            .is_some_and(|(id, unit)| unit.live < unit.bytes / 2 && !self.segments.is_open(id))
         {
-            for id in self.uploads_in(tables, unit)? {
-                self.carry(tables, &id, 0, Class::Pinned)?;
-            }
-            self.delete_unit(tables, unit)?;
+            self.compact(tables)?;
         }
         Ok(())
+    }
+
+    /// Moves the uploads out of the emptiest segment. Returns whether that frees one at the commit.
+    /// One for each commit keeps the copies within the room that is left free.
+    pub(super) fn compact(&mut self, tables: &mut Tables) -> io::Result<bool> {
+        if !self.batch.doomed.is_empty() {
+            return Ok(true);
+        }
+        let Some((unit, _)) = self.disk.ledger.lock().emptiest_pinned_segment() else {
+            return Ok(false);
+        };
+        self.segments.seal(unit);
+        for id in self.uploads_in(tables, unit)? {
+            self.carry(tables, &id, 0, Class::Pinned)?;
+        }
+        self.delete_unit(tables, unit)?;
+        Ok(!self.batch.doomed.is_empty())
     }
 }

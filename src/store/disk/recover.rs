@@ -93,7 +93,8 @@ impl Writer {
             }
             from = unit + 1;
         }
-        self.evict_ahead(tables)
+        self.index_is_oversized = self.evict_for_smaller_index(tables)?;
+        Ok(())
     }
 
     /// Takes mirrored entries out of use whose rows may be older than what clients have seen.

@@ -1,8 +1,9 @@
 //! A slow pass over everything on disk, to find damage before a client does.
 
-use std::io;
+use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use super::Disk;
 use crate::store::codec::{self, Class, Row};
@@ -14,24 +15,34 @@ use crate::telemetry::METRICS;
 const BYTES_PER_SECOND: f64 = (16 << 20) as f64;
 /// A node that is restarted often still gets its first pass.
 const FIRST_PASS: Duration = Duration::from_secs(600);
+/// How much of a pass a restart can cost.
+const BOOKMARK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub fn run(disk: &Disk, interval: Duration) {
+/// `bookmark` is a file with the id that an unfinished pass has come to. It is empty after a
+/// finished one, and its date says when that was.
+pub fn run(disk: &Disk, interval: Duration, bookmark: &Path) {
     if interval >= crate::document::FOREVER {
         return;
     }
-    sleep(interval.min(FIRST_PASS));
+    let age = || fs::metadata(bookmark).ok()?.modified().ok()?.elapsed().ok();
+    let mut from = fs::read(bookmark).unwrap_or_default();
+    if from.is_empty() {
+        let until_due = age().map_or(Duration::ZERO, |age| interval.saturating_sub(age));
+        sleep(until_due.max(interval.min(FIRST_PASS)));
+    }
     loop {
         let started = Instant::now();
         // If the index fails, the writer deals with it, and the next pass tries again.
-        if pass(disk).is_ok() {
+        if pass(disk, std::mem::take(&mut from), bookmark).is_ok() {
+            let _ = fs::write(bookmark, []);
             METRICS.scrub_passes.increment(1);
         }
         sleep(interval.saturating_sub(started.elapsed()));
     }
 }
 
-fn pass(disk: &Disk) -> io::Result<()> {
-    let mut from = Vec::new();
+fn pass(disk: &Disk, mut from: Vec<u8>, bookmark: &Path) -> io::Result<()> {
+    let mut marked = Instant::now();
     loop {
         let mut rows = Vec::new();
         disk.index.scan(&Scope::everything(), &from, |id, row| {
@@ -43,6 +54,11 @@ fn pass(disk: &Disk) -> io::Result<()> {
         };
         from = [last.bytes(), &[0]].concat();
         for (id, row) in rows {
+            if marked.elapsed() >= BOOKMARK_INTERVAL {
+                // A torn one merely moves the place at which the pass goes on.
+                let _ = fs::write(bookmark, id.bytes());
+                marked = Instant::now();
+            }
             match check(disk, &row).map_err(|error| (Trouble::of(&error), error)) {
                 Err((Trouble::Damage, error)) => condemn(disk, &id, &row, &error),
                 Err((Trouble::Failure, error)) => {
@@ -94,7 +110,7 @@ fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
     // error.
     disk.tiers.memory.remove(id.hash());
     if row.class != Class::Pinned {
-        disk.queue(&mut shard, id, None);
+        disk.queue_removal(&mut shard, id);
     }
     drop(shard);
     let blob = disk

@@ -11,12 +11,13 @@ use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{Notify, oneshot};
 
+use super::history::History;
 use super::index::Index;
-use super::job::{Change, Done, Job};
+use super::job::{Change, Done, Job, Payload};
 use super::ledger::Ledger;
 use super::policy::RoomFor;
 use crate::store::blob::{Blob, BlobDisk, Medium};
-use crate::store::codec::{Class, Row};
+use crate::store::codec::{Class, Place, Row};
 use crate::store::data_file::DataFile;
 use crate::store::files::{Files, UnitKind};
 use crate::store::slots::{Pending, Shard};
@@ -31,6 +32,7 @@ pub struct Disk {
     pub files: Files,
     pub index: Index,
     pub(super) tiers: Arc<Tiers>,
+    pub history: Mutex<History>,
     pub(super) ledger: Mutex<Ledger>,
     /// Rings when the ledger has more room, or has found that it cannot make any.
     pub(super) room: Condvar,
@@ -83,6 +85,7 @@ impl Disk {
             tiers,
             ledger: Mutex::new(Ledger::new(settings.disk_size, files.lingering.clone())),
             files,
+            history: History::new(settings.disk_size, settings.memory_size).into(),
             room: Condvar::new(),
             jobs,
             queued: AtomicU64::new(0),
@@ -147,15 +150,54 @@ impl Disk {
         Ok(())
     }
 
-    pub fn room_for_uploads(&self) -> u64 {
-        let ledger = self.ledger.lock();
-        if ledger.is_ready() {
-            ledger.evictable_room()
-        } else {
-            self.size
+    /// Whether an upload of `length` can fit. The room of deleted ones is won back first.
+    pub async fn find_room_for_upload(&self, length: u64) -> bool {
+        let room = || {
+            let ledger = self.ledger.lock();
+            if ledger.is_ready() {
+                ledger.evictable_room()
+            } else {
+                self.size
+            }
+        };
+        // The margin is for the uploads that are under way beside this one.
+        while room() < length + self.size / 32
+            && self.ledger.lock().emptiest_pinned_segment().is_some()
+        {
+            if !matches!(self.ask(Job::Compact).await, Ok(1..)) {
+                break;
+            }
         }
+        length <= room()
     }
 
+    /// Exact only if `wanted` is more than modest. `own` is the blob that is to have it.
+    pub fn largest_newcomer(&self, wanted: u64, own: Option<u64>) -> u64 {
+        let usage = {
+            let ledger = self.ledger.lock();
+            if !ledger.is_ready() {
+                return self.largest_object();
+            }
+            ledger.usage()
+        };
+        if wanted <= usage.modest() {
+            return usage.modest();
+        }
+        let mut in_use = self.files.in_use();
+        in_use.retain(|&unit| Some(unit) != own);
+        self.ledger
+            .lock()
+            .largest_newcomer(&in_use)
+            .min(self.largest_object())
+    }
+
+    pub fn expect(&self, unit: u64, bytes: u64, class: Class) {
+        self.ledger.lock().expect(unit, bytes, class);
+    }
+
+    pub fn note_hit(&self, place: Place) {
+        self.ledger.lock().note_hit(place);
+    }
     pub fn is_loaded(&self) -> bool {
         self.loaded.load(Acquire)
     }
@@ -182,9 +224,19 @@ impl Disk {
             .map_err(|_| io::Error::other("the index could not be written; see the log"))?
     }
 
+    pub fn queue_removal(&self, shard: &mut Shard, id: &EntryId) -> bool {
+        self.queue(shard, id, None, Payload::New)
+    }
+
     /// Has the writer store or remove a mirrored entry. Doing this under the shard's lock keeps the
     /// jobs in the order of the changes. Returns whether there was anything to do.
-    pub fn queue(&self, shard: &mut Shard, id: &EntryId, entry: Option<Arc<Entry>>) -> bool {
+    pub fn queue(
+        &self,
+        shard: &mut Shard,
+        id: &EntryId,
+        entry: Option<Arc<Entry>>,
+        payload: Payload,
+    ) -> bool {
         let hash = id.hash();
         shard.epoch += 1;
         let slot = shard.slots.get(&hash);
@@ -205,6 +257,7 @@ impl Disk {
         self.send(Job::Set(Change {
             id: id.clone(),
             entry,
+            payload,
             serial,
             weight,
         }));
@@ -302,6 +355,7 @@ impl BlobDisk for Disk {
         let unit = blob.id;
         let (purpose, patience) = match ledger.get(unit).map(|unit| unit.class) {
             Some(Class::Pinned) => (RoomFor::Upload, PATIENCE * 30),
+            Some(Class::Protected) => (RoomFor::Copy, PATIENCE),
             _ if blob.len().is_some() => (RoomFor::Copy, PATIENCE),
             _ => (RoomFor::Speculation, PATIENCE),
         };
@@ -315,6 +369,14 @@ impl BlobDisk for Disk {
             self.send(Job::MakeRoom);
             self.room.wait_until(&mut ledger, deadline);
             ledger.wanted[purpose as usize] -= bytes;
+        }
+        // A body of unstated length that has outgrown half of the disk displaces no more.
+        if blob.len().is_none()
+            && ledger
+                .get(unit)
+                .is_some_and(|it| it.class == Class::Protected && it.bytes >= self.size / 2)
+        {
+            ledger.requeue(unit, Class::Probation);
         }
         let was_nearly_full = ledger.is_nearly_full();
         if !ledger.grow(unit, bytes) {

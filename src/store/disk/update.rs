@@ -6,14 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
+use super::history::Missed;
 use super::index::Tables;
-use super::job::Change;
+use super::job::{Change, Payload};
+use super::ledger::Unit;
 use super::policy::RoomFor;
 use super::writer::Writer;
 use crate::store::blob::BlobDisk;
 use crate::store::codec::{self, Class, Place, Row};
 use crate::store::slots::Slot;
-use crate::store::{Blob, Content, Entry, EntryId, Kind, PurgeMode, Scope};
+use crate::store::{Blob, Content, Entry, EntryId};
 
 impl Writer {
     pub(super) fn set(&mut self, tables: &mut Tables, change: Change) -> io::Result<()> {
@@ -37,39 +39,72 @@ impl Writer {
             }
             return Ok(());
         }
-        // A new version takes over the class that the old one had earned.
-        let class = old
-            .and_then(|old| disk.ledger.lock().get(old.place().unit))
-            .map_or(Class::Probation, |u| u.class);
-        let class = class.min(Class::Protected);
         let row = match &change.entry {
-            Some(entry) => self.write(tables, entry, class)?.ok(),
+            Some(entry) => self.place(tables, entry, change.payload, old)?,
             None => None,
         };
         self.replace_row(tables, &change.id, row.as_ref())?;
         let mut shard = disk.tiers.slots.lock(hash);
-        let hit = change
-            .entry
-            .as_ref()
-            .is_some_and(|entry| entry.touched.load(Relaxed) != 0);
+        let hit = change.entry.as_ref().is_some_and(|entry| entry.was_hit());
         let heat = shard
             .slots
             .get(&hash)
             .map_or(0, |slot| slot.heat())
             .max(hit.into());
         shard.set(hash, row.as_ref().map(|row| Slot::of(row).with_heat(heat)));
+        if let Some(row) = row
+            .as_ref()
+            .filter(|row| heat > 0 && old.is_none_or(|old| old.place() != row.place))
+        {
+            disk.note_hit(row.place);
+        }
         match row {
-            Some(row) if !row.place.is_blob() => {
+            Some(row) if Slot::of(&row).has_all_in_record() => {
                 shard.settle(hash, change.serial);
             }
             None if change.entry.is_some() => {
                 drop(shard);
                 self.leave_in_memory(change);
             }
-            // Blobs are looked up in the committed index.
-            _ => self.batch.unsettled.push((hash, change.serial)),
+            // These are looked up in the committed index.
+            _ => {
+                self.batch.unsettled.push((hash, change.serial));
+                self.batch.weight += change.weight;
+            }
         }
         Ok(())
+    }
+
+    /// `None` if the disk does not take it. `old` is what it replaces.
+    fn place(
+        &mut self,
+        tables: &mut Tables,
+        entry: &Entry,
+        payload: Payload,
+        old: Option<Slot>,
+    ) -> io::Result<Option<Row>> {
+        if payload == Payload::Unchanged
+            && let Some(row) = self.renewed_row(tables, entry)?
+        {
+            return Ok(Some(row));
+        }
+        let class = match old.and_then(|old| self.disk.ledger.lock().get(old.place().unit)) {
+            // A new version takes over the class that the old one had earned.
+            Some(unit) => unit.class.min(Class::Protected),
+            None if entry.blob().is_none() && self.has_come_back(entry) => Class::Protected,
+            None => Class::Probation,
+        };
+        Ok(self.write(tables, entry, class)?.ok())
+    }
+
+    fn has_come_back(&self, entry: &Entry) -> bool {
+        let missed = Missed::Record {
+            id: entry.id.hash(),
+        };
+        let mut history = self.disk.history.lock();
+        let has_come_back = history.has(missed);
+        history.note(missed, entry.len());
+        has_come_back
     }
 
     /// Gives an entry a place. The outer error is the index's; the inner one only concerns this
@@ -107,12 +142,7 @@ impl Writer {
                 place.map(|place| row(place, class, Bytes::new(), Vec::new()))
             }
             Content::Blocks(blob) => {
-                let unit = self
-                    .disk
-                    .ledger
-                    .lock()
-                    .get(blob.id)
-                    .filter(|_| !blob.is_discarded());
+                let unit = self.restart_turn(blob.id).filter(|_| !blob.is_discarded());
                 let Some(unit) = unit else {
                     return Ok(Err(io::Error::other("the object was evicted")));
                 };
@@ -131,6 +161,14 @@ impl Writer {
                 ))
             }
         })
+    }
+
+    /// A blob that took long to arrive must not be the first to go when it has.
+    fn restart_turn(&self, blob: u64) -> Option<Unit> {
+        let mut ledger = self.disk.ledger.lock();
+        let unit = ledger.get(blob)?;
+        ledger.requeue(blob, unit.class);
+        Some(unit)
     }
 
     /// Returns the row that was there, whose room is given up.
@@ -207,10 +245,14 @@ impl Writer {
             .row(id.bytes())?
             .filter(|row| row.place.unit == blob.id)
         {
+            let class = self
+                .restart_turn(blob.id)
+                .map_or(row.class, |unit| unit.class);
             self.replace_row(
                 tables,
                 id,
                 Some(&Row {
+                    class,
                     blocks: blob.checksums(),
                     ..row
                 }),
@@ -218,42 +260,6 @@ impl Writer {
             self.batch.blobs.push(blob);
         }
         Ok(())
-    }
-
-    pub(super) fn purge(
-        &mut self,
-        tables: &mut Tables,
-        scope: &Scope,
-        mode: PurgeMode,
-    ) -> io::Result<u64> {
-        let mut from = Vec::new();
-        let mut purged = 0;
-        loop {
-            let rows = tables.rows(scope, &from, 1000)?;
-            let Some((last, _)) = rows.last() else {
-                return Ok(purged);
-            };
-            from = [last, &[0][..]].concat();
-            for (id, row) in rows
-                .into_iter()
-                .filter(|(_, row)| row.class != Class::Pinned)
-            {
-                let id = EntryId::from_bytes(&id);
-                purged += u64::from(row.summary.kind != Kind::Variants);
-                let row = (mode == PurgeMode::Soft).then_some(Row {
-                    expired: true,
-                    ..row
-                });
-                self.replace_row(tables, &id, row.as_ref())?;
-                let mut shard = self.disk.tiers.slots.lock(id.hash());
-                let heat = shard.slots.get(&id.hash()).map_or(0, |slot| slot.heat());
-                shard.set(
-                    id.hash(),
-                    row.as_ref().map(|row| Slot::of(row).with_heat(heat)),
-                );
-                self.disk.tiers.memory.remove(id.hash());
-            }
-        }
     }
 
     pub(super) fn delete_unit(&mut self, tables: &mut Tables, unit: u64) -> io::Result<()> {

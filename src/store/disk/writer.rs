@@ -1,5 +1,6 @@
 //! The writer thread: takes jobs in order, and commits them to the index in batches.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::Disk;
 use super::index::{self, Tables};
-use super::job::{Done, Job};
+use super::job::{Done, Job, Purge};
 use super::segments::Segments;
 use crate::store::files::UnitKind;
 use crate::store::{Blob, EntryId};
@@ -30,7 +31,18 @@ pub struct Writer {
     /// Ids whose rows may be behind what clients have seen, because a commit failed.
     pub(super) suspect: Vec<EntryId>,
     pub(super) compacted: Instant,
+    pub(super) purges: VecDeque<Purge>,
+    /// As its last compaction left it.
+    pub(super) compacted_index: Option<IndexSize>,
+    /// Loading has evicted as if the index were compacted already.
+    pub(super) index_is_oversized: bool,
     closing: Option<Done>,
+}
+
+#[derive(Clone, Copy)]
+pub struct IndexSize {
+    pub size: u64,
+    pub rows: u64,
 }
 
 /// What belongs to the open transaction.
@@ -41,6 +53,8 @@ pub struct Batch {
     pub touched: Vec<EntryId>,
     /// Changes that lookups cannot see in the index before the commit, by hash and serial.
     pub unsettled: Vec<(u64, u64)>,
+    /// The memory that those hold.
+    pub weight: u64,
     /// Blobs whose rows are behind until the commit, and which must not be loaded anew before it.
     pub blobs: Vec<Arc<Blob>>,
     /// Files of uploads, to be deleted once no committed row needs them.
@@ -60,6 +74,9 @@ impl Writer {
             batch: Batch::default(),
             suspect: Vec::new(),
             compacted: Instant::now(),
+            purges: VecDeque::new(),
+            compacted_index: None,
+            index_is_oversized: false,
             closing: None,
         }
     }
@@ -70,13 +87,17 @@ impl Writer {
         if let Err(error) = self.transact(|writer, tables| writer.load(tables, &found)) {
             self.recover(error, Some(&found));
         }
+        if self.index_is_oversized {
+            self.shrink_index();
+        }
         let mut swept = Instant::now();
         while self.closing.is_none() {
             if swept.elapsed() >= SWEEP_INTERVAL {
                 self.disk.files.close_unused();
+                self.shrink_index_if_sparse();
                 swept = Instant::now();
             }
-            let first = self.inbox.recv_timeout(IDLE_TICK).unwrap_or(Job::MakeRoom);
+            let first = self.next_job(IDLE_TICK).unwrap_or(Job::MakeRoom);
             self.disk.measure();
             let mut first = Some(first);
             if let Err(error) = self.transact(|writer, tables| writer.work(tables, first.take())) {
@@ -97,7 +118,8 @@ impl Writer {
         &mut self,
         work: impl FnOnce(&mut Self, &mut Tables) -> io::Result<()>,
     ) -> io::Result<()> {
-        let result = index::contain(|| {
+        let disk = self.disk.clone();
+        let result = disk.index.guard(|| {
             let transaction = self.disk.index.begin()?;
             work(self, &mut Tables::open(&transaction)?)?;
             if self.batch.changed {
@@ -110,6 +132,8 @@ impl Writer {
         let batch = std::mem::take(&mut self.batch);
         if result.is_err() {
             self.distrust(batch.touched);
+            // Their slices are undone, so they must not be reported as done.
+            self.purges.clear();
         } else {
             for unit in batch.doomed {
                 self.delete_file(unit);
@@ -132,7 +156,7 @@ impl Writer {
 
     fn work(&mut self, tables: &mut Tables, mut next: Option<Job>) -> io::Result<()> {
         let deadline = Instant::now() + COMMIT_INTERVAL;
-        self.compact(tables)?;
+        self.compact_at_leisure(tables)?;
         loop {
             if matches!(next, Some(Job::Set(_)))
                 && self.disk.queued.load(Relaxed) < self.disk.queue_limit / 4
@@ -145,18 +169,39 @@ impl Writer {
                     break;
                 };
                 self.apply(tables, job)?;
+                if self.is_batch_heavy() {
+                    break;
+                }
+            }
+            if let Some(purge) = self.purges.pop_front() {
+                self.purge(tables, purge)?;
             }
             self.evict_ahead(tables)?;
             let left = deadline.saturating_duration_since(Instant::now());
             if !self.batch.changed
                 || !self.batch.waiting.is_empty()
+                || self.is_batch_heavy()
                 || self.closing.is_some()
                 || left.is_zero()
             {
                 return Ok(());
             }
-            next = self.inbox.recv_timeout(left).ok();
+            next = self.next_job(left);
         }
+    }
+
+    /// Does not wait while there is a purge to go on with.
+    fn next_job(&self, patience: Duration) -> Option<Job> {
+        let patience = if self.purges.is_empty() {
+            patience
+        } else {
+            Duration::ZERO
+        };
+        self.inbox.recv_timeout(patience).ok()
+    }
+
+    fn is_batch_heavy(&self) -> bool {
+        self.batch.weight > self.disk.queue_limit / 2
     }
 
     fn apply(&mut self, tables: &mut Tables, job: Job) -> io::Result<()> {
@@ -165,12 +210,22 @@ impl Writer {
             Job::Checkpoint(id, blob) => self.checkpoint(tables, &id, blob)?,
             Job::Delete(unit) => self.delete_file(unit),
             Job::Purge(scope, mode, done) => {
-                let count = self.purge(tables, &scope, mode)?;
-                self.batch.waiting.push((done, count));
+                let purge = Purge {
+                    scope,
+                    mode,
+                    from: Vec::new(),
+                    count: 0,
+                    done,
+                };
+                self.purge(tables, purge)?;
             }
             Job::Edit(edit, done) => self.edit(tables, edit, done)?,
             Job::Notes(edits) => self.note(tables, edits)?,
             Job::MakeRoom => self.evict_ahead(tables)?,
+            Job::Compact(done) => {
+                let freed = self.compact(tables)?;
+                self.batch.waiting.push((done, freed.into()));
+            }
             Job::Flush(done) => self.batch.waiting.push((done, 0)),
             Job::Close(done) => self.closing = Some(done),
         }
@@ -187,7 +242,11 @@ impl Writer {
             Job::Edit(_, done) => {
                 let _ = done.send(Err(io::ErrorKind::StorageFull.into()));
             }
-            Job::Notes(_) | Job::Checkpoint(..) | Job::Purge(..) | Job::Flush(_) => {}
+            Job::Notes(_)
+            | Job::Checkpoint(..)
+            | Job::Purge(..)
+            | Job::Compact(_)
+            | Job::Flush(_) => {}
         }
     }
 

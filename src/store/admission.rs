@@ -1,0 +1,142 @@
+//! What the store learns of demand, and which large objects it takes because of that.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::codec::Class;
+use super::disk::Missed;
+use super::{Blob, Entry, EntryId, SMALL, Store};
+use crate::protocol::Millis;
+
+/// How strong a claim some missing bytes have to room on the disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Claim {
+    /// They get only the room of what is cold.
+    First,
+    /// They were asked for shortly before, or by several clients at once.
+    Repeated,
+    /// The operator wants them, or another store is to get them from here.
+    Required,
+}
+
+impl Claim {
+    pub(super) fn class(self) -> Class {
+        match self {
+            Self::Repeated => Class::Protected,
+            Self::First | Self::Required => Class::Probation,
+        }
+    }
+}
+
+impl Store {
+    /// What the history says of a large object's bytes from `start` on.
+    pub fn claim(&self, id: &EntryId, start: u64) -> Claim {
+        let missed = Missed::Stretch {
+            id: id.hash(),
+            start,
+        };
+        match &self.disk {
+            Some(disk) if disk.history.lock().has(missed) => Claim::Repeated,
+            _ => Claim::First,
+        }
+    }
+
+    /// For when they are fetched, whether they are kept or not.
+    pub fn note_miss(&self, id: &EntryId, start: u64, bytes: u64) {
+        if let Some(disk) = &self.disk {
+            disk.history.lock().note(
+                Missed::Stretch {
+                    id: id.hash(),
+                    start,
+                },
+                bytes,
+            );
+        }
+    }
+
+    /// The most that it is worth starting to store of an object that has `length`.
+    pub fn largest_object(&self, claim: Claim, length: u64) -> u64 {
+        if length <= SMALL {
+            return SMALL;
+        }
+        let largest_blob = match (&self.disk, claim) {
+            (Some(disk), Claim::First) => disk.largest_newcomer(length, None),
+            (Some(disk), _) => disk.largest_object(),
+            (None, _) => (self.tiers.memory_blobs.limit() / 2).min(1 << 31),
+        };
+        largest_blob.max(SMALL)
+    }
+
+    /// Whether `blob` may gain `bytes`. What it has that was never read again counts against it.
+    pub fn admit_more(&self, blob: &Blob, bytes: u64, claim: Claim) -> bool {
+        let Some(disk) = self.disk.as_ref().filter(|_| claim == Claim::First) else {
+            let fits = bytes <= self.largest_object(claim, bytes);
+            if fits {
+                self.expect(blob, bytes, claim);
+            }
+            return fits;
+        };
+        let unproven = blob.held().saturating_sub(blob.proven.load(Relaxed)) + bytes;
+        let fits = unproven <= disk.largest_newcomer(unproven, Some(blob.id));
+        if fits {
+            self.expect(blob, bytes, claim);
+        }
+        fits
+    }
+
+    /// Books `bytes` that are about to come, so that no other newcomer counts on their room.
+    pub(super) fn expect(&self, blob: &Blob, bytes: u64, claim: Claim) {
+        if claim == Claim::Repeated {
+            blob.proven.store(blob.held() + bytes, Relaxed);
+        }
+        if let Some(disk) = &self.disk {
+            disk.expect(blob.id, bytes, claim.class());
+        }
+    }
+
+    /// Notes a hit on a small entry. It counts towards keeping the entry on disk, once in a second
+    /// or in a turn of eviction.
+    pub fn touch(&self, entry: &Entry, now: Millis) {
+        if entry.blob().is_some() {
+            return;
+        }
+        let second = (now / 1000) as u32;
+        let moment = second.wrapping_add(self.tiers.eviction_turns.load(Relaxed));
+        if entry.heated.load(Relaxed) == moment {
+            return;
+        }
+        entry.heated.store(moment, Relaxed);
+        self.heat(&entry.id);
+        if entry.touched.swap(second, Relaxed) == second - 1 {
+            self.page(entry);
+        }
+    }
+
+    /// Notes that a client asks for `ranges` of a large entry. Without any, it is a HEAD or a 304.
+    pub fn note_read(&self, id: &EntryId, blob: &Blob, ranges: &[Range<u64>]) {
+        let held = blob.held();
+        let mut reuse = blob.reuse.lock();
+        let mut is_hit = ranges.is_empty() && reuse.note(0..0, held);
+        for range in ranges {
+            is_hit |= reuse.note(range.clone(), held);
+        }
+        drop(reuse);
+        if is_hit {
+            blob.proven.fetch_max(held, Relaxed);
+            self.heat(id);
+        }
+    }
+
+    fn heat(&self, id: &EntryId) {
+        let Some(disk) = &self.disk else { return };
+        let mut shard = self.tiers.slots.lock(id.hash());
+        let Some(slot) = shard.slots.get_mut(&id.hash()) else {
+            return;
+        };
+        let before = std::mem::replace(slot, slot.with_heat(slot.heat() + 1));
+        drop(shard);
+        if before.heat() == 0 {
+            disk.note_hit(before.place());
+        }
+    }
+}

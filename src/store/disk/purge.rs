@@ -1,0 +1,62 @@
+//! Purging, a slice at a time, so that other jobs do not wait for a large one.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use super::index::Tables;
+use super::job::Purge;
+use super::writer::Writer;
+use crate::store::codec::{Class, Row};
+use crate::store::slots::Slot;
+use crate::store::{EntryId, Kind, PurgeMode};
+
+const SLICE_ROWS: usize = 256;
+const SLICE_TIME: Duration = Duration::from_millis(10);
+
+impl Writer {
+    /// Does one slice, and puts the purge back in line unless that was the last.
+    pub(super) fn purge(&mut self, tables: &mut Tables, mut purge: Purge) -> io::Result<()> {
+        let started = Instant::now();
+        let rows = tables.rows(&purge.scope, &purge.from, SLICE_ROWS)?;
+        let mut is_last = rows.len() < SLICE_ROWS;
+        for (id, row) in rows {
+            purge.from = [&id, &[0][..]].concat();
+            if row.class != Class::Pinned {
+                purge.count += u64::from(row.summary.kind != Kind::Variants);
+                self.purge_row(tables, &EntryId::from_bytes(&id), row, purge.mode)?;
+            }
+            if started.elapsed() > SLICE_TIME {
+                is_last = false;
+                break;
+            }
+        }
+        if is_last {
+            self.batch.waiting.push((purge.done, purge.count));
+        } else {
+            self.purges.push_back(purge);
+        }
+        Ok(())
+    }
+
+    fn purge_row(
+        &mut self,
+        tables: &mut Tables,
+        id: &EntryId,
+        row: Row,
+        mode: PurgeMode,
+    ) -> io::Result<()> {
+        let row = (mode == PurgeMode::Soft).then_some(Row {
+            expired: true,
+            ..row
+        });
+        self.replace_row(tables, id, row.as_ref())?;
+        let mut shard = self.disk.tiers.slots.lock(id.hash());
+        let heat = shard.slots.get(&id.hash()).map_or(0, |slot| slot.heat());
+        shard.set(
+            id.hash(),
+            row.as_ref().map(|row| Slot::of(row).with_heat(heat)),
+        );
+        self.disk.tiers.memory.remove(id.hash());
+        Ok(())
+    }
+}

@@ -1,0 +1,99 @@
+//! Whether a blob's bytes are being read again, or merely read on. No I/O.
+
+use std::ops::Range;
+
+use super::BLOCK;
+
+/// Beyond this many, the two stretches that are closest count as one.
+const MOST_STRETCHES: usize = 16;
+
+#[derive(Default)]
+pub struct Reuse {
+    /// What clients have asked for, in order and apart.
+    read: Vec<Range<u64>>,
+    /// Bytes read again since the last hit.
+    reread: u64,
+    hits: u32,
+}
+
+impl Reuse {
+    /// Returns whether `range` completes a hit: half of the `held` bytes have been read again. So
+    /// a header that is read twice does not keep a huge file.
+    pub fn note(&mut self, range: Range<u64>, held: u64) -> bool {
+        let overlap = |read: &Range<u64>| {
+            read.end
+                .min(range.end)
+                .saturating_sub(read.start.max(range.start))
+        };
+        let again: u64 = self.read.iter().map(overlap).sum();
+        // Ranges that follow each other may share a few bytes.
+        if again * 2 >= range.end - range.start {
+            self.reread += again.max(BLOCK);
+        }
+        self.add(range);
+        let is_hit = self.reread > 0 && self.reread * 2 >= held;
+        if is_hit {
+            self.reread = 0;
+            self.hits = self.hits.saturating_add(1);
+        }
+        is_hit
+    }
+
+    pub fn has_had_hit(&self) -> bool {
+        self.hits > 0
+    }
+
+    pub fn add(&mut self, mut range: Range<u64>) {
+        if range.is_empty() {
+            return;
+        }
+        self.read.retain(|read| {
+            let is_apart = read.end < range.start || range.end < read.start;
+            if !is_apart {
+                range = read.start.min(range.start)..read.end.max(range.end);
+            }
+            is_apart
+        });
+        let position = self.read.partition_point(|read| read.end < range.start);
+        self.read.insert(position, range);
+        if self.read.len() > MOST_STRETCHES {
+            let gap_before =
+                |&position: &usize| self.read[position].start - self.read[position - 1].end;
+            if let Some(position) = (1..self.read.len()).min_by_key(gap_before) {
+                self.read[position - 1].end = self.read.remove(position).end;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_hit_is_half_of_what_is_held_read_again() {
+        let mut reuse = Reuse::default();
+        let held = 6 * BLOCK;
+        assert!(!reuse.note(0..3 * BLOCK + 10, held) && !reuse.note(3 * BLOCK..held, held));
+        assert!(reuse.note(0..held, held));
+        assert_eq!(
+            [(); 3].map(|()| reuse.note(0..100, held)),
+            [false, false, true]
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn one_pass_in_any_order_is_no_hit(order in Just(Vec::from_iter(0..30u64)).prop_shuffle(), size in 1..9 * BLOCK) {
+            let mut reuse = Reuse::default();
+            for number in order {
+                prop_assert!(!reuse.note(number * size..(number + 1) * size, size));
+            }
+            prop_assert_eq!(reuse.read.len(), 1);
+        }
+    }
+}
