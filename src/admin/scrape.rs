@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::api::Service;
 use crate::replication::Backlog;
+use crate::scarce::DESCRIPTORS;
 use crate::telemetry;
 
 pub fn render(Service { node, replicator }: &Service) -> String {
@@ -51,6 +52,27 @@ pub fn render(Service { node, replicator }: &Service) -> String {
         ),
     ] {
         scrape.gauge(name, help, &[], value);
+    }
+    let origin_requests: usize = node
+        .origins
+        .all()
+        .iter()
+        .map(|origin| origin.requests_in_flight())
+        .sum();
+    for (resource, used) in [
+        ("leaving_bytes", node.cache.store.leaving.used()),
+        ("origin_buffer_bytes", node.origins.buffers.used()),
+        ("origin_requests", origin_requests as u64),
+        ("origin_descriptors", DESCRIPTORS.origins.used()),
+        ("file_descriptors", DESCRIPTORS.files.used()),
+    ] {
+        let help = "How much is taken of something that the node can run out of.";
+        scrape.gauge(
+            "backsource_in_use",
+            help,
+            &[("resource", resource)],
+            used as f64,
+        );
     }
     let backlogs = replicator.backlogs(node);
     let mut by_queue = |name, help, value: fn(&Backlog) -> f64| {

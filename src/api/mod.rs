@@ -90,6 +90,11 @@ pub async fn handle(
     (response, record.tally)
 }
 
+/// The 503 for a request that the node has no room for.
+pub fn overloaded(head: &Parts) -> Response<Body> {
+    ApiError::overloaded().into_response(head, &String::from_utf8_lossy(&request_id()))
+}
+
 fn request_id() -> [u8; 16] {
     thread_local!(static NEXT: std::cell::Cell<u64> = digest::random().into());
     let id = NEXT.replace(NEXT.get().wrapping_add(1));

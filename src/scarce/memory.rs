@@ -1,5 +1,8 @@
 //! How `memorySize` is shared out. `docs/cache.md` has the bound that follows from this.
 
+/// What a response may hold of its body at a time, when the share for that is used up.
+pub const SCANT_PIECE: usize = 8 << 10;
+
 pub struct MemoryShares {
     pub entries: u64,
     /// Bodies on their way in.

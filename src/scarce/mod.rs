@@ -9,6 +9,6 @@ use std::time::Duration;
 
 pub use budget::{Budget, Charge};
 pub use descriptors::{DESCRIPTORS, is_out_of_descriptors};
-pub use memory::MemoryShares;
+pub use memory::{MemoryShares, SCANT_PIECE};
 
 pub const PATIENCE: Duration = Duration::from_secs(5);

@@ -13,6 +13,7 @@ use tokio::sync::watch;
 use super::connection;
 use super::exchange::Client;
 use super::port::Port;
+use super::stream::Turn;
 use super::watch::Watchdog;
 use super::workers::Workers;
 use crate::api::{Peer, Service};
@@ -122,6 +123,7 @@ impl Acceptor {
             },
             admin: port == Port::Admin,
             activity: watched.activity.clone(),
+            turn: Turn::new(),
         };
         worker.clone().spawn(async move {
             connection::serve(stream, tls, client.into()).await;

@@ -7,15 +7,17 @@ use std::task::{Poll, ready};
 
 use futures_util::FutureExt;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::exchange::{self, Client};
 use super::fast_path::{FastPath, Shared};
 use super::socket::Socket;
+use super::stream::Executor;
 use super::upload;
 use super::watch::Ruling;
+use crate::scarce::SCANT_PIECE;
 
 /// As in nginx.
 const MOST_HEADERS: usize = 1000;
@@ -60,7 +62,7 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .config
         .limits
         .max_head_size;
-    let mut builder = Builder::new(TokioExecutor::new());
+    let mut builder = Builder::new(Executor(client.service.node.clone()));
     // Without vectored writes hyper would copy each body, and a view of a file must reach the
     // socket as it is.
     builder
@@ -73,7 +75,7 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .http2()
         .max_header_list_size(head_size as u32)
         .max_concurrent_streams(128)
-        .max_send_buf_size(256 << 10);
+        .max_send_buf_size(SCANT_PIECE);
     let fast_path = FastPath::new(stream, client.clone());
     let service = service_fn(|request| {
         if upload::awaits_continue_without_body(&request) {

@@ -9,20 +9,24 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 
+use super::stream::{self, Frames, Turn};
 use super::watch::Activity;
 use crate::api::{self, Peer, Service, Tally};
+use crate::bucket::Snapshot;
 use crate::protocol::{Body, fields};
-use crate::telemetry::{AccessLog, Line, METRICS};
+use crate::telemetry::{AccessLog, Line, METRICS, Outcome};
 
 pub struct Client {
     pub service: Service,
     pub peer: Peer,
     pub admin: bool,
     pub activity: Arc<Activity>,
+    pub turn: Turn,
 }
 
 /// Counts a request as open on its connection, and at first as waiting for us.
@@ -73,6 +77,8 @@ pub struct ResponseBody {
     account: Option<Box<Account>>,
     /// A failure that waits for what came before it to be written.
     failure: Option<io::Error>,
+    /// Over HTTP/2.
+    frames: Option<Frames>,
 }
 
 struct Account {
@@ -98,6 +104,7 @@ pub async fn answer(
         peer,
         admin,
         activity,
+        ..
     } = &*open.client;
     let snapshot = service.node.snapshot.load();
     let body = super::upload::body(
@@ -107,11 +114,22 @@ pub async fn answer(
         activity,
     );
     let mut account = None;
+    let is_stream = head.version >= Version::HTTP_2;
     let is_head = head.method == Method::HEAD;
     let mut response = if *admin {
         Box::pin(crate::admin::handle(service, peer.address, &head, body)).await
     } else {
-        let (answer, tally) = api::handle(service, &snapshot, *peer, &head, body).await;
+        let (mut answer, mut tally) = api::handle(service, &snapshot, *peer, &head, body).await;
+        if is_stream
+            && head.method == Method::GET
+            && !open
+                .client
+                .turn
+                .try_pay(answer.body_mut(), &service.node.cache.store.leaving)
+        {
+            drop(answer);
+            (answer, tally) = Box::pin(answer_in_turn(&open.client, &snapshot, &head, tally)).await;
+        }
         let status = answer.status();
         let took = started.elapsed();
         let log = snapshot.access_log.as_ref();
@@ -164,7 +182,30 @@ pub async fn answer(
         open,
         account,
         failure: None,
+        frames: is_stream.then(Frames::default),
     }))
+}
+
+/// For a stream whose answer was dropped, because there was no memory to hold it in.
+async fn answer_in_turn(
+    client: &Client,
+    snapshot: &Snapshot,
+    head: &Parts,
+    first: Tally,
+) -> (Response<Body>, Tally) {
+    let Some(turn) = client.turn.wait(snapshot.config.limits.send_timeout).await else {
+        return (
+            api::overloaded(head),
+            Tally {
+                outcome: Outcome::Local,
+                ..first
+            },
+        );
+    };
+    let (mut answer, tally) =
+        api::handle(&client.service, snapshot, client.peer, head, Body::Empty).await;
+    stream::pay(answer.body_mut(), turn);
+    (answer, tally)
 }
 
 /// hyper does this for HTTP/1 alone.
@@ -219,6 +260,39 @@ fn record(ended: &Ended, peer: Peer, log: Option<&Arc<AccessLog>>) {
     }
 }
 
+impl ResponseBody {
+    fn poll_chunk(&mut self, cx: &mut Context) -> Poll<Option<io::Result<Bytes>>> {
+        if let Some(error) = self.failure.take() {
+            return Poll::Ready(Some(Err(error)));
+        }
+        let polled = self.body.poll_next_unpin(cx);
+        let Some(account) = &mut self.account else {
+            return polled;
+        };
+        self.open.set_working(polled.is_pending());
+        match polled {
+            Poll::Ready(Some(Ok(ref chunk))) => account.sent += chunk.len() as u64,
+            Poll::Ready(None) => account.length = account.length.or(Some(account.sent)),
+            Poll::Ready(Some(Err(error))) => {
+                let close_ends_it =
+                    account.head.version == Version::HTTP_10 && account.length.is_none();
+                self.open
+                    .client
+                    .activity
+                    .reset
+                    .store(close_ends_it, Relaxed);
+                // On an error hyper drops what it has buffered, the head included. A pause makes it
+                // write first.
+                self.failure = Some(error);
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            Poll::Pending => {}
+        }
+        polled
+    }
+}
+
 impl hyper::body::Body for ResponseBody {
     type Data = Bytes;
     type Error = io::Error;
@@ -227,41 +301,17 @@ impl hyper::body::Body for ResponseBody {
         self: Pin<&mut Self>,
         cx: &mut Context,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let this = self.get_mut();
-        if let Some(error) = this.failure.take() {
-            return Poll::Ready(Some(Err(error)));
-        }
-        let polled = Pin::new(&mut this.body).poll_frame(cx);
-        let Some(account) = &mut this.account else {
-            return polled;
+        let body = self.get_mut();
+        let Some(mut frames) = body.frames.take() else {
+            return body.poll_chunk(cx).map_ok(Frame::data);
         };
-        this.open.set_working(polled.is_pending());
-        match polled {
-            Poll::Ready(Some(Ok(ref frame))) => {
-                account.sent += frame.data_ref().map_or(0, Bytes::len) as u64
-            }
-            Poll::Ready(None) => account.length = account.length.or(Some(account.sent)),
-            Poll::Ready(Some(Err(error))) => {
-                let close_ends_it =
-                    account.head.version == Version::HTTP_10 && account.length.is_none();
-                this.open
-                    .client
-                    .activity
-                    .reset
-                    .store(close_ends_it, Relaxed);
-                // On an error hyper drops what it has buffered, the head included. A pause makes it
-                // write first.
-                this.failure = Some(error);
-                cx.waker().wake_by_ref();
-                return Poll::Pending;
-            }
-            Poll::Pending => {}
-        }
-        polled
+        let polled = frames.poll_next(|| body.poll_chunk(cx));
+        body.frames = Some(frames);
+        polled.map_ok(Frame::data)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.body.is_end_stream() && self.frames.as_ref().is_none_or(Frames::is_empty)
     }
 
     fn size_hint(&self) -> SizeHint {

@@ -9,6 +9,7 @@ mod page_in;
 mod port;
 mod request_line;
 mod socket;
+mod stream;
 mod tls;
 mod upload;
 mod watch;

@@ -41,7 +41,7 @@ pub use entry::{Content, Entry, SMALL};
 pub use id::{EntryId, PurgeMode, Scope};
 pub use lookup::{Held, Unreadable};
 pub use meta::{Kind, Meta, Provenance, RuleFingerprints};
-pub use open_blob::{OpenBlob, ReadMode};
+pub use open_blob::{COPIED, OpenBlob, ReadMode};
 pub use paged::WORTH_PAGING;
 pub use settings::Settings;
 pub use trouble::Trouble;
@@ -59,6 +59,8 @@ pub struct Store {
     disk: Option<Arc<Disk>>,
     /// For bodies on their way in.
     in_flight: Arc<Budget>,
+    /// For pieces of bodies that wait for their clients.
+    pub leaving: Arc<Budget>,
     next_memory_blob: AtomicU64,
     /// The notes of a node without a disk, which last as long as the process.
     memory_notes: parking_lot::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
@@ -84,6 +86,7 @@ impl Store {
             tiers,
             disk,
             in_flight: Budget::new(shares.arriving),
+            leaving: Budget::new(shares.leaving),
             next_memory_blob: AtomicU64::new(1),
             memory_notes: Default::default(),
         })
@@ -216,11 +219,20 @@ impl Store {
         }
     }
 
-    /// Memory for a body in flight, if there is any left.
+    /// Memory that speeds up a large body, if there is any left beside the small ones' quarter.
     pub fn charge(&self, bytes: u64) -> Option<Charge> {
-        self.in_flight.charge(bytes)
+        self.in_flight
+            .charge_leaving(bytes, self.in_flight.limit() / 4)
     }
 
+    /// Memory for a body that may be a small one. One that is sure to be gets it in any case, since
+    /// a file of its own would waste the disk for good.
+    pub fn charge_small(&self, length: Option<u64>) -> Option<Charge> {
+        match length {
+            Some(length) => Some(self.in_flight.overdraw(length)),
+            None => self.in_flight.charge(SMALL),
+        }
+    }
     /// An empty blob, which becomes permanent when an entry with it is put. `coming` of its `length`
     /// are about to be written.
     pub async fn create_blob(

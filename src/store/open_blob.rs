@@ -18,7 +18,7 @@ use crate::scarce::PATIENCE;
 use crate::telemetry::METRICS;
 
 /// The most that one read copies into memory.
-const COPIED: u64 = 256 << 10;
+pub const COPIED: u64 = 256 << 10;
 /// The most that one read hands over as a view of the file.
 const VIEWED: u64 = 8 * BLOCK;
 /// Files fall idle without a signal, so one who waits for a descriptor asks again.

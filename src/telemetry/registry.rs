@@ -29,6 +29,7 @@ pub struct Metrics {
     pub purged: Counter,
     pub broken_responses: Counter,
     pub timed_out_connections: Counter,
+    pub timed_out_streams: Counter,
     pub shed_connections: Counter,
     pub dropped_log_lines: Counter,
     pub good_reloads: Counter,
@@ -99,6 +100,10 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
             "Responses cut short because their bytes could not be had.",
         ),
         timed_out_connections: closed("timeout"),
+        timed_out_streams: plain(
+            "streams_reset_total",
+            "HTTP/2 streams that we reset because their clients took nothing.",
+        ),
         shed_connections: closed("limit"),
         dropped_log_lines: plain(
             "access_log_dropped_total",

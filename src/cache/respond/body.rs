@@ -11,6 +11,7 @@ use bytes::Bytes;
 use futures_util::stream;
 use tokio::time::{Instant, timeout_at};
 
+use super::piece::Piece;
 use super::portion::BodyPart;
 use crate::cache::Cache;
 use crate::cache::context::FetchContext;
@@ -169,8 +170,9 @@ impl BodyReader {
     async fn read(&mut self, wanted: Extent) -> io::Result<Option<Bytes>> {
         for _ in 0..MAX_TRIES {
             if let Some((open, range)) = self.held(wanted) {
-                match open.read(range, self.read_mode).await {
-                    Ok(bytes) => return Ok(Some(bytes)),
+                let piece = self.piece();
+                match open.read(piece.of(range), self.read_mode).await {
+                    Ok(bytes) => return Ok(Some(piece.hold(bytes))),
                     Err(error) => self.give_up_blocks(&error),
                 }
             }
@@ -186,10 +188,11 @@ impl BodyReader {
                 continue;
             };
             match cursor.step(wanted, self.patience).await {
-                Step::Bytes(bytes) => return Ok(Some(bytes)),
+                Step::Bytes(bytes) => return Ok(Some(self.piece().cut(bytes))),
                 Step::Written(open, range) => {
-                    match open.read_written(range, self.read_mode).await {
-                        Ok(bytes) => return Ok(Some(bytes)),
+                    let piece = self.piece();
+                    match open.read_written(piece.of(range), self.read_mode).await {
+                        Ok(bytes) => return Ok(Some(piece.hold(bytes))),
                         Err(error) => self.give_up_blocks(&error),
                     }
                 }
@@ -200,6 +203,10 @@ impl BodyReader {
             self.cursor = None;
         }
         Err(io::Error::other("no fetch brought the bytes"))
+    }
+
+    fn piece(&self) -> Piece {
+        Piece::allowed(self.read_mode, &self.cache.store.leaving)
     }
 
     /// The blob to read `wanted` from, unless the transfer has it closer at hand.

@@ -3,6 +3,7 @@
 mod body;
 mod from_origin;
 mod from_store;
+mod piece;
 mod portion;
 
 pub use from_store::serve_inline;

@@ -30,6 +30,8 @@ const HOLD: Duration = Duration::from_millis(10);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// A shorter chunk is copied, or it would pin the whole buffer that it was read into.
 const SHORT_CHUNK: usize = 4096;
+/// Up to this, a body of unstated length stays small even when no memory is left for it.
+const UNCHARGED: u64 = 16 << 10;
 /// The memory that a chunk takes beside its bytes.
 const CHUNK_OVERHEAD: u64 = 100;
 
@@ -155,13 +157,11 @@ impl Transfer {
                 self.stage_in_blob(BlobWriter::new(blob.clone(), rest.start));
             }
             Destination::WholeEntry { .. } => {
-                let size = rest.end.unwrap_or(SMALL);
-                if size <= SMALL {
-                    self.allowance = self.cache.store.charge(size);
-                }
                 self.staging = Staging::Memory;
-                if self.allowance.is_none() {
+                if rest.end.is_some_and(|length| length > SMALL) {
                     self.spill().await;
+                } else {
+                    self.allowance = self.cache.store.charge_small(rest.end);
                 }
             }
         }
@@ -194,7 +194,7 @@ impl Transfer {
             let batch_is_full =
                 self.unwritten_weight >= BATCH + BATCH / 8 || self.allowance.is_none();
             match self.staging {
-                Staging::Memory if self.unwritten_weight > SMALL + SMALL / 8 => self.spill().await,
+                Staging::Memory if self.has_outgrown_memory() => self.spill().await,
                 Staging::Blob(_) if ends_block || batch_is_full => {
                     self.write(Flush::WholeBlocks).await;
                     if ends_block && self.has_done_its_part() {
@@ -203,6 +203,13 @@ impl Transfer {
                 }
                 _ => {}
             }
+        }
+    }
+
+    fn has_outgrown_memory(&self) -> bool {
+        match self.allowance {
+            Some(_) => self.unwritten_weight > SMALL + SMALL / 8,
+            None => self.unwritten_weight > UNCHARGED,
         }
     }
 

@@ -226,7 +226,8 @@ impl Ledger {
             .filter(|unit| unit.kind == UnitKind::Blob && unit.class == Class::Probation)
             .map(|unit| unit.bytes.max(unit.expected) - unit.hit)
             .sum::<u64>();
-        self.usage().largest_newcomer(self.hit, busy + self.lingering_copies.used())
+        self.usage()
+            .largest_newcomer(self.hit, busy + self.lingering_copies.used())
     }
 
     /// The unit whose turn it is.
