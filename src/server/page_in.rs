@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
@@ -10,6 +11,7 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
+use rustix::fs::{Advice, fadvise};
 use tokio::task::JoinHandle;
 
 use crate::mapping::{self, Backing, Located};
@@ -17,6 +19,8 @@ use crate::store::spawn_read;
 
 /// Read in at a time.
 const STRETCH: usize = 2 << 20;
+/// The most advice that the kernel is sure to take at once.
+const ADVISED: NonZeroU64 = NonZeroU64::new(128 << 10).unwrap();
 /// For this long, what was seen in the page cache is taken to be there still.
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
 
@@ -74,6 +78,11 @@ impl PageIn {
 fn read_in(file: &File, range: Range<u64>) -> io::Result<()> {
     static NULL: LazyLock<Option<File>> =
         LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
+    // Asking for the next stretch too keeps the disk busy meanwhile. And the kernel's own reading
+    // ahead, which the worker's `sendfile` would carry on, then never starts.
+    for start in (range.start..range.end + STRETCH as u64).step_by(ADVISED.get() as usize) {
+        let _ = fadvise(file, start, Some(ADVISED), Advice::WillNeed);
+    }
     let mut offset = range.start;
     while offset < range.end {
         let left = (range.end - offset) as usize;

@@ -90,6 +90,12 @@ impl Files {
         Ok(file)
     }
 
+    /// For a moment's use, which should not keep the file open afterwards.
+    pub fn open_briefly(&self, unit: u64, kind: UnitKind) -> io::Result<Arc<DataFile>> {
+        let file = File::open(self.path(unit, kind))?;
+        Ok(DataFile::new(file, DESCRIPTORS.files.overdraw(1)))
+    }
+
     pub fn create(&self, unit: u64, kind: UnitKind) -> io::Result<Arc<DataFile>> {
         self.keep(unit, kind, |path| File::create_new(path))
     }

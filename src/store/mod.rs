@@ -233,8 +233,8 @@ impl Store {
             None => self.in_flight.charge(SMALL),
         }
     }
-    /// An empty blob, which becomes permanent when an entry with it is put. `coming` of its `length`
-    /// are about to be written.
+    /// An empty blob, which becomes permanent when an entry with it is put. `coming` of its
+    /// `length` are about to be written.
     pub async fn create_blob(
         &self,
         length: Option<u64>,

@@ -100,6 +100,8 @@ impl Shard {
 }
 
 impl Slot {
+    pub const HOTTEST: u64 = HEAT;
+
     /// For an upload whose row cannot be read. Reading it is an error, not a miss.
     pub const UNREADABLE: Self = Self {
         tag: PINNED,

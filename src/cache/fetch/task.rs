@@ -140,6 +140,7 @@ impl FetchTask {
                 Answer::Confirmation
                     if stale.is_some_and(|it| source.confirms(it.meta, &fetched)) =>
                 {
+                    self.cache.store.keep_pace().await;
                     return self.renew(&fetched, timing).into();
                 }
                 Answer::Confirmation | Answer::OtherVersion => asked.conditions = Conditions::None,

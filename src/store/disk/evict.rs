@@ -45,7 +45,7 @@ impl Writer {
         self.disk.room.notify_all();
     }
 
-    pub(super) fn evict_until(
+    fn evict_until(
         &mut self,
         tables: &mut Tables,
         purpose: RoomFor,

@@ -99,17 +99,16 @@ impl Index {
         let _ = contain(|| Ok(self.database.write().take().is_some()));
     }
 
-    /// For work that is partly ours. A panic in it is damage only if the index then fails its check.
+    /// For work that is partly ours. A panic in it is damage only if the index then fails its
+    /// check.
     pub fn guard<T>(&self, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
             self.open()?;
-            if self.with_alone(|database| database.check_integrity().map_err(failure))? {
-                Err(io::Error::other(
-                    "the writer has failed, though the index is sound",
-                ))
-            } else {
-                Err(damage("the index is damaged"))
-            }
+            // It reports a repair too, since the transaction's pages have leaked.
+            self.with_alone(|database| database.check_integrity().map_err(failure))?;
+            Err(io::Error::other(
+                "the writer has failed, though the index is sound",
+            ))
         })
     }
 

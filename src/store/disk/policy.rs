@@ -1,8 +1,9 @@
 //! What is admitted to the disk, and what is evicted. No I/O.
 //!
 //! New data is on probation. What was hit there is promoted when its turn comes, and what was asked
-//! for shortly before is promoted at once. Probation is evicted first, so one pass over cold objects
-//! displaces only other cold objects. A large newcomer that could not do with their room stays out.
+//! for shortly before is promoted at once. Probation is evicted first, so one pass over cold
+//! objects displaces only other cold objects. A large newcomer that could not do with their room
+//! stays out.
 
 use crate::store::codec::Class;
 use crate::store::files::UnitKind;

@@ -93,8 +93,7 @@ impl Writer {
             }
             from = unit + 1;
         }
-        self.index_is_oversized = self.evict_for_smaller_index(tables)?;
-        Ok(())
+        self.evict_ahead(tables)
     }
 
     /// Takes mirrored entries out of use whose rows may be older than what clients have seen.

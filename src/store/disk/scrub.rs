@@ -77,8 +77,11 @@ fn check(disk: &Disk, row: &Row) -> io::Result<()> {
             bytes.max(64 << 10) as f64 / BYTES_PER_SECOND,
         ))
     };
-    // Opened for each block, because a file in use is not evicted.
-    let file = || disk.files.open(row.place.unit, row.place.unit_kind());
+    // Opened for each block, so that a file which is deleted meanwhile does not linger.
+    let file = || {
+        disk.files
+            .open_briefly(row.place.unit, row.place.unit_kind())
+    };
     if !row.place.is_blob() {
         pace(row.place.length.into());
         if !codec::is_intact(&file()?.read(row.place.span())?) {

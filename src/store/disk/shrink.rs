@@ -1,9 +1,5 @@
 //! The index's file keeps its size when rows go. Once most of it is empty, it is compacted.
 
-use std::io;
-
-use super::index::Tables;
-use super::policy::RoomFor;
 use super::writer::{IndexSize, Writer};
 use crate::store::blob::BlobDisk;
 
@@ -13,23 +9,6 @@ const BYTES_PER_ROW: u64 = 2048;
 const WORTH_WINNING: u64 = 2 << 20;
 
 impl Writer {
-    /// After a start with a smaller `diskSize`. Evicts as if the index shrank with its rows, as it
-    /// soon will, or everything would go to make room for it.
-    pub(super) fn evict_for_smaller_index(&mut self, tables: &mut Tables) -> io::Result<bool> {
-        let disk = self.disk.clone();
-        let index = disk.index.size();
-        let rows = disk.tiers.slots.len();
-        if index < disk.size / 2 || rows == 0 || disk.ledger.lock().fits(0, RoomFor::Copy) {
-            return Ok(false);
-        }
-        // Only the ledger can be asked while it is locked, so the rows are judged by their bytes.
-        let before = disk.used().saturating_sub(index).max(1);
-        let share = disk.size as f64 * 0.8 / disk.used() as f64;
-        let target = index + (before as f64 * share) as u64;
-        self.evict_until(tables, RoomFor::Copy, |ledger| ledger.used() <= target)?;
-        Ok(true)
-    }
-
     /// Between transactions.
     pub(super) fn shrink_index_if_sparse(&mut self) {
         let size = self.disk.index.size();
@@ -47,7 +26,7 @@ impl Writer {
         }
     }
 
-    pub(super) fn shrink_index(&mut self) {
+    fn shrink_index(&mut self) {
         if let Err(error) = self.disk.index.compact() {
             self.disk.note_failure(&error);
         }

@@ -46,11 +46,18 @@ impl Writer {
         self.replace_row(tables, &change.id, row.as_ref())?;
         let mut shard = disk.tiers.slots.lock(hash);
         let hit = change.entry.as_ref().is_some_and(|entry| entry.was_hit());
-        let heat = shard
+        let mut heat = shard
             .slots
             .get(&hash)
             .map_or(0, |slot| slot.heat())
             .max(hit.into());
+        // Much was evicted for a large object that came again, so it must not be the next to go.
+        if row
+            .as_ref()
+            .is_some_and(|row| row.class == Class::Protected && row.summary.size > disk.size / 8)
+        {
+            heat = Slot::HOTTEST;
+        }
         shard.set(hash, row.as_ref().map(|row| Slot::of(row).with_heat(heat)));
         if let Some(row) = row
             .as_ref()
@@ -69,7 +76,9 @@ impl Writer {
             // These are looked up in the committed index.
             _ => {
                 self.batch.unsettled.push((hash, change.serial));
-                self.batch.weight += change.weight;
+                if self.batch.weighed.insert(hash) {
+                    self.batch.weight += change.weight;
+                }
             }
         }
         Ok(())

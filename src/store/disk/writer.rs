@@ -7,6 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
+use foldhash::HashSet;
+
 use super::Disk;
 use super::index::{self, Tables};
 use super::job::{Done, Job, Purge};
@@ -34,8 +36,6 @@ pub struct Writer {
     pub(super) purges: VecDeque<Purge>,
     /// As its last compaction left it.
     pub(super) compacted_index: Option<IndexSize>,
-    /// Loading has evicted as if the index were compacted already.
-    pub(super) index_is_oversized: bool,
     closing: Option<Done>,
 }
 
@@ -55,6 +55,7 @@ pub struct Batch {
     pub unsettled: Vec<(u64, u64)>,
     /// The memory that those hold.
     pub weight: u64,
+    pub weighed: HashSet<u64>,
     /// Blobs whose rows are behind until the commit, and which must not be loaded anew before it.
     pub blobs: Vec<Arc<Blob>>,
     /// Files of uploads, to be deleted once no committed row needs them.
@@ -76,7 +77,7 @@ impl Writer {
             compacted: Instant::now(),
             purges: VecDeque::new(),
             compacted_index: None,
-            index_is_oversized: false,
+
             closing: None,
         }
     }
@@ -87,9 +88,7 @@ impl Writer {
         if let Err(error) = self.transact(|writer, tables| writer.load(tables, &found)) {
             self.recover(error, Some(&found));
         }
-        if self.index_is_oversized {
-            self.shrink_index();
-        }
+        self.shrink_index_if_sparse();
         let mut swept = Instant::now();
         while self.closing.is_none() {
             if swept.elapsed() >= SWEEP_INTERVAL {
