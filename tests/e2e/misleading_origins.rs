@@ -80,8 +80,10 @@ fn a_304_for_another_version_does_not_renew_the_copy() {
 
 #[test]
 fn a_followed_redirect_caps_the_lifetime_of_the_copy() {
-    let (origin, proxy, clock) =
-        mirror_with_clock(json!({"redirect": {"mirrorFollowRedirect": true}}));
+    let (origin, proxy, machine) = mirror_on_machine(
+        json!({"redirect": {"mirrorFollowRedirect": true}}),
+        json!({}),
+    );
     let point_to = |version: &'static str| {
         origin.serve(move |request| {
             let redirect = status(302).with(&format!("location: /{version}"));
@@ -108,10 +110,10 @@ fn a_followed_redirect_caps_the_lifetime_of_the_copy() {
     point_to("v2");
     proxy.get("/unstored").is(200, "v2");
     proxy.get("/latest").is(200, "v1");
-    clock.shift(601);
+    machine.shift_clock(601);
     proxy.get("/latest").is(200, "v2");
     proxy.get("/silent").is(200, "v1");
-    clock.shift(3601);
+    machine.shift_clock(3601);
     proxy.get("/silent").is(200, "v2");
     proxy.get("/moved").is(200, "v1");
 }
@@ -215,7 +217,7 @@ fn the_first_age_counts_and_an_invalid_one_is_ignored() {
 
 #[test]
 fn a_clock_that_steps_back_makes_nothing_fresh() {
-    let (origin, proxy, clock) = mirror_with_clock(json!({}));
+    let (origin, proxy, machine) = mirror_on_machine(json!({}), json!({}));
     let serve = |version: &'static str| {
         origin.serve(move |request| {
             let directive = format!("cache-control: {}", &request.target[1..]);
@@ -227,7 +229,7 @@ fn a_clock_that_steps_back_makes_nothing_fresh() {
     for key in keys {
         proxy.get(key).is(200, "old");
     }
-    clock.shift(-3600);
+    machine.shift_clock(-3600);
     serve("new");
     for key in keys {
         proxy.get(key).is(200, "new");

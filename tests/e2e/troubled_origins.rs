@@ -7,6 +7,7 @@ const STALE: &str = "cache-control: max-age=0";
 #[test]
 fn a_crowd_of_misses_passes_failing_masters_and_reaches_the_slave() {
     const CROWD: usize = 520;
+    allow_many_descriptors();
     let [first, second, slave] = [(); 3].map(|()| Origin::start());
     let redirect = json!({
         "publicSource": {"sourceEndpoint": {"slave": [slave.url()]}},
@@ -106,10 +107,10 @@ fn retry_after_is_heeded_while_there_is_a_copy() {
 
 #[test]
 fn an_expired_404_covers_an_outage() {
-    let (origin, proxy, clock) = mirror_with_clock(json!({}));
+    let (origin, proxy, machine) = mirror_on_machine(json!({}), json!({}));
     origin.serve(|_| status(404));
     proxy.get("/InRelease").fails(404, "NoSuchKey");
-    clock.shift(3600);
+    machine.shift_clock(3600);
     origin.serve(|_| status(503));
     proxy.get("/InRelease").fails(404, "NoSuchKey");
     assert_eq!(origin.count(), 2);
@@ -121,13 +122,13 @@ fn an_expired_404_covers_an_outage() {
 #[test]
 fn an_imposed_lifetime_wins_over_the_origins_wish_to_be_asked() {
     for (cache, during_outage) in [(json!({"ttl": "1m"}), 200), (json!({}), 502)] {
-        let (origin, proxy, clock) = mirror_with_clock(json!({"cache": cache}));
+        let (origin, proxy, machine) = mirror_on_machine(json!({"cache": cache}), json!({}));
         origin.serve(|_| {
             ok("index").with("cache-control: max-age=0, proxy-revalidate, s-maxage=3300")
         });
         proxy.get("/InRelease").is(200, "index");
         origin.stop();
-        clock.shift(3600);
+        machine.shift_clock(3600);
         proxy.get("/InRelease").status(during_outage);
     }
 }
@@ -223,7 +224,8 @@ fn a_pause_is_for_one_key_until_a_second_asks_for_it_and_ends_with_a_good_answer
 
 #[test]
 fn an_expired_404_does_not_stand_in_for_a_slow_answer() {
-    let (origin, proxy, clock) = mirror_with_clock(json!({"origin": {"staleTimeout": "1ms"}}));
+    let (origin, proxy, machine) =
+        mirror_on_machine(json!({"origin": {"staleTimeout": "1ms"}}), json!({}));
     origin.serve(|request| {
         if request.target == "/new" {
             status(404)
@@ -233,7 +235,7 @@ fn an_expired_404_does_not_stand_in_for_a_slow_answer() {
     });
     proxy.get("/new").status(404);
     proxy.get("/held").status(200);
-    clock.shift(60);
+    machine.shift_clock(60);
     origin.script();
     let client = proxy.ask("GET /new", &[]);
     let slow = origin.expect("GET /new");

@@ -1,53 +1,67 @@
-//! A wall clock that a test can set, for a process that preloads it.
+//! A machine whose clock and disk a test controls, through a library that the proxy preloads.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use super::Proxy;
 
-/// The size of the file in `CLOCK_SHIFT`, less a day, is the shift in seconds.
-const SHIM: &str = r#"
-#include <stdlib.h>
-#include <sys/stat.h>
-#include <sys/syscall.h>
-#include <time.h>
-#include <unistd.h>
-
-int clock_gettime(clockid_t clock, struct timespec *now) {
-    struct stat shift;
-    int result = syscall(SYS_clock_gettime, clock, now);
-    if (clock == CLOCK_REALTIME && stat(getenv("CLOCK_SHIFT"), &shift) == 0)
-        now->tv_sec += shift.st_size - 86400;
-    return result;
-}
-"#;
 const DAY: i64 = 86_400;
 
-pub struct Clock(tempfile::TempDir);
+pub struct Machine(tempfile::TempDir);
 
-impl Clock {
+#[derive(Clone, Copy)]
+pub enum Ailment {
+    WritesHang,
+    ReadsFail,
+    DeletesCrawl,
+}
+
+impl Machine {
     pub fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        std::fs::write(dir.path().join("shim.c"), SHIM).unwrap();
+        std::fs::write(dir.path().join("machine.c"), include_str!("machine.c")).unwrap();
         let mut compiler = Command::new("cc");
-        compiler.args(["-shared", "-fPIC", "-o", "shim.so", "shim.c"]);
+        compiler.args(["-shared", "-fPIC", "-o", "machine.so", "machine.c"]);
         assert!(compiler.current_dir(&dir).status().unwrap().success());
         Self(dir)
     }
 
-    /// A proxy that goes by this clock, not yet running.
-    pub fn proxy(&self) -> Proxy {
-        let path = |name| self.0.path().join(name).display().to_string();
-        Proxy::prepare(&[
-            ("LD_PRELOAD", &path("shim.so")),
-            ("CLOCK_SHIFT", &path("shift")),
-        ])
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
     }
 
-    /// Sets it ahead of the true time, or behind by at most a day.
-    pub fn shift(&self, seconds: i64) {
-        let next = self.0.path().join("next");
-        let file = std::fs::File::create(&next).unwrap();
+    /// A proxy on this machine, not yet running.
+    pub fn proxy(&self) -> Proxy {
+        let path = |name| self.path(name).display().to_string();
+        Proxy::prepare(&[("LD_PRELOAD", &path("machine.so")), ("MACHINE", &path(""))])
+    }
+
+    /// Sets the clock ahead of the true time, or behind by at most a day.
+    pub fn shift_clock(&self, seconds: i64) {
+        let file = std::fs::File::create(self.path("next")).unwrap();
         file.set_len((DAY + seconds).try_into().unwrap()).unwrap();
-        std::fs::rename(next, self.0.path().join("shift")).unwrap();
+        std::fs::rename(self.path("next"), self.path("shift")).unwrap();
+    }
+
+    fn switch(&self, ailment: Ailment) -> PathBuf {
+        self.path(match ailment {
+            Ailment::WritesHang => "writes-hang",
+            Ailment::ReadsFail => "reads-fail",
+            Ailment::DeletesCrawl => "deletes-crawl",
+        })
+    }
+
+    pub fn afflict(&self, ailment: Ailment) {
+        std::fs::write(self.switch(ailment), "").unwrap();
+    }
+
+    pub fn cure(&self, ailment: Ailment) {
+        std::fs::remove_file(self.switch(ailment)).unwrap();
+    }
+
+    /// The files and folders that were synced.
+    pub fn synced(&self) -> Vec<PathBuf> {
+        let log = std::fs::read_to_string(self.path("synced")).unwrap();
+        log.lines().map(Into::into).collect()
     }
 }

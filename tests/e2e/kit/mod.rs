@@ -10,22 +10,27 @@
 //! Every wait is for an event, and fails after [`PATIENCE`].
 
 mod client;
-mod clock;
+mod library;
+mod machine;
 mod message;
 mod origin;
+mod process;
 mod proxy;
 mod s3;
+mod stalled;
 mod tls;
 
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Response};
-pub use clock::Clock;
+pub use library::{content, library};
+pub use machine::{Ailment, Machine};
 pub use message::{Reply, Request, ok, status};
 pub use origin::Origin;
 pub use proxy::{Proxy, run};
 pub use s3::{SECRET, Signer, agency, store};
 pub use serde_json::{Value, json};
+pub use stalled::StalledStreams;
 pub use tls::{Authority, self_signed, speak_http2};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -51,17 +56,16 @@ pub fn mirror_with(extra: Value, config: Value) -> (Origin, Proxy) {
     (origin, proxy)
 }
 
-/// Like [`mirror`], with a proxy whose clock can be set.
-pub fn mirror_with_clock(extra: Value) -> (Origin, Proxy, Clock) {
+/// Like [`mirror_with`], on a machine that the test controls.
+pub fn mirror_on_machine(extra: Value, config: Value) -> (Origin, Proxy, Machine) {
     let origin = Origin::start();
-    let clock = Clock::new();
-    let mut proxy = clock.proxy();
+    let machine = Machine::new();
+    let mut proxy = machine.proxy();
     proxy
-        .configure(json!({"rules": [rule(&[&origin], extra)]}))
+        .configure(overlay(json!({"rules": [rule(&[&origin], extra)]}), config))
         .launch();
-    (origin, proxy, clock)
+    (origin, proxy, machine)
 }
-
 pub fn overlay(base: Value, extra: Value) -> Value {
     match (base, extra) {
         (Value::Object(mut base), Value::Object(extra)) => {
@@ -90,6 +94,20 @@ pub fn until(what: &str, mut reached: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+/// For a test that holds thousands of connections itself.
+pub fn allow_many_descriptors() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum.or(Some(1 << 16)),
+            maximum,
+        },
+    )
+    .unwrap();
 }
 
 /// A number from the environment, for running a test longer or on another seed.

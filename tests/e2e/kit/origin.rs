@@ -3,8 +3,8 @@
 use std::io::{self, BufReader, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::ops::Deref;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
@@ -29,6 +29,7 @@ struct Shared {
     handler: Mutex<Option<Handler>>,
     outbox: mpsc::Sender<Exchange>,
     seen: Mutex<Vec<Request>>,
+    forgetful: AtomicBool,
     /// `None` while it is stopped.
     sockets: Mutex<Option<(TcpListener, Vec<TcpStream>)>>,
 }
@@ -76,6 +77,7 @@ impl Origin {
             handler: Mutex::default(),
             outbox,
             seen: Mutex::default(),
+            forgetful: AtomicBool::new(false),
             sockets: Mutex::default(),
         });
         let origin = Self {
@@ -165,6 +167,16 @@ impl Origin {
         exchange.expect("the origin was never asked")
     }
 
+    /// The requests that have come and were not yet taken.
+    pub fn waiting(&self) -> Vec<Exchange> {
+        self.inbox.lock().unwrap().try_iter().collect()
+    }
+
+    /// For a long run, in which their list would outgrow memory.
+    pub fn forget_requests(&self) {
+        self.shared.forgetful.store(true, Relaxed);
+    }
+
     pub fn requests(&self) -> Vec<Request> {
         self.shared.seen.lock().unwrap().clone()
     }
@@ -225,7 +237,9 @@ fn await_request(shared: Arc<Shared>, mut stream: Stream, socket: Hangup, connec
             body,
             connection,
         };
-        shared.seen.lock().unwrap().push(request.clone());
+        if !shared.forgetful.load(Relaxed) {
+            shared.seen.lock().unwrap().push(request.clone());
+        }
         let handler = shared.handler.lock().unwrap().clone();
         let exchange = Exchange {
             request,

@@ -14,6 +14,8 @@ use super::{Client, PATIENCE, Response, Value, json, overlay, until};
 pub struct Proxy {
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
+    /// Its `ulimit -n`, from the next launch on.
+    pub descriptor_limit: Option<u64>,
     dir: tempfile::TempDir,
     environment: Vec<(String, String)>,
     child: Option<Child>,
@@ -21,16 +23,26 @@ pub struct Proxy {
 }
 
 /// `BACKSOURCE` names another binary to test, such as a released one.
-fn command(dir: &Path) -> Command {
+fn command(dir: &Path, descriptors: Option<u64>) -> Command {
     let binary = std::env::var_os("BACKSOURCE").unwrap_or(env!("CARGO_BIN_EXE_backsource").into());
-    let mut command = Command::new(binary);
+    let mut command = match descriptors {
+        None => Command::new(binary),
+        Some(limit) => {
+            let mut shell = Command::new("/bin/sh");
+            shell
+                .arg("-c")
+                .arg(format!("ulimit -n {limit} && exec \"$0\" \"$@\""))
+                .arg(binary);
+            shell
+        }
+    };
     command.current_dir(dir).env_clear().stdin(Stdio::null());
     command
 }
 
 /// Runs a command to its end: its exit status, standard output and standard error.
 pub fn run(dir: &Path, arguments: &[&str]) -> (i32, String, String) {
-    let output = command(dir).args(arguments).output().unwrap();
+    let output = command(dir, None).args(arguments).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (
         output.status.code().unwrap(),
@@ -57,6 +69,7 @@ impl Proxy {
         Self {
             address,
             admin_address: address,
+            descriptor_limit: None,
             dir,
             environment,
             child: None,
@@ -92,7 +105,7 @@ impl Proxy {
 
     pub fn launch_with(&mut self, arguments: &[&str]) {
         let stdout = std::fs::File::create(self.path("stdout")).unwrap();
-        let mut command = command(self.dir.path());
+        let mut command = command(self.dir.path(), self.descriptor_limit);
         let mut child = command
             .args(arguments)
             .envs(self.environment.clone())
@@ -281,6 +294,11 @@ impl Proxy {
     /// Waits until all that was fetched is in the index: a purge is answered only after a commit.
     pub fn settle(&self) {
         self.await_fills();
+        self.settle_index();
+    }
+
+    /// The same for what has been fetched so far, while other fills go on.
+    pub fn settle_index(&self) {
         self.purge(json!({"bucket": self.status()["buckets"][0]["name"], "key": "no such key"}));
     }
 
