@@ -29,6 +29,7 @@ mod released;
 mod replication;
 mod scarcity;
 mod slow_disk;
+mod soak;
 mod storage;
 mod transport;
 mod troubled_origins;
