@@ -24,6 +24,8 @@ class Setup:
     # Whether the objects must come from disk. Varnish otherwise gets the disk's size as memory, which is its fastest.
     from_disk: bool = False
     tls: bool = False
+    # Whether nginx gets a second zone, whose expiring entries wake its cache manager every 10 ms.
+    trims_promptly: bool = False
     # Keys for our config file.
     extra: dict[str, Any] = field(default_factory=dict)
 
@@ -68,10 +70,14 @@ def nginx(server: Server, setup: Setup) -> None:
     # tcp_nopush is left off: it slows 64 KiB hits tenfold.
     keys = server.folder.parent
     tls = f"ssl_protocols TLSv1.3; ssl_certificate {keys}/cert.pem; ssl_certificate_key {keys}/key.pem;"
+    pacemaker = "proxy_cache_path pacemaker keys_zone=pacemaker:16m inactive=1s manager_files=1 manager_sleep=10ms;"
+    paced = "location /100/ { proxy_pass http://origin; proxy_cache pacemaker; }"
     http = f"""
         proxy_cache_path cache levels=2 keys_zone=all:64m max_size={setup.disk} inactive=1d use_temp_path=off;
+        {pacemaker * setup.trims_promptly}
         upstream origin {{ server 127.0.0.1:{setup.origin_port}; keepalive 256; keepalive_requests 100000000; }}
         server {{ listen 127.0.0.1:{server.port} backlog=4096 {"ssl" * setup.tls}; {tls * setup.tls}
+          {paced * setup.trims_promptly}
           location / {{ proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
             proxy_cache all; proxy_cache_lock on; proxy_cache_lock_timeout 60s; proxy_cache_lock_age 60s;
             proxy_buffer_size 128k; proxy_buffers 8 128k; proxy_busy_buffers_size 512k;

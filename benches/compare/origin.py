@@ -14,9 +14,11 @@ class Origin(Server):
     def __init__(self, folder: Path) -> None:
         super().__init__("origin", folder)
         self.cores, self.polls = CLIENT_CORE, 0
-        http = f"""server {{ listen 127.0.0.1:{self.port} backlog=4096; root .;
+        http = f"""log_format size $body_bytes_sent;
+          server {{ listen 127.0.0.1:{self.port} backlog=4096; root .;
             default_type application/octet-stream; add_header Cache-Control "max-age=86400";
             location = /count {{ stub_status; }}
+            location ~ ^/sized/([0-9]+)/ {{ try_files /size-$1 =404; access_log sized.log size; }}
             location /slow/ {{ limit_rate 256k; try_files /slow =404; }}
             location ~ ^/(100|1k|4k|64k|16m|1g)/ {{ try_files /$1 =404; }} }}"""
         nginx_with(self, http)
@@ -32,6 +34,20 @@ class Origin(Server):
                 for start in range(0, SIZES[name], MIB):
                     file.write(os.urandom(min(MIB, SIZES[name] - start)))
         return path
+
+    def sized(self, size: int) -> Path:
+        """The object at any path under /sized/SIZE/."""
+        path = self.folder / f"size-{size}"
+        if not path.exists():
+            path.write_bytes(os.urandom(size))
+        return path
+
+    def take_sized_log(self) -> list[int]:
+        """The bytes sent for each of those since the last call."""
+        log = self.folder / "sized.log"
+        sizes = [int(line) for line in log.read_text().split()]
+        log.write_text("")
+        return sizes
 
     def requests(self) -> int:
         """How many it has had, these polls aside."""

@@ -12,6 +12,7 @@ from .bench import Bench, Result
 from .contenders import MIB, OURS, Setup, mirror_rule
 from .load import Figures, crowd, keyed, measure, populate, touch_memory
 from .origin import SIZES
+from .replay import trace_mixed, trace_mixed_scan, trace_small, trace_small_scan
 from .s3 import listing, replication
 from .server import CLIENT_CORE, CORES, Server, require
 
@@ -207,4 +208,8 @@ ALL: list[Callable[[Bench], Result]] = [
     workers,
     listing,
     replication,
+    trace_small,
+    trace_mixed,
+    trace_small_scan,
+    trace_mixed_scan,
 ]

@@ -115,6 +115,16 @@ class Server:
         rollups = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in self.pids())
         return 1024 * sum(int(kib) for kib in re.findall(r"Pss_(?:Anon|Shmem):\s+(\d+)", rollups))
 
+    def bytes_written(self) -> int:
+        """To files, whether or not they lived long enough to reach the disk."""
+        counters = "".join(Path(f"/proc/{pid}/io").read_text() for pid in self.pids())
+        return sum(int(count) for count in re.findall(r"^write_bytes: (\d+)", counters, re.MULTILINE))
+
+    def cache_bytes(self) -> int:
+        command = ["du", "--summarize", "--block-size=1", "--exclude=pacemaker", str(self.folder)]
+        # It complains of files that are evicted meanwhile.
+        return int(subprocess.run(command, capture_output=True, check=False).stdout.split()[0])
+
     def connect(self) -> http.client.HTTPConnection:
         if self.tls:
             trust = ssl.create_default_context(cafile=self.folder.parent / "cert.pem")
