@@ -30,7 +30,7 @@ pub const CONFIG: Shape = Object(&[
     Field::new(
         "memorySize",
         Size,
-        "The bound on objects in memory, those in flight included.",
+        "For objects in memory, those in flight included. The [bound on the process](cache.md#memory) follows from it.",
     )
     .or("256MiB"),
     Field::new(
@@ -228,7 +228,7 @@ const LIMITS: Shape = Object(&[
     Field::new(
         "sendTimeout",
         Timeout,
-        "How long a client may go without reading a response, or without sending a body.",
+        "How long a client may go without reading a response or an HTTP/2 stream, or without sending a body.",
     )
     .or("60s"),
     Field::new(

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::BLOCK;
-
+/// What a short read counts for, since it takes a whole block to serve it.
+const LEAST_READ: u64 = 1 << 20;
 /// Beyond this many, the two stretches that are closest count as one.
 const MOST_STRETCHES: usize = 16;
 
@@ -28,7 +28,7 @@ impl Reuse {
         let again: u64 = self.read.iter().map(overlap).sum();
         // Ranges that follow each other may share a few bytes.
         if again * 2 >= range.end - range.start {
-            self.reread += again.max(BLOCK);
+            self.reread += again.max(LEAST_READ);
         }
         self.add(range);
         let is_hit = self.reread > 0 && self.reread * 2 >= held;
@@ -75,8 +75,10 @@ mod tests {
     #[test]
     fn a_hit_is_half_of_what_is_held_read_again() {
         let mut reuse = Reuse::default();
-        let held = 6 * BLOCK;
-        assert!(!reuse.note(0..3 * BLOCK + 10, held) && !reuse.note(3 * BLOCK..held, held));
+        let held = 6 * LEAST_READ;
+        assert!(
+            !reuse.note(0..3 * LEAST_READ + 10, held) && !reuse.note(3 * LEAST_READ..held, held)
+        );
         assert!(reuse.note(0..held, held));
         assert_eq!(
             [(); 3].map(|()| reuse.note(0..100, held)),
@@ -88,7 +90,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn one_pass_in_any_order_is_no_hit(order in Just(Vec::from_iter(0..30u64)).prop_shuffle(), size in 1..9 * BLOCK) {
+        fn one_pass_in_any_order_is_no_hit(order in Just(Vec::from_iter(0..30u64)).prop_shuffle(), size in 1..9 * LEAST_READ) {
             let mut reuse = Reuse::default();
             for number in order {
                 prop_assert!(!reuse.note(number * size..(number + 1) * size, size));

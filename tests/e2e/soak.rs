@@ -35,13 +35,13 @@ struct Peaks {
     objects: usize,
 }
 
-/// As `docs/cache.md` states it.
+/// As `docs/cache.md` states it, with every client a slow one and every fetch of a small object.
 fn memory_bound(peaks: &Peaks, streams: usize) -> usize {
-    48 * MIB
+    40 * MIB
         + MEMORY / 10 * 13
-        + peaks.connections * 384 * KIB
+        + peaks.connections * (128 + 256) * KIB
         + streams * 32 * KIB
-        + peaks.origin_requests * 512 * KIB
+        + peaks.origin_requests * (192 + 256) * KIB
         + peaks.objects * 100
 }
 
