@@ -24,7 +24,7 @@ class Setup:
     # Whether the objects must come from disk. Varnish otherwise gets the disk's size as memory, which is its fastest.
     from_disk: bool = False
     tls: bool = False
-    # Whether nginx gets a second zone, whose expiring entries wake its cache manager every 10 ms.
+    # Whether nginx is held to the disk: a second zone's expiring entries wake its cache manager every 10 ms.
     trims_promptly: bool = False
     # Keys for our config file.
     extra: dict[str, Any] = field(default_factory=dict)
@@ -71,7 +71,8 @@ def nginx(server: Server, setup: Setup) -> None:
     keys = server.folder.parent
     tls = f"ssl_protocols TLSv1.3; ssl_certificate {keys}/cert.pem; ssl_certificate_key {keys}/key.pem;"
     pacemaker = "proxy_cache_path pacemaker keys_zone=pacemaker:16m inactive=1s manager_files=1 manager_sleep=10ms;"
-    paced = "location /100/ { proxy_pass http://origin; proxy_cache pacemaker; }"
+    # Its cache of descriptors would go on serving files that it has evicted.
+    paced = "open_file_cache off; location /100/ { proxy_pass http://origin; proxy_cache pacemaker; }"
     http = f"""
         proxy_cache_path cache levels=2 keys_zone=all:64m max_size={setup.disk} inactive=1d use_temp_path=off;
         {pacemaker * setup.trims_promptly}

@@ -10,8 +10,8 @@ from .load import Figures
 from .server import Server, require, until
 from .traces import Request
 
-# At one every 10 ms, these keep nginx's cache manager awake for five minutes.
-PACEMAKER_ENTRIES = 30_000
+# At one every 10 ms, these keep nginx's cache manager awake for three minutes at least.
+PACEMAKER_ENTRIES = 18_000
 
 
 def ratios(trace: list[Request], fetches: int, fetched_bytes: int) -> Figures:

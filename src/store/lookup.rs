@@ -154,6 +154,7 @@ impl Store {
             if trouble == Trouble::Damage {
                 METRICS.disk_checksum_failures.increment(1);
                 if !pinned && shard.epoch == epoch {
+                    METRICS.dropped_copies.increment(1);
                     disk.queue_removal(&mut shard, id);
                 }
             }

@@ -53,6 +53,7 @@ use self::disk::{Disk, Job, Payload};
 use self::slots::Shard;
 use self::tiers::Tiers;
 use crate::scarce::{Budget, Charge, MemoryShares};
+use crate::telemetry::METRICS;
 
 pub struct Store {
     tiers: Arc<Tiers>,
@@ -152,7 +153,8 @@ impl Store {
 
     /// Drops the entry under `id` if its bytes are `blob`, which has proved damaged or out of date.
     pub fn remove_blob(&self, id: &EntryId, blob: &Blob) {
-        blob.discarded.store(true, Relaxed);
+        // One that was evicted or purged a moment ago is no loss.
+        let was_sound = !blob.discarded.swap(true, Relaxed);
         let mut shard = self.tiers.slots.lock(id.hash());
         let holds_it = |entry: &Arc<Entry>| entry.blob().is_some_and(|held| held.id == blob.id);
         let current = match (shard.pending.get(&id.hash()), shard.slots.get(&id.hash())) {
@@ -161,6 +163,7 @@ impl Store {
             (None, None) => self.tiers.memory.get(id).as_ref().is_none_or(holds_it),
         };
         if current {
+            METRICS.dropped_copies.increment(was_sound.into());
             self.tiers.memory.remove(id.hash());
             self.queue_removal(&mut shard, id);
         }

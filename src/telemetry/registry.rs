@@ -26,6 +26,7 @@ pub struct Metrics {
     pub origin_checksum_failures: Counter,
     pub disk_errors: Counter,
     pub scrub_passes: Counter,
+    pub dropped_copies: Counter,
     pub purged: Counter,
     pub broken_responses: Counter,
     pub timed_out_connections: Counter,
@@ -90,6 +91,10 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         scrub_passes: plain(
             "scrub_passes_total",
             "Completed checks of everything on disk.",
+        ),
+        dropped_copies: plain(
+            "dropped_copies_total",
+            "Copies given up because they were damaged, or could not be completed.",
         ),
         purged: plain(
             "purged_objects_total",

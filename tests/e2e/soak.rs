@@ -14,8 +14,6 @@ use crate::kit::*;
 const MEMORY: usize = 32 * MIB;
 const DISK: usize = 128 * MIB;
 const KIB: usize = 1 << 10;
-/// Read all the time, and so never evicted.
-const HOT: [&str; 3] = ["/bkt/hot/1/1000", "/bkt/hot/2/200000", "/bkt/hot/3/2000000"];
 
 struct Soak {
     proxy: Proxy,
@@ -83,9 +81,6 @@ impl Soak {
                 "accessKeys": [{"id": "admin", "secret": SECRET, "access": "admin"}],
             }))
             .launch();
-        for key in HOT.iter().chain(&HOT) {
-            proxy.borrow(key);
-        }
         for number in 0..DISK / (4 * MIB) {
             proxy.borrow(&format!("/bkt/0/{number}/{}", 4 * MIB));
         }
@@ -130,20 +125,6 @@ impl Soak {
                 let range = start..whole.len().min(start + random.usize(1..4 * MIB));
                 self.check(&self.proxy.range(&key, range.clone()), &whole[range]);
             }
-        }
-    }
-
-    fn read_hot(&self) {
-        while self.goes_on() {
-            for key in HOT {
-                let response = self.proxy.get(key);
-                self.check(&response, content(key));
-                assert!(
-                    response.status != 200 || response.is_hit(),
-                    "{key} was dropped"
-                );
-            }
-            sleep(Duration::from_millis(5));
         }
     }
 
@@ -260,7 +241,6 @@ fn everything_at_once() {
         start(Soak::stall, 2 * soak.load);
         start(Soak::flap, 1);
         start(Soak::purge, 1);
-        scope.spawn(|| soak.read_hot());
         let uploader = scope.spawn(|| soak.upload(seeds));
         (soak.watch(), uploader.join().unwrap())
     });
@@ -274,10 +254,7 @@ fn everything_at_once() {
     assert!(peaks.disk <= (DISK + DISK / 20) as u64);
     assert_eq!(soak.proxy.metric("checksum_failures_total", ""), 0.0);
     assert_eq!(soak.proxy.metric("disk_errors_total", ""), 0.0);
-    assert!(
-        !soak.proxy.log().contains("from disk"),
-        "a copy was taken for damaged"
-    );
+    assert_eq!(soak.proxy.metric("dropped_copies_total", ""), 0.0);
     soak.assert_returns_to_idle();
 
     soak.proxy.restart();

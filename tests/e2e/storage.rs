@@ -174,6 +174,7 @@ fn damage_while_down_is_detected_and_fetched_again() {
     }
     assert_eq!(origin.count(), 2 * keys.len());
     assert!(proxy.metric("checksum_failures_total", "disk") >= 4.0);
+    assert!(proxy.metric("dropped_copies_total", "") >= 4.0);
     for key in keys.iter() {
         assert!(get(&proxy, key) || get(&proxy, key), "{key}");
     }

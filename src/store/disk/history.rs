@@ -4,9 +4,6 @@ use std::hash::BuildHasher;
 
 /// Time passes with the bytes that are missed, in this many ticks for one disk's worth.
 const TICKS_PER_DISK: u64 = 1024;
-/// A miss is remembered for two disks' worth of others. Much longer, and lukewarm objects displace
-/// hot ones.
-const MEMORY: u32 = 2 * TICKS_PER_DISK as u32;
 
 /// What was asked for: a small object, or a large one from some offset on.
 #[derive(Clone, Copy, Hash)]
@@ -16,7 +13,7 @@ pub enum Missed {
 }
 
 pub struct History {
-    /// A fingerprint and a tick each. A newer miss simply takes an older one's place.
+    /// A fingerprint each, and the tick at which it is forgotten. A newer miss simply takes an older one's place.
     places: Vec<(u32, u32)>,
     bytes_per_tick: u64,
     bytes: u64,
@@ -44,15 +41,22 @@ impl History {
 
     pub fn has(&self, missed: Missed) -> bool {
         let (place, fingerprint) = self.place(missed);
-        let (found, then) = self.places[place];
-        found == fingerprint && self.now().wrapping_sub(then) < MEMORY
+        let (found, forgotten) = self.places[place];
+        found == fingerprint && forgotten.wrapping_sub(self.now()).cast_signed() > 0
     }
 
+    /// A miss is remembered for two disks' worth of others, and a large one for one. With much
+    /// longer, lukewarm objects displace hot ones.
     pub fn note(&mut self, missed: Missed, bytes: u64) {
-        let (place, fingerprint) = self.place(missed);
-        self.places[place] = (fingerprint, self.now());
+        let disk = self.bytes_per_tick * TICKS_PER_DISK;
         // One object that could never be kept must not wipe out the memory of all others.
-        self.bytes += bytes.min(self.bytes_per_tick * TICKS_PER_DISK);
+        self.bytes += bytes.min(disk);
+        let disks = if bytes > disk / 64 { 1 } else { 2 };
+        let (place, fingerprint) = self.place(missed);
+        self.places[place] = (
+            fingerprint,
+            self.now().wrapping_add(disks * TICKS_PER_DISK as u32),
+        );
     }
 }
 
@@ -61,15 +65,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_miss_is_remembered_for_two_disks_worth_of_others() {
+    fn a_miss_is_remembered_for_a_disk_or_two_of_others() {
         const DISK: u64 = 1 << 30;
         let stretch = |start| Missed::Stretch { id: 1, start };
         let mut history = History::new(DISK, DISK);
-        history.note(stretch(0), DISK / 2);
+        history.note(stretch(0), 1000);
         assert!(!history.has(stretch(1)) && !history.has(Missed::Record { id: 1 }));
         history.note(stretch(1), 100 * DISK);
         assert!(history.has(stretch(0)));
         history.note(stretch(2), DISK / 2);
-        assert!(!history.has(stretch(0)) && history.has(stretch(1)));
+        assert!(history.has(stretch(0)) && history.has(stretch(1)));
+        history.note(stretch(3), DISK / 2);
+        assert!(!history.has(stretch(0)) && !history.has(stretch(1)) && history.has(stretch(2)));
     }
 }

@@ -113,6 +113,7 @@ fn condemn(disk: &Disk, id: &EntryId, row: &Row, error: &io::Error) {
     // error.
     disk.tiers.memory.remove(id.hash());
     if row.class != Class::Pinned {
+        METRICS.dropped_copies.increment(1);
         disk.queue_removal(&mut shard, id);
     }
     drop(shard);

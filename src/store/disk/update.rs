@@ -54,7 +54,7 @@ impl Writer {
         // Much was evicted for a large object that came again, so it must not be the next to go.
         if row
             .as_ref()
-            .is_some_and(|row| row.class == Class::Protected && row.summary.size > disk.size / 8)
+            .is_some_and(|row| row.class == Class::Protected && row.summary.size > disk.size / 4)
         {
             heat = Slot::HOTTEST;
         }
