@@ -241,7 +241,7 @@ async fn connect(addresses: &[SocketAddr]) -> Result<(Tcp, SocketAddr), Fault> {
     let attempt = async |address: SocketAddr| {
         let tcp = TcpStream::connect(address).await?;
         tcp.set_nodelay(true)
-            .map(|()| (TokioIo::new(Socket(tcp)), address))
+            .map(|()| (TokioIo::new(Socket::new(tcp)), address))
     };
     let mut waiting = addresses.iter().copied();
     let mut running = FuturesUnordered::new();

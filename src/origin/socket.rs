@@ -2,23 +2,43 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
+
+/// How long a failed write is kept from hyper.
+const GRACE: Duration = Duration::from_secs(1);
 
 /// An origin may refuse an upload and close without reading it. hyper would give up at the failed
-/// write, with the answer unread. So such a write stalls, and reading finds the answer or the end.
-pub struct Socket(pub TcpStream);
+/// write, with the answer unread. So such a write stalls while reading finds the answer or the end.
+pub struct Socket {
+    stream: TcpStream,
+    /// Runs from the first failed write.
+    grace: Option<Pin<Box<Sleep>>>,
+}
 
-fn stall_if_closed(written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-    use io::ErrorKind::{BrokenPipe, ConnectionReset};
-    match written {
-        Poll::Ready(Err(error)) if matches!(error.kind(), BrokenPipe | ConnectionReset) => {
-            Poll::Pending
+impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        Self {
+            stream,
+            grace: None,
         }
-        written => written,
+    }
+
+    fn delay_failure(
+        &mut self,
+        cx: &mut Context,
+        written: io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        if written.is_err() {
+            let grace = self.grace.get_or_insert_with(|| Box::pin(sleep(GRACE)));
+            ready!(grace.as_mut().poll(cx));
+        }
+        Poll::Ready(written)
     }
 }
 
@@ -34,7 +54,7 @@ impl AsyncRead for Socket {
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, buffer)
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
     }
 }
 
@@ -44,7 +64,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        stall_if_closed(Pin::new(&mut self.0).poll_write(cx, bytes))
+        let written = ready!(Pin::new(&mut self.stream).poll_write(cx, bytes));
+        self.delay_failure(cx, written)
     }
 
     fn poll_write_vectored(
@@ -52,7 +73,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        stall_if_closed(Pin::new(&mut self.0).poll_write_vectored(cx, slices))
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, slices));
+        self.delay_failure(cx, written)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -60,10 +82,10 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
+        Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
+        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }
