@@ -296,10 +296,7 @@ impl FetchTask {
             serves_ranges: !ignored_range && !refuses_ranges,
             has_digest: digest.is_some(),
             without_page: error.is_some(),
-            largest_object: self
-                .cache
-                .store
-                .largest_object(claim, carried.length.unwrap_or_default()),
+            largest_object: self.largest_object(claim, carried, digest.as_ref()),
         };
         let Decision::Deliver(delivery) = decide(asked, self.stale_copy(), facts) else {
             return None;
@@ -397,6 +394,19 @@ impl FetchTask {
             context.cache_key().own(),
             carried.extent.start,
         )
+    }
+
+    fn largest_object(&self, claim: Claim, carried: Carried, digest: Option<&Check>) -> u64 {
+        let length = carried.length.unwrap_or_default();
+        let largest = |claim| self.cache.store.largest_object(claim, length);
+        let now = largest(claim);
+        // Its parts could in time add up to a whole whose digest was never checked.
+        let may_be_completed = || now < length && length <= largest(Claim::Required);
+        if digest.is_some() && may_be_completed() {
+            0
+        } else {
+            now
+        }
     }
 
     /// Removes what the answer makes out of date. Returns its id, if it is to be stored.
