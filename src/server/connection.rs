@@ -62,7 +62,10 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .config
         .limits
         .max_head_size;
-    let mut builder = Builder::new(Executor(client.service.node.clone()));
+    let mut builder = Builder::new(Executor {
+        node: client.service.node.clone(),
+        activity: activity.clone(),
+    });
     // Without vectored writes hyper would copy each body, and a view of a file must reach the
     // socket as it is.
     builder

@@ -193,7 +193,11 @@ async fn answer_in_turn(
     head: &Parts,
     first: Tally,
 ) -> (Response<Body>, Tally) {
-    let Some(turn) = client.turn.wait(snapshot.config.limits.send_timeout).await else {
+    let Some(turn) = client
+        .turn
+        .wait(snapshot.config.limits.send_timeout, &client.activity)
+        .await
+    else {
         return (
             api::overloaded(head),
             Tally {

@@ -34,7 +34,11 @@ impl Socket {
         }
     }
 
-    fn note<T>(&self, result: Poll<T>) -> Poll<T> {
+    fn note(&self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        if let Poll::Ready(Ok(written @ 256..)) = result {
+            let payload = &self.activity.payload;
+            payload.store(payload.load(Relaxed) + written as u64, Relaxed);
+        }
         self.activity.blocked.store(result.is_pending(), Relaxed);
         if result.is_ready() {
             // Only this task writes it.

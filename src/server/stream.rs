@@ -4,12 +4,14 @@ use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::Poll;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::{Instant, Sleep, sleep};
 
+use super::watch::Activity;
 use crate::bucket::Node;
 use crate::protocol::Body;
 use crate::scarce::{Budget, Charge, SCANT_PIECE};
@@ -35,19 +37,28 @@ tokio::task_local! {
 
 /// Runs each stream as a task, and ends one whose client takes nothing for `limits.sendTimeout`.
 #[derive(Clone)]
-pub struct Executor(pub Arc<Node>);
+pub struct Executor {
+    pub node: Arc<Node>,
+    pub activity: Arc<Activity>,
+}
 
 impl<Stream: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Stream> for Executor {
     fn execute(&self, stream: Stream) {
-        let patience = self.0.snapshot.load().config.limits.send_timeout;
-        tokio::spawn(PROGRESS.scope(Cell::new(Progress::Working), watch(stream, patience)));
+        let patience = self.node.snapshot.load().config.limits.send_timeout;
+        tokio::spawn(PROGRESS.scope(
+            Cell::new(Progress::Working),
+            watch(stream, patience, self.activity.clone()),
+        ));
     }
 }
 
 /// Dropping the stream resets it.
-async fn watch(stream: impl Future<Output = ()>, patience: Duration) {
+async fn watch(stream: impl Future<Output = ()>, patience: Duration, activity: Arc<Activity>) {
     let mut stream = pin!(stream);
     let mut seen = Progress::Working;
+    // The connection's payload at the last progress, and when the timer was last set.
+    let mut at_progress = 0;
+    let mut at_timer = 0;
     // Most streams end without ever needing it.
     let mut timer: Option<Pin<Box<Sleep>>> = None;
     poll_fn(|cx| {
@@ -60,13 +71,23 @@ async fn watch(stream: impl Future<Output = ()>, patience: Duration) {
             return Poll::Pending;
         }
         let timer = timer.get_or_insert_with(|| Box::pin(sleep(patience)));
+        let payload = activity.payload.load(Relaxed);
         if has_moved {
+            at_progress = payload;
+            at_timer = payload;
             timer.as_mut().reset(Instant::now() + patience);
         }
-        timer
-            .as_mut()
-            .poll(cx)
-            .map(|()| METRICS.timed_out_streams.increment(1))
+        loop {
+            ready!(timer.as_mut().poll(cx));
+            // On a slow link it may merely be waiting for its share, until all could have had theirs.
+            let round = u64::from(activity.open.load(Relaxed)) * 2 * FRAME as u64;
+            if payload == at_timer || payload - at_progress > round {
+                METRICS.timed_out_streams.increment(1);
+                return Poll::Ready(());
+            }
+            at_timer = payload;
+            timer.as_mut().reset(Instant::now() + patience);
+        }
     })
     .await;
 }
@@ -117,12 +138,13 @@ impl Frames {
     }
 }
 
-/// A connection's right to hold one whole body outside the budget, as an HTTP/1 connection does.
+/// A connection's right to hold a few whole bodies outside the budget. With several, one paused
+/// stream holds up no other.
 pub struct Turn(Arc<Budget>);
 
 impl Turn {
     pub fn new() -> Self {
-        Self(Budget::new(1))
+        Self(Budget::new(4))
     }
 
     /// Pays for `body`, if it is a whole one of some size. Returns false if there is nothing to pay
@@ -139,8 +161,15 @@ impl Turn {
         true
     }
 
-    pub async fn wait(&self, patience: Duration) -> Option<Charge> {
-        self.0.wait(1, patience).await
+    /// Waits for as long as the connection's client takes something.
+    pub async fn wait(&self, patience: Duration, activity: &Activity) -> Option<Charge> {
+        loop {
+            let before = activity.payload.load(Relaxed);
+            let turn = self.0.wait(1, patience).await;
+            if turn.is_some() || activity.payload.load(Relaxed) == before {
+                return turn;
+            }
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -27,6 +27,8 @@ pub struct Activity {
     /// Those of them that wait for us or an origin, rather than for the client.
     pub working: AtomicU32,
     pub writes: AtomicU32,
+    /// Bytes written, but for writes so short that they may be mere answers to pings.
+    pub payload: AtomicU64,
     /// The socket takes no more.
     pub blocked: AtomicBool,
     /// Part of a request's head has come.

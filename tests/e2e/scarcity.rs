@@ -189,3 +189,18 @@ fn many_large_fills_at_once_take_bounded_memory() {
     });
     assert!(peak < 160 * MIB, "{} MiB", peak / MIB);
 }
+
+#[test]
+fn streams_that_share_a_slow_link_are_neither_reset_nor_refused() {
+    let config = json!({"memorySize": "8MiB", "limits": {"sendTimeout": "1s"}});
+    let (origin, proxy) = mirror_with(json!({}), config);
+    origin.serve(library);
+    let key = "/1/100000";
+    proxy.borrow(key);
+    let answers = speak_http2_slowly(proxy.address, &[key; 40]);
+    assert!(
+        answers
+            .into_iter()
+            .all(|answer| answer == (200, content(key).to_vec()))
+    );
+}

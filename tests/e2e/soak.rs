@@ -39,6 +39,7 @@ fn memory_bound(peaks: &Peaks, streams: usize) -> usize {
         + MEMORY / 10 * 13
         + peaks.connections * (128 + 256) * KIB
         + streams * 32 * KIB
+        + streams / 128 * 3 * 256 * KIB
         + peaks.origin_requests * (192 + 256) * KIB
         + peaks.objects * 100
 }

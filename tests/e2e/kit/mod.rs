@@ -31,7 +31,7 @@ pub use proxy::{Proxy, run};
 pub use s3::{SECRET, Signer, agency, store};
 pub use serde_json::{Value, json};
 pub use stalled::StalledStreams;
-pub use tls::{Authority, self_signed, speak_http2};
+pub use tls::{Authority, self_signed, speak_http2, speak_http2_slowly};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
 pub const MIB: usize = 1 << 20;

@@ -1,6 +1,7 @@
 //! Certificates made on the spot, and HTTP/2 on both sides.
 
 use std::convert::Infallible;
+use std::io::Read;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -179,14 +180,32 @@ pub fn speak_http2(address: SocketAddr, paths: &[&str]) -> Vec<(u16, Vec<u8>)> {
     })
 }
 
+/// As [`speak_http2`], over a link that carries about 1 MB a second.
+pub fn speak_http2_slowly(address: SocketAddr, paths: &[&str]) -> Vec<(u16, Vec<u8>)> {
+    let link = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let near_end = link.local_addr().unwrap();
+    std::thread::spawn(move || -> std::io::Result<()> {
+        let mut client = link.accept()?.0;
+        let mut server = std::net::TcpStream::connect(address)?;
+        let mut upstream = (client.try_clone()?, server.try_clone()?);
+        std::thread::spawn(move || std::io::copy(&mut upstream.0, &mut upstream.1));
+        while std::io::copy(&mut (&mut server).take(1000), &mut client)? > 0 {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        Ok(())
+    });
+    speak_http2(near_end, paths)
+}
+
 async fn multiplex(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     paths: &[&str],
 ) -> Vec<(u16, Vec<u8>)> {
-    let (sender, connection) =
-        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream))
-            .await
-            .unwrap();
+    let (sender, connection) = hyper::client::conn::http2::Builder::new(TokioExecutor::new())
+        .initial_connection_window_size(65_535)
+        .handshake(TokioIo::new(stream))
+        .await
+        .unwrap();
     tokio::spawn(connection);
     let get = async |path: &&str| {
         let (method, path) = path.split_once(' ').unwrap_or(("GET", path));
