@@ -3,30 +3,9 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::codec::Class;
 use super::disk::Missed;
-use super::{Blob, Entry, EntryId, SMALL, Store};
+use super::{Blob, Claim, Entry, EntryId, SMALL, Store};
 use crate::protocol::Millis;
-
-/// How strong a claim some missing bytes have to room on the disk.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Claim {
-    /// They get only the room of what is cold.
-    First,
-    /// They were asked for shortly before, or by several clients at once.
-    Repeated,
-    /// The operator wants them, or another store is to get them from here.
-    Required,
-}
-
-impl Claim {
-    pub(super) fn class(self) -> Class {
-        match self {
-            Self::Repeated => Class::Protected,
-            Self::First | Self::Required => Class::Probation,
-        }
-    }
-}
 
 impl Store {
     /// What the history says of a large object's bytes from `start` on.
@@ -59,31 +38,41 @@ impl Store {
         if length <= SMALL {
             return SMALL;
         }
-        let largest_blob = match (&self.disk, claim) {
-            (Some(disk), Claim::First) => disk.largest_newcomer(length, None),
-            (Some(disk), _) => disk.largest_object(),
-            (None, _) => (self.tiers.memory_blobs.limit() / 2).min(1 << 31),
+        let largest_blob = match &self.disk {
+            Some(disk) => disk.largest_copy(claim, length, None),
+            None => (self.tiers.memory_blobs.limit() / 2).min(1 << 31),
         };
         largest_blob.max(SMALL)
     }
 
-    /// Whether `blob` may gain `bytes`. What it has that was never read again counts against it.
-    pub fn admit_more(&self, blob: &Blob, bytes: u64, claim: Claim) -> bool {
-        let Some(disk) = self.disk.as_ref().filter(|_| claim == Claim::First) else {
-            let fits = bytes <= self.largest_object(claim, bytes);
-            if fits {
-                self.expect(blob, bytes, claim);
-            }
-            return fits;
+    /// Whether the blob of `id` may gain `bytes`. On a first claim, what it has that was never read
+    /// again counts against it.
+    pub fn admit_more(&self, id: &EntryId, blob: &Blob, bytes: u64, claim: Claim) -> bool {
+        let Some(disk) = &self.disk else {
+            return bytes <= self.largest_object(claim, bytes);
         };
-        let unproven = blob.held().saturating_sub(blob.proven.load(Relaxed)) + bytes;
-        let fits = unproven <= disk.largest_newcomer(unproven, Some(blob.id));
-        if fits {
-            self.expect(blob, bytes, claim);
+        let proven = blob.proven.load(Relaxed);
+        let mut wanted = bytes;
+        if claim == Claim::First {
+            wanted += blob.held().saturating_sub(proven);
         }
-        fits
+        if wanted > disk.largest_copy(claim, wanted, Some(blob.id)) {
+            return false;
+        }
+        // A hit on its first block says nothing of what it now becomes.
+        if claim == Claim::First && proven > 0 && wanted > proven {
+            blob.reuse.lock().forget_hits();
+            let mut shard = self.tiers.slots.lock(id.hash());
+            shard
+                .slots
+                .entry(id.hash())
+                .and_modify(|slot| *slot = slot.with_heat(0));
+            drop(shard);
+            disk.forget_hit(blob.id);
+        }
+        self.expect(blob, bytes, claim);
+        true
     }
-
     /// Books `bytes` that are about to come, so that no other newcomer counts on their room.
     pub(super) fn expect(&self, blob: &Blob, bytes: u64, claim: Claim) {
         if claim == Claim::Repeated {
@@ -112,11 +101,11 @@ impl Store {
         }
     }
 
-    /// Notes that a client asks for `ranges` of a large entry. Without any, it is a HEAD or a 304.
+    /// Notes that a client asks for `ranges` of a large entry.
     pub fn note_read(&self, id: &EntryId, blob: &Blob, ranges: &[Range<u64>]) {
         let held = blob.held();
         let mut reuse = blob.reuse.lock();
-        let mut is_hit = ranges.is_empty() && reuse.note(0..0, held);
+        let mut is_hit = false;
         for range in ranges {
             is_hit |= reuse.note(range.clone(), held);
         }

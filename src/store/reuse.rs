@@ -39,6 +39,10 @@ impl Reuse {
         is_hit
     }
 
+    pub fn forget_hits(&mut self) {
+        self.hits = 0;
+    }
+
     pub fn has_had_hit(&self) -> bool {
         self.hits > 0
     }

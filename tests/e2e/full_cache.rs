@@ -53,6 +53,10 @@ fn a_stalled_download_does_not_stop_new_objects_from_being_kept() {
         client.read(8 * MIB);
         client
     });
+    let huge = format!("/2001/{}", 150 * MIB);
+    for _ in 0..2 {
+        proxy.get(&huge).status(200).cached("fwd=uri-miss");
+    }
     for new in [keys(3000..3040, 50_000), keys(4000..4004, MIB)] {
         for key in &new {
             proxy.borrow(key);
@@ -104,6 +108,16 @@ fn a_scan_by_ranges_flushes_nothing_hot() {
     for key in keys(2000..2040, 16 * MIB) {
         read(&key, 0..8_000_000);
         read(&key, 8_000_000..16 * MIB);
+    }
+    full.assert_hot_objects_stay();
+    for key in keys(2100..2115, 16 * MIB) {
+        read(&key, 0..1024);
+        read(&key, 0..1024);
+        read(&key, 1024..16 * MIB);
+        full.proxy
+            .ask(&format!("HEAD {key}"), &[])
+            .finish()
+            .status(200);
     }
     full.assert_hot_objects_stay();
     for start in (0..150 * MIB).step_by(5 * MIB) {
@@ -192,7 +206,7 @@ fn small_objects_stay_small_beside_slow_large_fills() {
 
 #[test]
 fn deleted_uploads_make_room_on_a_full_disk() {
-    let proxy = store(json!({"diskSize": "16MiB"}));
+    let proxy = store(json!({"diskSize": "16MiB", "memorySize": 0}));
     let put = |number: usize, length| {
         proxy
             .s3(
@@ -206,7 +220,10 @@ fn deleted_uploads_make_room_on_a_full_disk() {
         .take_while(|&number| put(number, 20_000) == 200)
         .count();
     assert_eq!(put(count, 20_000), 507);
-    let (deleted, kept): (Vec<_>, Vec<_>) = (0..count).partition(|number| number % 5 < 2);
+    // Its segment can never be emptied, and becomes the emptiest.
+    crate::storage::flip_a_bit(&proxy.files("segments")[0], 1000);
+    let (deleted, kept): (Vec<_>, Vec<_>) =
+        (1..count).partition(|&number| number % 5 < 2 || number < 10);
     for number in &deleted {
         proxy
             .s3(&format!("DELETE /bkt/{number}"), &[], "")

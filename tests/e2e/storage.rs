@@ -305,6 +305,8 @@ fn a_chunked_body_that_outgrows_the_disk_takes_no_hot_object_with_it() {
     }
     proxy.settle();
     origin.serve(|request| ok(content(&request.target)).chunked());
-    get(&proxy, "/99/20000000");
+    for _ in 0..3 {
+        get(&proxy, "/99/20000000");
+    }
     assert!(hot.iter().all(|key| get(&proxy, key)));
 }

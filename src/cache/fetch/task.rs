@@ -303,7 +303,7 @@ impl FetchTask {
         };
         if storable
             && asked.wanted != Wanted::Head
-            && carried.length.is_none_or(|length| length > SMALL)
+            && carried.length.is_some_and(|length| length > SMALL)
         {
             let bytes = carried.extent.len().unwrap_or_default();
             self.cache
@@ -385,7 +385,8 @@ impl FetchTask {
 
     fn claim(&self, carried: Carried) -> Claim {
         let replaces_object = self.stale_copy().is_some_and(|stale| stale.is_object);
-        if replaces_object || self.fetch.buffer.readers() > 1 {
+        let is_crowd = carried.length.is_some() && self.fetch.buffer.readers() > 1;
+        if replaces_object || is_crowd {
             return Claim::Repeated;
         }
         let context = self.context();

@@ -249,7 +249,7 @@ impl BodyReader {
                     let key = refetch.context.cache_key().own();
                     let claim = refetch.context.claim(store, key, wanted.start);
                     store.note_miss(key, wanted.start, bytes);
-                    store.admit_more(open.blob(), bytes, claim)
+                    store.admit_more(id, open.blob(), bytes, claim)
                 };
                 match self
                     .cache

@@ -13,6 +13,7 @@ use super::{Download, SharedBuffer, Stage, TransferError};
 use crate::cache::Cache;
 use crate::cache::observer::Stored;
 use crate::cache::permit::WritePermit;
+use crate::protocol::Extent;
 use crate::scarce::Charge;
 use crate::store::{
     BLOCK, BlobWriter, Claim, Content, Entry, EntryId, Kind, Meta, OpenBlob, SMALL,
@@ -399,7 +400,19 @@ impl Transfer {
         self.cache.transfers.withdraw(blob.id(), &self.buffer);
     }
 
+    /// A miss of unstated length counts only now that it is known to be one that could be kept.
+    fn note_length(&self) {
+        let length = self.download.rest().start;
+        let store = &self.cache.store;
+        let was_unstated = self.buffer.extent() == Extent::whole(None);
+        if was_unstated && length > SMALL && length <= store.largest_object(Claim::Required, length)
+        {
+            store.note_miss(self.download.context().cache_key().own(), 0, length);
+        }
+    }
+
     async fn finish(&mut self) {
+        self.note_length();
         if matches!(self.staging, Staging::Memory) {
             let body = Bytes::from(self.unwritten.concat());
             self.cache.store.keep_pace().await;

@@ -19,7 +19,7 @@ pub enum Job {
     Edit(Edit, Done),
     Notes(Vec<NoteEdit>),
     MakeRoom,
-    /// Answered with the count of segments of uploads that it has compacted.
+    /// Answered with zero if no segment of uploads was left to compact.
     Compact(Done),
     Flush(Done),
     Close(Done),

@@ -22,6 +22,8 @@ pub struct Unit {
     hit: u64,
     /// Of a blob, the bytes that it has once its transfers have ended.
     expected: u64,
+    /// Compacting it has failed, and is not tried again until its uploads change.
+    stuck: bool,
     turn: u64,
 }
 
@@ -122,10 +124,16 @@ impl Ledger {
             .map(|id| (*id, self.units[id]));
         pinned
             .filter(|(_, unit)| {
-                unit.kind == UnitKind::Segment && unit.live + PAGE + unit.bytes / 16 < unit.bytes
+                unit.kind == UnitKind::Segment
+                    && !unit.stuck
+                    && unit.live + PAGE + unit.bytes / 16 < unit.bytes
             })
             .min_by_key(|(_, unit)| unit.live * 100 / unit.bytes)
     }
+    pub fn note_stuck(&mut self, id: u64) {
+        self.units.entry(id).and_modify(|unit| unit.stuck = true);
+    }
+
     pub fn get(&self, id: u64) -> Option<Unit> {
         self.units.get(&id).copied()
     }
@@ -146,6 +154,7 @@ impl Ledger {
                 bytes,
                 live: old.map_or(0, |old| old.live),
                 hit,
+                stuck: false,
                 expected: old.map_or(0, |old| old.expected),
                 turn: self.last_turn,
             },
@@ -182,6 +191,7 @@ impl Ledger {
     pub fn add_live(&mut self, id: u64, bytes: i64) -> Option<Unit> {
         let unit = self.units.get_mut(&id)?;
         unit.live = unit.live.saturating_add_signed(bytes);
+        unit.stuck = false;
         Some(*unit)
     }
 
@@ -228,6 +238,24 @@ impl Ledger {
             .sum::<u64>();
         self.usage()
             .largest_newcomer(self.hit, busy + self.lingering_copies.used())
+    }
+
+    /// What is left for one copy if all others go that can.
+    pub fn largest_possible(&self, in_use: &[u64]) -> u64 {
+        let busy: u64 = in_use
+            .iter()
+            .filter_map(|&unit| self.get(unit))
+            .filter(|unit| unit.kind == UnitKind::Blob && unit.class != Class::Pinned)
+            .map(|unit| unit.bytes.max(unit.expected))
+            .sum();
+        self.evictable_room()
+            .saturating_sub(busy + self.lingering_copies.used())
+    }
+
+    pub fn forget_hit(&mut self, id: u64) {
+        if let Some(unit) = self.units.get_mut(&id) {
+            self.hit -= std::mem::take(&mut unit.hit);
+        }
     }
 
     /// The unit whose turn it is.

@@ -113,7 +113,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Moves the uploads out of the emptiest segment. Returns whether that frees one at the commit.
+    /// Moves the uploads out of the emptiest segment. Returns false if none was left to try.
     /// One for each commit keeps the copies within the room that is left free.
     pub(super) fn compact(&mut self, tables: &mut Tables) -> io::Result<bool> {
         if !self.batch.doomed.is_empty() {
@@ -127,6 +127,9 @@ impl Writer {
             self.carry(tables, &id, 0, Class::Pinned)?;
         }
         self.delete_unit(tables, unit)?;
-        Ok(!self.batch.doomed.is_empty())
+        if self.batch.doomed.is_empty() {
+            self.disk.ledger.lock().note_stuck(unit);
+        }
+        Ok(true)
     }
 }

@@ -17,6 +17,7 @@ use super::job::{Change, Done, Job, Payload};
 use super::ledger::Ledger;
 use super::policy::RoomFor;
 use crate::store::blob::{Blob, BlobDisk, Medium};
+use crate::store::claim::Claim;
 use crate::store::codec::{Class, Place, Row};
 use crate::store::data_file::DataFile;
 use crate::store::files::{Files, UnitKind};
@@ -172,10 +173,10 @@ impl Disk {
     }
 
     /// Exact only if `wanted` is more than modest. `own` is the blob that is to have it.
-    pub fn largest_newcomer(&self, wanted: u64, own: Option<u64>) -> u64 {
+    pub fn largest_copy(&self, claim: Claim, wanted: u64, own: Option<u64>) -> u64 {
         let usage = {
             let ledger = self.ledger.lock();
-            if !ledger.is_ready() {
+            if !ledger.is_ready() || claim == Claim::Required {
                 return self.largest_object();
             }
             ledger.usage()
@@ -185,12 +186,19 @@ impl Disk {
         }
         let mut in_use = self.files.in_use();
         in_use.retain(|&unit| Some(unit) != own);
-        self.ledger
-            .lock()
-            .largest_newcomer(&in_use)
-            .min(self.largest_object())
+        let ledger = self.ledger.lock();
+        let largest = match claim {
+            Claim::First => ledger.largest_newcomer(&in_use),
+            Claim::Repeated | Claim::Required => {
+                ledger.largest_possible(&in_use).max(usage.modest())
+            }
+        };
+        largest.min(self.largest_object())
     }
 
+    pub fn forget_hit(&self, unit: u64) {
+        self.ledger.lock().forget_hit(unit);
+    }
     pub fn expect(&self, unit: u64, bytes: u64, class: Class) {
         self.ledger.lock().expect(unit, bytes, class);
     }
