@@ -50,6 +50,13 @@ const NARROW: Width = Width {
 /// One is being filled, one waits, and one is being used.
 const READ_BUFFERS: usize = 3;
 
+/// A long one needs a wide connection, whatever the budget says.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ExpectedHead {
+    Usual,
+    Long,
+}
+
 pub struct Connection {
     sender: Sender,
     pub route: Route,
@@ -88,6 +95,7 @@ impl Connection {
         Dialed { stream, route }: Dialed,
         descriptor: Charge,
         buffers: &Arc<Budget>,
+        head: ExpectedHead,
     ) -> hyper::Result<Self> {
         let is_http2 = stream.connected().is_negotiated_h2();
         let cost = if is_http2 {
@@ -95,7 +103,10 @@ impl Connection {
         } else {
             WIDE.read_buffer * READ_BUFFERS
         };
-        let memory = buffers.charge(cost as u64);
+        let memory = match head {
+            ExpectedHead::Usual => buffers.charge(cost as u64),
+            ExpectedHead::Long => Some(buffers.overdraw(cost as u64)),
+        };
         let width = if memory.is_some() { WIDE } else { NARROW };
         let charges = (descriptor, memory);
         let sender = if is_http2 {

@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use super::connection::{Connection, ExchangeError};
+use super::connection::{Connection, ExchangeError, ExpectedHead};
 use super::dial::Dialer;
 use super::idle::{IdleConnections, Lease, Repeat};
 use super::{Fault, FaultKind, OriginRequest, OriginResponse};
@@ -57,11 +57,12 @@ impl Pool {
             Repeat::Never
         };
         let mut pooled = self.reuse(repeat).await;
+        let mut expected = ExpectedHead::Usual;
         loop {
             let reused = pooled.is_some();
             let mut connection = match pooled.take() {
                 Some(connection) => connection,
-                None => Box::pin(self.connect()).await?,
+                None => Box::pin(self.connect(expected)).await?,
             };
             let head = connection.head(&self.dialer.site, request, path)?;
             let message = head.map(|()| std::mem::take(body));
@@ -89,6 +90,13 @@ impl Pool {
                     kind: FaultKind::Upload,
                     ..fault
                 });
+            }
+            if error.is_parse_too_large()
+                && repeat == Repeat::Allowed
+                && expected == ExpectedHead::Usual
+            {
+                expected = ExpectedHead::Long;
+                continue;
             }
             // Closing an idle connection just as we reuse it is the origin's right, not a failure.
             let may_retry = !sent || (repeat == Repeat::Allowed && !error.is_parse());
@@ -154,7 +162,7 @@ impl Pool {
         }
     }
 
-    async fn connect(&self) -> Result<Connection, Fault> {
+    async fn connect(&self, head: ExpectedHead) -> Result<Connection, Fault> {
         let descriptor = DESCRIPTORS
             .origins
             .wait(1, PATIENCE)
@@ -166,7 +174,7 @@ impl Pool {
             let remedy = "check for a firewall between, or raise origin.connectTimeout";
             return Err(Fault::new(FaultKind::Timeout, detail).with_remedy(remedy));
         };
-        let connection = Connection::handshake(dialed?, descriptor, &self.buffers)
+        let connection = Connection::handshake(dialed?, descriptor, &self.buffers, head)
             .await
             .map_err(|error| Fault::unreachable("starting HTTP", &error))?;
         self.reaper.call_once(|| {

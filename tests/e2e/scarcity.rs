@@ -204,3 +204,17 @@ fn streams_that_share_a_slow_link_are_neither_reset_nor_refused() {
             .all(|answer| answer == (200, content(key).to_vec()))
     );
 }
+
+#[test]
+fn a_long_head_is_read_when_the_large_buffers_are_taken() {
+    let (origin, proxy) = mirror_with(json!({}), json!({"memorySize": "8MiB"}));
+    let _waiting: Vec<_> = (0..12)
+        .map(|key| (proxy.ask(&format!("GET /{key}"), &[]), origin.next()))
+        .collect();
+    origin.serve(|_| {
+        (0..5).fold(ok("a"), |reply, number| {
+            reply.with(&format!("x-{number}: {}", "a".repeat(30_000)))
+        })
+    });
+    proxy.get("/long").is(200, "a");
+}
