@@ -79,7 +79,8 @@ async fn watch(stream: impl Future<Output = ()>, patience: Duration, activity: A
         }
         loop {
             ready!(timer.as_mut().poll(cx));
-            // On a slow link it may merely be waiting for its share, until all could have had theirs.
+            // On a slow link it may merely be waiting for its share, until all could have had
+            // theirs.
             let round = u64::from(activity.open.load(Relaxed)) * 2 * FRAME as u64;
             if payload == at_timer || payload - at_progress > round {
                 METRICS.timed_out_streams.increment(1);

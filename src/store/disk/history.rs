@@ -13,7 +13,8 @@ pub enum Missed {
 }
 
 pub struct History {
-    /// A fingerprint each, and the tick at which it is forgotten. A newer miss simply takes an older one's place.
+    /// A fingerprint each, and the tick at which it is forgotten. A newer miss simply takes an
+    /// older one's place.
     places: Vec<(u32, u32)>,
     bytes_per_tick: u64,
     bytes: u64,
