@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::disk::Missed;
-use super::{Blob, Claim, Entry, EntryId, SMALL, Store};
+use super::{BLOCK, Blob, Claim, Entry, EntryId, SMALL, Store};
 use crate::protocol::Millis;
 
 impl Store {
@@ -111,7 +111,8 @@ impl Store {
         }
         drop(reuse);
         if is_hit {
-            blob.proven.fetch_max(held, Relaxed);
+            // Its first block may still be arriving.
+            blob.proven.fetch_max(held.max(BLOCK), Relaxed);
             self.heat(id);
         }
     }

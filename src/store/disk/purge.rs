@@ -49,7 +49,7 @@ impl Writer {
             expired: true,
             ..row
         });
-        self.replace_row(tables, id, row.as_ref())?;
+        // The slot goes before the file, or a reader in between would take that for damage.
         let mut shard = self.disk.tiers.slots.lock(id.hash());
         let heat = shard.slots.get(&id.hash()).map_or(0, |slot| slot.heat());
         shard.set(
@@ -57,6 +57,7 @@ impl Writer {
             row.as_ref().map(|row| Slot::of(row).with_heat(heat)),
         );
         self.disk.tiers.memory.remove(id.hash());
-        Ok(())
+        drop(shard);
+        self.replace_row(tables, id, row.as_ref()).map(drop)
     }
 }
