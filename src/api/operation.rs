@@ -90,6 +90,7 @@ fn is_subresource(query: &Query, name: &str) -> bool {
         _ => value.is_empty(),
     })
 }
+
 impl Operation {
     pub fn of(call: &Call) -> Self {
         let method = &call.head.method;

@@ -211,6 +211,7 @@ fn is_still_coded(headers: &HeaderMap) -> bool {
             .any(|name| coding.eq_ignore_ascii_case(name.as_bytes()))
     })
 }
+
 async fn reap(idle: Weak<IdleConnections>) {
     loop {
         let _ = timeout(Duration::from_secs(1), DESCRIPTORS.origins.is_wanted()).await;

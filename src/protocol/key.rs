@@ -30,12 +30,7 @@ impl<'a> Key<'a> {
                 decoded: spelled.as_bytes().into(),
             });
         }
-        let escape = |rest: &str| {
-            rest.as_bytes()
-                .get(..2)
-                .is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
-        };
-        let well_formed = spelled.split('%').skip(1).all(escape);
+        let well_formed = spelled.split('%').skip(1).all(completes_escape);
         well_formed.then(|| Self {
             spelled: spelled.into(),
             decoded: decode(spelled),
@@ -92,6 +87,13 @@ impl<'a> Key<'a> {
     }
 }
 
+/// Whether `rest`, which follows a `%`, begins with two hex digits.
+pub fn completes_escape(rest: &str) -> bool {
+    rest.as_bytes()
+        .get(..2)
+        .is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
+}
+
 pub fn decode(text: &str) -> Cow<'_, [u8]> {
     percent_decode(text.as_bytes()).into()
 }
@@ -133,6 +135,7 @@ fn any_segment(path: &str, matches: impl Fn(&[u8]) -> bool) -> bool {
     }
     path.split(|byte| b"/\\".contains(byte)).any(matches)
 }
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

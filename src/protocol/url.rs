@@ -4,6 +4,8 @@ use http::Uri;
 use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
+use super::key::completes_escape;
+
 /// What servers put into URLs unescaped, though RFC 3986 does not allow it.
 const SLOPPY: &AsciiSet = &CONTROLS
     .add(b' ')
@@ -52,11 +54,7 @@ fn escape_stray_percent(url: &str) -> String {
     let mut parts = url.split('%');
     let mut escaped = parts.next().unwrap_or_default().to_owned();
     for part in parts {
-        let is_escape = part
-            .as_bytes()
-            .get(..2)
-            .is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
-        escaped += if is_escape { "%" } else { "%25" };
+        escaped += if completes_escape(part) { "%" } else { "%25" };
         escaped += part;
     }
     escaped

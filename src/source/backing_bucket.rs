@@ -474,6 +474,7 @@ impl Source for Backed {
     fn error_page(&self, status: StatusCode) -> ErrorPage {
         self.inner.error_page(status)
     }
+
     fn invalidated_by(
         &self,
         request: &ClientRequest,

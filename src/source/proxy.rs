@@ -136,6 +136,7 @@ impl Source for Proxy {
     fn error_page(&self, _: StatusCode) -> ErrorPage {
         ErrorPage::Everyone
     }
+
     /// RFC 9111, section 4.4: the target, and what the answer points at on the same site.
     fn invalidated_by(
         &self,

@@ -73,6 +73,7 @@ impl Store {
         self.expect(blob, bytes, claim);
         true
     }
+
     /// Books `bytes` that are about to come, so that no other newcomer counts on their room.
     pub(super) fn expect(&self, blob: &Blob, bytes: u64, claim: Claim) {
         if claim == Claim::Repeated {

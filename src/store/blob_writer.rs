@@ -19,17 +19,6 @@ pub struct BlobWriter {
     arriving: Vec<Charge>,
 }
 
-struct Piece(
-    Vec<u8>,
-    #[expect(dead_code, reason = "held for its drop")] Charge,
-);
-
-impl AsRef<[u8]> for Piece {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
 impl BlobWriter {
     pub fn new(open: OpenBlob, position: u64) -> Box<Self> {
         Box::new(Self {
@@ -139,10 +128,7 @@ impl BlobWriter {
                     .get(&self.position)
                     .is_none_or(|piece| (piece.len() as u64) < size)
                 {
-                    pieces.insert(
-                        self.position,
-                        Bytes::from_owner(Piece(parts.concat(), charge)),
-                    );
+                    pieces.insert(self.position, charge.attach(parts.concat().into()));
                 }
                 Ok(())
             }

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::codec::{self, Class, Place};
 use super::disk::Disk;
 use super::slots::Slot;
+use super::trouble::damage;
 use super::{Content, Entry, EntryId, Meta, Store, Trouble, off_worker};
 use crate::telemetry::{METRICS, Tier};
 
@@ -227,7 +228,7 @@ fn read(
 
 /// `None` if the record is another id's.
 fn decode(id: &EntryId, record: Bytes, expired: bool) -> io::Result<Option<Arc<Entry>>> {
-    let damaged = || io::Error::new(io::ErrorKind::InvalidData, "wrong checksum");
+    let damaged = || damage("wrong checksum");
     let (stored_id, meta, body) = codec::read_record(record).ok_or_else(damaged)?;
     if stored_id != id.bytes() {
         return Ok(None);
@@ -238,7 +239,7 @@ fn decode(id: &EntryId, record: Bytes, expired: bool) -> io::Result<Option<Arc<E
 fn entry(id: &EntryId, mut meta: Meta, content: Content, expired: bool) -> io::Result<Arc<Entry>> {
     if meta.is_slice_stored_as_whole() {
         let what = "an earlier release stored a part of the object as all of it";
-        return Err(io::Error::new(io::ErrorKind::InvalidData, what));
+        return Err(damage(what));
     }
     if expired {
         meta.lifetime = meta.lifetime.expired();

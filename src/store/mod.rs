@@ -45,7 +45,7 @@ pub use meta::{Kind, Meta, Provenance, RuleFingerprints};
 pub use open_blob::{COPIED, OpenBlob, ReadMode};
 pub use paged::WORTH_PAGING;
 pub use settings::Settings;
-pub use trouble::Trouble;
+pub use trouble::{Trouble, damage};
 pub use walk::Listed;
 
 use self::blob::Medium;
@@ -237,6 +237,7 @@ impl Store {
             None => self.in_flight.charge(SMALL),
         }
     }
+
     /// An empty blob, which becomes permanent when an entry with it is put. `coming` of its
     /// `length` are about to be written.
     pub async fn create_blob(

@@ -13,15 +13,7 @@ fn versioned(body: &[u8]) -> Reply {
 #[test]
 fn a_thousand_clients_share_one_fetch_and_all_start_before_it_ends() {
     let body = data(1, 300_000);
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit {
-            current: limit.maximum,
-            ..limit
-        },
-    )
-    .unwrap();
+    allow_many_descriptors();
     let (origin, proxy) = mirror(json!({}));
     let mut clients: Vec<_> = (0..1000).map(|_| proxy.ask("GET /a", &[])).collect();
     let sending = origin.expect("GET /a").begin(versioned(&body), 1000);

@@ -53,16 +53,8 @@ fn keys_heads_and_ranges_have_limits() {
 
 #[test]
 fn thousands_of_idle_and_trickling_connections_keep_nobody_out_and_are_timed_out() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let most = getrlimit(Resource::Nofile).maximum;
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: most,
-            maximum: most,
-        },
-    )
-    .unwrap();
+    allow_many_descriptors();
+    let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
     let count = most.map_or(5000, |most| most / 3).min(5000);
     let (origin, proxy) = mirror_with(
         json!({}),

@@ -21,7 +21,7 @@ use crate::cache::transfer::{
 };
 use crate::protocol::digest::Check;
 use crate::protocol::{Body, Extent};
-use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode, Trouble};
+use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode, Trouble, damage};
 use crate::telemetry::METRICS;
 
 /// Fetched beyond the range of a reader who continues where the held blocks end.
@@ -104,10 +104,7 @@ impl BodyReader {
         digest.hasher.update(bytes);
         if rest.is_none_or(Extent::is_empty) && self.digest.take().is_some_and(|it| !it.holds()) {
             METRICS.origin_checksum_failures.increment(1);
-            self.give_up_blocks(&io::Error::new(
-                io::ErrorKind::InvalidData,
-                "it does not match the origin's digest",
-            ));
+            self.give_up_blocks(&damage("it does not match the origin's digest"));
             return Err(failure(TransferError::Corrupt));
         }
         Ok(())
@@ -231,62 +228,63 @@ impl BodyReader {
 
     /// Joins or starts a transfer for the start of `wanted`.
     fn fetch(&mut self, wanted: Extent, stage: Stage) -> Result<Supply, TransferError> {
-        let refetch = self.refetch.as_ref().ok_or(TransferError::VersionGone)?;
-        let gap = self
-            .blocks
-            .as_ref()
-            .and_then(|blocks| gap_to_fetch(blocks.open.blob(), wanted));
-        let store = &self.cache.store;
-        let mut kept = None;
-        if let Some(HeldBlocks { id, open, .. }) = &self.blocks {
+        let Refetch { context, version } =
+            self.refetch.as_ref().ok_or(TransferError::VersionGone)?;
+        let start = |buffer: &Arc<SharedBuffer>, destination| {
+            let download = Download::new(context.clone(), Some(version.clone()), buffer.extent());
+            Transfer::new(&self.cache, buffer, download, destination)
+                .spawn(context.cache_key().own(), stage);
+        };
+        if let Some(blocks) = &self.blocks {
+            let gap = gap_to_fetch(blocks.open.blob(), wanted);
             // They arrived a moment ago.
-            if open.blob().holds(wanted.start) {
+            if blocks.open.blob().holds(wanted.start) {
                 return Ok(Supply::SharedTransfer);
             }
-            if let Some(gap) = gap {
-                let bytes = gap.end - gap.start;
-                let admit = || {
-                    let key = refetch.context.cache_key().own();
-                    let claim = refetch.context.claim(store, key, wanted.start);
-                    store.note_miss(key, wanted.start, bytes);
-                    store.admit_more(id, open.blob(), bytes, claim)
-                };
-                match self
-                    .cache
-                    .transfers
-                    .join_or_offer(open.blob().id(), wanted.start, gap, admit)
-                {
-                    Joined::Running(cursor) => {
-                        self.cursor = Some(cursor);
-                        return Ok(Supply::SharedTransfer);
-                    }
-                    Joined::New(buffer, cursor) => {
-                        let destination = Destination::Blocks {
-                            id: id.clone(),
-                            blob: open.clone(),
-                            outlasts_clients: false,
-                        };
-                        kept = Some((buffer, cursor, destination));
-                    }
-                    Joined::Refused => {}
+            match gap.map(|gap| self.join_or_offer(context, blocks, wanted.start, gap)) {
+                Some(Joined::Running(cursor)) => {
+                    self.cursor = Some(cursor);
+                    return Ok(Supply::SharedTransfer);
                 }
+                Some(Joined::New(buffer, cursor)) => {
+                    let destination = Destination::Blocks {
+                        id: blocks.id.clone(),
+                        blob: blocks.open.clone(),
+                        outlasts_clients: false,
+                    };
+                    start(&buffer, destination);
+                    self.cursor = Some(cursor);
+                    return Ok(Supply::OwnTransfer);
+                }
+                Some(Joined::Refused) | None => {}
             }
         }
-        let supply = if kept.is_some() {
-            Supply::OwnTransfer
-        } else {
-            Supply::Unkept
-        };
-        let (buffer, cursor, destination) = kept.unwrap_or_else(|| {
-            let (buffer, cursor) = SharedBuffer::new(wanted);
-            (buffer, cursor, Destination::ClientsOnly)
-        });
+        let (buffer, cursor) = SharedBuffer::new(wanted);
+        start(&buffer, Destination::ClientsOnly);
         self.cursor = Some(cursor);
-        let Refetch { context, version } = refetch;
-        let download = Download::new(context.clone(), Some(version.clone()), buffer.extent());
-        Transfer::new(&self.cache, &buffer, download, destination)
-            .spawn(context.cache_key().own(), stage);
-        Ok(supply)
+        Ok(Supply::Unkept)
+    }
+
+    /// A transfer that brings `offset` into the blocks. A new one needs the store's consent.
+    fn join_or_offer(
+        &self,
+        context: &FetchContext,
+        blocks: &HeldBlocks,
+        offset: u64,
+        gap: Range<u64>,
+    ) -> Joined {
+        let store = &self.cache.store;
+        let blob = blocks.open.blob();
+        let bytes = gap.end - gap.start;
+        let admit = || {
+            let key = context.cache_key().own();
+            let claim = context.claim(store, key, offset);
+            store.note_miss(key, offset, bytes);
+            store.admit_more(&blocks.id, blob, bytes, claim)
+        };
+        self.cache
+            .transfers
+            .join_or_offer(blob.id(), offset, gap, admit)
     }
 }
 

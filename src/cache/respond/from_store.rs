@@ -68,13 +68,13 @@ impl Cache {
         };
         let (mut response, parts) = portion.head(request.client.method, &entry.meta, blob.len());
         portion::add_age(&mut response, &entry.meta, now);
+        if parts.is_empty() {
+            return Ok(CacheResponse::success(response, outcome));
+        }
         let ranges: Vec<_> = portion::extents(&parts)
             .map(|extent| extent.before(entry.len()))
             .collect();
         self.store.note_read(&entry.id, blob, &ranges);
-        if parts.is_empty() {
-            return Ok(CacheResponse::success(response, outcome));
-        }
         let mut reader = match self.verified_reader(request, entry, blob, &ranges).await {
             Ok(reader) => reader,
             Err(error) => return self.handle_unreadable(entry, blob, &error),

@@ -47,7 +47,7 @@ pub fn failure(error: impl Into<redb::Error>) -> io::Error {
         error @ (redb::Error::PreviousIo
         | redb::Error::DatabaseClosed
         | redb::Error::DatabaseAlreadyOpen) => io::Error::other(error.to_string()),
-        error => io::Error::new(io::ErrorKind::InvalidData, error.to_string()),
+        error => damage(error.to_string()),
     }
 }
 
@@ -55,6 +55,7 @@ pub fn failure(error: impl Into<redb::Error>) -> io::Error {
 fn contain<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(damage("the index is damaged")))
 }
+
 fn not_open() -> io::Error {
     io::Error::other("the index is not open")
 }
@@ -202,7 +203,7 @@ fn begin(database: &Database) -> io::Result<WriteTransaction> {
 }
 
 fn row(entries: &impl ReadableTable<Key, Key>, id: &[u8]) -> io::Result<Option<Row>> {
-    let damaged = || io::Error::new(io::ErrorKind::InvalidData, "wrong checksum in the index");
+    let damaged = || damage("wrong checksum in the index");
     entries
         .get(id)
         .map_err(failure)?

@@ -130,6 +130,7 @@ impl Ledger {
             })
             .min_by_key(|(_, unit)| unit.live * 100 / unit.bytes)
     }
+
     pub fn note_stuck(&mut self, id: u64) {
         self.units.entry(id).and_modify(|unit| unit.stuck = true);
     }

@@ -199,6 +199,7 @@ impl Disk {
     pub fn forget_hit(&self, unit: u64) {
         self.ledger.lock().forget_hit(unit);
     }
+
     pub fn expect(&self, unit: u64, bytes: u64, class: Class) {
         self.ledger.lock().expect(unit, bytes, class);
     }
@@ -206,6 +207,7 @@ impl Disk {
     pub fn note_hit(&self, place: Place) {
         self.ledger.lock().note_hit(place);
     }
+
     pub fn is_loaded(&self) -> bool {
         self.loaded.load(Acquire)
     }

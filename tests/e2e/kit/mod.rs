@@ -66,6 +66,7 @@ pub fn mirror_on_machine(extra: Value, config: Value) -> (Origin, Proxy, Machine
         .launch();
     (origin, proxy, machine)
 }
+
 pub fn overlay(base: Value, extra: Value) -> Value {
     match (base, extra) {
         (Value::Object(mut base), Value::Object(extra)) => {
