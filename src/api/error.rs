@@ -321,7 +321,8 @@ impl From<WriteError> for ApiError {
             WriteError::Disk(error) if Trouble::of(error) == Trouble::Scarcity => {
                 return Self::overloaded();
             }
-            WriteError::Disk(error) => return Self::internal(error),
+            WriteError::Unreadable(Trouble::Scarcity) => return Self::overloaded(),
+            WriteError::Disk(_) | WriteError::Unreadable(_) => return Self::internal(error),
             WriteError::Backing(error) => return Self::of_backing(error),
             WriteError::Invalid(problems) => {
                 let errors: Vec<_> = problems

@@ -4,11 +4,14 @@ use std::io;
 
 use crate::document::Problem;
 use crate::s3::RemoteError;
+use crate::store::{Trouble, Unreadable};
 
 #[derive(Debug, thiserror::Error)]
 pub enum WriteError {
     #[error(transparent)]
     Disk(#[from] io::Error),
+    #[error("what is stored cannot be read")]
+    Unreadable(Trouble),
     #[error("the backing bucket: {0}")]
     Backing(#[from] RemoteError),
     #[error("there is no such bucket")]
@@ -35,6 +38,12 @@ pub enum WriteError {
     BadChecksum,
     #[error("the document is invalid")]
     Invalid(Vec<Problem>),
+}
+
+impl From<Unreadable> for WriteError {
+    fn from(Unreadable(trouble): Unreadable) -> Self {
+        Self::Unreadable(trouble)
+    }
 }
 
 /// Runs a change as a task of its own, so that a client who hangs up cannot leave it half made.

@@ -17,7 +17,7 @@ use super::{Bucket, Node, WriteError};
 use crate::clock;
 use crate::protocol::digest::{self, Check, Hasher};
 use crate::protocol::{Body, fields};
-use crate::store::{Content, Edit, Entry, EntryId, Kind, Listed, Meta, Scope};
+use crate::store::{Content, Edit, Entry, EntryId, Kind, Listed, Meta, Scope, Trouble, Unreadable};
 
 /// Of every part but the last.
 const SMALLEST_PART: u64 = 5 << 20;
@@ -54,6 +54,14 @@ fn traces(record: &EntryId) -> Vec<Scope> {
             digest::hex(parts.selectors).as_bytes(),
         ),
     ]
+}
+
+/// A damaged record or part is as good as none: the client has to send it again.
+async fn intact(node: &Node, id: &EntryId) -> Result<Option<Arc<Entry>>, Unreadable> {
+    match node.cache.store.get(id).await {
+        Err(Unreadable(Trouble::Damage)) => Ok(None),
+        found => Ok(found?.map(|held| held.entry)),
+    }
 }
 
 impl Upload {
@@ -102,15 +110,7 @@ impl Upload {
     async fn record(&self, node: &Node) -> Result<Arc<Entry>, WriteError> {
         let id =
             record_id(&self.bucket.name, &self.key, &self.id).ok_or(WriteError::NoSuchUpload)?;
-        Ok(node
-            .cache
-            .store
-            .get(&id)
-            .await
-            .ok()
-            .flatten()
-            .ok_or(WriteError::NoSuchUpload)?
-            .entry)
+        intact(node, &id).await?.ok_or(WriteError::NoSuchUpload)
     }
 
     fn parts_bucket(&self) -> String {
@@ -268,19 +268,17 @@ impl Upload {
                         .ok_or(WriteError::NoSuchUpload)?,
                 )
                 .await;
-            let Ok(record) = self.record(&node).await else {
+            let record = match self.record(&node).await {
                 // A client that gave up waiting asks again.
-                let current = node
-                    .cache
-                    .store
-                    .get(&EntryId::new(&self.bucket.name, &self.key))
-                    .await
-                    .ok()
-                    .flatten();
-                let done = current.is_some_and(|held| {
-                    fields::text(&held.entry.meta.headers, header::ETAG) == Some(&etag)
-                });
-                return done.then_some(etag).ok_or(WriteError::NoSuchUpload);
+                Err(WriteError::NoSuchUpload) => {
+                    let current =
+                        intact(&node, &EntryId::new(&self.bucket.name, &self.key)).await?;
+                    let done = current.is_some_and(|entry| {
+                        fields::text(&entry.meta.headers, header::ETAG) == Some(&etag)
+                    });
+                    return done.then_some(etag).ok_or(WriteError::NoSuchUpload);
+                }
+                record => record?,
             };
             write.headers = record.meta.headers.clone();
             self.bucket.check(&node, &write).await?;
@@ -302,19 +300,13 @@ impl Upload {
     ) -> Result<Content, WriteError> {
         let mut contents = Vec::new();
         for (position, (number, etag)) in parts.iter().enumerate() {
-            let held = node
-                .cache
-                .store
-                .get(&EntryId::new(&self.parts_bucket(), &self.part_key(*number)))
-                .await
-                .ok()
-                .flatten();
+            let id = EntryId::new(&self.parts_bucket(), &self.part_key(*number));
             let same = |entry: &Arc<Entry>| {
                 fields::text(&entry.meta.headers, header::ETAG).map(|own| own.trim_matches('"'))
                     == Some(etag.trim_matches('"'))
             };
-            let entry = held
-                .map(|held| held.entry)
+            let entry = intact(node, &id)
+                .await?
                 .filter(same)
                 .ok_or(WriteError::InvalidPart(*number))?;
             if position + 1 < parts.len() && entry.len() < SMALLEST_PART {

@@ -13,7 +13,7 @@ use crate::freshness::{Lifetime, Timing};
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{Body, conditional, digest, fields};
 use crate::s3::RemoteBucket;
-use crate::store::{Content, Edit, Entry, EntryId, Kind, Meta, SMALL, Scope};
+use crate::store::{Content, Edit, Entry, EntryId, Kind, Meta, SMALL, Scope, Trouble, Unreadable};
 
 /// A body on its way in.
 pub struct Incoming {
@@ -211,7 +211,8 @@ impl Bucket {
                     .map(|held| held.entry)
                     .filter(|entry| entry.is_object())
                     .map(|entry| (entry.is_upload(), entry.meta.headers.clone())),
-                Err(_damaged) => Some((true, HeaderMap::new())),
+                Err(Unreadable(Trouble::Damage)) => Some((true, HeaderMap::new())),
+                Err(unreadable) => return Err(unreadable.into()),
             },
         };
         // Another node's mirrored copy never replaces an upload.

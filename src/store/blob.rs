@@ -128,12 +128,12 @@ impl Blob {
         self.blocks.lock().len() as u64 * BLOCK
     }
 
-    /// Whether enough has come since the last checkpoint. One rewrites the checksums of all blocks,
-    /// so a huge blob has one only for each thousandth that it grows.
+    /// Whether enough has come since the last checkpoint.
     pub(super) fn take_checkpoint(&self) -> bool {
         let blocks = self.held() / BLOCK;
-        let gained = blocks - self.recorded.load(Relaxed).min(blocks);
-        let is_due = gained > 0 && (gained >= blocks / 1024 || self.is_complete());
+        let recorded = self.recorded.load(Relaxed);
+        let is_due =
+            blocks > recorded && (is_worth_recording(blocks, recorded) || self.is_complete());
         if is_due {
             self.recorded.store(blocks, Relaxed);
         }
@@ -199,10 +199,36 @@ impl Blob {
     }
 }
 
+/// A checkpoint rewrites the checksums of all blocks, so a huge blob has one only for each
+/// thousandth that it grows.
+fn is_worth_recording(blocks: u64, recorded: u64) -> bool {
+    blocks - recorded >= blocks / 1024
+}
+
 impl Drop for Blob {
     fn drop(&mut self) {
         if let Medium::File(disk) = &self.medium {
             disk.forget(self);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn checkpoints_cost_in_step_with_a_blobs_size_and_lag_by_a_thousandth() {
+        const TERABYTE: u64 = 1 << 20;
+        let mut recorded = 0;
+        let mut checksums_written = 0;
+        for blocks in 1..=TERABYTE {
+            if is_worth_recording(blocks, recorded) {
+                recorded = blocks;
+                checksums_written += blocks;
+            }
+            assert!(blocks - recorded <= blocks / 1024);
+        }
+        assert!(checksums_written < 1100 * TERABYTE, "{checksums_written}");
     }
 }

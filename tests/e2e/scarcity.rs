@@ -218,3 +218,35 @@ fn a_long_head_is_read_when_the_large_buffers_are_taken() {
     });
     proxy.get("/long").is(200, "a");
 }
+
+#[test]
+fn an_upload_that_cannot_be_read_for_want_of_a_descriptor_is_not_called_absent() {
+    let mut proxy = store(json!({"scrubInterval": "forever"}));
+    proxy.s3("PUT /bkt/object", &[], "a").status(200);
+    let etag = proxy
+        .s3("HEAD /bkt/object", &[], "")
+        .header("etag")
+        .unwrap()
+        .to_owned();
+    let id = proxy.s3("POST /bkt/a?uploads", &[], "").one("UploadId");
+    proxy.restart();
+    let if_match = format!("if-match: {etag}");
+    let requests = [
+        (format!("GET /bkt/a?uploadId={id}"), &[][..]),
+        ("DELETE /bkt/object".into(), &[if_match.as_str()]),
+    ];
+    let clients = requests.each_ref().map(|_| {
+        let mut client = proxy.ask("HEAD /none", &[]);
+        client.response();
+        client
+    });
+    proxy.limit(Resource::Nofile, 3);
+    for ((line, headers), client) in requests.iter().zip(clients) {
+        let (signed, _) = proxy.signer("admin").v4(line, headers, b"");
+        let signed: Vec<_> = signed.iter().map(String::as_str).collect();
+        client
+            .send(line, &signed, b"")
+            .finish()
+            .fails(503, "SlowDown");
+    }
+}

@@ -104,6 +104,56 @@ fn an_upload_does_not_wait_for_a_large_purge() {
 }
 
 #[test]
+fn no_worker_frees_a_purged_file_when_its_last_reader_leaves() {
+    let (origin, proxy, machine) = mirror_on_machine(json!({}), json!({"workers": 1}));
+    origin.serve(library);
+    let key = format!("/1/{}", 64 * MIB);
+    proxy.borrow("/2/1000");
+    proxy.borrow(&key);
+    proxy.settle();
+    let mut reader = proxy.ask(&format!("GET {key}"), &[]);
+    reader.read(1);
+    assert_eq!(proxy.purge(json!({"key": key[1..]})), 1);
+    until("it is deleted", || proxy.files("blobs").is_empty());
+    machine.afflict(Ailment::FreeingHangs);
+    drop(reader);
+    machine.await_victims(Ailment::FreeingHangs, 1);
+    assert!(proxy.borrow("/2/1000"));
+}
+
+#[test]
+fn name_lookups_that_hang_hold_up_no_disk_read() {
+    let origin = Origin::start();
+    origin.serve(library);
+    let named = |number| {
+        let master = format!("http://host{number}.example.com");
+        json!({
+            "id": format!("named{number}"),
+            "condition": {"objectKeyPrefixEquals": format!("named{number}/")},
+            "redirect": {"publicSource": {"sourceEndpoint": {"master": [master]}}},
+        })
+    };
+    let mut rules: Vec<_> = (0..80).map(named).collect();
+    rules.push(rule(
+        &[&origin],
+        json!({"condition": {"objectKeyPrefixEquals": "1/"}}),
+    ));
+    let machine = Machine::new();
+    let mut proxy = machine.proxy();
+    proxy
+        .configure(json!({"rules": rules, "workers": 1, "limits": {"maxRules": 100}}))
+        .launch();
+    proxy.borrow("/1/3000000");
+    proxy.restart();
+    machine.afflict(Ailment::LookupsHang);
+    let _waiting: Vec<_> = (0..80)
+        .map(|number| proxy.ask(&format!("GET /named{number}/a"), &[]))
+        .collect();
+    machine.await_victims(Ailment::LookupsHang, 32);
+    assert!(proxy.borrow("/1/3000000"));
+}
+
+#[test]
 fn the_folders_above_a_new_data_directory_are_synced() {
     let (_origin, proxy, machine) = mirror_on_machine(json!({}), json!({"dataDir": "new/data"}));
     let synced = machine.synced();

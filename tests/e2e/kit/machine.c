@@ -1,8 +1,10 @@
 /* Preloaded into the proxy. Files in the folder $MACHINE say how its machine misbehaves. */
 #define _GNU_SOURCE
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <netdb.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -22,6 +24,17 @@ static long setting(const char *name) {
     return size;
 }
 
+/* Waits for as long as the file is there, and adds a byte to it to say so. */
+static void hang(const char *name) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/%s", getenv("MACHINE"), name);
+    int file = open(path, O_WRONLY | O_APPEND);
+    write(file, "x", 1);
+    syscall(SYS_close, file);
+    while (setting(name) >= 0)
+        usleep(10000);
+}
+
 /* The size of "shift", less a day, is the shift in seconds. */
 int clock_gettime(clockid_t clock, struct timespec *now) {
     int result = syscall(SYS_clock_gettime, clock, now);
@@ -32,8 +45,8 @@ int clock_gettime(clockid_t clock, struct timespec *now) {
 }
 
 ssize_t pwrite64(int file, const void *bytes, size_t count, off64_t offset) {
-    while (setting("writes-hang") >= 0)
-        usleep(10000);
+    if (setting("writes-hang") >= 0)
+        hang("writes-hang");
     return syscall(SYS_pwrite64, file, bytes, count, offset);
 }
 
@@ -50,6 +63,23 @@ int unlink(const char *path) {
     if (setting("deletes-crawl") >= 0)
         usleep(50000);
     return unlinkat(AT_FDCWD, path, 0);
+}
+
+/* Closing a deleted file frees its blocks. */
+int close(int file) {
+    struct stat status;
+    if (setting("freeing-hangs") >= 0 && fstat(file, &status) == 0 && S_ISREG(status.st_mode) && status.st_nlink == 0)
+        hang("freeing-hangs");
+    return syscall(SYS_close, file);
+}
+
+int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints, struct addrinfo **found) {
+    if (setting("lookups-hang") >= 0) {
+        hang("lookups-hang");
+        return EAI_AGAIN;
+    }
+    typeof(getaddrinfo) *real = dlsym(RTLD_NEXT, "getaddrinfo");
+    return real(name, service, hints, found);
 }
 
 /* Appends the path to "synced". */

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use super::Proxy;
+use super::{Proxy, until};
 
 const DAY: i64 = 86_400;
 
@@ -14,6 +14,8 @@ pub enum Ailment {
     WritesHang,
     ReadsFail,
     DeletesCrawl,
+    FreeingHangs,
+    LookupsHang,
 }
 
 impl Machine {
@@ -48,11 +50,21 @@ impl Machine {
             Ailment::WritesHang => "writes-hang",
             Ailment::ReadsFail => "reads-fail",
             Ailment::DeletesCrawl => "deletes-crawl",
+            Ailment::FreeingHangs => "freeing-hangs",
+            Ailment::LookupsHang => "lookups-hang",
         })
     }
 
     pub fn afflict(&self, ailment: Ailment) {
         std::fs::write(self.switch(ailment), "").unwrap();
+    }
+
+    /// Waits until that many calls hang.
+    #[track_caller]
+    pub fn await_victims(&self, ailment: Ailment, count: u64) {
+        until("the calls hang", || {
+            self.switch(ailment).metadata().unwrap().len() >= count
+        });
     }
 
     pub fn cure(&self, ailment: Ailment) {
