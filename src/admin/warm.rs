@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, Uri, header};
 use serde_json::{Value, json};
 
 use super::{Refusal, read_json};
-use crate::bucket::{self, Bucket, Node, Snapshot};
+use crate::bucket::{Bucket, Node, Snapshot};
 use crate::cache::Error;
 use crate::document::Field;
 use crate::document::Shape::{self, *};
@@ -123,9 +123,7 @@ async fn fetch(
     uri: Option<&Uri>,
 ) -> Result<u64, String> {
     let limits = &snapshot.config.limits;
-    if key.bytes().len() > limits.max_key_length
-        || (bucket.backing.is_some() && bucket::is_reserved(key.bytes()))
-    {
+    if key.bytes().len() > limits.max_key_length || bucket.reserves(key.bytes()) {
         return Err("no client could ask for that key".into());
     }
     // As curl and most libraries ask, in case the origin varies on it.

@@ -7,7 +7,7 @@ use http::{HeaderMap, Response, Version, header};
 
 use super::response::{OBS_NAMESPACE, xml};
 use super::{ApiError, Peer, Reply, Service, location};
-use crate::bucket::{self, Address, Bucket, Node, Snapshot};
+use crate::bucket::{Address, Bucket, Node, Snapshot};
 use crate::cache::CacheRequest;
 use crate::config::AccessKey;
 use crate::document::xml::Element;
@@ -73,7 +73,7 @@ impl<'a> Call<'a> {
                 format!("A key has at most {longest} bytes."),
             ));
         }
-        if bucket.is_some_and(|bucket| bucket.backing.is_some()) && bucket::is_reserved(key) {
+        if bucket.is_some_and(|bucket| bucket.reserves(key)) {
             return Err(ApiError::denied(
                 "Keys under .backsource/ are the nodes' own.",
             ));

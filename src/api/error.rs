@@ -337,6 +337,7 @@ impl From<WriteError> for ApiError {
             WriteError::NoSuchKey => (StatusCode::NOT_FOUND, "NoSuchKey"),
             WriteError::NoSuchUpload => (StatusCode::NOT_FOUND, "NoSuchUpload"),
             WriteError::BucketExists => (StatusCode::CONFLICT, "BucketAlreadyOwnedByYou"),
+            WriteError::UploadsLeftBehind => (StatusCode::CONFLICT, "BucketAlreadyExists"),
             WriteError::BucketNotEmpty => (StatusCode::CONFLICT, "BucketNotEmpty"),
             WriteError::BucketConfigured => (StatusCode::CONFLICT, "InvalidBucketState"),
             WriteError::PreconditionFailed => {

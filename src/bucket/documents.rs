@@ -9,20 +9,12 @@ use serde_json::Value;
 
 use super::error::to_the_end;
 use super::queue::Target;
-use super::stored::{DocumentNote, NoteState, SharedDocument};
+use super::stored::{Author, DocumentNote, NoteState, SharedDocument};
 use super::{Blueprint, Bucket, Node, WriteError};
 use crate::config::{Config, DocumentKind};
 use crate::document::{Problem, Report};
 use crate::protocol::digest;
 use crate::store::{Edit, NoteEdit, Store};
-
-/// Who puts a document.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Author {
-    Trusted,
-    /// An access key that is for some buckets only.
-    LimitedKey,
-}
 
 impl Blueprint {
     pub(super) fn file_fingerprint(&self, kind: DocumentKind) -> String {
@@ -78,7 +70,7 @@ impl Blueprint {
                 continue;
             }
             let text = note.text.as_deref().map(str::as_bytes);
-            let Err(problems) = self.set(config, kind, text, Author::Trusted) else {
+            let Err(problems) = self.set(config, kind, text, note.author) else {
                 tracing::info!("{title} from the API is in force");
                 continue;
             };
@@ -114,13 +106,13 @@ impl Node {
             let differs = as_json(old.documents.text(kind)) != as_json(new.documents.text(kind));
             let etag = match &old.backing {
                 Some(backing) => {
-                    let shared = SharedDocument::new(new.documents.text(kind));
+                    let shared = SharedDocument::new(new.documents.text(kind), author);
                     shared.put(&backing.bucket, kind, HeaderMap::new()).await?
                 }
                 None if node.cache.store.is_durable() => String::new(),
                 None => return Err(io::Error::from(io::ErrorKind::StorageFull).into()),
             };
-            node.enact(new, kind, etag).await.map(|()| differs)
+            node.enact(new, kind, author, etag).await.map(|()| differs)
         })
         .await
     }
@@ -152,6 +144,7 @@ impl Node {
         &self,
         new: Blueprint,
         kind: DocumentKind,
+        author: Author,
         etag: String,
     ) -> Result<(), WriteError> {
         let text = new.documents.text(kind);
@@ -160,6 +153,7 @@ impl Node {
             file: new.file_fingerprint(kind),
             etag,
             state: NoteState::InForce,
+            author,
         };
         let mut notes = vec![note.write(&new.name, kind)];
         if kind == DocumentKind::Replication && text.is_none() {

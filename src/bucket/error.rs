@@ -18,6 +18,11 @@ pub enum WriteError {
     NoSuchBucket,
     #[error("the bucket exists")]
     BucketExists,
+    #[error(
+        "an earlier bucket of this name has left uploads, which would become public; create it \
+         as private to reach them"
+    )]
+    UploadsLeftBehind,
     #[error("the bucket is not empty")]
     BucketNotEmpty,
     #[error("the bucket is in the config file")]

@@ -13,7 +13,7 @@ use crate::clock;
 use crate::config::{BucketConfig, Config};
 use crate::origin::Endpoints;
 use crate::protocol::Millis;
-use crate::store::{Edit, NoteEdit, Scope, Store};
+use crate::store::{Edit, Kind, NoteEdit, PurgeMode, Scope, Store};
 
 const PREFIX: &[u8] = b"b";
 
@@ -48,17 +48,21 @@ pub fn assemble(
         .iter()
         .map(|(name, bucket)| Blueprint::new(name, bucket, None))
         .collect();
+    let mut edits = Vec::new();
     store.scan_notes(PREFIX, &[], |name, note| {
         let name = String::from_utf8_lossy(&name[PREFIX.len()..]);
-        if !config.buckets.contains_key(&*name) {
-            blueprints.push(blueprint(
-                &name,
-                &serde_json::from_slice(note).unwrap_or_default(),
-            ));
+        let mut note: BucketNote = serde_json::from_slice(note).unwrap_or_default();
+        match config.buckets.get(&*name) {
+            None => blueprints.push(blueprint(&name, &note)),
+            // Should the file drop it again, what was uploaded meanwhile must stay private.
+            Some(configured) if note.public_read && !configured.public_read => {
+                note.public_read = false;
+                edits.push(NoteEdit::set_json(note_name(&name), &note));
+            }
+            Some(_) => {}
         }
         true
     })?;
-    let mut edits = Vec::new();
     for blueprint in &mut blueprints {
         blueprint.restore(config, store, &mut edits)?;
     }
@@ -86,6 +90,9 @@ impl Node {
             if !node.cache.store.is_durable() {
                 return Err(io::Error::from(io::ErrorKind::StorageFull).into());
             }
+            if public_read {
+                node.clear_for_the_public(&name).await?;
+            }
             let note = BucketNote {
                 public_read,
                 created: clock::now(),
@@ -109,6 +116,27 @@ impl Node {
             Ok(())
         })
         .await
+    }
+
+    /// A private bucket of that name may have left the config file, and its objects behind.
+    async fn clear_for_the_public(self: &Arc<Self>, name: &str) -> Result<(), WriteError> {
+        let scope = Scope::prefix(name, b"");
+        let searched = scope.clone();
+        let has_uploads = move |node: &Node| {
+            let mut found = false;
+            node.cache.store.walk(&searched, &[], |listed| {
+                found = listed.summary.kind == Kind::Uploaded;
+                !found
+            })?;
+            Ok(found)
+        };
+        // No upload that began in that bucket is still committing.
+        let _no_writes = self.writing.write().await;
+        if self.off_worker(has_uploads).await? {
+            return Err(WriteError::UploadsLeftBehind);
+        }
+        self.cache.purge(scope, PurgeMode::Hard).await?;
+        Ok(())
     }
 
     pub async fn delete_bucket(self: &Arc<Self>, name: &str) -> Result<(), WriteError> {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::{Bucket, Node, WriteError, is_reserved};
+use super::{Bucket, Node, WriteError};
 use crate::document::xml::Element;
 use crate::protocol::{Millis, key};
-use crate::s3::{RemoteBucket, RemoteError};
+use crate::s3::{RemoteBucket, RemoteError, is_reserved};
 use crate::signature::time;
 use crate::store::{Listed, Scope, Store};
 

@@ -19,12 +19,11 @@ mod stored;
 
 use std::sync::Arc;
 
-pub use documents::Author;
 pub use error::WriteError;
 pub use explain::explain;
 pub use node::Node;
 pub use snapshot::{Address, Snapshot, Style, without_port};
-pub use stored::is_reserved;
+pub use stored::Author;
 
 use self::queue::{CopyQueue, Target};
 use crate::cache::StoreObserver;
@@ -32,7 +31,7 @@ use crate::config::{BucketConfig, Config, Documents};
 use crate::origin::Endpoints;
 use crate::protocol::Millis;
 use crate::rules::Rule;
-use crate::s3::RemoteBucket;
+use crate::s3::{RemoteBucket, is_reserved};
 use crate::source::{self, Backing, Source};
 use crate::telemetry::Meter;
 
@@ -158,6 +157,11 @@ impl Bucket {
             .position(key)
             .and_then(|position| self.routes.get(position))
             .or(self.unruled.as_ref())
+    }
+
+    /// Whether `key` is one of the nodes' own in the backing bucket.
+    pub fn reserves(&self, key: &[u8]) -> bool {
+        self.backing.is_some() && is_reserved(key)
     }
 
     /// The store that the queue for `target` leads to.

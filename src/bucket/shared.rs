@@ -6,13 +6,13 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, Method, header};
 
-use super::documents::Author;
 use super::list::{self, Selection};
 use super::queue::{Change, Target};
-use super::stored::{DocumentNote, FOLDER, NoteState, SharedDocument};
+use super::stored::{DocumentNote, NoteState, SharedDocument};
 use super::{Bucket, Node, WriteError};
 use crate::config::DocumentKind;
 use crate::protocol::fields;
+use crate::s3::FOLDER;
 use crate::source::Backing;
 use crate::store::{Edit, NoteEdit};
 use crate::telemetry::Throttle;
@@ -119,6 +119,7 @@ impl Node {
                 file,
                 etag,
                 state: NoteState::Announced,
+                author: shared.author,
             };
             let notes = vec![note.write(name, kind)];
             return Ok(self
@@ -131,8 +132,8 @@ impl Node {
                 .await?);
         }
         let text = shared.text.as_deref().map(str::as_bytes);
-        let (_, new) = self.draft(name, kind, text, Author::Trusted)?;
-        self.enact(new, kind, etag).await
+        let (_, new) = self.draft(name, kind, text, shared.author)?;
+        self.enact(new, kind, shared.author, etag).await
     }
 
     /// Removes mirrored copies, and nothing else, from the backing bucket: that of `key`, or with

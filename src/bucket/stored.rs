@@ -9,17 +9,18 @@ use serde::{Deserialize, Serialize};
 use crate::clock;
 use crate::config::DocumentKind;
 use crate::protocol::{Body, Millis};
-use crate::s3::{RemoteBucket, RemoteError};
+use crate::s3::{FOLDER, RemoteBucket, RemoteError};
 use crate::store::{NoteEdit, Store};
 
-/// Where the nodes keep their own objects in a backing bucket.
-pub const FOLDER: &str = ".backsource/";
-
-/// Whether a key of a bucket with a backing one is ours, and closed to clients. A store may drop
-/// leading slashes.
-pub fn is_reserved(key: &[u8]) -> bool {
-    let without_slashes = key.iter().skip_while(|&&byte| byte == b'/');
-    without_slashes.take(FOLDER.len()).eq(FOLDER.as_bytes())
+/// Who puts a document.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Author {
+    /// Also for the documents of release 3ca1285, which did not record their authors.
+    #[default]
+    Trusted,
+    /// An access key that is for some buckets only.
+    LimitedKey,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -32,6 +33,7 @@ pub struct DocumentNote {
     /// Of its object in the backing bucket, if there is one.
     pub etag: String,
     pub state: NoteState,
+    pub author: Author,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -51,6 +53,7 @@ struct NoteFields {
     etag: String,
     superseded: bool,
     announced: bool,
+    author: Author,
 }
 
 impl From<NoteFields> for DocumentNote {
@@ -64,6 +67,7 @@ impl From<NoteFields> for DocumentNote {
             text: fields.text,
             file: fields.file,
             etag: fields.etag,
+            author: fields.author,
             state,
         }
     }
@@ -75,6 +79,7 @@ impl From<DocumentNote> for NoteFields {
             text: note.text,
             file: note.file,
             etag: note.etag,
+            author: note.author,
             superseded: note.state != NoteState::InForce,
             announced: note.state == NoteState::Announced,
         }
@@ -109,6 +114,7 @@ pub struct SharedDocument {
     time: Millis,
     /// `None` if the document was deleted.
     pub text: Option<String>,
+    pub author: Author,
     /// The fingerprint of a config file's document that is a later edit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub superseded_by: Option<String>,
@@ -118,8 +124,9 @@ pub struct SharedDocument {
 }
 
 impl SharedDocument {
-    pub fn new(text: Option<&str>) -> Self {
+    pub fn new(text: Option<&str>, author: Author) -> Self {
         Self {
+            author,
             format: 1,
             time: clock::now(),
             text: text.map(str::to_owned),

@@ -10,7 +10,7 @@ use super::{Agency, Limits, files};
 use crate::document::xml::{Element, Part};
 use crate::document::{self, Node, Report, Shape};
 use crate::rules::replication::Replication;
-use crate::rules::{self, RuleSet};
+use crate::rules::{self, RuleSet, Trust};
 use crate::website::{self, Website};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -109,7 +109,11 @@ impl Documents {
             max_rules: setting.limits.max_rules,
             nested_prefixes: setting.limits.nested_prefixes,
             vpc_endpoints: setting.vpc_endpoints,
-            from_api: setting.folder.is_none(),
+            trust: match (setting.folder, setting.limited_to) {
+                (Some(_), _) => Trust::ConfigFile,
+                (None, None) => Trust::Api,
+                (None, Some(_)) => Trust::LimitedKey,
+            },
             read_certificates: &|node| {
                 setting
                     .folder
@@ -143,10 +147,11 @@ impl Documents {
                 let role = role
                     .and_then(|role| role.rsplit('/').next())
                     .filter(|name| setting.agencies.contains_key(*name));
-                match (named.or(role), setting.default_agency) {
-                    (Some(name), _) => setting.agency(name).map(|_| name.to_owned()),
-                    (None, Some(default)) => Ok(default.to_owned()),
-                    _ => Err("needs an Agency, since the bucket has no defaultAgency".to_owned()),
+                match named.or(role).or(setting.default_agency) {
+                    Some(name) => setting.agency(name).map(|_| name.to_owned()),
+                    None => {
+                        Err("needs an Agency, since the bucket has no defaultAgency".to_owned())
+                    }
                 }
             };
             self.replication = Some(Replication::parse(Part::root(&root, report), agency).into());

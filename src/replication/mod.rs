@@ -18,6 +18,7 @@ use crate::bucket::queue::{Change, Queued, Target};
 use crate::bucket::{Bucket, Node};
 use crate::clock;
 use crate::protocol::{Millis, fields};
+use crate::s3::is_reserved;
 use crate::store::{EntryId, Meta, Provenance};
 
 /// Of this many attempts in a row, the last makes a key's status `FAILED`. It is still tried again.
@@ -115,6 +116,7 @@ impl Replicator {
             .replication
             .as_ref()
             .and_then(|replication| replication.rule(key))
+            .filter(|_| !is_reserved(key))
         else {
             return Ok(None);
         };

@@ -12,7 +12,7 @@ use crate::bucket::queue::{Change, Queued, Target};
 use crate::bucket::{Bucket, Node};
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{conditional, fields};
-use crate::s3::{RemoteBucket, RemoteError};
+use crate::s3::{RemoteBucket, RemoteError, is_reserved};
 use crate::store::Provenance;
 
 /// Above this an object goes in parts, a few at a time.
@@ -30,6 +30,10 @@ pub async fn transfer(
     let Some(remote) = bucket.store_of(target) else {
         return Ok(());
     };
+    // That bucket may be other nodes' backing one.
+    if is_reserved(&queued.key) {
+        return Ok(());
+    }
     if !RemoteBucket::can_hold(&queued.key) {
         return if queued.change == Change::Delete {
             Ok(())

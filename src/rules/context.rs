@@ -8,17 +8,31 @@ use crate::document::Node;
 /// An endpoint, and whether it uses path style.
 type Store = (OriginUrl, bool);
 
+/// Where a document came from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Trust {
+    ConfigFile,
+    /// It may name none of the machine's files, and no route for credentials.
+    Api,
+    /// Through the API, from a key that is for some buckets only.
+    LimitedKey,
+}
+
 pub struct Context<'a> {
     pub max_rules: usize,
     pub nested_prefixes: bool,
     pub vpc_endpoints: &'a BTreeMap<String, String>,
-    /// The document came through the API, which is not trusted with the machine's files or with
-    /// credentials' routes.
-    pub from_api: bool,
+    pub trust: Trust,
     /// An agency's store, or why it cannot be used.
     pub locate_agency: &'a dyn Fn(&str) -> Result<Store, String>,
     /// Reads the certificates that a `caFile` names, and reports what is wrong with it.
     pub read_certificates: &'a dyn Fn(&Node) -> Vec<Vec<u8>>,
+}
+
+impl Context<'_> {
+    pub fn is_from_api(&self) -> bool {
+        self.trust != Trust::ConfigFile
+    }
 }
 
 impl Context<'static> {
@@ -29,7 +43,7 @@ impl Context<'static> {
             max_rules: usize::MAX,
             nested_prefixes: false,
             vpc_endpoints: &NONE,
-            from_api: false,
+            trust: Trust::ConfigFile,
             locate_agency: &|name| Err(format!("there is no agency {name:?}")),
             read_certificates: &|_| Vec::new(),
         }

@@ -17,7 +17,7 @@ mod standard;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use context::Context;
+pub use context::{Context, Trust};
 pub use headers::{Caller, HeaderPolicy, has_looped, has_passed_a_node};
 use http::StatusCode;
 pub use location::MirrorPlace;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use globset::{GlobBuilder, GlobMatcher};
 
 use super::{
-    ConnectionSettings, Context, RetryCondition, Rewrite, Rule, RuleSet, parse_headers, source,
+    ConnectionSettings, Context, RetryCondition, Rewrite, Rule, RuleSet, Trust, parse_headers,
+    source,
 };
 use crate::document::Node;
 use crate::freshness::{Mode, Policy};
@@ -124,13 +125,18 @@ fn rule(node: &Node, context: &Context) -> Rule {
         slaves,
         private,
     } = source::parse(&redirect, mode, context);
-    if context.from_api && origin.get("caFile").is_present() {
+    if context.is_from_api() && origin.get("caFile").is_present() {
         origin
             .get("caFile")
             .error("is accepted from the config file only");
     }
     let headers =
         parse_headers::parse(&redirect.get("mirrorHttpHeader"), &origin.get("gzip"), mode);
+    // A store would take the bucket from it, and so read another path than the one that we check.
+    if private.is_some() && headers.host().is_some() && context.trust == Trust::LimitedKey {
+        let set = redirect.get("mirrorHttpHeader").get("set");
+        set.error("this key may not set Host for a private source");
+    }
     for setting in ["gzip", "errorPages"].map(|name| origin.get(name)) {
         if mode == Mode::Proxy && setting.is_present() {
             setting

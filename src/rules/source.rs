@@ -27,7 +27,7 @@ pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> RuleOrigins {
     if redirect.raw().is_none_or(|value| !value.is_object()) {
         return RuleOrigins::default();
     }
-    if context.from_api && !redirect.get("agency").is_present() {
+    if context.is_from_api() && !redirect.get("agency").is_present() {
         redirect
             .get("agency")
             .error("is missing; the API requires one, though a public source may name anything");
@@ -52,7 +52,7 @@ pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> RuleOrigins {
 fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Option<RuleOrigins> {
     let own_agency = private.get("agency");
     let listed = private.get("sourceEndpoint");
-    if context.from_api && listed.is_present() {
+    if context.is_from_api() && listed.is_present() {
         listed.error("is accepted from the config file only");
     }
     let required = |node: &Node, wanted, fits: fn(&str) -> bool| {

@@ -2,8 +2,10 @@
 
 mod bucket;
 mod call;
+mod reserved;
 mod sign;
 
 pub use bucket::RemoteBucket;
 pub use call::RemoteError;
+pub use reserved::{FOLDER, is_reserved};
 pub use sign::AgencySigner;

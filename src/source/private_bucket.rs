@@ -6,10 +6,12 @@ use std::sync::Arc;
 use super::defaults::{self, Spelling};
 use super::{ClientRequest, Lookup, Miss, Source, Unfetchable};
 use crate::config::Agency;
+use crate::freshness::Lifetime;
 use crate::origin::{Endpoints, Signer, Upstream};
 use crate::protocol::key;
 use crate::rules::Rule;
-use crate::s3::AgencySigner;
+use crate::s3::{AgencySigner, is_reserved};
+use crate::store::Meta;
 
 pub struct PrivateBucket(Arc<Upstream>);
 
@@ -28,6 +30,10 @@ impl PrivateBucket {
         });
         Self(Upstream::new(endpoints, rule, signer))
     }
+
+    fn is_reserved(&self, key: &[u8]) -> bool {
+        is_reserved(&self.0.rule.rewrite.key(key))
+    }
 }
 
 impl Source for PrivateBucket {
@@ -40,6 +46,14 @@ impl Source for PrivateBucket {
         defaults::lookup(&self.0.rule, request, Spelling::Ignored)
     }
 
+    fn lifetime_of_held(&self, key: &[u8], meta: &Meta) -> Option<Lifetime> {
+        // Release 3ca1285 kept both.
+        if meta.legacy && (meta.status.is_redirection() || self.is_reserved(key)) {
+            return None;
+        }
+        defaults::lifetime_of_held(&self.0.rule, key, meta)
+    }
+
     fn miss(&self, request: &ClientRequest) -> Result<Miss, Unfetchable> {
         let headers = self.origin_headers(&request.caller);
         let miss = defaults::miss(
@@ -49,7 +63,7 @@ impl Source for PrivateBucket {
             headers,
         )?;
         // To a store, an empty key would be the bucket, and the answer its listing.
-        if key::is_root(&miss.request.target) {
+        if key::is_root(&miss.request.target) || self.is_reserved(&miss.key) {
             return Err(Unfetchable::NoSuchKey);
         }
         Ok(miss)
