@@ -7,7 +7,7 @@ use http::{StatusCode, header};
 
 use super::Refusal;
 use crate::bucket::without_port;
-use crate::config::Secret;
+use crate::document::Secret;
 use crate::protocol::{digest, fields};
 
 pub fn admit(token: Option<&Secret>, client: IpAddr, head: &Parts) -> Result<(), Refusal> {

@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Secret;
-use crate::document::Node;
+use crate::document::{Node, Secret};
 use crate::rules::{self, OriginUrl};
 
 /// Each includes those before it.

@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::documents::NEEDS_PUBLIC_READ;
-use super::{
-    BackingConfig, BucketConfig, DEFAULT_BUCKET, DocumentKind, Documents, Setting, files, shape,
-};
+use super::{BackingConfig, BucketConfig, DEFAULT_BUCKET, DocumentKind, Documents, Setting, shape};
+use crate::document::file;
 use crate::document::{Node, Report};
 use crate::rules;
 
@@ -120,7 +119,7 @@ fn read_file(documents: &mut Documents, kind: DocumentKind, node: &Node, setting
         return;
     };
     let report = Report::default();
-    match files::read(&folder.join(&path)) {
+    match file::read(&folder.join(&path)) {
         Ok(bytes) => documents.read(kind, &bytes, setting, &report),
         Err(reason) => report.error("", reason),
     }

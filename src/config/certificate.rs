@@ -10,6 +10,7 @@ use rustls::sign::CertifiedKey;
 
 use super::files;
 use crate::document::Node;
+use crate::document::file;
 use crate::protocol::tls;
 use crate::telemetry::Throttle;
 
@@ -67,7 +68,7 @@ impl Certificate {
 fn load(chain_file: &Path, key_file: &Path) -> Result<CertifiedKey, String> {
     let chain = files::certificates(chain_file)
         .map_err(|why| format!("certFile {} {why}", chain_file.display()))?;
-    let key = files::read_text(key_file).and_then(|text| {
+    let key = file::read_text(key_file).and_then(|text| {
         PrivateKeyDer::from_pem_slice(text.as_bytes())
             .map_err(|_| "holds no PEM private key".into())
     });

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{Agency, Limits, files};
 use crate::document::xml::{Element, Part};
-use crate::document::{self, Node, Report, Shape};
+use crate::document::{self, Node, Report, Secret, Shape};
 use crate::rules::replication::Replication;
 use crate::rules::{self, RuleSet, Trust};
 use crate::website::{self, Website};
@@ -120,6 +120,7 @@ impl Documents {
                     .map(|folder| files::authorities(node, folder))
                     .unwrap_or_default()
             },
+            read_secret: &|node| Secret::read(node, setting.folder?),
             locate_agency: &|name| match setting.agency(name)? {
                 _ if !setting.states_public_read => Err(NEEDS_PUBLIC_READ.into()),
                 agency => Ok((agency.endpoint.clone(), agency.path_style)),

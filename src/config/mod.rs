@@ -20,11 +20,11 @@ use std::time::Duration;
 pub use access::{Access, AccessKey, Agency};
 pub use certificate::Certificate;
 pub use documents::{DocumentKind, Documents, Setting};
-pub use files::Secret;
 pub use overrides::Overrides;
 pub use parse::parse_address;
 pub use source::{ConfigSource, Document};
 
+use crate::document::Secret;
 use crate::telemetry::Destination;
 
 /// The bucket that top-level keys describe.
@@ -110,12 +110,17 @@ impl Config {
 
     /// Blocks. Reads again the certificate, and the secrets that are in files.
     pub fn refresh_secrets(&self) {
+        let rules = self
+            .buckets
+            .values()
+            .flat_map(|bucket| bucket.documents.rules.rules());
         let of_agencies = self.agencies.values().flat_map(|agency| {
             [&agency.key_id, &agency.secret]
                 .into_iter()
                 .chain(&agency.session_token)
         });
         of_agencies
+            .chain(rules.flat_map(|rule| rule.headers.secrets()))
             .chain(self.access_keys.values().map(|key| &key.secret))
             .chain(&self.admin_token)
             .for_each(Secret::refresh);

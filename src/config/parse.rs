@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
-use super::{Certificate, Config, Fixed, Limits, Overrides, Secret, Setting, access, buckets};
-use crate::document::Node;
+use super::{Certificate, Config, Fixed, Limits, Overrides, Setting, access, buckets};
+use crate::document::{Node, Secret};
 use crate::telemetry::Destination;
 
 /// Below this, the index alone would fill it.

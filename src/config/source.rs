@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::{Config, Overrides, files, parse, shape};
+use super::{Config, Overrides, parse, shape};
+use crate::document::file;
 use crate::document::{self, Node, Problem, Report};
 
 /// Kept, so that a reload can read it again.
@@ -28,7 +29,7 @@ impl ConfigSource {
         let (value, folder) = match &self.document {
             Document::Site { masters, slaves } => (Ok(site(masters, slaves)), Path::new("")),
             Document::File(path) => (
-                files::read(path).and_then(|bytes| document::parse_json(&bytes)),
+                file::read(path).and_then(|bytes| document::parse_json(&bytes)),
                 path.parent().unwrap_or(Path::new("")),
             ),
         };

@@ -20,7 +20,10 @@ impl Shape {
         let reference = |key: &str| json!({"type": "object", "properties": {key: {"type": "string"}}, "required": [key], "additionalProperties": false});
         match *self {
             Self::Bool => json!({"type": "boolean"}),
-            Self::Text(min, max) | Self::Hidden(min, max) => bounded("string", "Length", min, max),
+            Self::Text(min, max) => bounded("string", "Length", min, max),
+            Self::Hidden(min, max) => {
+                json!({"oneOf": [bounded("string", "Length", min, max), reference("env"), reference("file")]})
+            }
             Self::Name(min, max) => with(
                 bounded("string", "Length", min, max),
                 "pattern",

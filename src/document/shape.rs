@@ -11,7 +11,7 @@ pub enum Shape {
     Bool,
     /// Length bounds, in characters.
     Text(usize, usize),
-    /// Text that is never quoted in a message.
+    /// Text that is never quoted in a message, or a secret's variable or file.
     Hidden(usize, usize),
     /// Length bounds, of `A-Za-z0-9_-`.
     Name(usize, usize),
@@ -83,6 +83,7 @@ impl Shape {
         };
         match *self {
             Self::Bool => value.is_boolean(),
+            Self::Hidden(..) if value.is_object() => Self::Secret.admits(value),
             Self::Text(min, max) | Self::Hidden(min, max) => text(min, max).is_some(),
             Self::Name(min, max) => text(min, max).is_some_and(|name| {
                 name.bytes()

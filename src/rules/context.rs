@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::OriginUrl;
-use crate::document::Node;
+use crate::document::{Node, Secret};
 
 /// An endpoint, and whether it uses path style.
 type Store = (OriginUrl, bool);
@@ -27,6 +27,8 @@ pub struct Context<'a> {
     pub locate_agency: &'a dyn Fn(&str) -> Result<Store, String>,
     /// Reads the certificates that a `caFile` names, and reports what is wrong with it.
     pub read_certificates: &'a dyn Fn(&Node) -> Vec<Vec<u8>>,
+    /// Reads a secret's variable or file, and reports what is wrong with it.
+    pub read_secret: &'a dyn Fn(&Node) -> Option<Secret>,
 }
 
 impl Context<'_> {
@@ -46,6 +48,7 @@ impl Context<'static> {
             trust: Trust::ConfigFile,
             locate_agency: &|name| Err(format!("there is no agency {name:?}")),
             read_certificates: &|_| Vec::new(),
+            read_secret: &|_| None,
         }
     }
 }

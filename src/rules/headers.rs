@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::standard::is_standard;
+use crate::document::Secret;
 use crate::freshness::Mode;
 use crate::protocol::{conditional, fields};
 
@@ -18,9 +19,14 @@ pub struct HeaderPolicy {
     pub(super) pass_all: bool,
     pub(super) pass: Vec<HeaderName>,
     pub(super) remove: Vec<HeaderName>,
-    pub(super) set: HeaderMap,
+    pub(super) set: Vec<(HeaderName, SetValue)>,
     /// Ask for gzip on behalf of clients that accept it.
     pub(super) gzip: bool,
+}
+
+pub(super) enum SetValue {
+    Plain(HeaderValue),
+    Secret(Secret),
 }
 
 /// Who is asking, as far as an origin gets to know.
@@ -94,7 +100,7 @@ fn looks_like_credential(name: &HeaderName) -> bool {
 impl HeaderPolicy {
     pub fn fate(&self, name: &HeaderName, client: &HeaderMap) -> Fate {
         let fate = match self.mode {
-            _ if self.set.contains_key(name) => Fate::Replaced,
+            _ if self.sets(name) => Fate::Replaced,
             _ if self.remove.contains(name) => Fate::Removed,
             Mode::Proxy => match name.as_str() {
                 "host" | "content-length" | "expect" | "x-forwarded-host" | "x-forwarded-proto" => {
@@ -148,7 +154,11 @@ impl HeaderPolicy {
         }
         join_cookies(&mut sent);
         for (name, value) in &self.set {
-            sent.insert(name, value.clone());
+            let value = match value {
+                SetValue::Plain(value) => value.clone(),
+                SetValue::Secret(secret) => fields::value(secret.expose().to_string()),
+            };
+            sent.insert(name, value);
         }
         // By default, nginx compresses nothing for a request that has a `Via`.
         let (trail, protocol) = if asks_for_gzip {
@@ -200,22 +210,45 @@ impl HeaderPolicy {
 
     /// The name under which the rule addresses its origins, if that is not their own.
     pub(super) fn host(&self) -> Option<&str> {
-        fields::text(&self.set, header::HOST)
+        match self.set_value(&header::HOST)? {
+            SetValue::Plain(host) => host.to_str().ok(),
+            SetValue::Secret(_) => None,
+        }
+    }
+
+    fn set_value(&self, name: &HeaderName) -> Option<&SetValue> {
+        self.set
+            .iter()
+            .find(|(set, _)| set == name)
+            .map(|(_, value)| value)
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        self.set.iter().filter_map(|(_, value)| match value {
+            SetValue::Plain(_) => None,
+            SetValue::Secret(secret) => Some(secret),
+        })
+    }
+
+    /// Whether the origin may get different values of a header for different clients.
+    pub fn may_differ(&self, name: &HeaderName) -> bool {
+        self.fate(name, &HeaderMap::new()).is_forwarded()
+            || (self.gzip && name == header::ACCEPT_ENCODING)
     }
 
     pub fn sets(&self, name: &HeaderName) -> bool {
-        self.set.contains_key(name)
+        self.set_value(name).is_some()
     }
 
     /// Whether a header is meant for the configured origin alone, and must not follow a redirect
     /// away from it.
     pub fn is_confidential(&self, name: &HeaderName) -> bool {
-        name == header::HOST || looks_like_credential(name)
+        name == header::HOST || !self.may_show(name)
     }
 
     /// Whether a header's value may be printed.
     pub fn may_show(&self, name: &HeaderName) -> bool {
-        !looks_like_credential(name)
+        !looks_like_credential(name) && !matches!(self.set_value(name), Some(SetValue::Secret(_)))
     }
 }
 

@@ -120,6 +120,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
         .get("objectKeyPrefixEquals")
         .text()
         .unwrap_or_default();
+    let rewrite = rewrite(&redirect, &prefix);
     let source::RuleOrigins {
         masters,
         slaves,
@@ -130,8 +131,12 @@ fn rule(node: &Node, context: &Context) -> Rule {
             .get("caFile")
             .error("is accepted from the config file only");
     }
-    let headers =
-        parse_headers::parse(&redirect.get("mirrorHttpHeader"), &origin.get("gzip"), mode);
+    let headers = parse_headers::parse(
+        &redirect.get("mirrorHttpHeader"),
+        &origin.get("gzip"),
+        mode,
+        context,
+    );
     // A store would take the bucket from it, and so read another path than the one that we check.
     if private.is_some() && headers.host().is_some() && context.trust == Trust::LimitedKey {
         let set = redirect.get("mirrorHttpHeader").get("set");
@@ -163,7 +168,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
                 .contains(&"HEAD".into()),
         keys_on_headers: headers.may_pass_credentials() || !cache.key_headers.is_empty(),
         headers,
-        rewrite: rewrite(&redirect, &prefix),
+        rewrite,
         cache,
         connection_settings: connection_settings(&origin, &redirect.get("vpcEndpointURN"), context),
         hedge_after: origin.get("hedgeAfter").duration(),

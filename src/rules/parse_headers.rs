@@ -1,13 +1,15 @@
 //! Reading `mirrorHttpHeader`.
 
-use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::header::{self, HeaderName, HeaderValue};
+use http::uri::Authority;
 
-use super::headers::{HeaderPolicy, barred};
+use super::Context;
+use super::headers::{HeaderPolicy, SetValue, barred};
 use crate::document::Node;
 use crate::freshness::Mode;
 use crate::protocol::{conditional, fields};
 
-pub fn parse(node: &Node, gzip: &Node, mode: Mode) -> HeaderPolicy {
+pub fn parse(node: &Node, gzip: &Node, mode: Mode, context: &Context) -> HeaderPolicy {
     let pass = node.get("pass");
     let pass_all = node.get("passAll").is_true();
     if pass_all && !pass.items().is_empty() {
@@ -23,7 +25,7 @@ pub fn parse(node: &Node, gzip: &Node, mode: Mode) -> HeaderPolicy {
         pass_all,
         pass: names(&pass),
         remove: names(&node.get("remove")),
-        set: set(&node.get("set")),
+        set: set(&node.get("set"), context),
         gzip: gzip.is_true() && mode == Mode::Mirror,
     }
 }
@@ -36,32 +38,46 @@ fn name(node: &Node) -> Option<HeaderName> {
     node.text()?.parse().ok()
 }
 
-fn set(list: &Node) -> HeaderMap {
-    let mut set = HeaderMap::new();
+fn set(list: &Node, context: &Context) -> Vec<(HeaderName, SetValue)> {
+    let mut set = Vec::new();
     for item in list.items() {
         let key = item.get("key");
         let value = item.get("value");
-        let text = value.text().unwrap_or_default();
-        let parsed = HeaderValue::from_str(text.trim_matches(' '))
-            .ok()
-            .filter(|_| !text.contains(char::is_control));
-        if parsed.is_none() {
-            value.expected("a value without control characters");
-        }
-        let (Some(name), Some(parsed)) = (name(&key), parsed) else {
+        let (Some(parsed), Some(name)) = (set_value(&value, context), name(&key)) else {
             continue;
         };
+        let is_host = matches!(&parsed, SetValue::Plain(host) if Authority::try_from(host.as_bytes()).is_ok());
         if fields::is_hop_by_hop(&name) || name == header::CONTENT_LENGTH {
             key.expected("a header that is neither framing nor hop-by-hop");
-        } else if name == header::HOST && text.trim().parse::<http::uri::Authority>().is_err() {
+        } else if name == header::HOST && !is_host {
             value.expected("a host, and optionally a port");
         } else if conditional::NARROWING.contains(&name) {
             key.warn(format!(
                 "{name} is not sent: range and conditional headers belong to the cache"
             ));
-        } else if set.insert(name, parsed).is_some() {
+        } else if set.iter().any(|(other, _)| *other == name) {
             key.expected("a name that no other entry of set has, whatever the case");
+        } else {
+            set.push((name, parsed));
         }
     }
     set
+}
+
+fn set_value(value: &Node, context: &Context) -> Option<SetValue> {
+    if value.raw().is_some_and(|value| value.is_object()) {
+        if context.is_from_api() {
+            value.error("names a secret, which is accepted from the config file only");
+            return None;
+        }
+        return (context.read_secret)(value).map(SetValue::Secret);
+    }
+    let text = value.text().unwrap_or_default();
+    let parsed = HeaderValue::from_str(text.trim_matches(' '))
+        .ok()
+        .filter(|_| !text.contains(char::is_control));
+    if parsed.is_none() {
+        value.expected("a value without control characters");
+    }
+    parsed.map(SetValue::Plain)
 }

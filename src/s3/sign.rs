@@ -5,7 +5,8 @@ use std::sync::Arc;
 use http::header;
 
 use crate::clock;
-use crate::config::{Agency, Secret};
+use crate::config::Agency;
+use crate::document::Secret;
 use crate::origin::{OriginRequest, Signer};
 use crate::protocol::query::Query;
 use crate::protocol::{fields, metadata};

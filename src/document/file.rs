@@ -1,0 +1,21 @@
+//! Reading a file that a document names.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+const LARGEST_FILE: u64 = 256 << 20;
+
+pub fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let size =
+        File::open(path).and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes));
+    match size.map_err(|error| format!("cannot be read: {error}"))? as u64 {
+        ..=LARGEST_FILE => Ok(bytes),
+        _ => Err(format!("is larger than {} MiB", LARGEST_FILE >> 20)),
+    }
+}
+
+pub fn read_text(path: &Path) -> Result<String, String> {
+    super::text::decode(&read(path)?)
+}
