@@ -55,7 +55,7 @@ impl From<Unreadable> for Error {
 
 impl Error {
     /// The origins have answered, but not with anything usable.
-    pub(super) fn bad_answer(detail: impl Into<String>) -> Self {
+    pub fn bad_answer(detail: impl Into<String>) -> Self {
         Self::Origin(Fault::new(FaultKind::Unreachable, detail))
     }
 

@@ -62,6 +62,15 @@ pub enum Freshness {
     Declined,
 }
 
+impl From<Lifetime> for Expiry {
+    fn from(lifetime: Lifetime) -> Self {
+        Self {
+            fresh_until: lifetime.fresh_until,
+            on_error_until: lifetime.on_error_until,
+        }
+    }
+}
+
 impl From<Expiry> for Lifetime {
     fn from(expiry: Expiry) -> Self {
         Self {

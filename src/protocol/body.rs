@@ -31,6 +31,15 @@ impl Body {
         Self::Stream(stream.fuse().boxed())
     }
 
+    /// Reads to the end, and returns the length.
+    pub async fn drain(mut self) -> io::Result<u64> {
+        let mut length = 0;
+        while let Some(chunk) = self.next().await.transpose()? {
+            length += chunk.len() as u64;
+        }
+        Ok(length)
+    }
+
     /// Reads to the end; `None` if there is more than `limit`.
     pub async fn collect(mut self, limit: usize) -> io::Result<Option<Vec<u8>>> {
         let mut all = Vec::new();

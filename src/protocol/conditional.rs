@@ -91,7 +91,7 @@ pub fn strong_validator(object: &HeaderMap) -> Option<&HeaderValue> {
     }
 }
 
-fn strong_etag(object: &HeaderMap) -> Option<&HeaderValue> {
+pub fn strong_etag(object: &HeaderMap) -> Option<&HeaderValue> {
     object
         .get(header::ETAG)
         .filter(|etag| !is_weak(etag.as_bytes()) && !opaque(etag.as_bytes()).is_empty())
@@ -142,6 +142,13 @@ pub fn is_304_for(answer: &HeaderMap, held: &HeaderMap) -> bool {
         .is_none_or(|(theirs, ours)| theirs == ours)
 }
 
+/// An object's headers without those that describe a body.
+pub fn for_304(object: &HeaderMap) -> HeaderMap {
+    fields::end_to_end(object, |name| {
+        name == header::CONTENT_LOCATION || !name.as_str().starts_with("content-")
+    })
+}
+
 /// Asks the origin whether `held` is still current.
 pub fn ask_if_changed(request: &mut HeaderMap, held: &HeaderMap) {
     for (validator, condition) in [
@@ -152,6 +159,14 @@ pub fn ask_if_changed(request: &mut HeaderMap, held: &HeaderMap) {
             request.insert(condition, value.clone());
         }
     }
+}
+
+/// The condition for a write to a key that had `etag`, or no object.
+pub fn unless_changed(etag: Option<HeaderValue>) -> HeaderMap {
+    HeaderMap::from_iter([match etag {
+        Some(etag) => (header::IF_MATCH, etag),
+        None => (header::IF_NONE_MATCH, HeaderValue::from_static("*")),
+    }])
 }
 
 /// Whether a 304 would prove that `held` is current. It would not by a date alone, if the object

@@ -2,7 +2,8 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use http::HeaderMap;
+use crc_fast::CrcAlgorithm;
+use http::{HeaderMap, HeaderName};
 use md5::Digest as _;
 use ring::digest;
 
@@ -33,12 +34,10 @@ impl Hasher {
 
     /// By what follows `x-amz-checksum-`.
     pub fn named(name: &str) -> Option<Self> {
-        use crc_fast::CrcAlgorithm::{Crc32Iscsi, Crc32IsoHdlc, Crc64Nvme};
-        let crc = |algorithm, size| Self::Crc(crc_fast::Digest::new(algorithm), size);
+        if let Some((algorithm, size)) = crc_named(name) {
+            return Some(Self::Crc(crc_fast::Digest::new(algorithm), size));
+        }
         Some(match name {
-            "crc32" => crc(Crc32IsoHdlc, 4),
-            "crc32c" => crc(Crc32Iscsi, 4),
-            "crc64nvme" => crc(Crc64Nvme, 8),
             "md5" => Self::md5(),
             "sha1" => Self::sha(&digest::SHA1_FOR_LEGACY_USE_ONLY),
             "sha256" => Self::sha(&digest::SHA256),
@@ -62,6 +61,40 @@ impl Hasher {
             Self::Crc(state, size) => state.finalize().to_be_bytes()[8 - size..].to_vec(),
         }
     }
+}
+
+/// If the header is an `x-amz-checksum-*` with a value.
+pub fn algorithm_of(name: &HeaderName) -> Option<&str> {
+    let rest = name.as_str().strip_prefix("x-amz-checksum-")?;
+    (!matches!(rest, "algorithm" | "type" | "mode")).then_some(rest)
+}
+
+pub fn is_crc(name: &str) -> bool {
+    crc_named(name).is_some()
+}
+
+/// With its size in bytes.
+fn crc_named(name: &str) -> Option<(CrcAlgorithm, usize)> {
+    match name {
+        "crc32" => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),
+        "crc32c" => Some((CrcAlgorithm::Crc32Iscsi, 4)),
+        "crc64nvme" => Some((CrcAlgorithm::Crc64Nvme, 8)),
+        _ => None,
+    }
+}
+
+/// The CRC of a whole, from the CRC and the length of each of its parts. `None` for a hash.
+pub fn combine_crcs(name: &str, parts: &[(&[u8], u64)]) -> Option<Vec<u8>> {
+    let (algorithm, size) = crc_named(name)?;
+    let mut whole = 0;
+    for (crc, length) in parts {
+        let crc = crc
+            .iter()
+            .take(size)
+            .fold(0, |number, &byte| number << 8 | u64::from(byte));
+        whole = crc_fast::checksum_combine(algorithm, whole, crc, *length);
+    }
+    Some(whole.to_be_bytes()[8 - size..].to_vec())
 }
 
 /// A checksum that came with a message, being recomputed over its body.

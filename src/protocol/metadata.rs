@@ -12,12 +12,21 @@ pub const REPLICATION_STATUS: HeaderName = HeaderName::from_static("x-amz-replic
 /// On a request: it comes from replication, and must not be replicated on.
 pub const REPLICA: HeaderName = HeaderName::from_static("x-amz-meta-backsource-replica");
 
+/// What the names of our marks begin with.
+pub const OURS: &str = "x-amz-meta-backsource-";
+/// On a mirrored copy: the MD5 of its bytes, which not every store has for its ETag.
+pub const MD5: HeaderName = HeaderName::from_static("x-amz-meta-backsource-md5");
+const ENCRYPTION: HeaderName = HeaderName::from_static("x-amz-server-side-encryption");
 const FRESH_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-mirrored-until");
 const ON_ERROR_UNTIL: HeaderName = HeaderName::from_static("x-amz-meta-backsource-stale-until");
 /// On a mirrored copy: it is known to be the whole object. Release 3ca1285 did not make sure.
 pub const WHOLE: HeaderName = HeaderName::from_static("x-amz-meta-backsource-whole");
-/// The origin's validators, which a store would replace by its own.
-const VALIDATORS: [(HeaderName, HeaderName); 3] = [
+/// The origin's validators and what qualifies them, which a store would replace by its own.
+const VALIDATORS: [(HeaderName, HeaderName); 4] = [
+    (
+        ENCRYPTION,
+        HeaderName::from_static("x-amz-meta-backsource-encryption"),
+    ),
     (
         conditional::FINAL_PATH,
         HeaderName::from_static("x-amz-meta-backsource-final-path"),
@@ -34,6 +43,11 @@ const VALIDATORS: [(HeaderName, HeaderName); 3] = [
 
 pub fn is_user_metadata(name: &HeaderName) -> bool {
     name.as_str().starts_with("x-amz-meta-")
+}
+
+/// Whether it says how a store encrypts an object, and names no key.
+pub fn is_of_encryption(name: &HeaderName) -> bool {
+    name == ENCRYPTION || name == "x-amz-server-side-encryption-customer-algorithm"
 }
 
 /// Those that a PUT stores with the object, and a copy takes along.
@@ -104,40 +118,48 @@ impl Expiry {
         );
     }
 
+    /// What `headers` are marked with.
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        let time = |name| {
+            Some(fields::digits(headers.get(name)?.as_bytes())?.min(Self::PERMANENT.fresh_until))
+        };
+        Some(Self {
+            fresh_until: time(FRESH_UNTIL)?,
+            on_error_until: time(ON_ERROR_UNTIL).unwrap_or(0),
+        })
+    }
+
+    pub fn is_time(name: &HeaderName) -> bool {
+        name == FRESH_UNTIL || name == ON_ERROR_UNTIL
+    }
+
     /// Whether `headers` are a mirrored copy's.
     pub fn is_marked(headers: &HeaderMap) -> bool {
-        headers
-            .get(FRESH_UNTIL)
-            .is_some_and(|time| fields::digits(time.as_bytes()).is_some())
+        Self::of(headers).is_some()
     }
 
     /// If `headers` are a mirrored copy's, takes the marks off and puts the origin's validators
     /// back.
     pub fn unmark(headers: &mut HeaderMap) -> Option<Self> {
-        let mut time = |name| {
-            Some(fields::digits(headers.remove(name)?.as_bytes())?.min(Self::PERMANENT.fresh_until))
-        };
-        let fresh_until = time(FRESH_UNTIL)?;
-        let on_error_until = time(ON_ERROR_UNTIL).unwrap_or(0);
+        let expiry = Self::of(headers)?;
+        headers.remove(FRESH_UNTIL);
+        headers.remove(ON_ERROR_UNTIL);
         let origins = VALIDATORS.map(|(own, kept)| headers.remove(kept).map(|value| (own, value)));
         headers.remove(header::LAST_MODIFIED);
         // Where the origin gave none, the store's ETag is better than nothing.
         if origins
             .iter()
             .flatten()
-            .any(|(name, _)| name != conditional::FINAL_PATH)
+            .any(|(name, _)| name == header::ETAG || name == header::LAST_MODIFIED)
         {
             headers.remove(header::ETAG);
         }
         headers.extend(origins.into_iter().flatten());
-        Some(Self {
-            fresh_until,
-            on_error_until,
-        })
+        Some(expiry)
     }
 }
 
 /// Whether it is one of the marks above, which only our own copying may set.
 pub fn is_ours(name: &HeaderName) -> bool {
-    name.as_str().starts_with("x-amz-meta-backsource-")
+    name.as_str().starts_with(OURS)
 }

@@ -11,6 +11,7 @@ pub mod key;
 pub mod metadata;
 pub mod query;
 pub mod range;
+pub mod stand_ins;
 pub mod tls;
 pub mod url;
 

@@ -1,7 +1,11 @@
 //! A client for buckets at S3 and OBS stores.
 
+mod action;
 mod bucket;
 mod call;
+mod error;
+mod payload;
+mod quirks;
 mod reserved;
 mod sign;
 

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http::{StatusCode, header};
 
-use super::codec::Summary;
+use super::codec::{self, Summary};
 use super::memory_only::MemoryOnly;
 use super::{Blob, EntryId, Kind, Meta, OpenBlob, ReadMode};
-use crate::protocol::{Body, fields};
+use crate::protocol::{Body, digest, fields};
 
 /// Up to this size an object is one piece in memory and one record in a segment.
 pub const SMALL: u64 = 256 << 10;
@@ -39,6 +39,18 @@ impl Content {
             Self::Inline(bytes) => bytes.len() as u64,
             Self::Blocks(blob) => blob.len().unwrap_or_default(),
         }
+    }
+
+    /// Tells it from other content, without reading a file. It must be complete.
+    pub fn fingerprint(&self) -> [u8; 16] {
+        let checksums = match self {
+            Self::Inline(bytes) => vec![(0, codec::checksum(bytes))],
+            Self::Blocks(blob) => blob.checksums(),
+        };
+        let checksums = checksums
+            .into_iter()
+            .map(|(_, checksum)| u64::from(checksum));
+        digest::fingerprint(checksums.chain([self.len()]).map(u64::to_le_bytes))
     }
 
     /// All of it, verified; it must be complete.

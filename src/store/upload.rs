@@ -3,13 +3,17 @@
 use std::io;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
+use futures_util::{Stream, StreamExt};
 
 use super::blocking::write_patiently;
 use super::codec::Class;
 use super::files::UnitKind;
-use super::{BLOCK, BlobWriter, Claim, Content, Kind, SMALL, Store};
+use super::{BLOCK, BlobWriter, Claim, Content, Kind, OpenBlob, SMALL, Store};
 use crate::protocol::Body;
+
+pub trait Chunks: Stream<Item = io::Result<Bytes>> + Unpin {}
+
+impl<T: Stream<Item = io::Result<Bytes>> + Unpin> Chunks for T {}
 
 impl Store {
     /// Reads `body` to its end. An upload takes room from mirrored copies, and is on stable
@@ -24,19 +28,8 @@ impl Store {
         if !fits {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        let wrong_length = || {
-            io::Error::new(
-                io::ErrorKind::UnexpectedEof,
-                "the body is not as long as was stated",
-            )
-        };
         if length <= SMALL {
-            let bytes = body
-                .collect(length as usize)
-                .await?
-                .filter(|bytes| bytes.len() as u64 == length)
-                .ok_or_else(wrong_length)?;
-            return Ok(Content::Inline(Bytes::copy_from_slice(&bytes)));
+            return collect(&mut body, length).await;
         }
         let blob = match disk.clone() {
             Some(disk) => {
@@ -47,6 +40,43 @@ impl Store {
                     .await?
             }
         };
+        self.fill(&blob, &mut body, length, kind).await?;
+        if let Some((disk, file)) = disk.zip(blob.file.clone()) {
+            write_patiently(move || {
+                file.sync()
+                    .and_then(|()| disk.files.sync_folder(UnitKind::Blob))
+            })
+            .await?;
+        }
+        Ok(Content::Blocks(blob.blob))
+    }
+
+    /// Holds a body on its way elsewhere, for as long as the content lives. `None` if there is no
+    /// room, and then nothing of it has been read.
+    pub async fn stage(&self, body: &mut impl Chunks, length: u64) -> io::Result<Option<Content>> {
+        if length <= SMALL {
+            return collect(body, length).await.map(Some);
+        }
+        if length > self.largest_object(Claim::Required, length) {
+            return Ok(None);
+        }
+        let Ok(blob) = self
+            .create_blob(Some(length), length, Claim::Required)
+            .await
+        else {
+            return Ok(None);
+        };
+        self.fill(&blob, body, length, Kind::Mirrored).await?;
+        Ok(Some(Content::Blocks(blob.blob)))
+    }
+
+    async fn fill(
+        &self,
+        blob: &OpenBlob,
+        body: &mut impl Chunks,
+        length: u64,
+        kind: Kind,
+    ) -> io::Result<()> {
         let allowance = self.charge(BLOCK);
         let mut writer = BlobWriter::new(blob.clone(), 0);
         let mut chunks = Vec::new();
@@ -64,13 +94,27 @@ impl Store {
         if writer.write(chunks, kind).await?.position() != length {
             return Err(wrong_length());
         }
-        if let Some((disk, file)) = disk.zip(blob.file.clone()) {
-            write_patiently(move || {
-                file.sync()
-                    .and_then(|()| disk.files.sync_folder(UnitKind::Blob))
-            })
-            .await?;
-        }
-        Ok(Content::Blocks(blob.blob))
+        Ok(())
     }
+}
+
+async fn collect(body: &mut impl Chunks, length: u64) -> io::Result<Content> {
+    let mut bytes = Vec::with_capacity(length as usize);
+    while let Some(chunk) = body.next().await.transpose()? {
+        if (bytes.len() + chunk.len()) as u64 > length {
+            return Err(wrong_length());
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    if bytes.len() as u64 != length {
+        return Err(wrong_length());
+    }
+    Ok(Content::Inline(bytes.into()))
+}
+
+fn wrong_length() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::UnexpectedEof,
+        "the body is not as long as was stated",
+    )
 }

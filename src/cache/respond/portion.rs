@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderName};
+use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 
 use crate::cache::{CacheRequest, Error};
@@ -75,8 +75,7 @@ impl Portion {
         match self {
             Self::NotModified => {
                 *response.status_mut() = StatusCode::NOT_MODIFIED;
-                *response.headers_mut() =
-                    fields::end_to_end(&meta.headers, |name| !describes_body(name));
+                *response.headers_mut() = conditional::for_304(&meta.headers);
             }
             Self::Whole => {
                 *response.status_mut() = meta.status;
@@ -132,10 +131,6 @@ pub fn add_age(response: &mut Response<Body>, meta: &Meta, now: Millis) {
     if let Some(age) = age(meta, now) {
         response.headers_mut().insert(header::AGE, age.into());
     }
-}
-
-fn describes_body(name: &HeaderName) -> bool {
-    name != header::CONTENT_LOCATION && name.as_str().starts_with("content-")
 }
 
 /// Turns the whole object's headers into those of `ranges`.

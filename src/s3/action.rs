@@ -1,0 +1,66 @@
+//! What a request to a store does, in S3's terms.
+
+use http::Method;
+
+use crate::origin::OriginRequest;
+use crate::protocol::query::Query;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    GetObject,
+    PutObject,
+    CopyObject,
+    DeleteObject,
+    ListObjects,
+    BeginUpload,
+    PutPart,
+    CompleteUpload,
+    AbortUpload,
+    ListParts,
+    ListUploads,
+}
+
+impl Action {
+    pub fn of(request: &OriginRequest) -> Self {
+        let (path, query) = split(&request.target);
+        let query = Query::parse(query);
+        let in_upload = query.has("uploadId");
+        match request.method {
+            Method::PUT if in_upload => Self::PutPart,
+            Method::PUT if request.headers.contains_key("x-amz-copy-source") => Self::CopyObject,
+            Method::PUT => Self::PutObject,
+            Method::POST if in_upload => Self::CompleteUpload,
+            Method::POST => Self::BeginUpload,
+            Method::DELETE if in_upload => Self::AbortUpload,
+            Method::DELETE => Self::DeleteObject,
+            _ if in_upload => Self::ListParts,
+            _ if query.has("uploads") => Self::ListUploads,
+            _ if path == "/" => Self::ListObjects,
+            _ => Self::GetObject,
+        }
+    }
+
+    /// By AWS's names.
+    pub fn permission(self) -> &'static str {
+        match self {
+            Self::GetObject => "s3:GetObject, and s3:ListBucket to learn that a key is absent",
+            Self::PutObject | Self::BeginUpload | Self::PutPart | Self::CompleteUpload => {
+                "s3:PutObject"
+            }
+            Self::CopyObject => "s3:GetObject and s3:PutObject",
+            Self::DeleteObject => "s3:DeleteObject",
+            Self::ListObjects => "s3:ListBucket",
+            Self::AbortUpload => "s3:AbortMultipartUpload",
+            Self::ListParts => "s3:ListMultipartUploadParts",
+            Self::ListUploads => "s3:ListBucketMultipartUploads",
+        }
+    }
+}
+
+/// Into a path and a query.
+pub fn split(target: &str) -> (&str, Option<&str>) {
+    match target.split_once('?') {
+        Some((path, query)) => (path, Some(query)),
+        None => (target, None),
+    }
+}

@@ -1,0 +1,159 @@
+//! Why a store did not do what it was asked.
+
+use std::fmt;
+
+use http::{HeaderMap, StatusCode};
+
+use super::action::Action;
+use crate::document::xml::Element;
+use crate::origin::{Fault, FaultKind, is_outage};
+use crate::protocol::fields;
+
+#[derive(Debug, thiserror::Error)]
+pub enum RemoteError {
+    #[error(transparent)]
+    Fault(#[from] Fault),
+    #[error("the store answered {0}")]
+    Refused(#[from] Refusal),
+}
+
+/// The store's message is left out, since it may quote the signature.
+#[derive(Clone, Debug, thiserror::Error)]
+pub struct Refusal {
+    pub status: StatusCode,
+    /// S3's error code; empty if it gave none.
+    pub code: String,
+    action: Action,
+    /// Where the store says that the bucket is.
+    region: Option<String>,
+}
+
+impl RemoteError {
+    pub fn refusal(&self) -> Option<&Refusal> {
+        match self {
+            Self::Fault(_) => None,
+            Self::Refused(refusal) => Some(refusal),
+        }
+    }
+
+    pub fn is(&self, status: StatusCode) -> bool {
+        self.refusal().is_some_and(|it| it.status == status)
+    }
+
+    /// Whether a write may have been carried out all the same.
+    pub fn may_have_landed(&self) -> bool {
+        match self {
+            Self::Fault(fault) => fault.sent,
+            Self::Refused(refusal) => refusal.status.is_server_error(),
+        }
+    }
+
+    /// Whether other keys would fail as well.
+    pub fn is_outage(&self) -> bool {
+        match self {
+            Self::Fault(fault) => fault.is_origins(),
+            Self::Refused(refusal) => is_outage(refusal.status) || refusal.is_of_the_account(),
+        }
+    }
+
+    pub fn unusable(detail: &str) -> Self {
+        Fault::new(FaultKind::Unreachable, detail)
+            .after_sending()
+            .into()
+    }
+}
+
+impl Refusal {
+    /// `page` is the body's `<Error>`, which a HEAD lacks.
+    pub(super) fn new(
+        action: Action,
+        status: StatusCode,
+        headers: &HeaderMap,
+        page: &Element,
+    ) -> Self {
+        let word = |text: &str| {
+            let plain = text
+                .chars()
+                .filter(|c| c.is_ascii_alphanumeric() || *c == '-');
+            plain.take(64).collect::<String>()
+        };
+        let code = page
+            .get("Code")
+            .or(fields::text(headers, "x-amz-error-code"));
+        let region = fields::text(headers, "x-amz-bucket-region").or(page.get("Region"));
+        Self {
+            status,
+            code: word(code.unwrap_or_default()),
+            action,
+            region: region.map(word),
+        }
+    }
+
+    /// Whether it is about the bucket or our credentials, and so says nothing of the key.
+    pub fn is_of_the_account(&self) -> bool {
+        const CODES: [&str; 14] = [
+            "AccountProblem",
+            "AllAccessDisabled",
+            "AuthorizationHeaderMalformed",
+            "ExpiredToken",
+            "IllegalLocationConstraintException",
+            "InvalidAccessKeyId",
+            "InvalidBucketName",
+            "InvalidSecurity",
+            "InvalidToken",
+            "NoSuchBucket",
+            "RequestTimeTooSkewed",
+            "SignatureDoesNotMatch",
+            "TokenRefreshRequired",
+            "VirtualHostDomainRequired",
+        ];
+        matches!(self.status.as_u16(), 301 | 401) || CODES.contains(&self.code.as_str())
+    }
+
+    pub fn is_of_expired_keys(&self) -> bool {
+        matches!(
+            self.code.as_str(),
+            "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired"
+        )
+    }
+
+    /// Whether this store can hold no object of that name, as MinIO none with `//`.
+    pub fn is_of_the_name(&self) -> bool {
+        let code = self.code.trim_start_matches("XMinio");
+        matches!(
+            code,
+            "InvalidObjectName" | "InvalidResourceName" | "KeyTooLongError"
+        )
+    }
+
+    pub fn means_absent(&self) -> bool {
+        (self.status == StatusCode::NOT_FOUND && !self.is_of_the_account()) || self.is_of_the_name()
+    }
+
+    pub fn is_denial(&self) -> bool {
+        self.status == StatusCode::FORBIDDEN && !self.is_of_the_account()
+    }
+
+    /// For a reader who cannot go on.
+    pub fn into_fault(self) -> Fault {
+        Fault::new(FaultKind::Unreachable, format!("it answers {self}")).after_sending()
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.code.as_str() {
+            "" => write!(f, "{}", self.status)?,
+            code => write!(f, "{} {code}", self.status.as_u16())?,
+        }
+        let is_misdirected = matches!(self.status.as_u16(), 301 | 400);
+        match &self.region {
+            Some(region) if is_misdirected && self.is_of_the_account() => write!(
+                f,
+                "; the bucket is in {region}, so give the agency that region and its endpoint"
+            ),
+            _ if self.is_denial() => write!(f, "; the agency needs {}", self.action.permission()),
+            _ => Ok(()),
+        }
+    }
+}

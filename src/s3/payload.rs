@@ -1,0 +1,91 @@
+//! The body of a write to a store.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use crate::protocol::Body;
+use crate::protocol::digest::Hasher;
+use crate::store::Content;
+
+type Open = Box<dyn Fn() -> BoxFuture<'static, io::Result<Body>> + Send + Sync>;
+
+pub struct Payload {
+    pub length: u64,
+    /// The store checks it, and under Object Lock takes nothing without it.
+    pub md5: Option<Vec<u8>>,
+    supply: Supply,
+}
+
+enum Supply {
+    Repeatable(Open),
+    Once(Body),
+}
+
+impl Payload {
+    pub fn bytes(bytes: impl Into<Bytes>) -> Self {
+        let bytes = bytes.into();
+        let mut md5 = Hasher::md5();
+        md5.update(&bytes);
+        Self::repeatable(bytes.len() as u64, md5.finish(), move || {
+            std::future::ready(Ok(Body::full(bytes.clone())))
+        })
+    }
+
+    pub fn staged(content: Content, md5: Vec<u8>) -> Self {
+        Self::repeatable(content.len(), md5, move || {
+            std::future::ready(Ok(content.clone().into_body()))
+        })
+    }
+
+    /// `open` gives the same bytes each time.
+    pub fn repeatable<F>(
+        length: u64,
+        md5: Vec<u8>,
+        open: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = io::Result<Body>> + Send + 'static,
+    {
+        Self {
+            length,
+            md5: Some(md5),
+            supply: Supply::Repeatable(Box::new(move || Box::pin(open()))),
+        }
+    }
+
+    pub fn once(body: Body, length: u64, md5: Option<Vec<u8>>) -> Self {
+        Self {
+            length,
+            md5,
+            supply: Supply::Once(body),
+        }
+    }
+
+    /// Has `filter` stand between the bytes and the store.
+    pub fn through(self, filter: impl Fn(Body) -> Body + Send + Sync + 'static) -> Self {
+        let filter = Arc::new(filter);
+        let supply = match self.supply {
+            Supply::Once(body) => Supply::Once(filter(body)),
+            Supply::Repeatable(open) => Supply::Repeatable(Box::new(move || {
+                let filter = filter.clone();
+                let opened = open();
+                Box::pin(async move { opened.await.map(&*filter) })
+            })),
+        };
+        Self { supply, ..self }
+    }
+
+    pub(super) fn is_repeatable(&self) -> bool {
+        matches!(self.supply, Supply::Repeatable(_))
+    }
+
+    pub(super) async fn open(&mut self) -> io::Result<Body> {
+        match &mut self.supply {
+            Supply::Repeatable(open) => open().await,
+            Supply::Once(body) => Ok(std::mem::take(body)),
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! All that stores do differently. Nothing here asks which vendor a store is: it goes by what the
+//! store answers. `docs/stores.md` says who does what. No I/O.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::{StatusCode, Uri};
+
+use super::action::{self, Action};
+use super::error::Refusal;
+use crate::document::xml::Element;
+use crate::origin::OriginRequest;
+use crate::protocol::query::Query;
+use crate::protocol::{fields, key, metadata};
+use crate::rules::OriginUrl;
+
+const CONDITIONS: [HeaderName; 2] = [header::IF_MATCH, header::IF_NONE_MATCH];
+const PACKED_MARKS: &str = "backsource=\"";
+
+/// A change to a write that a store has refused, which may make it acceptable.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Concession {
+    /// R2 wants `If-Match` quoted, where Ceph takes the quotes for part of the tag.
+    QuoteEtag,
+    /// B2 and OSS implement no conditions on writes, and others only some.
+    DropCondition(Action, HeaderName),
+    /// Our marks go into `Cache-Control`, which does not count toward the 2 KB of user metadata.
+    PackMarks,
+    /// Object Lock takes no write without a checksum.
+    AlwaysChecksum,
+}
+
+impl Concession {
+    pub fn after(request: &OriginRequest, refusal: &Refusal) -> Option<Self> {
+        if request.method.is_safe() {
+            return None;
+        }
+        let headers = &request.headers;
+        let has_bare_etag = fields::text(headers, header::IF_MATCH)
+            .is_some_and(|etag| etag != "*" && !etag.starts_with('"'));
+        match (refusal.status.as_u16(), refusal.code.as_str()) {
+            (501, _) | (_, "NotImplemented") => {
+                let condition = CONDITIONS
+                    .into_iter()
+                    .find(|name| headers.contains_key(name))?;
+                Some(Self::DropCondition(Action::of(request), condition))
+            }
+            (412, _) | (400, "InvalidArgument") if has_bare_etag => Some(Self::QuoteEtag),
+            (400, "MetadataTooLarge") if headers.keys().any(metadata::is_ours) => {
+                Some(Self::PackMarks)
+            }
+            (400, "InvalidRequest" | "MissingContentMD5")
+                if !headers.contains_key("content-md5") =>
+            {
+                let has_body = matches!(Action::of(request), Action::PutObject | Action::PutPart);
+                has_body.then_some(Self::AlwaysChecksum)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether later writes will need it too.
+    pub fn is_lasting(&self) -> bool {
+        *self != Self::PackMarks
+    }
+
+    pub fn apply(&self, request: &mut OriginRequest) {
+        match self {
+            Self::QuoteEtag => respell_etag(request, |bare| format!("\"{bare}\"")),
+            Self::DropCondition(action, name) if *action == Action::of(request) => {
+                request.headers.remove(name);
+            }
+            Self::PackMarks => pack_marks(&mut request.headers),
+            // The checksum is for the caller to bring.
+            Self::DropCondition(..) | Self::AlwaysChecksum => {}
+        }
+    }
+}
+
+/// The spelling of a write that most stores take.
+pub fn first_attempt(request: &OriginRequest) -> OriginRequest {
+    let mut request = request.clone();
+    respell_etag(&mut request, str::to_owned);
+    request
+}
+
+fn respell_etag(request: &mut OriginRequest, spell: impl Fn(&str) -> String) {
+    let etag = fields::text(&request.headers, header::IF_MATCH);
+    if let Some(etag) = etag.filter(|etag| *etag != "*" && !request.method.is_safe()) {
+        let etag = fields::value(spell(etag.trim_matches('"')));
+        request.headers.insert(header::IF_MATCH, etag);
+    }
+}
+
+/// Whether the same request may well succeed in a moment. Only a 503 is sure to have written
+/// nothing.
+pub fn is_passing(request: &OriginRequest, refusal: &Refusal, answer: &HeaderMap) -> bool {
+    let is_passing = match refusal.status {
+        StatusCode::SERVICE_UNAVAILABLE => true,
+        StatusCode::INTERNAL_SERVER_ERROR => request.method.is_safe(),
+        _ => false,
+    };
+    is_passing && !answer.contains_key(header::RETRY_AFTER)
+}
+
+/// Under which names one of the agency's headers goes with `action`. AWS refuses those on
+/// encryption wherever they do not apply.
+pub fn names_for(name: &HeaderName, action: Action) -> Vec<HeaderName> {
+    use Action::*;
+    let text = name.as_str();
+    let rest = text.strip_prefix("x-amz-").or(text.strip_prefix("x-obs-"));
+    let Some(rest) = rest.filter(|rest| rest.starts_with("server-side-encryption")) else {
+        return vec![name.clone()];
+    };
+    let is_customer_key = rest.contains("-customer-");
+    match action {
+        CopyObject if is_customer_key => {
+            let of_source = format!("x-amz-copy-source-{rest}").parse();
+            [name.clone()].into_iter().chain(of_source).collect()
+        }
+        PutObject | CopyObject | BeginUpload => vec![name.clone()],
+        GetObject | PutPart | CompleteUpload | ListParts if is_customer_key => vec![name.clone()],
+        _ => Vec::new(),
+    }
+}
+
+/// Where the bucket is for now, if the answer is a 307 that stays with the store at `url`. AWS
+/// sends one for a new bucket.
+pub fn own_redirect(
+    url: &OriginUrl,
+    request: &OriginRequest,
+    status: StatusCode,
+    answer: &HeaderMap,
+) -> Option<OriginUrl> {
+    if status != StatusCode::TEMPORARY_REDIRECT {
+        return None;
+    }
+    let location: Uri = fields::text(answer, header::LOCATION)?.parse().ok()?;
+    let site = OriginUrl::site_of(&location)?;
+    // One that is signed already, as for a CDN, must not be signed again.
+    let (path, query) = action::split(&request.target);
+    let adds_query = Query::parse(location.query()).all().len() > Query::parse(query).all().len();
+    if site.scheme != url.scheme || domain(site.host()) != domain(url.host()) || adds_query {
+        return None;
+    }
+    let whole = key::decode(location.path());
+    let base = whole.strip_suffix(&*key::decode(path))?;
+    OriginUrl::parse(&format!("{}{}", site.site(), key::encode_path(base))).ok()
+}
+
+/// The last two labels of a name, or all of an address.
+fn domain(host: &str) -> &str {
+    match host.rmatch_indices('.').nth(1) {
+        Some((at, _)) if host.parse::<std::net::IpAddr>().is_err() => &host[at + 1..],
+        _ => host,
+    }
+}
+
+/// Gives an answer the headers that AWS would have sent.
+pub fn normalize(headers: &mut HeaderMap) {
+    metadata::rename(headers, "x-obs-", "x-amz-");
+    metadata::rename(headers, "x-minio-error-", "x-amz-error-");
+    unpack_marks(headers);
+    // GCS says this of every object that is not public and states nothing itself.
+    let is_default = fields::text(headers, header::CACHE_CONTROL) == Some("private, max-age=0");
+    if is_default && headers.contains_key("x-guploader-uploadid") {
+        headers.remove(header::CACHE_CONTROL);
+        headers.remove(header::EXPIRES);
+    }
+}
+
+/// S3 gives a 416's length in its page alone.
+pub fn normalize_error(headers: &mut HeaderMap, page: &Element) {
+    let size = page.get("ActualObjectSize");
+    if let Some(length) = size.and_then(|size| fields::digits(size.as_bytes())) {
+        headers.insert(
+            header::CONTENT_RANGE,
+            fields::value(format!("bytes */{length}")),
+        );
+    }
+}
+
+fn pack_marks(headers: &mut HeaderMap) {
+    let names: Vec<_> = headers
+        .keys()
+        .filter(|name| metadata::is_ours(name))
+        .cloned()
+        .collect();
+    let mut marks = Vec::new();
+    for name in names {
+        let short = &name.as_str()[metadata::OURS.len()..];
+        if let Some(value) = headers.remove(&name) {
+            marks.push(format!(
+                "{short}={}",
+                key::encode_component(value.as_bytes())
+            ));
+        }
+    }
+    let packed = format!("{PACKED_MARKS}{}\"", marks.join("&"));
+    let stated = headers
+        .get_all(header::CACHE_CONTROL)
+        .iter()
+        .map(HeaderValue::as_bytes);
+    let directives: Vec<_> = stated.chain([packed.as_bytes()]).collect();
+    if let Ok(value) = HeaderValue::from_bytes(&directives.join(&b", "[..])) {
+        headers.insert(header::CACHE_CONTROL, value);
+    }
+}
+
+fn unpack_marks(headers: &mut HeaderMap) {
+    let Some(stated) = headers.get(header::CACHE_CONTROL).cloned() else {
+        return;
+    };
+    let stated = String::from_utf8_lossy(stated.as_bytes());
+    let Some((own, packed)) = stated
+        .strip_suffix('"')
+        .and_then(|text| text.rsplit_once(PACKED_MARKS))
+    else {
+        return;
+    };
+    match own.strip_suffix(", ") {
+        Some(own) => headers.insert(header::CACHE_CONTROL, fields::value(own.into())),
+        None if own.is_empty() => headers.remove(header::CACHE_CONTROL),
+        None => return,
+    };
+    for mark in Query::parse(Some(packed)).all().iter().take(20) {
+        let name = HeaderName::try_from(format!("{}{}", metadata::OURS, mark.name));
+        if let (Ok(name), Ok(value)) = (name, HeaderValue::from_bytes(&mark.value)) {
+            headers.insert(name, value);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http::Method;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::protocol::fields::from_lines;
+
+    #[test]
+    fn only_a_redirect_within_the_store_is_signed() {
+        let url = OriginUrl::parse("https://s3.example.com/bkt").unwrap();
+        let request = OriginRequest {
+            method: Method::GET,
+            target: "/a%2Bb?uploads=".into(),
+            headers: HeaderMap::new(),
+            known_location: None,
+        };
+        let table = [
+            (
+                "https://bkt.s3-eu.example.com/a+b?uploads",
+                Some("https://bkt.s3-eu.example.com"),
+            ),
+            (
+                "https://s3-eu.example.com/bkt/a%2Bb?uploads=",
+                Some("https://s3-eu.example.com/bkt"),
+            ),
+            ("http://s3-eu.example.com/bkt/a%2Bb", None),
+            ("https://example.com.example.net/bkt/a%2Bb", None),
+            ("https://cdn.example.com/a%2Bb?uploads=&Signature=x", None),
+            ("https://s3.example.com/bkt/another", None),
+        ];
+        for (location, expected) in table {
+            let answer = from_lines(&[&format!("location: {location}")]);
+            let found = own_redirect(&url, &request, StatusCode::TEMPORARY_REDIRECT, &answer);
+            assert_eq!(
+                found.map(|url| url.to_string()).as_deref(),
+                expected,
+                "{location}"
+            );
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn packed_marks_come_back(etag in "[!-~]{1,40}", own in prop::option::of("[!-~][ -~]{0,30}[!-~]")) {
+            let mut headers = from_lines(&[&format!("x-amz-meta-backsource-etag: {etag}"), "x-amz-meta-a: b"]);
+            headers.extend(own.map(|own| (header::CACHE_CONTROL, fields::value(own))));
+            let mut stored = headers.clone();
+            pack_marks(&mut stored);
+            prop_assert!(!stored.keys().any(metadata::is_ours));
+            normalize(&mut stored);
+            prop_assert_eq!(stored, headers);
+        }
+    }
+}
