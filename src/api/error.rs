@@ -112,12 +112,16 @@ impl ApiError {
         static COMPLAINTS: Throttle = Throttle::new();
         const RELAYED: &str = "NoSuchKey NoSuchUpload InvalidPart InvalidPartOrder EntityTooSmall EntityTooLarge PreconditionFailed \
             ConditionalRequestConflict InvalidArgument InvalidStorageClass InvalidObjectName MetadataTooLarge";
-        if let RemoteError::Refused(status, stated) = error
+        if let Some(refusal) = error.refusal()
             && let Some(code) = RELAYED
                 .split_whitespace()
-                .find(|code| code == stated && status.is_client_error())
+                .find(|code| *code == refusal.code && refusal.status.is_client_error())
         {
-            return Self::new(*status, code, "The backing bucket refused the request.");
+            return Self::new(
+                refusal.status,
+                code,
+                "The backing bucket refused the request.",
+            );
         }
         if COMPLAINTS.allows() {
             tracing::warn!("the backing bucket failed: {error}");

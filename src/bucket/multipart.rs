@@ -135,10 +135,10 @@ impl Upload {
                     &self.key,
                     &self.id,
                     number,
-                    incoming.for_relay().await?,
-                    length,
+                    crate::s3::Payload::once(incoming.for_relay().await?, length, None),
                 )
-                .await?);
+                .await?
+                .etag);
         }
         let record = self.record(node).await?;
         let node = node.clone();
@@ -254,7 +254,11 @@ impl Upload {
                 self.bucket.check(&node, &write).await?;
                 let call =
                     remote.complete_upload(&self.key, &self.id, &parts, write.conditions.clone());
-                return self.bucket.relay(&node, &write, Change::Upload, call).await;
+                return self
+                    .bucket
+                    .relay(&node, &write, Change::Upload, call)
+                    .await
+                    .map(|written| written.etag);
             }
             let mut md5s = Hasher::md5();
             for (_, etag) in parts.iter() {

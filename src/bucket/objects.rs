@@ -12,7 +12,7 @@ use crate::clock;
 use crate::freshness::{Lifetime, Timing};
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{Body, conditional, digest, fields};
-use crate::s3::RemoteBucket;
+use crate::s3::{Payload, RemoteBucket};
 use crate::store::{Content, Edit, Entry, EntryId, Kind, Meta, SMALL, Scope, Trouble, Unreadable};
 
 /// A body on its way in.
@@ -181,9 +181,11 @@ impl Bucket {
             let call = call
                 .headers(write.headers.clone())
                 .headers(write.conditions.clone())
-                .body(incoming.for_relay().await?, length);
+                .payload(Payload::once(incoming.for_relay().await?, length, None));
             bucket
-                .relay(&node, &write, Change::Upload, call.etag())
+                .relay(&node, &write, Change::Upload, async {
+                    Ok(call.write().await?.etag)
+                })
                 .await
         })
         .await
@@ -288,8 +290,10 @@ impl Bucket {
         call: impl Future<Output = Result<T, crate::s3::RemoteError>>,
     ) -> Result<T, WriteError> {
         let result = call.await;
-        let unsent = matches!(&result, Err(crate::s3::RemoteError::Fault(fault)) if !fault.sent);
-        if result.is_ok() || !(unsent || matches!(result, Err(crate::s3::RemoteError::Refused(..))))
+        if result
+            .as_ref()
+            .err()
+            .is_none_or(crate::s3::RemoteError::may_have_landed)
         {
             let notes = if result.is_ok() {
                 self.queue(write, change)

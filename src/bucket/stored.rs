@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock;
 use crate::config::DocumentKind;
-use crate::protocol::{Body, Millis};
-use crate::s3::{FOLDER, RemoteBucket, RemoteError};
+use crate::protocol::Millis;
+use crate::s3::{FOLDER, Payload, RemoteBucket, RemoteError};
 use crate::store::{NoteEdit, Store};
 
 /// Who puts a document.
@@ -146,11 +146,13 @@ impl SharedDocument {
         conditions: HeaderMap,
     ) -> Result<String, RemoteError> {
         let body = serde_json::to_vec(self).unwrap_or_default();
-        let length = body.len() as u64;
+
         let call = bucket.call(Method::PUT, &Self::key(kind));
-        call.headers(conditions)
-            .body(Body::full(body), length)
-            .etag()
-            .await
+        Ok(call
+            .headers(conditions)
+            .payload(Payload::bytes(body))
+            .write()
+            .await?
+            .etag)
     }
 }

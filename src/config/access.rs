@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
+use http::HeaderName;
+
 use crate::document::{Node, Secret};
+use crate::protocol::{conditional, fields};
 use crate::rules::{self, OriginUrl};
 
 /// Each includes those before it.
@@ -28,11 +31,35 @@ pub struct Agency {
     pub region: String,
     pub obs_signature: bool,
     pub path_style: bool,
-    pub key_id: Secret,
-    pub secret: Secret,
-    pub session_token: Option<Secret>,
+    pub keys: AgencyKeys,
+    /// Sent and signed with its requests.
+    pub headers: Vec<(HeaderName, Secret)>,
     /// The buckets whose own keys may name it.
     pub buckets: Vec<String>,
+}
+
+pub enum AgencyKeys {
+    Stated {
+        id: Secret,
+        secret: Secret,
+        session_token: Option<Secret>,
+    },
+}
+
+impl Agency {
+    pub fn secrets(&self) -> Vec<&Secret> {
+        let mut secrets: Vec<_> = self.headers.iter().map(|(_, value)| value).collect();
+        if let AgencyKeys::Stated {
+            id,
+            secret,
+            session_token,
+        } = &self.keys
+        {
+            secrets.extend([id, secret]);
+            secrets.extend(session_token);
+        }
+        secrets
+    }
 }
 
 impl AccessKey {
@@ -83,22 +110,26 @@ pub fn keys(list: &Node, folder: &Path) -> HashMap<String, AccessKey> {
 
 pub fn agencies(map: &Node, folder: &Path) -> BTreeMap<String, Arc<Agency>> {
     let agency = |(name, node): (&str, Node)| {
-        let secret = |name| Secret::read(&node.get(name), folder);
         // A stand-in for what is wrong and reported, so that those who name the agency add no
         // errors of their own.
         let endpoint =
             rules::origin_url(&node.get("endpoint")).or(OriginUrl::parse("http://invalid").ok())?;
         let path_style = node.get("pathStyle").is_true();
-        if !path_style && endpoint.host().parse::<std::net::IpAddr>().is_ok() {
+        let obs_signature = node.get("signature").text().as_deref() == Some("obs");
+        let is_address = endpoint.host().parse::<std::net::IpAddr>().is_ok();
+        if obs_signature && !is_address && !node.get("pathStyle").is_present() {
+            node.get("pathStyle")
+                .warn("is true by default, which OBS refuses; set it to false");
+        }
+        if !path_style && is_address {
             node.get("pathStyle")
                 .expected("true, since the endpoint is an IP address");
         }
         let agency = Agency {
             region: node.get("region").text().unwrap_or_default(),
-            obs_signature: node.get("signature").text().as_deref() == Some("obs"),
-            key_id: secret("accessKeyId").unwrap_or_default(),
-            secret: secret("secretAccessKey").unwrap_or_default(),
-            session_token: secret("sessionToken"),
+            obs_signature,
+            keys: agency_keys(&node, folder),
+            headers: agency_headers(&node.get("headers"), folder),
             buckets: node.get("buckets").texts(),
             endpoint,
             path_style,
@@ -106,4 +137,55 @@ pub fn agencies(map: &Node, folder: &Path) -> BTreeMap<String, Arc<Agency>> {
         Some((name.to_owned(), Arc::new(agency)))
     };
     map.entries().into_iter().filter_map(agency).collect()
+}
+
+fn agency_keys(agency: &Node, folder: &Path) -> AgencyKeys {
+    let [id, secret, token] =
+        ["accessKeyId", "secretAccessKey", "sessionToken"].map(|name| agency.get(name));
+    let required = |key: Node| {
+        if !key.is_present() && agency.raw().is_some_and(|value| value.is_object()) {
+            key.expected("a secret, or \"credentials\": \"aws\" in place of the keys");
+        }
+        Secret::read(&key, folder).unwrap_or_default()
+    };
+    AgencyKeys::Stated {
+        id: required(id),
+        secret: required(secret),
+        session_token: Secret::read(&token, folder),
+    }
+}
+
+fn agency_headers(map: &Node, folder: &Path) -> Vec<(HeaderName, Secret)> {
+    let mut headers = Vec::new();
+    for (name, value) in map.entries() {
+        match name.parse::<HeaderName>() {
+            Err(_) => value.error("is not the name of a header"),
+            Ok(name) if is_the_requests_own(&name) => value.error("is set by each request itself"),
+            Ok(name) if headers.iter().any(|(other, _)| *other == name) => {
+                value.error("is there twice, whatever the case")
+            }
+            Ok(name) => headers.extend(Secret::read(&value, folder).map(|value| (name, value))),
+        }
+    }
+    headers
+}
+
+fn is_the_requests_own(name: &HeaderName) -> bool {
+    let text = name.as_str();
+    let bare = text
+        .strip_prefix("x-amz-")
+        .or(text.strip_prefix("x-obs-"))
+        .unwrap_or(text);
+    let frames_or_signs = matches!(
+        bare,
+        "host"
+            | "authorization"
+            | "date"
+            | "content-length"
+            | "content-md5"
+            | "content-sha256"
+            | "security-token"
+            | "copy-source"
+    );
+    frames_or_signs || fields::is_hop_by_hop(name) || conditional::NARROWING.contains(name)
 }

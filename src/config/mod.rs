@@ -17,7 +17,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use access::{Access, AccessKey, Agency};
+pub use access::{Access, AccessKey, Agency, AgencyKeys};
 pub use certificate::Certificate;
 pub use documents::{DocumentKind, Documents, Setting};
 pub use overrides::Overrides;
@@ -114,11 +114,7 @@ impl Config {
             .buckets
             .values()
             .flat_map(|bucket| bucket.documents.rules.rules());
-        let of_agencies = self.agencies.values().flat_map(|agency| {
-            [&agency.key_id, &agency.secret]
-                .into_iter()
-                .chain(&agency.session_token)
-        });
+        let of_agencies = self.agencies.values().flat_map(|agency| agency.secrets());
         of_agencies
             .chain(rules.flat_map(|rule| rule.headers.secrets()))
             .chain(self.access_keys.values().map(|key| &key.secret))

@@ -164,13 +164,22 @@ const AGENCY: Shape = Object(&[
         "The bucket is in the path, not in the host name.",
     )
     .or("true"),
-    Field::new("accessKeyId", Secret, "The account's key id.").required(),
-    Field::new("secretAccessKey", Secret, "Its secret.").required(),
+    Field::new(
+        "accessKeyId",
+        Secret,
+        "The account's key id. Required without `credentials`.",
+    ),
+    Field::new("secretAccessKey", Secret, "Its secret."),
     Field::new("sessionToken", Secret, "For temporary credentials."),
+    Field::new(
+        "headers",
+        Map(&Secret),
+        "Sent and signed with its requests, for requester-pays or encryption.",
+    ),
     Field::new(
         "buckets",
         BUCKET_NAMES,
-        "Our buckets whose limited keys may name this agency in a document.",
+        "Our buckets whose limited keys may name this agency in a document, or use it as their `defaultAgency`.",
     ),
 ]);
 

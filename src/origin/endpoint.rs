@@ -20,6 +20,7 @@ use crate::telemetry::counter;
 
 pub struct Endpoint {
     pub url: OriginUrl,
+    pub settings: ConnectionSettings,
     pub(super) pool: Arc<Pool>,
     pub(super) monitor: Arc<Monitor>,
     /// A moving average of the time to headers, in microseconds; zero before the first answer.
@@ -69,11 +70,15 @@ impl Endpoint {
         buffers: Arc<Budget>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            pool: Pool::new(Dialer::new(url.clone(), settings, Reach::Anywhere), buffers),
+            pool: Pool::new(
+                Dialer::new(url.clone(), settings.clone(), Reach::Anywhere),
+                buffers,
+            ),
             monitor: Monitor::new(url.to_string()),
             latency: AtomicU64::new(0),
             results: ResultCounters::new(&url.to_string()),
             url,
+            settings,
         })
     }
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Endpoint;
 use super::dial::{Dialer, Reach};
 use super::pool::Pool;
+use super::{Endpoint, Fault, OriginRequest, OriginResponse};
+use crate::protocol::Body;
 use crate::rules::{ConnectionSettings, OriginUrl};
 use crate::scarce::{Budget, MemoryShares};
 
@@ -46,6 +47,19 @@ impl Endpoints {
             *known = Arc::downgrade(&endpoint);
             endpoint
         })
+    }
+
+    /// One exchange with a site that the operator trusts, but that is no origin with a health.
+    pub async fn send_elsewhere(
+        &self,
+        url: &OriginUrl,
+        settings: &ConnectionSettings,
+        request: &OriginRequest,
+        body: &mut Body,
+    ) -> Result<OriginResponse, Fault> {
+        let pool = self.pool_elsewhere(url, settings, Reach::Anywhere);
+        let path = format!("{}{}", url.base, request.target);
+        pool.send(request, &path, body).await
     }
 
     pub(super) fn pool_elsewhere(

@@ -1,10 +1,8 @@
-//! A request for whichever origin, and how it is signed for one of them.
+//! A request for whichever origin.
 
 use std::hash::BuildHasher;
 
 use http::{HeaderMap, HeaderValue, Method};
-
-use crate::rules::OriginUrl;
 
 #[derive(Clone)]
 pub struct OriginRequest {
@@ -20,9 +18,4 @@ impl OriginRequest {
     pub(super) fn target_hash(&self) -> u64 {
         foldhash::fast::FixedState::default().hash_one(&self.target)
     }
-}
-
-/// Adds credentials that depend on which origin is asked, and when.
-pub trait Signer: Send + Sync {
-    fn sign(&self, origin: &OriginUrl, request: &OriginRequest) -> OriginRequest;
 }

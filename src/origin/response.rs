@@ -11,9 +11,9 @@ use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 use tokio::time::timeout;
 
-use super::Fault;
 use super::idle::Lease;
 use super::monitor::BodyReport;
+use super::{Fault, FaultKind};
 use crate::document::show_duration;
 use crate::protocol::{Body, Millis, digest};
 use crate::telemetry::METRICS;
@@ -80,6 +80,17 @@ impl OriginResponse {
             redirects: None,
             last_resort: false,
             public: false,
+        }
+    }
+
+    /// Takes the place of a body that has been read.
+    pub fn set_body(&mut self, bytes: Vec<u8>) {
+        self.describe_empty_body();
+        self.headers
+            .insert(header::CONTENT_LENGTH, bytes.len().into());
+        self.body = OriginBody::default();
+        if !bytes.is_empty() {
+            self.body.state = State::InMemory(bytes.into());
         }
     }
 
@@ -176,6 +187,17 @@ impl OriginBody {
         self.state = State::Ended;
         self.blame(&cause);
         io::Error::other(cause)
+    }
+
+    /// All of an answer that is to be parsed.
+    pub async fn collect_document(self) -> Result<Vec<u8>, Fault> {
+        const LARGEST: usize = 16 << 20;
+        let fault = match self.into_body().collect(LARGEST).await {
+            Ok(Some(bytes)) => return Ok(bytes),
+            Ok(None) => Fault::new(FaultKind::Unreachable, "the answer is too large"),
+            Err(error) => Fault::unreachable("reading the answer", &error),
+        };
+        Err(fault.after_sending())
     }
 
     pub fn into_body(self) -> Body {

@@ -13,7 +13,7 @@ use super::health::Event;
 use super::monitor::BodyReport;
 use super::response::WORTH_DRAINING;
 use super::{
-    Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Signer, is_outage,
+    Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Sender, is_outage,
     redirect,
 };
 use crate::clock;
@@ -32,7 +32,8 @@ pub struct Upstream {
     pub rule: Arc<Rule>,
     pub masters: Vec<Arc<Endpoint>>,
     pub slaves: Vec<Arc<Endpoint>>,
-    signer: Option<Box<dyn Signer>>,
+    /// For requests without a body.
+    sender: Option<Box<dyn Sender>>,
     endpoints: Arc<Endpoints>,
     master_turn: AtomicUsize,
     slave_turn: AtomicUsize,
@@ -53,13 +54,13 @@ impl Upstream {
     pub fn new(
         endpoints: &Arc<Endpoints>,
         rule: Arc<Rule>,
-        signer: Option<Box<dyn Signer>>,
+        sender: Option<Box<dyn Sender>>,
     ) -> Arc<Self> {
         let endpoint = |url: &OriginUrl| endpoints.get(url, &rule.connection_settings);
         Arc::new(Self {
             masters: rule.masters.iter().map(endpoint).collect(),
             slaves: rule.slaves.iter().map(endpoint).collect(),
-            signer,
+            sender,
             endpoints: endpoints.clone(),
             master_turn: AtomicUsize::new(0),
             slave_turn: AtomicUsize::new(0),
@@ -285,14 +286,11 @@ impl Upstream {
     ) -> Result<OriginResponse, Fault> {
         let may_follow =
             self.rule.follow_redirects && request.method.is_safe() && matches!(body, Body::Empty);
-        let signed = self
-            .signer
-            .as_ref()
-            .map(|signer| signer.sign(&endpoint.url, request));
         let started = Instant::now();
-        let result = endpoint
-            .send(signed.as_ref().unwrap_or(request), body)
-            .await;
+        let result = match &self.sender {
+            Some(sender) => sender.send(endpoint, request).await,
+            None => endpoint.send(request, body).await,
+        };
         let took = started.elapsed();
         let mut response = match result {
             Ok(response) if may_follow && redirect::is_redirect(&response) => {

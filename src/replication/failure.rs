@@ -1,7 +1,6 @@
 //! Why a queued change was not carried out.
 
 use crate::cache;
-use crate::origin::is_outage;
 use crate::s3::RemoteError;
 
 #[derive(Debug, thiserror::Error)]
@@ -23,16 +22,11 @@ pub enum Failure {
 impl Failure {
     /// Whether other keys would fail as well.
     pub fn is_outage(&self) -> bool {
-        match self {
-            Self::Remote(RemoteError::Fault(fault)) => fault.is_origins(),
-            Self::Remote(RemoteError::Refused(status, code)) => {
-                is_outage(*status)
-                    || matches!(
-                        code.as_str(),
-                        "NoSuchBucket" | "InvalidAccessKeyId" | "SignatureDoesNotMatch"
-                    )
-            }
-            _ => false,
-        }
+        matches!(self, Self::Remote(error) if error.is_outage())
+    }
+
+    /// Whether the store will never take this object.
+    pub fn is_for_good(&self) -> bool {
+        matches!(self, Self::Remote(RemoteError::Refused(refusal)) if refusal.is_of_the_name() || refusal.code == "MetadataTooLarge")
     }
 }

@@ -12,7 +12,7 @@ use crate::bucket::queue::{Change, Queued, Target};
 use crate::bucket::{Bucket, Node};
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{conditional, fields};
-use crate::s3::{RemoteBucket, RemoteError, is_reserved};
+use crate::s3::{Payload, RemoteBucket, is_reserved};
 use crate::store::Provenance;
 
 /// Above this an object goes in parts, a few at a time.
@@ -179,7 +179,7 @@ async fn upload(
             .headers(headers)
             .headers(conditions);
         return Ok(call
-            .body(object.body(0..length).await?, length)
+            .payload(Payload::once(object.body(0..length).await?, length, None))
             .send()
             .await
             .map(drop)?);
@@ -193,10 +193,14 @@ async fn upload(
                 key,
                 &id,
                 number,
-                object.body(range.clone()).await?,
-                range.end - range.start,
+                Payload::once(
+                    object.body(range.clone()).await?,
+                    range.end - range.start,
+                    None,
+                ),
             )
-            .await?;
+            .await?
+            .etag;
         Ok::<_, Failure>((number, etag))
     };
     let completed = async {
@@ -214,9 +218,7 @@ async fn upload(
                 .and_then(|there| there.get(header::ETAG))
                 != conditions.get(header::IF_MATCH)
         {
-            return Err(
-                RemoteError::Refused(StatusCode::PRECONDITION_FAILED, String::new()).into(),
-            );
+            return Err(Failure::Changed);
         }
         Ok(remote
             .complete_upload(key, &id, &parts, conditions)

@@ -5,21 +5,22 @@ use std::sync::Arc;
 use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
 
-use super::call::{Call, quoted};
-use super::{AgencySigner, RemoteError};
+use super::call::Call;
+use super::listing::Lister;
+use super::{Client, Payload, RemoteError, Written};
 use crate::config::Agency;
 use crate::document::xml::Element;
 use crate::origin::{Endpoint, Endpoints};
-use crate::protocol::{Body, fields, key, metadata};
+use crate::protocol::{fields, key, metadata};
 use crate::rules::Rule;
 
 pub struct RemoteBucket {
     pub endpoint: Arc<Endpoint>,
-    signer: AgencySigner,
+    client: Client,
 }
 
 impl RemoteBucket {
-    pub fn new(endpoints: &Endpoints, agency: &Arc<Agency>, bucket: &str) -> Arc<Self> {
+    pub fn new(endpoints: &Arc<Endpoints>, agency: &Arc<Agency>, bucket: &str) -> Arc<Self> {
         let store = &agency.endpoint;
         // Only a name that no host may have fails both ways, and the store then says what is wrong
         // with it.
@@ -27,13 +28,10 @@ impl RemoteBucket {
             .of_bucket(bucket, agency.path_style)
             .or_else(|| store.of_bucket(bucket, true))
             .unwrap_or(store.clone());
-        let signer = AgencySigner {
-            agency: agency.clone(),
-            bucket: bucket.into(),
-        };
+
         Arc::new(Self {
             endpoint: endpoints.get(&url, &Rule::without_origins().connection_settings),
-            signer,
+            client: Client::new(endpoints, agency, bucket),
         })
     }
 
@@ -43,22 +41,27 @@ impl RemoteBucket {
         key.iter().any(|&byte| byte != b'/') && !key::has_dot_segment(&key::encode_path(key))
     }
 
+    /// Whether a write without a checksum is known to be refused.
+    pub fn demands_checksums(&self) -> bool {
+        self.client.demands_checksums()
+    }
+
     /// An empty `key` is the bucket itself.
     pub fn call(&self, method: Method, key: &[u8]) -> Call<'_> {
-        Call::new(&self.endpoint, &self.signer, method, key)
+        Call::new(&self.endpoint, &self.client, method, key)
     }
 
     /// `None` if there is no such key.
     pub async fn head(&self, key: &[u8]) -> Result<Option<HeaderMap>, RemoteError> {
         match self.call(Method::HEAD, key).send().await {
-            Err(error) if error.is(StatusCode::NOT_FOUND) => Ok(None),
+            Err(error) if error.refusal().is_some_and(|it| it.means_absent()) => Ok(None),
             result => result.map(|reply| Some(reply.headers)),
         }
     }
 
     pub async fn delete(&self, key: &[u8], headers: HeaderMap) -> Result<(), RemoteError> {
         match self.call(Method::DELETE, key).headers(headers).send().await {
-            Err(RemoteError::Refused(_, code)) if code == "NoSuchKey" => Ok(()),
+            Err(RemoteError::Refused(refusal)) if refusal.means_absent() => Ok(()),
             result => result.map(drop),
         }
     }
@@ -92,7 +95,7 @@ impl RemoteBucket {
         etag: &str,
         mut headers: HeaderMap,
     ) -> Result<(), RemoteError> {
-        let source = format!("/{}/{}", self.signer.bucket, key::encode_path(key));
+        let source = format!("/{}/{}", self.client.bucket, key::encode_path(key));
         for (name, value) in [
             ("x-amz-copy-source", &*source),
             ("x-amz-copy-source-if-match", etag),
@@ -102,7 +105,7 @@ impl RemoteBucket {
         }
         self.call(Method::PUT, key)
             .headers(headers)
-            .body(Body::Empty, 0)
+            .without_payload()
             .xml("CopyObjectResult")
             .await
             .map(drop)
@@ -118,7 +121,7 @@ impl RemoteBucket {
             .call(Method::POST, key)
             .query("uploads", "")
             .headers(headers)
-            .body(Body::Empty, 0);
+            .without_payload();
         Ok(call
             .xml("InitiateMultipartUploadResult")
             .await?
@@ -127,48 +130,45 @@ impl RemoteBucket {
             .into())
     }
 
-    /// Returns the part's ETag.
     pub async fn put_part(
         &self,
         key: &[u8],
         upload: &str,
         number: u64,
-        body: Body,
-        length: u64,
-    ) -> Result<String, RemoteError> {
+        payload: Payload,
+    ) -> Result<Written, RemoteError> {
         self.call(Method::PUT, key)
             .query("partNumber", number.to_string())
             .query("uploadId", upload)
-            .body(body, length)
-            .etag()
+            .payload(payload)
+            .write()
             .await
     }
 
-    /// Returns the object's ETag.
     pub async fn complete_upload(
         &self,
         key: &[u8],
         upload: &str,
         parts: &[(u64, String)],
         conditions: HeaderMap,
-    ) -> Result<String, RemoteError> {
+    ) -> Result<Written, RemoteError> {
         let mut list = Element::new("CompleteMultipartUpload");
         for (number, etag) in parts.iter() {
             list.nest("Part", |part| {
                 part.add("PartNumber", number).add("ETag", etag)
             });
         }
-        let list = list.to_string();
         let call = self
             .call(Method::POST, key)
             .query("uploadId", upload)
             .headers(conditions)
-            .body(Body::full(list.clone()), list.len() as u64);
-        Ok(quoted(
-            call.xml("CompleteMultipartUploadResult")
-                .await?
-                .get("ETag")
-                .unwrap_or_default(),
+            .payload(Payload::bytes(list.to_string()));
+        let (result, headers) = call
+            .xml_with_headers("CompleteMultipartUploadResult")
+            .await?;
+        Ok(Written::new(
+            result.get("ETag").unwrap_or_default(),
+            &headers,
         ))
     }
 
@@ -178,5 +178,14 @@ impl RemoteBucket {
             .send()
             .await
             .map(drop)
+    }
+}
+
+impl Lister for RemoteBucket {
+    async fn ask(&self, query: String) -> Result<Element, RemoteError> {
+        self.call(Method::GET, b"")
+            .spelled_query(&query)
+            .xml("ListBucketResult")
+            .await
     }
 }

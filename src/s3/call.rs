@@ -2,49 +2,50 @@
 
 use std::time::Instant;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
 
-use super::AgencySigner;
+use super::action::Action;
+use super::error::Refusal;
+use super::{Client, Payload, RemoteError, Reply, listing};
 use crate::document::xml::Element;
-use crate::origin::{Endpoint, Fault, FaultKind, OriginRequest, OriginResponse, Signer};
-use crate::protocol::{Body, fields, key, metadata};
-
-const LARGEST_ANSWER: usize = 16 << 20;
-
-#[derive(Debug, thiserror::Error)]
-pub enum RemoteError {
-    #[error(transparent)]
-    Fault(#[from] Fault),
-    /// With S3's error code.
-    #[error("the store answered {0} {1}")]
-    Refused(StatusCode, String),
-}
-
-impl RemoteError {
-    pub fn is(&self, status: StatusCode) -> bool {
-        matches!(self, Self::Refused(refused, _) if *refused == status)
-    }
-}
+use crate::origin::{Endpoint, Fault, OriginRequest, OriginResponse};
+use crate::protocol::{fields, key, metadata};
 
 pub struct Call<'a> {
     endpoint: &'a Endpoint,
-    signer: &'a AgencySigner,
+    client: &'a Client,
     request: OriginRequest,
-    body: Body,
+    payload: Option<Payload>,
 }
 
-pub fn quoted(etag: &str) -> String {
-    format!("\"{}\"", etag.trim().trim_matches('"'))
+/// What the writer of an object or a part is told.
+pub struct Written {
+    pub etag: String,
+    /// How the store encrypts it, which tells clients that the ETag is no MD5.
+    pub encryption: HeaderMap,
+}
+
+impl Written {
+    pub fn unencrypted(etag: String) -> Self {
+        Self {
+            etag,
+            encryption: HeaderMap::new(),
+        }
+    }
+
+    pub fn new(etag: &str, answer: &HeaderMap) -> Self {
+        Self {
+            etag: listing::quoted(etag),
+            encryption: fields::end_to_end(answer, metadata::is_of_encryption),
+        }
+    }
 }
 
 impl<'a> Call<'a> {
-    pub fn new(
-        endpoint: &'a Endpoint,
-        signer: &'a AgencySigner,
-        method: Method,
-        key: &[u8],
-    ) -> Self {
+    pub fn new(endpoint: &'a Endpoint, client: &'a Client, method: Method, key: &[u8]) -> Self {
         let request = OriginRequest {
             known_location: None,
             method,
@@ -53,105 +54,111 @@ impl<'a> Call<'a> {
         };
         Self {
             endpoint,
-            signer,
+            client,
             request,
-            body: Body::Empty,
+            payload: None,
         }
     }
 
-    pub fn query(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
-        let joint = if self.request.target.contains('?') {
-            '&'
-        } else {
-            '?'
-        };
-        self.request.target += &format!("{joint}{name}={}", key::encode_component(value.as_ref()));
+    pub fn query(self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        self.spelled_query(&format!("{name}={}", key::encode_component(value.as_ref())))
+    }
+
+    pub fn spelled_query(mut self, query: &str) -> Self {
+        let target = &mut self.request.target;
+        target.push(if target.contains('?') { '&' } else { '?' });
+        target.push_str(query);
         self
     }
 
-    pub fn headers(mut self, mut headers: HeaderMap) -> Self {
-        // Ceph compares it with its ETag as text, and S3 takes either form.
-        if let Some(etag) =
-            fields::text(&headers, header::IF_MATCH).map(|etag| etag.trim_matches('"').to_owned())
-        {
-            headers.insert(header::IF_MATCH, fields::value(etag));
-        }
+    pub fn headers(mut self, headers: HeaderMap) -> Self {
         self.request.headers.extend(headers);
         self
     }
 
-    pub fn body(mut self, body: Body, length: u64) -> Self {
+    pub fn payload(mut self, payload: Payload) -> Self {
+        let headers = &mut self.request.headers;
+        headers.insert(header::CONTENT_LENGTH, payload.length.into());
+        if let Some(md5) = &payload.md5 {
+            headers.insert("content-md5", fields::value(BASE64_STANDARD.encode(md5)));
+        }
+        Self {
+            payload: Some(payload),
+            ..self
+        }
+    }
+
+    /// For a PUT or a POST that has nothing to carry, and must say so.
+    pub fn without_payload(mut self) -> Self {
         self.request
             .headers
-            .insert(header::CONTENT_LENGTH, length.into());
-        Self { body, ..self }
+            .insert(header::CONTENT_LENGTH, 0.into());
+        self
     }
 
-    /// The answer, whatever its status, in S3's header names.
-    pub async fn exchange(mut self) -> Result<OriginResponse, Fault> {
+    /// The answer to a GET or HEAD, whatever its status.
+    pub async fn read(self) -> Result<Reply, Fault> {
         let started = Instant::now();
-        let request = self.signer.sign(&self.endpoint.url, &self.request);
-        let result = self.endpoint.send(&request, &mut self.body).await;
-        self.endpoint.record(
-            &result,
-            |status| status.is_server_error(),
-            started.elapsed(),
-        );
-        let mut response = result?;
-        metadata::rename(&mut response.headers, "x-obs-", "x-amz-");
-        Ok(response)
+        let result = self.client.read(self.endpoint, &self.request).await;
+        record(self.endpoint, result, started)
     }
 
-    /// The answer, if it is a success.
+    /// The answer, if it is a success or a 304.
     pub async fn send(self) -> Result<OriginResponse, RemoteError> {
-        let reply = self.exchange().await?;
-        if reply.status.is_success() {
-            return Ok(reply);
+        let started = Instant::now();
+        let result = self
+            .client
+            .exchange(self.endpoint, &self.request, self.payload)
+            .await;
+        let reply = record(self.endpoint, result, started)?;
+        match reply.refusal {
+            Some(refusal) => Err(refusal.into()),
+            None => Ok(reply.response),
         }
-        Err(refusal(
-            reply.status,
-            &read(reply).await.unwrap_or_default(),
-        ))
-    }
-
-    pub async fn etag(self) -> Result<String, RemoteError> {
-        Ok(quoted(
-            fields::text(&self.send().await?.headers, header::ETAG).unwrap_or_default(),
-        ))
     }
 
     pub async fn bytes(self) -> Result<Vec<u8>, RemoteError> {
-        read(self.send().await?).await
+        Ok(self.send().await?.body.collect_document().await?)
+    }
+
+    pub async fn write(self) -> Result<Written, RemoteError> {
+        let headers = self.send().await?.headers;
+        Ok(Written::new(
+            fields::text(&headers, header::ETAG).unwrap_or_default(),
+            &headers,
+        ))
+    }
+
+    pub async fn xml(self, root: &str) -> Result<Element, RemoteError> {
+        Ok(self.xml_with_headers(root).await?.0)
     }
 
     /// S3 may report a failure in the body of a 200.
-    pub async fn xml(self, root: &str) -> Result<Element, RemoteError> {
-        let bytes = self.bytes().await?;
-        Element::parse(&bytes, root).map_err(|_| refusal(StatusCode::BAD_GATEWAY, &bytes))
+    pub async fn xml_with_headers(self, root: &str) -> Result<(Element, HeaderMap), RemoteError> {
+        let action = Action::of(&self.request);
+        let response = self.send().await?;
+        let bytes = response.body.collect_document().await?;
+        if let Ok(element) = Element::parse(&bytes, root) {
+            return Ok((element, response.headers));
+        }
+        let page = Element::parse(&bytes, "Error").unwrap_or_default();
+        Err(Refusal::new(action, StatusCode::BAD_GATEWAY, &response.headers, &page).into())
     }
 }
 
-async fn read(reply: OriginResponse) -> Result<Vec<u8>, RemoteError> {
-    let bytes = reply
-        .body
-        .into_body()
-        .collect(LARGEST_ANSWER)
-        .await
-        .map_err(|error| Fault::unreachable("reading the answer", &error))?;
-    Ok(bytes.ok_or_else(|| Fault::new(FaultKind::Unreachable, "the answer is too large"))?)
-}
-
-/// The code alone is taken: a store's message may quote the signature.
-fn refusal(status: StatusCode, body: &[u8]) -> RemoteError {
-    let error = Element::parse(body, "Error").unwrap_or_default();
-    RemoteError::Refused(
-        status,
-        error
-            .get("Code")
-            .unwrap_or_default()
-            .chars()
-            .filter(char::is_ascii_alphanumeric)
-            .take(64)
-            .collect(),
-    )
+fn record(
+    endpoint: &Endpoint,
+    result: Result<Reply, Fault>,
+    started: Instant,
+) -> Result<Reply, Fault> {
+    let (result, refusal) = match result {
+        Ok(reply) => (Ok(reply.response), reply.refusal),
+        Err(fault) => (Err(fault), None),
+    };
+    endpoint.record(
+        &result,
+        |status| status.is_server_error(),
+        started.elapsed(),
+    );
+    result.map(|response| Reply { response, refusal })
 }

@@ -1,15 +1,19 @@
-//! A client for buckets at S3 and OBS stores.
+//! A client for buckets at S3 and OBS stores. What differs between stores is in `quirks.rs`.
 
 mod action;
 mod bucket;
 mod call;
+mod client;
 mod error;
+pub mod listing;
 mod payload;
 mod quirks;
 mod reserved;
 mod sign;
 
 pub use bucket::RemoteBucket;
-pub use call::RemoteError;
+pub use call::Written;
+pub use client::{Client, Reply};
+pub use error::RemoteError;
+pub use payload::Payload;
 pub use reserved::{FOLDER, is_reserved};
-pub use sign::AgencySigner;

@@ -198,7 +198,7 @@ proptest! {
         headers.insert("host", "example.com".parse().unwrap());
 
         let message = Message { method: &Method::GET, host: "example.com", path: &path, query: &Query::parse(Some(&query)), headers: &headers };
-        let ours = v4::sign(&message, "far-1", &Credentials { id: "AK", secret: "SK", session_token: token.as_deref() }, now);
+        let ours = v4::sign(&message, &[], "far-1", &Credentials { id: "AK", secret: "SK", session_token: token.as_deref() }, now);
         prop_assert_eq!(&ours["authorization"], &signed_by_aws(&target, &headers, token.as_deref(), now, false).1["authorization"]);
 
         for presign in [false, true] {

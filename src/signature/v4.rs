@@ -276,7 +276,13 @@ fn canonical_query(query: &Query) -> String {
 
 /// The headers to add to `message` so that S3 accepts it. The date and the scope come from the one
 /// `now`.
-pub fn sign(message: &Message, region: &str, credentials: &Credentials, now: Millis) -> HeaderMap {
+pub fn sign(
+    message: &Message,
+    also_signed: &[&str],
+    region: &str,
+    credentials: &Credentials,
+    now: Millis,
+) -> HeaderMap {
     let stamp = time::basic(now);
     let scope = format!("{}/{region}/s3/aws4_request", &stamp[..8]);
     let own = [
@@ -293,8 +299,11 @@ pub fn sign(message: &Message, region: &str, credentials: &Credentials, now: Mil
     let mut headers = message.headers.clone();
     headers.extend(added.clone());
     // Only what the store acts on, since proxies on the way may change the rest.
-    let matters =
-        |name: &&str| name.starts_with("x-amz-") || matches!(*name, "content-type" | "content-md5");
+    let matters = |name: &&str| {
+        name.starts_with("x-amz-")
+            || matches!(*name, "content-type" | "content-md5")
+            || also_signed.contains(name)
+    };
     let mut names: Vec<_> = headers
         .keys()
         .map(HeaderName::as_str)

@@ -17,15 +17,15 @@ use crate::clock;
 use crate::document::FOREVER;
 use crate::freshness::{Lifetime, Timing};
 use crate::origin::{
-    Accept, Fault, FaultKind, NotAccepted, OriginRequest, OriginResponse, Redirects, Upstream,
-    is_outage,
+    Accept, Fault, FaultKind, NotAccepted, OriginBody, OriginRequest, OriginResponse, Redirects,
+    Upstream, is_outage,
 };
 use crate::protocol::conditional::{self, Verdict};
 use crate::protocol::digest::Check;
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::{Millis, fields};
 use crate::rules::{Caller, Rule};
-use crate::s3::RemoteBucket;
+use crate::s3::{RemoteBucket, Reply};
 use crate::store::{Meta, Provenance};
 
 pub struct Backing {
@@ -86,29 +86,26 @@ impl Backed {
         let bucket = &self.backing.bucket;
         let is_get = method == Method::GET;
         let range = fields::end_to_end(&request.headers, |name| is_get && name == header::RANGE);
-        let mut response = bucket
-            .call(method, &miss.key)
-            .headers(range)
-            .exchange()
-            .await?;
-        match response.status.as_u16() {
-            404 => return Ok(None),
-            200 | 206 => {}
+        let Reply {
+            mut response,
+            refusal,
+        } = bucket.call(method, &miss.key).headers(range).read().await?;
+        match refusal {
+            None => {}
+            Some(refusal) if refusal.means_absent() => return Ok(None),
             // It does not say what kind of object is too short, or whether that has expired.
-            416 if is_get => {
-                drop(response);
+            Some(refusal) if is_get && refusal.status == StatusCode::RANGE_NOT_SATISFIABLE => {
                 return Box::pin(self.read_beyond_end(miss, request)).await;
             }
             // A refusal of our credentials says nothing of the object, and must not end a copy.
-            _ => {
-                let status = response.status;
-                bucket
-                    .endpoint
-                    .complain(format_args!("it answers {status}"));
-                let detail = format!("the backing bucket answered {status}");
-                return Err(Fault::new(FaultKind::Unreachable, detail));
+            Some(refusal) => {
+                let fault = refusal.into_fault();
+                bucket.endpoint.complain(&fault);
+                return Err(fault);
             }
         }
+        // That is the store's own, as MinIO's on `Origin`. What varies is never put there.
+        response.headers.remove(header::VARY);
         let kind = match Expiry::unmark(&mut response.headers) {
             None => BackedKind::Upload,
             Some(expiry) if miss.cache_key.is_bare() => BackedKind::Copy(expiry),
@@ -160,7 +157,7 @@ impl Backed {
         let mut has_body = first_method == request.method;
         let mut renewal = None;
         if let BackedKind::Copy(expiry) = &mut kind {
-            *expiry = self.expiry_now(miss, request, &response.headers, *expiry);
+            *expiry = self.expiry_now(miss, &response.headers, *expiry);
             let expired = expiry.fresh_until <= clock::now();
             let unproven =
                 self.rule().has_origins() && !response.headers.contains_key(metadata::WHOLE);
@@ -173,7 +170,7 @@ impl Backed {
                 match measure(&*self.inner, miss, &response).await {
                     Measured::Whole => renewal = Some(Renewal::default()).filter(|_| !expired),
                     Measured::Slice => {
-                        return self.inner.fetch(miss, &unconditional(request)).await;
+                        return self.ask_origins(miss, &unconditional(request)).await;
                     }
                     Measured::Unknown => {}
                 }
@@ -228,18 +225,26 @@ impl Backed {
         rule.has_origins() && (request.method != Method::HEAD || rule.allow_head)
     }
 
+    /// About a copy that is in the bucket. If the rule lets no HEAD through, a GET stands in.
+    async fn ask_origins(&self, miss: &Miss, request: &OriginRequest) -> Result<Fetched, Fault> {
+        if self.may_mirror(request) {
+            return self.inner.fetch(miss, request).await;
+        }
+        let get = OriginRequest {
+            method: Method::GET,
+            ..request.clone()
+        };
+        let mut fetched = self.inner.fetch(miss, &get).await?;
+        fetched.response.body = OriginBody::default();
+        Ok(fetched)
+    }
+
     /// What the expiry that a copy was marked with comes to, under today's rule and clock.
-    fn expiry_now(
-        &self,
-        miss: &Miss,
-        request: &OriginRequest,
-        copy: &HeaderMap,
-        marked: Expiry,
-    ) -> Expiry {
+    fn expiry_now(&self, miss: &Miss, copy: &HeaderMap, marked: Expiry) -> Expiry {
         /// Between the clocks of two nodes.
         const SKEW: Millis = 5000;
         let policy = &self.rule().cache;
-        if !self.may_mirror(request)
+        if !self.rule().has_origins()
             || policy
                 .imposed_ttl(&miss.key)
                 .is_some_and(|(ttl, _)| ttl >= FOREVER)
@@ -287,7 +292,7 @@ impl Backed {
         if about_this_copy {
             conditional::ask_if_changed(&mut asked.headers, copy);
         }
-        let mut result = self.inner.fetch(miss, &asked).await;
+        let mut result = self.ask_origins(miss, &asked).await;
         if let Ok(Fetched { response, .. }) = &result
             && about_this_copy
             && response.status == StatusCode::NOT_MODIFIED
@@ -298,7 +303,7 @@ impl Backed {
                     redirects: response.redirects.clone(),
                 });
             }
-            result = self.inner.fetch(miss, request).await;
+            result = self.ask_origins(miss, request).await;
         }
         match result {
             Ok(Fetched { response, .. }) if may_cover && is_outage(response.status) => {
@@ -438,7 +443,17 @@ impl Source for Backed {
         let lengths = fields::content_length(&fetched.response.headers)
             .zip(fields::content_length(&held.headers));
         let differs = is_from_bucket && lengths.is_some_and(|(theirs, ours)| theirs != ours);
-        !differs && self.inner.confirms(held, fetched)
+        let answer = &fetched.response.headers;
+        match fetched.inherited {
+            _ if differs => false,
+            // The same bytes keep their ETag when they are put again.
+            Some((_, Provenance::RemoteUpload)) => {
+                let stored = self.stored_headers(fetched);
+                metadata::of_object(&stored) == metadata::of_object(&held.headers)
+                    && answer.get(header::LAST_MODIFIED) == held.headers.get(header::LAST_MODIFIED)
+            }
+            _ => self.inner.confirms(held, fetched),
+        }
     }
 
     fn stored_headers(&self, fetched: &Fetched) -> HeaderMap {

@@ -154,6 +154,7 @@ fn is_origins_own(name: &HeaderName) -> bool {
     );
     let of_the_store = name.as_str().starts_with("x-amz-")
         && !metadata::is_user_metadata(name)
+        && !metadata::is_of_encryption(name)
         && name != metadata::REDIRECT_LOCATION;
     of_the_host || of_the_store || metadata::is_ours(name)
 }

@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use http::{HeaderMap, HeaderName, header};
+
 use super::defaults::{self, Spelling};
-use super::{ClientRequest, Lookup, Miss, Source, Unfetchable};
+use super::{ClientRequest, Fetched, Lookup, Miss, Source, Unfetchable};
 use crate::config::Agency;
 use crate::freshness::Lifetime;
-use crate::origin::{Endpoints, Signer, Upstream};
-use crate::protocol::key;
+use crate::origin::{Endpoints, Sender, Upstream};
+use crate::protocol::{fields, key};
 use crate::rules::Rule;
-use crate::s3::{AgencySigner, is_reserved};
+use crate::s3::{Client, is_reserved};
 use crate::store::Meta;
 
 pub struct PrivateBucket(Arc<Upstream>);
@@ -21,14 +23,11 @@ impl PrivateBucket {
         endpoints: &Arc<Endpoints>,
         agencies: &BTreeMap<String, Arc<Agency>>,
     ) -> Self {
-        let signer = rule.private.as_ref().and_then(|private| {
-            let signer = AgencySigner {
-                agency: agencies.get(&private.agency)?.clone(),
-                bucket: private.bucket.clone(),
-            };
-            Some(Box::new(signer) as Box<dyn Signer>)
+        let sender = rule.private.as_ref().and_then(|private| {
+            let client = Client::new(endpoints, agencies.get(&private.agency)?, &private.bucket);
+            Some(Box::new(client) as Box<dyn Sender>)
         });
-        Self(Upstream::new(endpoints, rule, signer))
+        Self(Upstream::new(endpoints, rule, sender))
     }
 
     fn is_reserved(&self, key: &[u8]) -> bool {
@@ -67,5 +66,27 @@ impl Source for PrivateBucket {
             return Err(Unfetchable::NoSuchKey);
         }
         Ok(miss)
+    }
+
+    /// The same bytes keep their ETag when they are put again, perhaps with other metadata. Two
+    /// endpoints may be replicas, which date one version differently.
+    fn confirms(&self, held: &Meta, fetched: &Fetched) -> bool {
+        let dates =
+            [&held.headers, &fetched.response.headers].map(|it| it.get(header::LAST_MODIFIED));
+        let was_put_again = matches!(dates, [Some(ours), Some(theirs)] if ours != theirs)
+            && self.0.rule.origins().count() == 1;
+        !was_put_again && defaults::confirms(held, &fetched.response)
+    }
+
+    /// MinIO has every object vary on `Origin`, and a variant is copied to no other store.
+    fn stored_headers(&self, fetched: &Fetched) -> HeaderMap {
+        let mut headers = defaults::stored_headers(&fetched.response);
+        let may_differ = |name| {
+            HeaderName::from_bytes(name).is_ok_and(|name| self.0.rule.headers.may_differ(&name))
+        };
+        if !fields::list(&headers, header::VARY).any(may_differ) {
+            headers.remove(header::VARY);
+        }
+        headers
     }
 }

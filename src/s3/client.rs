@@ -1,0 +1,304 @@
+//! Getting one request through to a store: signed, repeated, redirected, and bent to its quirks.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use http::{Method, StatusCode, header};
+use parking_lot::Mutex;
+
+use super::action::Action;
+use super::error::Refusal;
+use super::quirks::{self, Concession};
+use super::{Payload, sign};
+use crate::config::{Agency, AgencyKeys};
+use crate::document::Secret;
+use crate::document::xml::Element;
+use crate::origin::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Sender};
+use crate::protocol::range::Span;
+use crate::protocol::{Body, conditional, digest};
+use crate::rules::OriginUrl;
+use crate::signature::Credentials;
+
+const MOST_ATTEMPTS: usize = 8;
+/// At most, before each repeat of a request that the store was too busy for.
+const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
+const DETOUR_LIFETIME: Duration = Duration::from_secs(600);
+const LARGEST_ERROR_PAGE: usize = 64 << 10;
+
+/// For one bucket, as one agency.
+pub struct Client {
+    pub bucket: String,
+    agency: Arc<Agency>,
+    endpoints: Arc<Endpoints>,
+    /// What this store has been found to need.
+    concessions: Mutex<Vec<Concession>>,
+    detour: Mutex<Option<Detour>>,
+}
+
+/// Remembered, because a body that streams through cannot follow a redirect.
+struct Detour {
+    from: OriginUrl,
+    to: OriginUrl,
+    since: Instant,
+}
+
+pub struct Reply {
+    /// In S3's header names. A refusal's page has been taken out, since it names the bucket.
+    pub response: OriginResponse,
+    /// Unless it is a success or a 304.
+    pub refusal: Option<Refusal>,
+}
+
+impl Client {
+    pub fn new(endpoints: &Arc<Endpoints>, agency: &Arc<Agency>, bucket: &str) -> Self {
+        Self {
+            bucket: bucket.into(),
+            agency: agency.clone(),
+            endpoints: endpoints.clone(),
+            concessions: Mutex::default(),
+            detour: Mutex::default(),
+        }
+    }
+
+    pub fn demands_checksums(&self) -> bool {
+        self.concessions
+            .lock()
+            .contains(&Concession::AlwaysChecksum)
+    }
+
+    /// Like [`Client::exchange`], for a reader who must tell a missing key from a missing bucket.
+    pub async fn read(&self, endpoint: &Endpoint, request: &OriginRequest) -> Result<Reply, Fault> {
+        let reply = self.exchange(endpoint, request, None).await?;
+        if reply.response.status == StatusCode::NOT_FOUND {
+            return self.explain(endpoint, request, reply).await;
+        }
+        Ok(reply)
+    }
+
+    pub async fn exchange(
+        &self,
+        endpoint: &Endpoint,
+        request: &OriginRequest,
+        payload: Option<Payload>,
+    ) -> Result<Reply, Fault> {
+        let reply = self.persist(endpoint, request, payload).await?;
+        if matches!(reply.response.status.as_u16(), 400 | 403) {
+            return self.explain(endpoint, request, reply).await;
+        }
+        Ok(reply)
+    }
+
+    /// The answer to a HEAD has no page to say why it was refused, so a GET asks again.
+    async fn explain(
+        &self,
+        endpoint: &Endpoint,
+        request: &OriginRequest,
+        reply: Reply,
+    ) -> Result<Reply, Fault> {
+        let has_code = reply.refusal.as_ref().is_some_and(|it| !it.code.is_empty());
+        if request.method != Method::HEAD || has_code {
+            return Ok(reply);
+        }
+        let mut get = request.clone();
+        get.method = Method::GET;
+        for name in conditional::NARROWING {
+            get.headers.remove(name);
+        }
+        get.headers
+            .insert(header::RANGE, Span::From(0, Some(0)).header());
+        let explained = self.persist(endpoint, &get, None).await?;
+        let has_appeared = matches!(explained.response.status.as_u16(), 200 | 206 | 416);
+        Ok(if has_appeared { reply } else { explained })
+    }
+
+    async fn persist(
+        &self,
+        endpoint: &Endpoint,
+        request: &OriginRequest,
+        mut payload: Option<Payload>,
+    ) -> Result<Reply, Fault> {
+        let mut request = quirks::first_attempt(request);
+        for concession in self.concessions.lock().iter() {
+            concession.apply(&mut request);
+        }
+        let is_repeatable = payload.as_ref().is_none_or(Payload::is_repeatable);
+        let mut pauses = PAUSES.into_iter();
+        let mut on_trial = Vec::new();
+        for _ in 0..MOST_ATTEMPTS {
+            let url = self.current_url(endpoint);
+            let reply = self
+                .attempt(endpoint, &url, &request, payload.as_mut())
+                .await?;
+            let OriginResponse {
+                status, headers, ..
+            } = &reply.response;
+            let Some(refusal) = &reply.refusal else {
+                for concession in on_trial {
+                    self.learn(endpoint, concession);
+                }
+                return Ok(reply);
+            };
+            if let Some(to) = quirks::own_redirect(&url, &request, *status, headers) {
+                let from = endpoint.url.clone();
+                *self.detour.lock() = Some(Detour {
+                    from,
+                    to,
+                    since: Instant::now(),
+                });
+            } else if let Some(concession) = Concession::after(&request, refusal) {
+                if !is_repeatable && *status == StatusCode::PRECONDITION_FAILED {
+                    return Ok(reply);
+                }
+                concession.apply(&mut request);
+                if is_repeatable {
+                    on_trial.push(concession);
+                } else {
+                    self.learn(endpoint, concession);
+                }
+            } else if is_repeatable
+                && quirks::is_passing(&request, refusal, headers)
+                && let Some(longest) = pauses.next()
+            {
+                let share = 0.5 + (digest::random() % 512) as f64 / 1024.0;
+                tokio::time::sleep(longest.mul_f64(share)).await;
+            } else {
+                return Ok(reply);
+            }
+            if !is_repeatable {
+                let detail = format!("it answers {refusal}, which the next write will allow for");
+                return Err(Fault::new(FaultKind::Redirect, detail));
+            }
+        }
+        Err(Fault::new(FaultKind::Redirect, "it keeps redirecting"))
+    }
+
+    fn learn(&self, endpoint: &Endpoint, concession: Concession) {
+        let mut known = self.concessions.lock();
+        if !concession.is_lasting() || known.contains(&concession) {
+            return;
+        }
+        if let Concession::DropCondition(action, name) = &concession {
+            tracing::info!(
+                "{} takes no {name} on {action:?}, so only writes through one node are kept apart",
+                endpoint.url
+            );
+        }
+        known.push(concession);
+    }
+
+    fn current_url(&self, endpoint: &Endpoint) -> OriginUrl {
+        match &*self.detour.lock() {
+            Some(detour)
+                if detour.from == endpoint.url && detour.since.elapsed() < DETOUR_LIFETIME =>
+            {
+                detour.to.clone()
+            }
+            _ => endpoint.url.clone(),
+        }
+    }
+
+    async fn attempt(
+        &self,
+        endpoint: &Endpoint,
+        url: &OriginUrl,
+        request: &OriginRequest,
+        payload: Option<&mut Payload>,
+    ) -> Result<Reply, Fault> {
+        let mut body = match payload {
+            Some(payload) => payload.open().await.map_err(|error| {
+                Fault::new(FaultKind::Upload, format!("reading the body: {error}"))
+            })?,
+            None => Body::Empty,
+        };
+        let mut response = if *url == endpoint.url {
+            endpoint
+                .send(&self.sign(url, request).await?, &mut body)
+                .await?
+        } else {
+            let mut request = request.clone();
+            request.headers.remove(header::HOST);
+            let signed = self.sign(url, &request).await?;
+            let sent = self
+                .endpoints
+                .send_elsewhere(url, &endpoint.settings, &signed, &mut body)
+                .await;
+            sent.inspect_err(|_| *self.detour.lock() = None)?
+        };
+        quirks::normalize(&mut response.headers);
+        if response.status.is_success() || response.status == StatusCode::NOT_MODIFIED {
+            return Ok(Reply {
+                response,
+                refusal: None,
+            });
+        }
+        let page = std::mem::take(&mut response.body)
+            .into_body()
+            .collect(LARGEST_ERROR_PAGE)
+            .await;
+        let page =
+            page.map_err(|error| Fault::unreachable("reading the answer", &error).after_sending())?;
+        let page = Element::parse(&page.unwrap_or_default(), "Error").unwrap_or_default();
+        response.set_body(Vec::new());
+        quirks::normalize_error(&mut response.headers, &page);
+        let refusal = Refusal::new(
+            Action::of(request),
+            response.status,
+            &response.headers,
+            &page,
+        );
+        Ok(Reply {
+            response,
+            refusal: Some(refusal),
+        })
+    }
+
+    async fn sign(&self, url: &OriginUrl, request: &OriginRequest) -> Result<OriginRequest, Fault> {
+        let sign = |id: &str, secret: &str, session_token: Option<&str>| {
+            let credentials = Credentials {
+                id,
+                secret,
+                session_token,
+            };
+            sign::sign(&self.agency, &credentials, &self.bucket, url, request)
+        };
+        match &self.agency.keys {
+            AgencyKeys::Stated {
+                id,
+                secret,
+                session_token,
+            } => {
+                let token = session_token.as_ref().map(Secret::expose);
+                Ok(sign(
+                    &id.expose(),
+                    &secret.expose(),
+                    token.as_deref().map(String::as_str),
+                ))
+            }
+        }
+    }
+}
+
+/// For a private source. What is wrong with the bucket or our credentials is an outage, so that
+/// another endpoint is tried and a held copy stays.
+impl Sender for Client {
+    fn send<'a>(
+        &'a self,
+        endpoint: &'a Endpoint,
+        request: &'a OriginRequest,
+    ) -> BoxFuture<'a, Result<OriginResponse, Fault>> {
+        Box::pin(async move {
+            let Reply {
+                mut response,
+                refusal,
+            } = self.read(endpoint, request).await?;
+            match refusal {
+                Some(refusal) if refusal.is_of_the_account() => return Err(refusal.into_fault()),
+                Some(refusal) if refusal.means_absent() => response.status = StatusCode::NOT_FOUND,
+                Some(refusal) if refusal.is_denial() => endpoint.complain(refusal.into_fault()),
+                _ => {}
+            }
+            Ok(response)
+        })
+    }
+}
