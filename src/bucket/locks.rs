@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
 
 use crate::store::EntryId;
 
@@ -13,7 +14,7 @@ pub struct Locks(Mutex<HashMap<EntryId, Arc<tokio::sync::Mutex<()>>>>);
 pub struct Locked<'a> {
     locks: &'a Locks,
     id: EntryId,
-    guard: Option<tokio::sync::OwnedMutexGuard<()>>,
+    guard: Option<OwnedMutexGuard<()>>,
 }
 
 impl Locks {
@@ -27,6 +28,16 @@ impl Locks {
         let lock = self.0.lock().entry(locked.id.clone()).or_default().clone();
         locked.guard = Some(lock.lock_owned().await);
         locked
+    }
+}
+
+impl Locked<'_> {
+    /// Returns what says whether somebody waits for this lock.
+    pub fn watch_for_rivals(&self) -> impl Fn() -> bool + Clone + use<> {
+        let mutex = self.guard.as_ref().map(OwnedMutexGuard::mutex);
+        let mutex = mutex.map(Arc::downgrade).unwrap_or_default();
+        // The table and the guard hold one each.
+        move || mutex.strong_count() > 2
     }
 }
 

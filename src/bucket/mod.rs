@@ -21,6 +21,7 @@ use std::sync::Arc;
 
 pub use error::WriteError;
 pub use explain::explain;
+pub use locks::Locked;
 pub use node::Node;
 pub use snapshot::{Address, Snapshot, Style, without_port};
 pub use stored::Author;

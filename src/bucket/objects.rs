@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 
 use super::error::to_the_end;
 use super::queue::{Change, Writer};
-use super::{Bucket, Node, WriteError};
+use super::{Bucket, Locked, Node, WriteError};
 use crate::clock;
 use crate::freshness::{Lifetime, Timing};
 use crate::protocol::metadata::{self, Expiry};
@@ -146,6 +146,17 @@ impl Bucket {
             Some(_) if !RemoteBucket::can_hold(key) => Err(WriteError::UnusableKey),
             backing => Ok(backing.as_ref().map(|backing| &*backing.bucket)),
         }
+    }
+
+    /// Held while a key is checked and changed, so that a store which heeds no conditions still
+    /// gets this node's writes one by one.
+    pub async fn lock<'a>(&self, node: &'a Node, key: &[u8]) -> Locked<'a> {
+        let id = match &self.backing {
+            // Two of our buckets may have the same one.
+            Some(backing) => EntryId::new(&backing.bucket.endpoint.url.to_string(), key),
+            None => EntryId::new(&self.name, key),
+        };
+        node.locks.lock(id).await
     }
 
     /// Returns the object's ETag, once it is durable.

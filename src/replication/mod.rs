@@ -1,9 +1,12 @@
 //! Drains the durable queues: to a replication destination, and to a backing bucket.
 
+mod backup;
 mod drain;
 mod failure;
 mod history;
 mod object;
+mod parts;
+mod slot;
 mod transfer;
 
 use std::collections::HashMap;
@@ -76,32 +79,37 @@ impl Replicator {
 
     /// Blocks.
     pub fn backlogs(&self, node: &Node) -> Vec<Backlog> {
-        let queues: Vec<_> = self.queues.lock().values().cloned().collect();
-        let measure = |queue: &Arc<Queue>| {
-            let prefix = queue.target.prefix(&queue.bucket);
-            let now = clock::now();
-            let (mut count, mut oldest): (_, Millis) = (0, now);
-            let counted = node.cache.store.scan_notes(&prefix, &[], |name, value| {
+        let queues: Vec<_> = self.queues.lock().keys().cloned().collect();
+        let measure =
+            |(bucket, target): &(String, Target)| self.backlog(node, bucket, *target, b"");
+        let mut backlogs: Vec<_> = queues.iter().map(measure).collect();
+        backlogs.sort_by_key(|backlog| (backlog.bucket.clone(), backlog.target.label()));
+        backlogs
+    }
+
+    /// Blocks. Of the keys that begin with `keys`.
+    pub fn backlog(&self, node: &Node, bucket: &str, target: Target, keys: &[u8]) -> Backlog {
+        let prefix = target.prefix(bucket);
+        let now = clock::now();
+        let (mut count, mut oldest): (_, Millis) = (0, now);
+        let counted = node
+            .cache
+            .store
+            .scan_notes(&[&prefix, keys].concat(), &[], |name, value| {
                 count += 1;
                 oldest = oldest
                     .min(Queued::read(&prefix, name, value).map_or(now, |queued| queued.since));
                 true
             });
-            let error = counted
-                .err()
-                .map(|error| error.to_string())
-                .or_else(|| queue.error().filter(|_| count > 0));
-            Backlog {
-                bucket: queue.bucket.clone(),
-                target: queue.target,
-                count,
-                lag: Duration::from_millis(now - oldest),
-                error,
-            }
-        };
-        let mut backlogs: Vec<_> = queues.iter().map(measure).collect();
-        backlogs.sort_by_key(|backlog| (backlog.bucket.clone(), backlog.target.label()));
-        backlogs
+        let queue = self.queues.lock().get(&(bucket.into(), target)).cloned();
+        let failure = queue.and_then(|queue| queue.error()).filter(|_| count > 0);
+        Backlog {
+            bucket: bucket.into(),
+            target,
+            count,
+            lag: Duration::from_millis(now - oldest),
+            error: counted.err().map(|error| error.to_string()).or(failure),
+        }
     }
 
     /// `x-amz-replication-status` of an object that is not itself a replica.

@@ -1,5 +1,6 @@
 //! What there is to copy under a key, as it is now.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -7,28 +8,32 @@ use futures_util::StreamExt;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::failure::Failure;
+use super::parts::Parts;
 use crate::bucket::queue::{Change, Queued};
 use crate::bucket::{Bucket, Node};
 use crate::cache;
 use crate::protocol::Body;
+use crate::protocol::digest::Hasher;
 use crate::protocol::key::Key;
 use crate::protocol::metadata::{self, Expiry};
 use crate::protocol::range::Span;
+use crate::s3::Payload;
 use crate::store::{Entry, EntryId, Provenance};
 
-pub struct QueuedObject<'a> {
-    node: &'a Arc<Node>,
-    bucket: &'a Bucket,
-    key: Key<'a>,
+#[derive(Clone)]
+pub struct QueuedObject {
+    node: Arc<Node>,
+    bucket: Arc<Bucket>,
+    key: Vec<u8>,
     pub entry: Arc<Entry>,
 }
 
-impl<'a> QueuedObject<'a> {
+impl QueuedObject {
     /// `None` if there is nothing: it was deleted, or is no longer something that we would keep.
     pub async fn open(
-        node: &'a Arc<Node>,
-        bucket: &'a Bucket,
-        queued: &'a Queued,
+        node: &Arc<Node>,
+        bucket: &Arc<Bucket>,
+        queued: &Queued,
     ) -> Result<Option<Self>, Failure> {
         let key = Key::plain(&queued.key);
         let id = EntryId::new(&bucket.name, &queued.key);
@@ -49,8 +54,7 @@ impl<'a> QueuedObject<'a> {
                 .await;
             match answer.result {
                 Ok(response) if answer.outcome.is_kept() => {
-                    let mut body = response.into_body();
-                    while body.next().await.transpose()?.is_some() {}
+                    response.into_body().drain().await?;
                     found = held().await?;
                 }
                 Ok(response)
@@ -68,9 +72,9 @@ impl<'a> QueuedObject<'a> {
             entry.meta.status == StatusCode::OK && entry.meta.kind != crate::store::Kind::Variants
         });
         Ok(entry.map(|entry| Self {
-            node,
-            bucket,
-            key,
+            node: node.clone(),
+            bucket: bucket.clone(),
+            key: queued.key.clone(),
             entry,
         }))
     }
@@ -97,7 +101,7 @@ impl<'a> QueuedObject<'a> {
     /// rule is asked.
     fn expiry(&self) -> Option<Expiry> {
         let meta = &self.entry.meta;
-        let key = self.key.bytes();
+        let key = &self.key;
         if self.entry.is_upload() || meta.provenance == Provenance::RemoteUpload {
             return None;
         }
@@ -113,14 +117,11 @@ impl<'a> QueuedObject<'a> {
             .cache
             .lifetime(key, meta.status, &meta.headers, meta.timing)
             .unwrap_or(meta.lifetime);
-        Some(Expiry {
-            fresh_until: lifetime.fresh_until,
-            on_error_until: lifetime.on_error_until,
-        })
+        Some(lifetime.into())
     }
 
     /// Of this very version; what is missing of it is fetched.
-    pub async fn body(&self, range: Range<u64>) -> Result<Body, Failure> {
+    async fn body(&self, range: Range<u64>) -> Result<Body, Failure> {
         if range.is_empty() {
             return Ok(Body::Empty);
         }
@@ -128,7 +129,8 @@ impl<'a> QueuedObject<'a> {
             header::RANGE,
             Span::From(range.start, Some(range.end - 1)).header(),
         )]);
-        let mut request = self.bucket.request(self.node, &self.key, &headers);
+        let key = Key::plain(&self.key);
+        let mut request = self.bucket.request(&self.node, &key, &headers);
         // Completing the entry is part of copying it, and must not queue it again.
         request.observer = None;
         let response = self.node.cache.read_entry(&request, &self.entry).await;
@@ -136,5 +138,30 @@ impl<'a> QueuedObject<'a> {
             .ok_or(Failure::Changed)?
             .map_err(Failure::Read)?
             .into_body())
+    }
+}
+
+impl Parts for QueuedObject {
+    const AT_ONCE: usize = 4;
+
+    /// The bytes are read twice, since their checksum goes ahead of them.
+    async fn payload(&self, range: Range<u64>) -> Result<Payload, Failure> {
+        let mut md5 = Hasher::md5();
+        let mut body = self.body(range.clone()).await?;
+        while let Some(chunk) = body.next().await.transpose()? {
+            md5.update(&chunk);
+            // Bytes that are at hand would keep the worker from its clients.
+            tokio::task::yield_now().await;
+        }
+        let object = self.clone();
+        Ok(Payload::repeatable(
+            range.end - range.start,
+            md5.finish(),
+            move || {
+                let object = object.clone();
+                let range = range.clone();
+                async move { object.body(range).await.map_err(io::Error::other) }
+            },
+        ))
     }
 }

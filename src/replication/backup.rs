@@ -1,0 +1,126 @@
+//! Copying a mirrored object to the backing bucket, or bringing the copy there up to date.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, header};
+
+use super::failure::Failure;
+use super::object::QueuedObject;
+use super::parts::{self, PART, Parts};
+use super::slot::Slot;
+use crate::bucket::queue::Queued;
+use crate::bucket::{Bucket, Node};
+use crate::clock;
+use crate::protocol::metadata::{self, Expiry};
+use crate::protocol::{Millis, conditional, digest, fields};
+use crate::s3::RemoteBucket;
+use crate::store::{Claim, Provenance};
+use crate::telemetry::Throttle;
+
+/// The most that S3 takes in one PUT or copy. Only there is a condition sure to be heeded.
+const LARGEST_PUT: u64 = 5 << 30;
+/// Each change to a copy's marks is a billed write.
+const SMALLEST_GAIN: Millis = 10_000;
+
+pub async fn back_up(
+    node: &Arc<Node>,
+    bucket: &Arc<Bucket>,
+    remote: &Arc<RemoteBucket>,
+    queued: &Queued,
+) -> Result<(), Failure> {
+    static COMPLAINTS: Throttle = Throttle::new();
+    let note = Some(queued.note.name.clone());
+    let Some(slot) = Slot::find(node, bucket, remote, &queued.key, note).await? else {
+        return Ok(());
+    };
+    // What came from the bucket, or from another node's replication, is not copied back.
+    let object = QueuedObject::open(node, bucket, queued).await?;
+    let Some(object) =
+        object.filter(|object| matches!(object.entry.meta.provenance, Provenance::Rule(_)))
+    else {
+        return Ok(());
+    };
+    match write(node, remote, &queued.key, &slot, &object).await {
+        Err(failure) if failure.is_for_good() => {
+            if COMPLAINTS.allows() {
+                tracing::warn!(
+                    "{} is mirrored, but stays out of the backing bucket: {failure}",
+                    object.entry.id
+                );
+            }
+            Ok(())
+        }
+        Err(Failure::Changed) if slot.is_withdrawn().await? => Ok(()),
+        result => result,
+    }
+}
+
+async fn write(
+    node: &Node,
+    remote: &RemoteBucket,
+    key: &[u8],
+    slot: &Slot,
+    object: &QueuedObject,
+) -> Result<(), Failure> {
+    let length = object.entry.len();
+    let mut headers = object.headers();
+    let copy = slot
+        .copy
+        .as_ref()
+        .filter(|copy| fields::content_length(copy) == Some(length));
+    if let Some(copy) = copy
+        && is_of_version(copy, &object.entry.meta.headers)
+    {
+        headers.extend(
+            copy.get(metadata::MD5)
+                .map(|md5| (metadata::MD5, md5.clone())),
+        );
+        if !is_worth_relabelling(copy, &headers, clock::now()) {
+            return Ok(());
+        }
+        if length <= LARGEST_PUT {
+            return slot.relabel(headers).await;
+        }
+    }
+    // In one piece, all of it has to stay here from its checksum to its last byte.
+    let room = node.cache.store.largest_object(Claim::Required, length);
+    if length > (room / 2).clamp(PART, LARGEST_PUT) {
+        return slot
+            .complete(parts::send(remote, key, headers, object, length).await?)
+            .await;
+    }
+    let payload = object.payload(0..length).await?;
+    let md5 = fields::value(digest::hex(payload.md5.as_deref().unwrap_or_default()));
+    headers.insert(metadata::MD5, md5.clone());
+    match copy.filter(|copy| copy.get(metadata::MD5) == Some(&md5)) {
+        Some(copy) if is_worth_relabelling(copy, &headers, clock::now()) => {
+            slot.relabel(headers).await
+        }
+        Some(_) => Ok(()),
+        None => slot.put(headers, payload).await,
+    }
+}
+
+fn is_of_version(copy: &HeaderMap, object: &HeaderMap) -> bool {
+    let mut copy = copy.clone();
+    Expiry::unmark(&mut copy);
+    conditional::same_version(&copy, object)
+}
+
+/// Both have their marks. An origin that says `no-cache` renews its object at every read.
+fn is_worth_relabelling(copy: &HeaderMap, new: &HeaderMap, now: Millis) -> bool {
+    let (Some(before), Some(after)) = (Expiry::of(copy), Expiry::of(new)) else {
+        return true;
+    };
+    let is_label = |name: &&header::HeaderName| !Expiry::is_time(name) && *name != header::EXPIRES;
+    let has_new_labels = new
+        .keys()
+        .filter(is_label)
+        .any(|name| copy.get(name) != new.get(name));
+    let left = |until: Millis| until.saturating_sub(now);
+    let fresh_change = left(after.fresh_until).abs_diff(left(before.fresh_until));
+    let (old_cover, new_cover) = (left(before.on_error_until), left(after.on_error_until));
+    let is_cover_off =
+        new_cover / 2 > old_cover + SMALLEST_GAIN || old_cover / 2 > new_cover + SMALLEST_GAIN;
+    has_new_labels || fresh_change > SMALLEST_GAIN || is_cover_off
+}
