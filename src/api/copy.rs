@@ -4,11 +4,12 @@ use http::StatusCode;
 use http::header::{self, HeaderMap};
 
 use super::{ApiError, Call, Reply, auth, metadata, payload};
-use crate::bucket::objects::Incoming;
+use crate::bucket::write::Incoming;
 use crate::protocol::key::{self, Key};
 use crate::protocol::metadata::{STORAGE_CLASS, of_object};
 use crate::protocol::range::{self, Span};
 use crate::protocol::{conditional, fields};
+use crate::s3::Written;
 use crate::signature::time;
 
 pub struct CopySource {
@@ -61,11 +62,8 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<CopySource, ApiEr
             ));
         }
     };
-    let answer = call
-        .node()
-        .cache
-        .read(&bucket.request(call.node(), &key, &headers))
-        .await;
+    let request = bucket.request(call.node(), &key, &headers);
+    let answer = call.node().cache.read(&request).await;
     let (head, body) = answer
         .result
         .map_err(|error| ApiError::of_read(error, &key))?
@@ -121,20 +119,20 @@ pub async fn object(call: &Call<'_>) -> Reply {
         write.headers = of_object(&source.headers);
         write.headers.extend(class);
     }
-    let etag = call
+    let written = call
         .bucket()?
         .put(call.node(), write, source.incoming)
         .await?;
-    Ok(result(call, "CopyObjectResult", &etag))
+    Ok(result(call, "CopyObjectResult", written))
 }
 
-pub fn result(call: &Call, root: &str, etag: &str) -> http::Response<crate::protocol::Body> {
-    call.xml(root, |result| {
+pub fn result(call: &Call, root: &str, written: Written) -> http::Response<crate::protocol::Body> {
+    let modified = time::extended(crate::clock::now() / 1000 * 1000);
+    let mut response = call.xml(root, |result| {
         result
-            .add(
-                "LastModified",
-                time::extended(crate::clock::now() / 1000 * 1000),
-            )
-            .add("ETag", etag)
-    })
+            .add("LastModified", modified)
+            .add("ETag", written.etag)
+    });
+    response.headers_mut().extend(written.encryption);
+    response
 }

@@ -123,6 +123,12 @@ impl ApiError {
                 "The backing bucket refused the request.",
             );
         }
+        if error
+            .refusal()
+            .is_some_and(|refusal| refusal.is_of_the_name())
+        {
+            return WriteError::UnusableKey.into();
+        }
         if COMPLAINTS.allows() {
             tracing::warn!("the backing bucket failed: {error}");
         }
@@ -130,6 +136,18 @@ impl ApiError {
             StatusCode::SERVICE_UNAVAILABLE,
             "ServiceUnavailable",
             "The backing bucket is down, or refuses this node.",
+        )
+    }
+
+    fn of_source(error: &RemoteError) -> Self {
+        static COMPLAINTS: Throttle = Throttle::new();
+        if COMPLAINTS.allows() {
+            tracing::warn!("a private source failed: {error}");
+        }
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "ServiceUnavailable",
+            "The private source is down, or refuses this node.",
         )
     }
 
@@ -220,7 +238,7 @@ impl ApiError {
             cache::Error::Unsatisfiable(length) => length.into_iter().fold(
                 unsatisfiable("No range lies within the object.".into()),
                 |error, length| {
-                    error.header(
+                    error.detail("ActualObjectSize", length.to_string()).header(
                         header::CONTENT_RANGE,
                         fields::value(format!("bytes */{length}")),
                     )
@@ -328,6 +346,7 @@ impl From<WriteError> for ApiError {
             WriteError::Unreadable(Trouble::Scarcity) => return Self::overloaded(),
             WriteError::Disk(_) | WriteError::Unreadable(_) => return Self::internal(error),
             WriteError::Backing(error) => return Self::of_backing(error),
+            WriteError::Source(error) => return Self::of_source(error),
             WriteError::Invalid(problems) => {
                 let errors: Vec<_> = problems
                     .iter()
@@ -350,6 +369,8 @@ impl From<WriteError> for ApiError {
             WriteError::UnusableKey => (StatusCode::BAD_REQUEST, "InvalidURI"),
             WriteError::InvalidPart(_) => (StatusCode::BAD_REQUEST, "InvalidPart"),
             WriteError::PartTooSmall(_) => (StatusCode::BAD_REQUEST, "EntityTooSmall"),
+            WriteError::WrongSize => (StatusCode::BAD_REQUEST, "InvalidRequest"),
+            WriteError::Unverifiable => (StatusCode::NOT_IMPLEMENTED, "NotImplemented"),
             WriteError::BadChecksum => (StatusCode::BAD_REQUEST, "BadDigest"),
         };
         let mut sentence = format!("{error}.");

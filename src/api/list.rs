@@ -4,9 +4,9 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
 use super::{ApiError, Call, Reply};
-use crate::bucket::list::{Page, Selection};
 use crate::document::xml::Element;
 use crate::protocol::key;
+use crate::s3::listing::{Page, Selection};
 use crate::signature::time;
 
 const MOST: u64 = 1000;
@@ -102,7 +102,7 @@ pub async fn objects(call: &Call<'_>) -> Reply {
             .decode(token)
             .map_err(|_| ApiError::invalid("The continuation token is not one of ours."))?;
     }
-    let page = call.bucket()?.list(call.node(), selection.clone()).await?;
+    let page = call.bucket()?.list_own(call.node(), &selection).await?;
     let next = page.next.as_ref().map(|next| naming.show(next));
     Ok(call.xml(
         if versions {

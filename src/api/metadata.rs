@@ -1,9 +1,9 @@
 //! What a write's headers say, and those among them that ask for something we do not have.
 
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::{ApiError, Call};
-use crate::bucket::objects::Write;
+use crate::bucket::write::Write;
 use crate::protocol::{fields, metadata};
 use crate::website;
 
@@ -81,12 +81,17 @@ pub fn write(call: &Call) -> Result<Write, ApiError> {
             .filter(|class| *class != "STANDARD")
             .map(|class| (metadata::STORAGE_CLASS, class.clone())),
     );
-    if headers
+    // Another node's marks must fit beside all that its own client was allowed.
+    let (marks, own): (Vec<_>, Vec<_>) = headers
         .iter()
-        .map(|(name, value)| name.as_str().len() + value.len())
-        .sum::<usize>()
-        > MOST_METADATA
-    {
+        .partition(|(name, _)| metadata::is_ours(name));
+    let size = |headers: Vec<(&HeaderName, &HeaderValue)>| {
+        headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len())
+            .sum::<usize>()
+    };
+    if size(marks).max(size(own)) > MOST_METADATA {
         return Err(ApiError::bad(
             "MetadataTooLarge",
             "An object's headers have at most 8 KiB.",

@@ -4,6 +4,7 @@ mod auth;
 mod buckets;
 mod call;
 mod chunked;
+mod completion;
 mod copy;
 mod documents;
 mod error;

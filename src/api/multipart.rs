@@ -1,14 +1,14 @@
 //! The operations on one multipart upload.
 
-use http::{StatusCode, header};
+use http::StatusCode;
 
 use super::list::{self, Naming};
-use super::payload::{self, Raw};
+use super::payload::Raw;
 use super::response::respond;
-use super::{ApiError, Call, Reply, copy, metadata};
+use super::{ApiError, Call, Reply, completion, copy, metadata, objects};
 use crate::bucket::multipart::Upload;
 use crate::document::xml::Element;
-use crate::protocol::fields;
+use crate::s3::listing::Object;
 use crate::signature::time;
 
 const MOST_PARTS: u64 = 10_000;
@@ -49,78 +49,34 @@ pub async fn put_part(call: &Call<'_>, body: Raw) -> Reply {
     let upload = metadata::conditions(call).and_then(|_| upload(call))?;
     let sent = call.headers();
     if sent.contains_key("x-amz-copy-source") {
-        let etag = upload
+        let written = upload
             .put_part(call.node(), number, copy::open(call, &sent).await?.incoming)
             .await?;
-        return Ok(copy::result(call, "CopyPartResult", &etag));
+        return Ok(copy::result(call, "CopyPartResult", written));
     }
     let (incoming, receipt) = body.open(call)?;
-    let etag = upload
+    let written = upload
         .put_part(call.node(), number, incoming)
         .await
         .map_err(|error| receipt.explain(error))?;
-    Ok(respond(
-        StatusCode::OK,
-        [(header::ETAG, etag)].into_iter().chain(receipt.checksum()),
-    ))
+    Ok(objects::acknowledge(written, &receipt))
 }
 
 pub async fn complete(call: &Call<'_>, body: Raw) -> Reply {
     let naming = Naming::of(call)?;
-    let conditions = metadata::conditions(call)?.conditions;
-    let mut sent = call.headers();
-    // A checksum here is the object's, not this body's. A composite one adds nothing to the parts'
-    // own.
-    let of_whole = fields::text(&sent, "x-amz-checksum-type") == Some("FULL_OBJECT")
-        || sent.contains_key("x-amz-checksum-crc64nvme");
-    let check = if of_whole {
-        payload::stated_checksum(&sent)?.map(|(_, check)| check)
-    } else {
-        None
-    };
-    if check.is_some() && call.bucket()?.backing.is_some() {
-        return Err(ApiError::unimplemented(
-            "With a backing bucket, a checksum over all the parts",
-        ));
-    }
-    sent = fields::end_to_end(&sent, |name| !name.as_str().starts_with("x-amz-checksum-"));
-    let list = Element::parse(
-        &body.collect(call, &sent, 4 << 20).await?,
-        "CompleteMultipartUpload",
-    )
-    .map_err(ApiError::malformed_xml)?;
-    let part = |part: &Element| {
-        Some((
-            fields::digits(part.get("PartNumber")?.trim().as_bytes())?,
-            part.get("ETag")?.trim().to_owned(),
-        ))
-    };
-    let parts = list
-        .all("Part")
-        .map(part)
-        .collect::<Option<Vec<_>>>()
-        .filter(|parts| !parts.is_empty());
-    let parts = parts.ok_or_else(|| {
-        ApiError::malformed_xml("expected at least one Part, each with a PartNumber and an ETag")
-    })?;
-    if !parts.is_sorted_by(|a, b| a.0 < b.0) {
-        return Err(ApiError::bad(
-            "InvalidPartOrder",
-            "The parts must be listed in ascending order, each once.",
-        ));
-    }
-    let etag = upload(call)?
-        .complete(call.node(), parts, conditions, check)
-        .await?;
+    let completion = completion::read(call, body).await?;
+    let written = upload(call)?.complete(call.node(), completion).await?;
     let location = format!(
         "{}://{}{}",
         if call.peer.tls { "https" } else { "http" },
         call.host,
         call.head.uri.path()
     );
-    Ok(call.xml("CompleteMultipartUploadResult", |result| {
-        named(call, naming, result.add("Location", location)).add("ETag", etag)
-    }))
+    let mut response = call.xml("CompleteMultipartUploadResult", |result| {
+        named(call, naming, result.add("Location", location)).add("ETag", written.etag)
+    });
+    response.headers_mut().extend(written.encryption);
+    Ok(response)
 }
 
 pub async fn abort(call: &Call<'_>) -> Reply {
@@ -134,8 +90,7 @@ pub async fn parts(call: &Call<'_>) -> Reply {
     let after = call.number("part-number-marker", 0)?;
     let limit = list::limit(call, "max-parts")?;
     let (parts, truncated) = upload.parts(call.node(), after, limit).await?;
-    let number =
-        |part: &crate::bucket::list::Object| String::from_utf8_lossy(&part.key).into_owned();
+    let number = |part: &Object| String::from_utf8_lossy(&part.key).into_owned();
     Ok(call.xml("ListPartsResult", |result| {
         list::owner(
             list::owner(

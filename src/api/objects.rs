@@ -2,16 +2,19 @@
 
 use futures_util::{StreamExt, stream};
 use http::header::{self, HeaderName, HeaderValue};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode};
 
 use super::operation::is_incidental;
-use super::payload::Raw;
+use super::payload::{Raw, Receipt};
 use super::response::respond;
 use super::{ApiError, Call, Reply, metadata};
-use crate::bucket::objects::Write;
+use crate::bucket::write::Write;
+use crate::cache;
 use crate::document::xml::Element;
-use crate::protocol::fields;
 use crate::protocol::metadata::REPLICATION_STATUS;
+use crate::protocol::range::{self, ContentRange};
+use crate::protocol::{Body, conditional, fields};
+use crate::s3::Written;
 use crate::telemetry::Outcome;
 
 const OVERRIDES: [&str; 6] = [
@@ -89,7 +92,7 @@ pub async fn get(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
 pub async fn tags(call: &Call<'_>) -> Reply {
     let headers = HeaderMap::new();
     let mut request = call.bucket()?.request(call.node(), &call.key, &headers);
-    request.client.method = &http::Method::HEAD;
+    request.client.method = &Method::HEAD;
     let answer = call.node().cache.read(&request).await;
     answer
         .result
@@ -100,15 +103,24 @@ pub async fn tags(call: &Call<'_>) -> Reply {
 pub async fn put(call: &Call<'_>, body: Raw) -> Reply {
     let write = metadata::write(call)?;
     let (incoming, receipt) = body.open(call)?;
-    let etag = call
+    let written = call
         .bucket()?
         .put(call.node(), write, incoming)
         .await
         .map_err(|error| receipt.explain(error))?;
-    Ok(respond(
+    Ok(acknowledge(written, &receipt))
+}
+
+/// The answer to the upload of an object or a part.
+pub fn acknowledge(written: Written, receipt: &Receipt) -> Response<Body> {
+    let mut response = respond(
         StatusCode::OK,
-        [(header::ETAG, etag)].into_iter().chain(receipt.checksum()),
-    ))
+        [(header::ETAG, written.etag)]
+            .into_iter()
+            .chain(receipt.checksum()),
+    );
+    response.headers_mut().extend(written.encryption);
+    response
 }
 
 pub async fn delete(call: &Call<'_>) -> Reply {

@@ -15,13 +15,12 @@ use parking_lot::Mutex;
 use super::chunked::Decoder;
 use super::{ApiError, Call};
 use crate::bucket::WriteError;
-use crate::bucket::objects::Incoming;
+use crate::bucket::write::{Digests, Incoming};
 use crate::protocol::digest::{self, Check, Hasher};
 use crate::protocol::{Body, fields};
 use crate::signature::v4;
 
 const LARGEST: u64 = 5 << 40;
-const CHECKSUM: &str = "x-amz-checksum-";
 
 /// As it comes from the socket.
 pub struct Raw {
@@ -67,12 +66,10 @@ struct Verifier {
 pub fn stated_checksum(headers: &HeaderMap) -> Result<Option<(HeaderName, Check)>, ApiError> {
     let announced = fields::text(headers, "x-amz-trailer")
         .and_then(|name| name.trim().parse::<HeaderName>().ok());
-    let is_value = |name: &&HeaderName| {
-        name.as_str()
-            .strip_prefix(CHECKSUM)
-            .is_some_and(|rest| !matches!(rest, "algorithm" | "type" | "mode"))
-    };
-    let mut names = headers.keys().filter(is_value).chain(&announced);
+    let mut names = headers
+        .keys()
+        .filter(|name| digest::algorithm_of(name).is_some())
+        .chain(&announced);
     let Some(name) = names.next() else {
         return Ok(None);
     };
@@ -82,9 +79,7 @@ pub fn stated_checksum(headers: &HeaderMap) -> Result<Option<(HeaderName, Check)
             "A request has at most one x-amz-checksum- value.",
         ));
     }
-    let hasher = name
-        .as_str()
-        .strip_prefix(CHECKSUM)
+    let hasher = digest::algorithm_of(name)
         .and_then(Hasher::named)
         .ok_or_else(|| ApiError::unimplemented(name))?;
     let expected = headers
@@ -171,13 +166,14 @@ impl Raw {
                 "An object has at most 5 TiB.",
             ));
         }
-        let md5 = Arc::default();
+        let digests = Arc::default();
         let receipt = Receipt::default();
         Ok((
             Incoming {
-                body: verifier.into_body(Arc::clone(&md5), receipt.clone()),
+                stated_md5: verifier.md5.1.clone(),
+                body: verifier.into_body(Arc::clone(&digests), receipt.clone()),
                 length,
-                md5,
+                digests,
             },
             receipt,
         ))
@@ -222,18 +218,19 @@ pub fn unchecked(body: Body, length: u64) -> Incoming {
         checksum: None,
         withheld: None,
     };
-    let md5 = Arc::default();
+    let digests = Arc::default();
     Incoming {
-        body: verifier.into_body(Arc::clone(&md5), Receipt::default()),
+        body: verifier.into_body(Arc::clone(&digests), Receipt::default()),
         length,
-        md5,
+        stated_md5: None,
+        digests,
     }
 }
 
 impl Verifier {
-    fn into_body(self, md5: Arc<OnceLock<Vec<u8>>>, receipt: Receipt) -> Body {
+    fn into_body(self, digests: Arc<OnceLock<Digests>>, receipt: Receipt) -> Body {
         Body::stream(stream::try_unfold(Some(self), move |verifier| {
-            let md5 = md5.clone();
+            let digests = digests.clone();
             let receipt = receipt.clone();
             async move {
                 let Some(mut verifier) = verifier else {
@@ -242,7 +239,7 @@ impl Verifier {
                 let next = match verifier.next().await {
                     Ok(Some(chunk)) => Ok(Some((chunk, Some(verifier)))),
                     Ok(None) => verifier
-                        .finish(&md5, &receipt)
+                        .finish(&digests, &receipt)
                         .map(|last| last.map(|last| (last, None))),
                     Err(error) => Err(error),
                 };
@@ -291,7 +288,11 @@ impl Verifier {
     }
 
     /// Returns the last chunk.
-    fn finish(self, md5: &OnceLock<Vec<u8>>, receipt: &Receipt) -> Result<Option<Bytes>, ApiError> {
+    fn finish(
+        self,
+        digests: &OnceLock<Digests>,
+        receipt: &Receipt,
+    ) -> Result<Option<Bytes>, ApiError> {
         let actual = self.md5.0.finish();
         let stated = self.md5.1;
         if self.left.is_some_and(|left| left > 0) {
@@ -324,7 +325,10 @@ impl Verifier {
             })?;
             receipt.0.lock().checksum = Some((name, value));
         }
-        md5.get_or_init(|| actual);
+        digests.get_or_init(|| Digests {
+            md5: actual,
+            checksum: receipt.0.lock().checksum.clone(),
+        });
         Ok(self.withheld)
     }
 }

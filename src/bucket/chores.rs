@@ -1,20 +1,41 @@
 //! What a node does by itself, again and again.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
+
 use super::{Bucket, Node, multipart};
-use crate::config::Limits;
+use crate::config::{DocumentKind, Limits};
+
+/// One of the three documents is asked for each time, so that each is within 5 s. No single object
+/// could speak for all three: release 3ca1285 changes none but the document itself.
+const POLL_INTERVAL: Duration = Duration::from_millis(1500);
+
+/// Those under way, by bucket.
+type Polls = Arc<Mutex<BTreeSet<(String, DocumentKind)>>>;
 
 impl Node {
     /// Starts the recurring chores. Returns once the shared documents have been read, or have taken
     /// too long.
     pub async fn start_chores(self: &Arc<Self>) {
-        let _ = tokio::time::timeout(Duration::from_secs(3), self.sync_all_documents()).await;
-        self.repeat(
-            |_| Duration::from_millis(1500),
-            |node| async move { node.sync_all_documents().await },
-        );
+        let polls = Polls::default();
+        let first = DocumentKind::ALL.map(|kind| self.poll_document(kind, &polls));
+        let _ = tokio::time::timeout(
+            Duration::from_secs(3),
+            join_all(first.into_iter().flatten()),
+        )
+        .await;
+        let node = self.clone();
+        tokio::spawn(async move {
+            for kind in DocumentKind::ALL.into_iter().cycle() {
+                tokio::time::sleep(POLL_INTERVAL).await;
+                node.poll_document(kind, &polls);
+            }
+        });
         self.repeat(
             |_| Duration::from_secs(1),
             |node| async move {
@@ -51,25 +72,23 @@ impl Node {
         });
     }
 
-    async fn sync_all_documents(self: &Arc<Self>) {
-        let snapshot = self.snapshot.load_full();
-        // A store that is silent must not keep the other buckets from their next turn.
-        let sync = async |bucket: &Arc<Bucket>| {
+    /// In every backing bucket, each as a task, so that a silent store holds up no other.
+    fn poll_document(self: &Arc<Self>, kind: DocumentKind, polls: &Polls) -> Vec<JoinHandle<()>> {
+        let snapshot = self.snapshot.load();
+        let backed = snapshot
+            .buckets
+            .values()
+            .filter(|bucket| bucket.backing.is_some());
+        let due = backed.filter(|bucket| polls.lock().insert((bucket.name.clone(), kind)));
+        let start = |bucket: &Arc<Bucket>| {
             let node = self.clone();
             let bucket = bucket.clone();
-            tokio::time::timeout(
-                Duration::from_secs(3),
-                tokio::spawn(async move { node.sync_documents(&bucket).await }),
-            )
-            .await
+            let polls = polls.clone();
+            tokio::spawn(async move {
+                node.sync_document(&bucket, kind).await;
+                polls.lock().remove(&(bucket.name.clone(), kind));
+            })
         };
-        futures_util::future::join_all(
-            snapshot
-                .buckets
-                .values()
-                .filter(|bucket| bucket.backing.is_some())
-                .map(sync),
-        )
-        .await;
+        due.map(start).collect()
     }
 }

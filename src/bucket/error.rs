@@ -1,4 +1,4 @@
-//! Why a change to a bucket was not made.
+//! Why a bucket was not changed, or not listed.
 
 use std::io;
 
@@ -14,6 +14,8 @@ pub enum WriteError {
     Unreadable(Trouble),
     #[error("the backing bucket: {0}")]
     Backing(#[from] RemoteError),
+    #[error("the private source: {0}")]
+    Source(RemoteError),
     #[error("there is no such bucket")]
     NoSuchBucket,
     #[error("the bucket exists")]
@@ -41,6 +43,12 @@ pub enum WriteError {
     PartTooSmall(u64),
     #[error("the object does not match its checksum")]
     BadChecksum,
+    #[error("the object does not have the size that was stated")]
+    WrongSize,
+    #[error(
+        "with a backing bucket, the checksum of the whole follows only from a CRC of each part"
+    )]
+    Unverifiable,
     #[error("the document is invalid")]
     Invalid(Vec<Problem>),
 }

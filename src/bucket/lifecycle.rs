@@ -13,6 +13,7 @@ use crate::clock;
 use crate::config::{BucketConfig, Config};
 use crate::origin::Endpoints;
 use crate::protocol::Millis;
+use crate::s3::listing::Selection;
 use crate::store::{Edit, Kind, NoteEdit, PurgeMode, Scope, Store};
 
 const PREFIX: &[u8] = b"b";
@@ -151,18 +152,11 @@ impl Node {
                 .get(&name)
                 .ok_or(WriteError::NoSuchBucket)?;
             bucket.created.ok_or(WriteError::BucketConfigured)?;
-            if !bucket
-                .list(
-                    &node,
-                    super::list::Selection {
-                        limit: 1,
-                        ..Default::default()
-                    },
-                )
-                .await?
-                .objects
-                .is_empty()
-            {
+            let first = Selection {
+                limit: 1,
+                ..Selection::default()
+            };
+            if !bucket.list_own(&node, &first).await?.objects.is_empty() {
                 return Err(WriteError::BucketNotEmpty);
             }
             let deletes = [

@@ -1,21 +1,24 @@
 //! The buckets as they are configured right now, and reading and writing their objects.
 
 mod chores;
+pub mod completion;
 mod documents;
 mod error;
 mod explain;
 mod lifecycle;
-pub mod list;
+mod list;
 mod locks;
 pub mod multipart;
 mod node;
-pub mod objects;
+mod objects;
+mod preconditions;
 pub mod queue;
 mod read;
 mod reload;
 mod shared;
 mod snapshot;
 mod stored;
+pub mod write;
 
 use std::sync::Arc;
 
@@ -101,14 +104,17 @@ impl Blueprint {
                 ttl: it.ttl,
             })
         });
-        let route = |rule: &Arc<Rule>| Route {
-            source: source::for_rule(
+        let route = |rule: &Arc<Rule>| {
+            let source = source::for_rule(
                 rule.clone(),
                 origins,
                 &node_config.agencies,
                 backing.as_ref(),
-            ),
-            meter: Meter::of(&name, &rule.id),
+            );
+            Route {
+                source,
+                meter: Meter::of(&name, &rule.id),
+            }
         };
         let replication = documents.replication.clone();
         let destination = replication.as_ref().and_then(|it| {

@@ -6,21 +6,18 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, Method, header};
+use http::{HeaderMap, Method};
 
 use super::error::to_the_end;
-use super::list::{self, Object, Page, Selection};
-use super::objects::{Incoming, Write};
-use super::queue::Change;
+use super::list::held::{self, Step};
+use super::write::{Incoming, Write};
 use super::{Bucket, Node, WriteError};
 use crate::clock;
-use crate::protocol::digest::{self, Check, Hasher};
-use crate::protocol::{Body, fields};
+use crate::protocol::{digest, fields};
+use crate::s3::Written;
+use crate::s3::listing::{Object, Page, Selection, name_in};
 use crate::store::{Content, Edit, Entry, EntryId, Kind, Listed, Meta, Scope, Trouble, Unreadable};
 
-/// Of every part but the last.
-const SMALLEST_PART: u64 = 5 << 20;
 /// No bucket's name has a slash.
 const UPLOADS: &str = "/uploads/";
 const PARTS: &str = "/parts/";
@@ -37,7 +34,7 @@ pub struct Upload {
     pub id: String,
 }
 
-fn record_id(bucket: &str, key: &[u8], upload: &str) -> Option<EntryId> {
+pub(super) fn record_id(bucket: &str, key: &[u8], upload: &str) -> Option<EntryId> {
     Some(
         EntryId::new(&format!("{UPLOADS}{bucket}"), key)
             .select(&digest::unhex(upload)?.try_into().ok()?),
@@ -45,7 +42,7 @@ fn record_id(bucket: &str, key: &[u8], upload: &str) -> Option<EntryId> {
 }
 
 /// The record and the parts.
-fn traces(record: &EntryId) -> Vec<Scope> {
+pub(super) fn traces(record: &EntryId) -> Vec<Scope> {
     let parts = record.parts();
     vec![
         Scope::entry(record),
@@ -57,7 +54,7 @@ fn traces(record: &EntryId) -> Vec<Scope> {
 }
 
 /// A damaged record or part is as good as none: the client has to send it again.
-async fn intact(node: &Node, id: &EntryId) -> Result<Option<Arc<Entry>>, Unreadable> {
+pub(super) async fn intact(node: &Node, id: &EntryId) -> Result<Option<Arc<Entry>>, Unreadable> {
     match node.cache.store.get(id).await {
         Err(Unreadable(Trouble::Damage)) => Ok(None),
         found => Ok(found?.map(|held| held.entry)),
@@ -107,7 +104,7 @@ impl Upload {
         Ok(id)
     }
 
-    async fn record(&self, node: &Node) -> Result<Arc<Entry>, WriteError> {
+    pub(super) async fn record(&self, node: &Node) -> Result<Arc<Entry>, WriteError> {
         let id =
             record_id(&self.bucket.name, &self.key, &self.id).ok_or(WriteError::NoSuchUpload)?;
         intact(node, &id).await?.ok_or(WriteError::NoSuchUpload)
@@ -121,43 +118,37 @@ impl Upload {
         format!("{}/{number:05}", self.id.to_ascii_lowercase()).into()
     }
 
-    /// Returns the part's ETag.
+    pub(super) fn part_id(&self, number: u64) -> EntryId {
+        EntryId::new(&self.parts_bucket(), &self.part_key(number))
+    }
+
     pub async fn put_part(
         self,
         node: &Arc<Node>,
         number: u64,
         incoming: Incoming,
-    ) -> Result<String, WriteError> {
+    ) -> Result<Written, WriteError> {
         if let Some(remote) = self.bucket.home(&self.key)? {
-            let length = incoming.length;
+            let payload = incoming.into_payload(&node.cache.store, remote).await?;
             return Ok(remote
-                .put_part(
-                    &self.key,
-                    &self.id,
-                    number,
-                    crate::s3::Payload::once(incoming.for_relay().await?, length, None),
-                )
-                .await?
-                .etag);
+                .put_part(&self.key, &self.id, number, payload)
+                .await?);
         }
         let record = self.record(node).await?;
         let node = node.clone();
-        let content = node
-            .cache
-            .store
-            .receive(incoming.body, incoming.length, Kind::Uploaded)
-            .await?;
+        let (content, digests) = incoming.receive(&node.cache.store, Kind::Uploaded).await?;
         to_the_end(async move {
             let _upload = node.locks.lock(record.id.clone()).await;
             // It may have been aborted meanwhile.
             self.record(&node).await?;
-            let etag = Incoming::etag(&incoming.md5);
-            let id = EntryId::new(&self.parts_bucket(), &self.part_key(number));
-            let upload = Some(Entry::new(
-                id,
-                Write::default().meta(&etag, incoming.length),
-                content,
-            ));
+            let etag = digests.etag();
+            let mut meta = Write::default().meta(&etag, content.len());
+            meta.headers.extend(
+                digests
+                    .checksum
+                    .map(|(name, value)| (name, fields::value(value))),
+            );
+            let upload = Some(Entry::new(self.part_id(number), meta, content));
             node.cache
                 .store
                 .apply(Edit {
@@ -165,7 +156,7 @@ impl Upload {
                     ..Edit::default()
                 })
                 .await?;
-            Ok(etag)
+            Ok(Written::unencrypted(etag))
         })
         .await
     }
@@ -215,14 +206,15 @@ impl Upload {
             ..Selection::default()
         };
         let part = |key: Vec<u8>, listed: &Listed| {
-            Some(Object::of(
-                fields::digits(key.last_chunk::<5>()?)?.to_string().into(),
-                listed,
-            ))
+            let number = key
+                .last_chunk::<5>()
+                .and_then(|digits| fields::digits(digits));
+            Step::Continue(number.map(|number| held::object(number.to_string().into(), listed)))
         };
         let page = node
             .off_worker(move |node| {
-                selection.page(
+                held::walk(
+                    &selection,
                     &node.cache.store,
                     &bucket,
                     Scope::key(&bucket, &first).beyond(),
@@ -231,114 +223,6 @@ impl Upload {
             })
             .await?;
         Ok((page.objects, page.next.is_some()))
-    }
-
-    /// Joins `parts`, given by number and ETag, which takes as much room again for a while. `check`
-    /// is over the whole object. Returns the object's ETag.
-    pub async fn complete(
-        self,
-        node: &Arc<Node>,
-        parts: Vec<(u64, String)>,
-        conditions: HeaderMap,
-        check: Option<Check>,
-    ) -> Result<String, WriteError> {
-        let node = node.clone();
-        let mut write = Write {
-            key: self.key.clone(),
-            conditions,
-            ..Write::default()
-        };
-        to_the_end(async move {
-            if let Some(remote) = self.bucket.home(&self.key)? {
-                // Not every store heeds conditions here.
-                self.bucket.check(&node, &write).await?;
-                let call =
-                    remote.complete_upload(&self.key, &self.id, &parts, write.conditions.clone());
-                return self
-                    .bucket
-                    .relay(&node, &write, Change::Upload, call)
-                    .await
-                    .map(|written| written.etag);
-            }
-            let mut md5s = Hasher::md5();
-            for (_, etag) in parts.iter() {
-                md5s.update(&digest::unhex(etag.trim_matches('"')).unwrap_or_default());
-            }
-            let etag = format!("\"{}-{}\"", digest::hex(&md5s.finish()), parts.len());
-            let _upload = node
-                .locks
-                .lock(
-                    record_id(&self.bucket.name, &self.key, &self.id)
-                        .ok_or(WriteError::NoSuchUpload)?,
-                )
-                .await;
-            let record = match self.record(&node).await {
-                // A client that gave up waiting asks again.
-                Err(WriteError::NoSuchUpload) => {
-                    let current =
-                        intact(&node, &EntryId::new(&self.bucket.name, &self.key)).await?;
-                    let done = current.is_some_and(|entry| {
-                        fields::text(&entry.meta.headers, header::ETAG) == Some(&etag)
-                    });
-                    return done.then_some(etag).ok_or(WriteError::NoSuchUpload);
-                }
-                record => record?,
-            };
-            write.headers = record.meta.headers.clone();
-            self.bucket.check(&node, &write).await?;
-            let content = self.join(&node, &parts, write.kind(), check).await?;
-            self.bucket
-                .commit(&node, &write, content, &etag, traces(&record.id))
-                .await
-                .map(|()| etag)
-        })
-        .await
-    }
-
-    async fn join(
-        &self,
-        node: &Node,
-        parts: &[(u64, String)],
-        kind: Kind,
-        check: Option<Check>,
-    ) -> Result<Content, WriteError> {
-        let mut contents = Vec::new();
-        for (position, (number, etag)) in parts.iter().enumerate() {
-            let id = EntryId::new(&self.parts_bucket(), &self.part_key(*number));
-            let same = |entry: &Arc<Entry>| {
-                fields::text(&entry.meta.headers, header::ETAG).map(|own| own.trim_matches('"'))
-                    == Some(etag.trim_matches('"'))
-            };
-            let entry = intact(node, &id)
-                .await?
-                .filter(same)
-                .ok_or(WriteError::InvalidPart(*number))?;
-            if position + 1 < parts.len() && entry.len() < SMALLEST_PART {
-                return Err(WriteError::PartTooSmall(*number));
-            }
-            contents.push(entry.content.clone());
-        }
-        let length = contents.iter().map(Content::len).sum();
-        let check = Arc::new(parking_lot::Mutex::new(check));
-        let running = check.clone();
-        let body = stream::iter(contents)
-            .flat_map(Content::into_body)
-            .inspect_ok(move |chunk| {
-                if let Some(check) = &mut *running.lock() {
-                    check.hasher.update(chunk);
-                }
-            });
-        let content = node
-            .cache
-            .store
-            .receive(Body::stream(body), length, kind)
-            .await?;
-        check
-            .lock()
-            .take()
-            .is_none_or(Check::holds)
-            .then_some(content)
-            .ok_or(WriteError::BadChecksum)
     }
 }
 
@@ -379,14 +263,14 @@ impl Bucket {
             return Ok(Page {
                 objects: listing
                     .all("Upload")
-                    .map(|upload| Object::read(list::name_in(&listing, upload.get("Key")), upload))
+                    .map(|upload| Object::read(name_in(&listing, upload.get("Key")), upload))
                     .collect(),
                 prefixes: listing
                     .all("CommonPrefixes")
-                    .map(|group| list::name_in(&listing, group.get("Prefix")))
+                    .map(|group| name_in(&listing, group.get("Prefix")))
                     .collect(),
                 next: (listing.get("IsTruncated") == Some("true"))
-                    .then(|| list::name_in(&listing, listing.get("NextKeyMarker"))),
+                    .then(|| name_in(&listing, listing.get("NextKeyMarker"))),
             });
         }
         let hidden = format!("{UPLOADS}{}", self.name);
@@ -396,13 +280,15 @@ impl Bucket {
             })
             .beyond();
         let upload = |key, listed: &Listed| {
-            Some(Object {
+            Step::Continue(Some(Object {
                 upload: digest::hex(listed.id.parts().selectors),
-                ..Object::of(key, listed)
-            })
+                ..held::object(key, listed)
+            }))
         };
         Ok(node
-            .off_worker(move |node| selection.page(&node.cache.store, &hidden, from, upload))
+            .off_worker(move |node| {
+                held::walk(&selection, &node.cache.store, &hidden, from, upload)
+            })
             .await?)
     }
 }

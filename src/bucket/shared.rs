@@ -4,48 +4,27 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, Method, header};
+use http::{HeaderMap, header};
 
-use super::list::{self, Selection};
+use super::list::list_backing;
 use super::queue::{Change, Target};
 use super::stored::{DocumentNote, NoteState, SharedDocument};
 use super::{Bucket, Node, WriteError};
 use crate::config::DocumentKind;
 use crate::protocol::fields;
-use crate::s3::FOLDER;
+use crate::s3::listing::Selection;
 use crate::source::Backing;
 use crate::store::{Edit, NoteEdit};
 use crate::telemetry::Throttle;
 
 impl Node {
-    /// Takes over the documents that other nodes have put.
-    pub async fn sync_documents(self: &Arc<Self>, bucket: &Bucket) {
+    /// Takes over a document that another node has put.
+    pub async fn sync_document(self: &Arc<Self>, bucket: &Bucket, kind: DocumentKind) {
         static COMPLAINTS: Throttle = Throttle::new();
         let Some(backing) = &bucket.backing else {
             return;
         };
-        let synced = async {
-            let page = list::remote(
-                &backing.bucket,
-                &Selection {
-                    prefix: FOLDER.into(),
-                    limit: 100,
-                    ..Selection::default()
-                },
-            )
-            .await?;
-            for kind in DocumentKind::ALL {
-                if let Some(listed) = page
-                    .objects
-                    .iter()
-                    .find(|listed| listed.key == SharedDocument::key(kind))
-                {
-                    self.sync_document(&bucket.name, backing, kind, &listed.etag)
-                        .await?;
-                }
-            }
-            Ok::<_, WriteError>(())
-        };
+        let synced = self.take_over(&bucket.name, backing, kind);
         match synced.await {
             Err(WriteError::Invalid(problems)) if COMPLAINTS.allows() => {
                 let first = problems
@@ -68,34 +47,37 @@ impl Node {
         }
     }
 
-    async fn sync_document(
+    async fn take_over(
         self: &Arc<Self>,
         name: &str,
         backing: &Backing,
         kind: DocumentKind,
-        etag: &str,
     ) -> Result<(), WriteError> {
         let read_note = async || {
             let name = name.to_owned();
             self.off_worker(move |node| DocumentNote::read(&node.cache.store, &name, kind))
                 .await
         };
-        let is_up_to_date =
-            |note: DocumentNote| note.etag == etag && note.state != NoteState::Superseded;
-        if read_note().await?.is_some_and(is_up_to_date) {
+        let known = |note: &Option<DocumentNote>| {
+            let note = note
+                .as_ref()
+                .filter(|note| note.state != NoteState::Superseded);
+            note.map(|note| note.etag.clone())
+                .filter(|etag| !etag.is_empty())
+        };
+        let before = read_note().await?;
+        let Some((mut etag, bytes)) =
+            SharedDocument::get_if_changed(&backing.bucket, kind, known(&before)).await?
+        else {
+            return Ok(());
+        };
+        let _one_at_a_time = self.changing.lock().await;
+        let note = read_note().await?;
+        // What was read may be older than one that this node has put meanwhile.
+        if known(&note) != known(&before) {
             return Ok(());
         }
-        // Read under the lock, so that it cannot be older than one that this node is putting.
-        let _one_at_a_time = self.changing.lock().await;
-        let superseded = read_note()
-            .await?
-            .filter(|note| note.state != NoteState::InForce);
-        let mut etag = etag.to_owned();
-        let bytes = backing
-            .bucket
-            .call(Method::GET, &SharedDocument::key(kind))
-            .bytes()
-            .await?;
+        let superseded = note.filter(|note| note.state != NoteState::InForce);
         let mut shared: SharedDocument =
             serde_json::from_slice(&bytes).map_err(std::io::Error::from)?;
         let bucket = self.snapshot.load().buckets.get(name).cloned();
@@ -159,18 +141,17 @@ impl Node {
                 ..Edit::default()
             })
             .await?;
-        let remove = async |key: Vec<u8>| remote.delete_if_mirrored(&key).await.map(u64::from);
+        let remove = async |key: Vec<u8>| {
+            let _key = bucket.lock(self, &key).await;
+            remote.delete_if_mirrored(&key).await.map(u64::from)
+        };
         if !as_prefix {
             return Ok(remove(key.into()).await?);
         }
-        let mut selection = Selection {
-            prefix: key.into(),
-            limit: 1000,
-            ..Selection::default()
-        };
+        let mut selection = Selection::under(key);
         let mut removed = 0;
         loop {
-            let page = list::remote(remote, &selection).await?;
+            let page = list_backing(remote, &selection).await?;
             let keys: Vec<_> = page.objects.into_iter().map(|listed| listed.key).collect();
             removed += stream::iter(keys)
                 .map(&remove)

@@ -3,12 +3,13 @@
 
 use std::io;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use crate::clock;
 use crate::config::DocumentKind;
-use crate::protocol::Millis;
+use crate::protocol::{Millis, fields};
+use crate::s3::listing::quoted;
 use crate::s3::{FOLDER, Payload, RemoteBucket, RemoteError};
 use crate::store::{NoteEdit, Store};
 
@@ -138,6 +139,29 @@ impl SharedDocument {
         format!("{FOLDER}{}", kind.name()).into()
     }
 
+    /// The object's ETag and bytes; `None` if there is none, or it still has the ETag `known`.
+    pub async fn get_if_changed(
+        bucket: &RemoteBucket,
+        kind: DocumentKind,
+        known: Option<String>,
+    ) -> Result<Option<(String, Vec<u8>)>, RemoteError> {
+        let condition = known
+            .clone()
+            .map(|etag| (header::IF_NONE_MATCH, fields::value(etag)));
+        let call = bucket
+            .call(Method::GET, &Self::key(kind))
+            .headers(condition.into_iter().collect());
+        let response = match call.send().await {
+            Err(RemoteError::Refused(refusal)) if refusal.means_absent() => return Ok(None),
+            result => result?,
+        };
+        let etag = quoted(fields::text(&response.headers, header::ETAG).unwrap_or_default());
+        if response.status == StatusCode::NOT_MODIFIED || known.as_ref() == Some(&etag) {
+            return Ok(None);
+        }
+        Ok(Some((etag, response.body.collect_document().await?)))
+    }
+
     /// Returns the object's ETag.
     pub async fn put(
         &self,
@@ -146,7 +170,6 @@ impl SharedDocument {
         conditions: HeaderMap,
     ) -> Result<String, RemoteError> {
         let body = serde_json::to_vec(self).unwrap_or_default();
-
         let call = bucket.call(Method::PUT, &Self::key(kind));
         Ok(call
             .headers(conditions)

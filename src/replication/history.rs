@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bucket::list::Selection;
 use crate::bucket::queue::{Change, Target};
 use crate::bucket::{Bucket, Node, WriteError};
 use crate::config::DocumentKind;
 use crate::protocol::{Millis, digest};
+use crate::s3::listing::Selection;
 use crate::store::{Edit, NoteEdit};
 
 #[derive(Serialize, Deserialize)]
@@ -71,17 +71,18 @@ pub async fn catch_up(node: &Arc<Node>, bucket: &Arc<Bucket>) -> Result<(), Writ
         .flat_map(|replication| &replication.rules)
         .filter(|rule| rule.historical)
     {
-        let mut selection = Selection {
-            prefix: rule.prefix.clone().into(),
-            limit: 1000,
-            ..Selection::default()
-        };
+        let mut selection = Selection::under(rule.prefix.as_bytes());
         loop {
-            let page = bucket.list(node, selection.clone()).await?;
+            let page = bucket.list_own(node, &selection).await?;
             let notes = page
                 .objects
                 .iter()
-                .filter(|object| object.plain)
+                .filter(|object| {
+                    object
+                        .entry
+                        .as_ref()
+                        .is_none_or(|id| id.parts().selectors.is_empty())
+                })
                 .map(|object| Target::Replica.enqueue(&bucket.name, &object.key, Change::Mirror))
                 .collect();
             node.cache

@@ -117,10 +117,6 @@ impl<'a> Call<'a> {
         }
     }
 
-    pub async fn bytes(self) -> Result<Vec<u8>, RemoteError> {
-        Ok(self.send().await?.body.collect_document().await?)
-    }
-
     pub async fn write(self) -> Result<Written, RemoteError> {
         let headers = self.send().await?.headers;
         Ok(Written::new(

@@ -1,0 +1,109 @@
+//! Reading the request that completes a multipart upload.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::HeaderMap;
+
+use super::payload::Raw;
+use super::{ApiError, Call, metadata};
+use crate::bucket::WriteError;
+use crate::bucket::completion::{Checksum, Completion, Part};
+use crate::document::xml::Element;
+use crate::protocol::digest::{self, Hasher};
+use crate::protocol::fields;
+
+pub async fn read(call: &Call<'_>, body: Raw) -> Result<Completion, ApiError> {
+    let conditions = metadata::conditions(call)?.conditions;
+    let sent = call.headers();
+    // A checksum here is the object's, not this body's.
+    let of_body = fields::end_to_end(&sent, |name| !name.as_str().starts_with("x-amz-checksum-"));
+    let bytes = body.collect(call, &of_body, 4 << 20).await?;
+    let list =
+        Element::parse(&bytes, "CompleteMultipartUpload").map_err(ApiError::malformed_xml)?;
+    let parts: Option<Vec<_>> = list.all("Part").map(part).collect();
+    let parts = parts.filter(|parts| !parts.is_empty()).ok_or_else(|| {
+        ApiError::malformed_xml("expected at least one Part, each with a PartNumber and an ETag, and any checksum in base64")
+    })?;
+    if !parts.is_sorted_by(|a, b| a.number < b.number) {
+        return Err(ApiError::bad(
+            "InvalidPartOrder",
+            "The parts must be listed in ascending order, each once.",
+        ));
+    }
+    let size = sent
+        .get("x-amz-mp-object-size")
+        .map(|size| fields::digits(size.as_bytes()));
+    let size = size.map(|size| {
+        size.ok_or_else(|| ApiError::invalid("x-amz-mp-object-size must be a whole number."))
+    });
+    Ok(Completion {
+        checksum: checksum_of_whole(&sent, &parts)?,
+        size: size.transpose()?,
+        parts,
+        conditions,
+    })
+}
+
+fn part(element: &Element) -> Option<Part> {
+    let stated = element
+        .children
+        .iter()
+        .find_map(|child| Some((child.name.strip_prefix("Checksum")?, child.text.trim())));
+    let checksum = match stated.filter(|(_, value)| !value.is_empty()) {
+        Some((algorithm, value)) => Some(Checksum {
+            algorithm: algorithm.to_ascii_lowercase(),
+            value: BASE64_STANDARD.decode(value).ok()?,
+        }),
+        None => None,
+    };
+    Some(Part {
+        number: fields::digits(element.get("PartNumber")?.trim().as_bytes())?,
+        etag: element.get("ETag")?.trim().into(),
+        checksum,
+    })
+}
+
+/// A stated checksum is of all the bytes, or a composite of the parts' own, which is verified here.
+/// Clients may have said which only when the upload began, perhaps to another node, so a CRC that
+/// is not the composite is taken for the other.
+fn checksum_of_whole(sent: &HeaderMap, parts: &[Part]) -> Result<Option<Checksum>, ApiError> {
+    let Some((name, algorithm)) = sent
+        .keys()
+        .find_map(|name| Some((name, digest::algorithm_of(name)?)))
+    else {
+        return Ok(None);
+    };
+    let mut composite = Hasher::named(algorithm).ok_or_else(|| ApiError::unimplemented(name))?;
+    let text = fields::text(sent, name).unwrap_or_default();
+    let (text, count) = text
+        .split_once('-')
+        .map_or((text, None), |(text, count)| (text, Some(count)));
+    let value = BASE64_STANDARD
+        .decode(text)
+        .map_err(|_| ApiError::bad("InvalidRequest", format!("{name} is not base64.")))?;
+    let kind = fields::text(sent, "x-amz-checksum-type");
+    let of_parts: Option<Vec<_>> = parts
+        .iter()
+        .map(|part| part.checksum_by(algorithm))
+        .collect();
+    if let Some(of_parts) = of_parts
+        && kind != Some("FULL_OBJECT")
+    {
+        composite.update(&of_parts.concat());
+        if composite.finish() == value && count.is_none_or(|count| count == parts.len().to_string())
+        {
+            return Ok(None);
+        }
+    }
+    let may_be_of_whole = match kind {
+        Some(kind) => kind == "FULL_OBJECT",
+        None => digest::is_crc(algorithm),
+    };
+    if count.is_some() || !may_be_of_whole {
+        return Err(WriteError::BadChecksum.into());
+    }
+    Ok(Some(Checksum {
+        algorithm: algorithm.into(),
+        value,
+    }))
+}

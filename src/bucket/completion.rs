@@ -1,0 +1,272 @@
+//! Completing a multipart upload, and verifying what the client says of the result.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{HeaderMap, StatusCode, header};
+
+use super::error::to_the_end;
+use super::multipart::{Upload, intact, record_id, traces};
+use super::queue::Change;
+use super::write::Write;
+use super::{Node, WriteError};
+use crate::protocol::digest::{self, Hasher};
+use crate::protocol::{Body, fields};
+use crate::s3::{RemoteBucket, Written};
+use crate::store::{Content, Entry, EntryId, Kind};
+
+/// Of every part but the last.
+const SMALLEST_PART: u64 = 5 << 20;
+
+pub struct Completion {
+    pub parts: Vec<Part>,
+    pub conditions: HeaderMap,
+    /// Over all of the object's bytes.
+    pub checksum: Option<Checksum>,
+    pub size: Option<u64>,
+}
+
+pub struct Part {
+    pub number: u64,
+    pub etag: String,
+    pub checksum: Option<Checksum>,
+}
+
+pub struct Checksum {
+    /// What follows `x-amz-checksum-`.
+    pub algorithm: String,
+    pub value: Vec<u8>,
+}
+
+impl Part {
+    pub fn checksum_by(&self, algorithm: &str) -> Option<&[u8]> {
+        let checksum = self.checksum.as_ref()?;
+        (checksum.algorithm == algorithm).then_some(&checksum.value)
+    }
+
+    fn describes(&self, entry: &Entry) -> bool {
+        let headers = &entry.meta.headers;
+        let etag = fields::text(headers, header::ETAG).unwrap_or_default();
+        let has_other_checksum = self.checksum.as_ref().is_some_and(|checksum| {
+            let uploaded = fields::text(headers, format!("x-amz-checksum-{}", checksum.algorithm));
+            uploaded.is_some_and(|uploaded| uploaded != BASE64_STANDARD.encode(&checksum.value))
+        });
+        etag.trim_matches('"') == self.etag.trim_matches('"') && !has_other_checksum
+    }
+}
+
+impl Completion {
+    fn etag(&self) -> String {
+        let mut md5s = Hasher::md5();
+        for part in &self.parts {
+            md5s.update(&digest::unhex(part.etag.trim_matches('"')).unwrap_or_default());
+        }
+        format!("\"{}-{}\"", digest::hex(&md5s.finish()), self.parts.len())
+    }
+
+    fn check_size(&self, actual: u64) -> Result<(), WriteError> {
+        match self.size {
+            Some(stated) if stated != actual => Err(WriteError::WrongSize),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Upload {
+    /// Without a backing bucket, joining the parts takes as much room again for a while.
+    pub async fn complete(
+        self,
+        node: &Arc<Node>,
+        completion: Completion,
+    ) -> Result<Written, WriteError> {
+        let node = node.clone();
+        to_the_end(async move {
+            let write = Write {
+                key: self.key.clone(),
+                conditions: completion.conditions.clone(),
+                ..Write::default()
+            };
+            match self.bucket.home(&self.key)? {
+                Some(remote) => {
+                    self.complete_remotely(&node, remote, &write, &completion)
+                        .await
+                }
+                None => self
+                    .complete_here(&node, write, &completion)
+                    .await
+                    .map(Written::unencrypted),
+            }
+        })
+        .await
+    }
+
+    async fn complete_remotely(
+        &self,
+        node: &Arc<Node>,
+        remote: &RemoteBucket,
+        write: &Write,
+        completion: &Completion,
+    ) -> Result<Written, WriteError> {
+        if completion.checksum.is_some() || completion.size.is_some() {
+            match self.verify_remotely(node, completion).await {
+                // It may be complete already.
+                Err(WriteError::Backing(error)) if error.is(StatusCode::NOT_FOUND) => {}
+                result => result?,
+            }
+        }
+        let parts: Vec<_> = completion
+            .parts
+            .iter()
+            .map(|part| (part.number, part.etag.clone()))
+            .collect();
+        let _key = self.bucket.lock(node, &self.key).await;
+        let conditions = self.bucket.check(node, write).await?;
+        let call = async {
+            match remote
+                .complete_upload(&self.key, &self.id, &parts, conditions)
+                .await
+            {
+                // A client that gave up waiting asks again, and not every store remembers.
+                Err(error) if error.is(StatusCode::NOT_FOUND) => {
+                    let current = remote.head(&self.key).await?.unwrap_or_default();
+                    let etag = completion.etag();
+                    let is_done = fields::text(&current, header::ETAG) == Some(&etag);
+                    is_done.then(|| Written::new(&etag, &current)).ok_or(error)
+                }
+                result => result,
+            }
+        };
+        self.bucket.relay(node, write, Change::Upload, call).await
+    }
+
+    /// The bytes are at the store, but the CRC of the whole follows from those of its parts.
+    async fn verify_remotely(
+        &self,
+        node: &Arc<Node>,
+        completion: &Completion,
+    ) -> Result<(), WriteError> {
+        let sizes = self.part_sizes(node).await?;
+        let size_of = |part: &Part| {
+            sizes
+                .get(&part.number)
+                .copied()
+                .ok_or(WriteError::InvalidPart(part.number))
+        };
+        let lengths = completion
+            .parts
+            .iter()
+            .map(size_of)
+            .collect::<Result<Vec<_>, _>>()?;
+        completion.check_size(
+            lengths
+                .iter()
+                .fold(0, |sum, length| sum.saturating_add(*length)),
+        )?;
+        let Some(Checksum { algorithm, value }) = &completion.checksum else {
+            return Ok(());
+        };
+        let parts = completion.parts.iter().zip(lengths);
+        let crcs: Option<Vec<_>> = parts
+            .map(|(part, length)| Some((part.checksum_by(algorithm)?, length)))
+            .collect();
+        match crcs.and_then(|crcs| digest::combine_crcs(algorithm, &crcs)) {
+            Some(whole) if whole == *value => Ok(()),
+            Some(_) => Err(WriteError::BadChecksum),
+            None => Err(WriteError::Unverifiable),
+        }
+    }
+
+    async fn part_sizes(&self, node: &Arc<Node>) -> Result<HashMap<u64, u64>, WriteError> {
+        let mut sizes = HashMap::new();
+        let mut after = 0;
+        loop {
+            let (parts, has_more) = self.parts(node, after, 1000).await?;
+            sizes.extend(
+                parts
+                    .iter()
+                    .filter_map(|part| Some((fields::digits(&part.key)?, part.size))),
+            );
+            let last = sizes.keys().copied().max().unwrap_or_default();
+            if !has_more || last <= after || last >= 10_000 {
+                return Ok(sizes);
+            }
+            after = last;
+        }
+    }
+
+    /// Returns the object's ETag.
+    async fn complete_here(
+        &self,
+        node: &Node,
+        mut write: Write,
+        completion: &Completion,
+    ) -> Result<String, WriteError> {
+        let etag = completion.etag();
+        let id =
+            record_id(&self.bucket.name, &self.key, &self.id).ok_or(WriteError::NoSuchUpload)?;
+        let _upload = node.locks.lock(id).await;
+        let record = match self.record(node).await {
+            // A client that gave up waiting asks again.
+            Err(WriteError::NoSuchUpload) => {
+                let current = intact(node, &EntryId::new(&self.bucket.name, &self.key)).await?;
+                let is_done = current.is_some_and(|entry| {
+                    fields::text(&entry.meta.headers, header::ETAG) == Some(&etag)
+                });
+                return is_done.then_some(etag).ok_or(WriteError::NoSuchUpload);
+            }
+            record => record?,
+        };
+        write.headers = record.meta.headers.clone();
+        self.bucket.check(node, &write).await?;
+        let content = self.join(node, completion, write.kind()).await?;
+        self.bucket
+            .commit(node, &write, content, &etag, traces(&record.id))
+            .await?;
+        Ok(etag)
+    }
+
+    async fn join(
+        &self,
+        node: &Node,
+        completion: &Completion,
+        kind: Kind,
+    ) -> Result<Content, WriteError> {
+        let mut contents = Vec::new();
+        for (position, part) in completion.parts.iter().enumerate() {
+            let entry = intact(node, &self.part_id(part.number)).await?;
+            let entry = entry
+                .filter(|entry| part.describes(entry))
+                .ok_or(WriteError::InvalidPart(part.number))?;
+            if position + 1 < completion.parts.len() && entry.len() < SMALLEST_PART {
+                return Err(WriteError::PartTooSmall(part.number));
+            }
+            contents.push(entry.content.clone());
+        }
+        let length = contents.iter().map(Content::len).sum();
+        completion.check_size(length)?;
+        let stated = completion.checksum.as_ref();
+        let hasher = stated.and_then(|checksum| Hasher::named(&checksum.algorithm));
+        let hasher = Arc::new(parking_lot::Mutex::new(hasher));
+        let running = hasher.clone();
+        let body = stream::iter(contents)
+            .flat_map(Content::into_body)
+            .inspect_ok(move |chunk| {
+                if let Some(hasher) = &mut *running.lock() {
+                    hasher.update(chunk);
+                }
+            });
+        let content = node
+            .cache
+            .store
+            .receive(Body::stream(body), length, kind)
+            .await?;
+        let actual = hasher.lock().take().map(Hasher::finish);
+        if actual.as_ref() != stated.map(|checksum| &checksum.value) {
+            return Err(WriteError::BadChecksum);
+        }
+        Ok(content)
+    }
+}

@@ -1,0 +1,176 @@
+//! A page of the entries in this node's store.
+
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use http::header;
+
+use crate::bucket::{Bucket, Node};
+use crate::protocol::{conditional, fields, stand_ins};
+use crate::s3::listing::{Object, Page, Selection};
+use crate::store::{Kind, Listed, PurgeMode, Scope, Store};
+
+/// What an entry is listed as, if at all; or that nothing from here on is wanted.
+pub type Step = ControlFlow<(), Option<Object>>;
+
+pub fn object(key: Vec<u8>, listed: &Listed) -> Object {
+    let summary = &listed.summary;
+    Object {
+        key,
+        size: summary.size,
+        modified: summary.modified * 1000,
+        etag: String::from_utf8_lossy(&summary.etag).into(),
+        entry: Some(listed.id.clone()),
+        upload: String::new(),
+    }
+}
+
+/// Blocks. Walks `bucket` from the id `from`. A common prefix costs one seek however many keys it
+/// has.
+pub fn walk(
+    selection: &Selection,
+    store: &Store,
+    bucket: &str,
+    mut from: Vec<u8>,
+    mut step: impl FnMut(Vec<u8>, &Listed) -> Step,
+) -> io::Result<Page> {
+    let scope = Scope::prefix(bucket, &selection.prefix);
+    let mut page = Page::default();
+    let mut last = Vec::new();
+    if selection.limit == 0 {
+        return Ok(page);
+    }
+    loop {
+        let mut skip = None;
+        store.walk(&scope, &from, |listed| {
+            let object = match step(listed.id.parts().key, &listed) {
+                Step::Break(()) => return false,
+                Step::Continue(None) => return true,
+                Step::Continue(Some(object)) => object,
+            };
+            let group = selection.group(&object.key).map(<[u8]>::to_vec);
+            if group.as_ref().is_none_or(|group| *group > selection.after) {
+                if page.objects.len() + page.prefixes.len() == selection.limit {
+                    page.next = Some(std::mem::take(&mut last));
+                    return false;
+                }
+                last = group.clone().unwrap_or(object.key.clone());
+                match &group {
+                    Some(group) => page.prefixes.push(group.clone()),
+                    None => page.objects.push(object),
+                }
+            }
+            skip = group;
+            skip.is_none()
+        })?;
+        let Some(group) = skip else { break };
+        from = Scope::prefix(bucket, &group).beyond();
+    }
+    Ok(page)
+}
+
+/// What is held, with the page of the sources merged in if there is one. Their keys then stand for
+/// the copies of them, and copies that they show to be out of date expire.
+pub async fn page(
+    node: &Arc<Node>,
+    bucket: &Arc<Bucket>,
+    selection: &Selection,
+    sources: Option<Page>,
+) -> io::Result<Page> {
+    // Should the disk be failing, what it last took is still worth listing.
+    let _ = node.cache.store.flush().await;
+    let bucket = bucket.clone();
+    let selection = selection.clone();
+    let (mut page, outdated) = node
+        .off_worker(move |node| merged(&node.cache.store, &bucket, &selection, sources))
+        .await?;
+    let expiries = stream::iter(outdated).map(|copy| expire(node, copy));
+    for result in expiries.buffer_unordered(64).collect::<Vec<_>>().await {
+        result?;
+    }
+    for object in &mut page.objects {
+        stand_in_for_etag(&node.cache.store, object).await;
+    }
+    Ok(page)
+}
+
+/// Blocks. With the copies that are out of date.
+fn merged(
+    store: &Store,
+    bucket: &Bucket,
+    selection: &Selection,
+    sources: Option<Page>,
+) -> io::Result<(Page, Vec<Object>)> {
+    let from = match &selection.after[..] {
+        [] => Vec::new(),
+        after => Scope::key(&bucket.name, after).beyond(),
+    };
+    let mut outdated = Vec::new();
+    let mut previous = None;
+    let step = |key: Vec<u8>, listed: &Listed| {
+        if let Some(sources) = &sources {
+            let name = selection.name_of(&key);
+            if sources.next.as_deref().is_some_and(|reach| name > reach) {
+                return Step::Break(());
+            }
+            // A common prefix that the sources have too is taken, to get past its keys.
+            let is_known_group = sources
+                .prefixes
+                .binary_search_by(|group| group[..].cmp(name))
+                .is_ok();
+            if listed.summary.kind != Kind::Uploaded
+                && !is_known_group
+                && bucket.lists_source_of(&key)
+            {
+                let copy = object(key, listed);
+                if listed.summary.kind == Kind::Mirrored
+                    && sources
+                        .object(&copy.key)
+                        .is_some_and(|it| it.supersedes(&copy))
+                {
+                    outdated.push(copy);
+                }
+                return Step::Continue(None);
+            }
+        }
+        // A key is listed once, by its first whole entry, which is the upload if there is one.
+        if !listed.is_object() || key.is_empty() || previous.as_ref() == Some(&key) {
+            return Step::Continue(None);
+        }
+        previous = Some(key.clone());
+        Step::Continue(Some(object(key, listed)))
+    };
+    let held = walk(selection, store, &bucket.name, from, step)?;
+    Ok((
+        held.merge(sources.unwrap_or_default(), selection.limit),
+        outdated,
+    ))
+}
+
+/// So that a GET finds the version that was listed.
+async fn expire(node: &Node, copy: Object) -> io::Result<()> {
+    let Some(id) = &copy.entry else { return Ok(()) };
+    let held = node.cache.store.get(id).await;
+    if matches!(held, Ok(Some(held)) if !held.entry.meta.lifetime.was_expired()) {
+        node.cache.purge(Scope::entry(id), PurgeMode::Soft).await?;
+    }
+    Ok(())
+}
+
+/// Gives a copy the ETag that a signed read of it has.
+async fn stand_in_for_etag(store: &Store, object: &mut Object) {
+    let Some(id) = &object.entry else { return };
+    let mut headers =
+        http::HeaderMap::from_iter([(header::ETAG, fields::value(object.etag.clone()))]);
+    if conditional::strong_etag(&headers).is_some() {
+        return;
+    }
+    let mut content = None;
+    if let Ok(Some(held)) = store.get(id).await {
+        headers = held.entry.meta.headers.clone();
+        content = Some(held.entry.content.fingerprint());
+    }
+    object.etag = String::from_utf8_lossy(stand_ins::etag(&headers, content).as_bytes()).into();
+}

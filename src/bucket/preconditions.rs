@@ -1,0 +1,121 @@
+//! Weighing a write's `If-Match` and `If-None-Match` against the object that is there.
+
+use http::Method;
+use http::header::{self, HeaderMap, HeaderValue};
+
+use super::write::Write;
+use super::{Bucket, Node, WriteError};
+use crate::cache;
+use crate::protocol::key::Key;
+use crate::protocol::metadata::Expiry;
+use crate::protocol::{conditional, stand_ins};
+use crate::s3::RemoteError;
+use crate::store::{EntryId, Provenance, Trouble, Unreadable};
+
+#[derive(Default)]
+struct Current {
+    /// Every ETag that a client may have been shown for it; none if there is no object.
+    etags: Vec<HeaderValue>,
+    is_upload: bool,
+    /// The backing bucket's own, if the object is there.
+    etag_in_store: Option<HeaderValue>,
+}
+
+impl Bucket {
+    /// Returns the conditions under which a backing bucket is to carry the write out, should the
+    /// object change in between.
+    pub(super) async fn check(&self, node: &Node, write: &Write) -> Result<HeaderMap, WriteError> {
+        self.home(&write.key)?;
+        let is_copy = !write.is_pinned();
+        if write.conditions.is_empty() && !is_copy {
+            return Ok(HeaderMap::new());
+        }
+        let mut current = self.current(node, &write.key).await?;
+        // Another node's mirrored copy never replaces an upload.
+        if is_copy && current.is_upload {
+            return Err(WriteError::PreconditionFailed);
+        }
+        if current.etags.is_empty() && !write.conditions.is_empty() {
+            current
+                .etags
+                .extend(self.etag_at_source(node, &write.key).await?);
+        }
+        let names_it = |name: header::HeaderName| {
+            current.etags.iter().any(|etag| {
+                let object = HeaderMap::from_iter([(header::ETAG, etag.clone())]);
+                conditional::lists_etag(&write.conditions, name.clone(), &object) == Some(true)
+            })
+        };
+        let must_match = write.conditions.contains_key(header::IF_MATCH);
+        if must_match && current.etags.is_empty() {
+            return Err(WriteError::NoSuchKey);
+        }
+        if (must_match && !names_it(header::IF_MATCH)) || names_it(header::IF_NONE_MATCH) {
+            return Err(WriteError::PreconditionFailed);
+        }
+        Ok(conditional::unless_changed(current.etag_in_store))
+    }
+
+    async fn current(&self, node: &Node, key: &[u8]) -> Result<Current, WriteError> {
+        let held = match node.cache.store.get(&EntryId::new(&self.name, key)).await {
+            // It can still be replaced, but not by a write that depends on what it was.
+            Err(Unreadable(Trouble::Damage)) => {
+                let etags = vec![HeaderValue::from_static("\"\"")];
+                return Ok(Current {
+                    etags,
+                    is_upload: true,
+                    etag_in_store: None,
+                });
+            }
+            found => found?
+                .map(|held| held.entry)
+                .filter(|entry| entry.is_object()),
+        };
+        let held_etag = held
+            .as_ref()
+            .map(|entry| stand_ins::etag(&entry.meta.headers, Some(entry.content.fingerprint())));
+        let Some(remote) = self.home(key)? else {
+            return Ok(Current {
+                etags: held_etag.into_iter().collect(),
+                is_upload: held.is_some_and(|entry| entry.is_upload()),
+                etag_in_store: None,
+            });
+        };
+        let mirrored_here =
+            held.filter(|entry| matches!(entry.meta.provenance, Provenance::Rule(_)));
+        let mut current = Current::default();
+        if let Some(mut headers) = remote.head(key).await? {
+            current.etag_in_store = headers.get(header::ETAG).cloned();
+            current.is_upload = Expiry::unmark(&mut headers).is_none();
+            current.etags.extend(current.etag_in_store.clone());
+            current.etags.push(stand_ins::etag(&headers, None));
+        }
+        // It may not have reached the bucket yet.
+        if mirrored_here.is_some() && !current.is_upload {
+            current.etags.extend(held_etag);
+        }
+        Ok(current)
+    }
+
+    /// A key that a listing shows is an object, even before it has been mirrored.
+    async fn etag_at_source(
+        &self,
+        node: &Node,
+        key: &[u8],
+    ) -> Result<Option<HeaderValue>, WriteError> {
+        if !self.lists_source_of(key) {
+            return Ok(None);
+        }
+        let key = Key::plain(key);
+        let headers = HeaderMap::new();
+        let mut request = self.request(node, &key, &headers);
+        request.client.method = &Method::HEAD;
+        match node.cache.read(&request).await.result {
+            Ok(response) => Ok(Some(stand_ins::etag(response.headers(), None))),
+            Err(error) if error.is_outage() || matches!(error, cache::Error::Unavailable) => Err(
+                WriteError::Source(RemoteError::unusable(&error.to_string())),
+            ),
+            Err(_) => Ok(None),
+        }
+    }
+}
