@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Refusal, read_json};
-use crate::bucket::Node;
+use crate::bucket::{Node, scope_of_pages};
 use crate::document::Field;
 use crate::document::Shape::{self, *};
 use crate::protocol::Body;
@@ -58,6 +58,18 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
             .await
             .map_err(Refusal::internal)
     };
+    // Any page of a source's listing may show those keys.
+    if bucket
+        .routes
+        .iter()
+        .any(|route| route.rule().list_ttl().is_some())
+    {
+        let pages = node
+            .cache
+            .store
+            .purge(scope_of_pages(&bucket.name), PurgeMode::Soft);
+        pages.await.map_err(Refusal::internal)?;
+    }
     let purged = purge().await?;
     if !backing {
         return Ok(json!({"purged": purged}));

@@ -98,7 +98,7 @@ fn origin(role: &str, endpoint: &Endpoint) -> Value {
     json!({"url": endpoint.url.to_string(), "role": role, "up": endpoint.is_up(), "latencySeconds": latency})
 }
 
-fn rule(Route { source, meter }: &Route) -> Value {
+fn rule(Route { source, meter, .. }: &Route) -> Value {
     let upstream = source.upstream();
     let origins = upstream
         .masters

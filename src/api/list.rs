@@ -102,7 +102,7 @@ pub async fn objects(call: &Call<'_>) -> Reply {
             .decode(token)
             .map_err(|_| ApiError::invalid("The continuation token is not one of ours."))?;
     }
-    let page = call.bucket()?.list_own(call.node(), &selection).await?;
+    let page = call.bucket()?.list(call.node(), &selection).await?;
     let next = page.next.as_ref().map(|next| naming.show(next));
     Ok(call.xml(
         if versions {

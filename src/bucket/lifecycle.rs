@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::error::to_the_end;
 use super::queue::Target;
 use super::stored::DocumentNote;
-use super::{Blueprint, Bucket, Node, WriteError, multipart};
+use super::{Blueprint, Bucket, Node, WriteError, multipart, scope_of_pages};
 use crate::clock;
 use crate::config::{BucketConfig, Config};
 use crate::origin::Endpoints;
@@ -160,7 +160,7 @@ impl Node {
                 return Err(WriteError::BucketNotEmpty);
             }
             let deletes = [
-                vec![Scope::prefix(&name, b"")],
+                vec![Scope::prefix(&name, b""), scope_of_pages(&name)],
                 multipart::scopes(&name).into(),
             ]
             .concat();

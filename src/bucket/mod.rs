@@ -24,6 +24,7 @@ use std::sync::Arc;
 
 pub use error::WriteError;
 pub use explain::explain;
+pub use list::scope_of_pages;
 pub use locks::Locked;
 pub use node::Node;
 pub use snapshot::{Address, Snapshot, Style, without_port};
@@ -67,6 +68,8 @@ pub struct Bucket {
 /// A rule, ready for requests.
 pub struct Route {
     pub source: Arc<dyn Source>,
+    /// The source of the pages that list its keys.
+    listing: Option<Arc<dyn Source>>,
     pub meter: &'static Meter,
 }
 
@@ -112,6 +115,7 @@ impl Blueprint {
                 backing.as_ref(),
             );
             Route {
+                listing: source::listing_of(&*source),
                 source,
                 meter: Meter::of(&name, &rule.id),
             }

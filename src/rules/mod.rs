@@ -98,6 +98,11 @@ impl Rule {
         !self.masters.is_empty()
     }
 
+    /// For how long a page of its private source's listing is used; `None` if it is not listed.
+    pub fn list_ttl(&self) -> Option<Duration> {
+        self.private.as_ref()?.list_ttl
+    }
+
     pub fn is_proxy(&self) -> bool {
         self.cache.mode == Mode::Proxy
     }

@@ -125,7 +125,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
         masters,
         slaves,
         private,
-    } = source::parse(&redirect, mode, context);
+    } = source::parse(&redirect, mode, &rewrite, context);
     if context.is_from_api() && origin.get("caFile").is_present() {
         origin
             .get("caFile")

@@ -126,6 +126,18 @@ const PRIVATE: Shape = Object(&[
         ENDPOINTS,
         "The store's endpoints: the agency's. From the config file only.",
     ),
+    Field::new(
+        "list",
+        Bool,
+        "A listing shows the source's keys, and not only what is held.",
+    )
+    .or("true"),
+    Field::new(
+        "listTtl",
+        Duration,
+        "How long a page of the source's listing is used.",
+    )
+    .or("10s"),
 ]);
 
 const HEADERS: Shape = OpenObject(&[
@@ -149,7 +161,7 @@ const SET: Shape = Object(&[
     Field::new(
         "value",
         Hidden(0, 2048),
-        "Its value, without control characters.",
+        "Its value, without control characters. In the config file, also `{\"env\": NAME}` or `{\"file\": PATH}`.",
     ),
 ]);
 

@@ -1,12 +1,16 @@
 //! Reading a rule's `publicSource` or `privateSource`.
 
-use super::{BUCKET_NAME, Context, OriginUrl, is_bucket_name};
+use std::time::Duration;
+
+use super::{BUCKET_NAME, Context, OriginUrl, Rewrite, is_bucket_name};
 use crate::document::Node;
 use crate::freshness::Mode;
 
 pub struct PrivateSource {
     pub agency: String,
     pub bucket: String,
+    /// `None` if its keys are not listed.
+    pub list_ttl: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -16,7 +20,7 @@ pub struct RuleOrigins {
     pub private: Option<PrivateSource>,
 }
 
-pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> RuleOrigins {
+pub fn parse(redirect: &Node, mode: Mode, rewrite: &Rewrite, context: &Context) -> RuleOrigins {
     let public = redirect.get("publicSource");
     let private = redirect.get("privateSource");
     let has_members = |node: &Node| {
@@ -46,10 +50,36 @@ pub fn parse(redirect: &Node, mode: Mode, context: &Context) -> RuleOrigins {
             .get("passQueryString")
             .warn("has no effect: a client's query is never sent to a private source");
     }
-    private_source(&private, &redirect.get("agency"), context).unwrap_or_default()
+    let methods = redirect.get("mirrorAllowHttpMethod");
+    if !methods.texts().contains(&"HEAD".into()) {
+        methods.warn("lacks HEAD, so S3 clients such as aws s3 cp find no key that is not held");
+    }
+    private_source(&private, &redirect.get("agency"), rewrite, context).unwrap_or_default()
 }
 
-fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Option<RuleOrigins> {
+fn list_ttl(private: &Node, rewrite: &Rewrite) -> Option<Duration> {
+    let list = private.get("list");
+    let ttl = private.get("listTtl");
+    if !list.is_true() {
+        if ttl.is_present() {
+            ttl.warn("has no effect, since list is false");
+        }
+        return None;
+    }
+    // The keys that end in the suffix are not next to each other, nor in the order of ours.
+    if !rewrite.after.is_empty() {
+        list.warn("cannot be heeded, since replaceKeyWith adds a suffix: listings show only what is held. Set it to false");
+        return None;
+    }
+    ttl.duration()
+}
+
+fn private_source(
+    private: &Node,
+    rules_agency: &Node,
+    rewrite: &Rewrite,
+    context: &Context,
+) -> Option<RuleOrigins> {
     let own_agency = private.get("agency");
     let listed = private.get("sourceEndpoint");
     if context.is_from_api() && listed.is_present() {
@@ -95,7 +125,11 @@ fn private_source(private: &Node, rules_agency: &Node, context: &Context) -> Opt
     Some(RuleOrigins {
         masters,
         slaves,
-        private: Some(PrivateSource { agency, bucket }),
+        private: Some(PrivateSource {
+            agency,
+            bucket,
+            list_ttl: list_ttl(private, rewrite),
+        }),
     })
 }
 

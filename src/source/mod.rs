@@ -6,6 +6,7 @@ mod defaults;
 mod key;
 mod mirror;
 mod private_bucket;
+mod private_listing;
 mod proxy;
 mod request;
 mod source_trait;
@@ -23,6 +24,7 @@ pub use source_trait::Source;
 use self::backing_bucket::Backed;
 use self::mirror::Mirror;
 use self::private_bucket::PrivateBucket;
+use self::private_listing::PrivateListing;
 use self::proxy::Proxy;
 use crate::config::Agency;
 use crate::origin::Endpoints;
@@ -47,4 +49,11 @@ pub fn for_rule(
         Some(backing) => Arc::new(Backed::new(backing.clone(), source)),
         None => source,
     }
+}
+
+/// The source of the pages that list the keys of `objects`, if its rule has any.
+pub fn listing_of(objects: &dyn Source) -> Option<Arc<dyn Source>> {
+    let upstream = objects.upstream();
+    upstream.rule.list_ttl()?;
+    Some(Arc::new(PrivateListing(upstream.clone())))
 }

@@ -1,0 +1,134 @@
+//! What is remembered of a private source's keys, for an outage: the pages of its listing, and the
+//! keys that it lacked. Both are entries of a hidden bucket.
+
+use std::sync::Arc;
+
+use http::HeaderMap;
+
+use crate::bucket::{Bucket, Node};
+use crate::cache;
+use crate::clock;
+use crate::document::xml::Element;
+use crate::freshness::Timing;
+use crate::protocol::key::Key;
+use crate::protocol::{Millis, digest};
+use crate::s3::RemoteError;
+use crate::s3::listing::Lister;
+use crate::source::Source;
+use crate::store::{Content, Entry, EntryId, Meta, Scope};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recency {
+    /// Pages within their `listTtl`, and older ones through an outage.
+    Kept,
+    /// As the source has it now.
+    Current,
+}
+
+pub struct SourcePages<'a> {
+    node: &'a Node,
+    bucket: &'a Bucket,
+    source: &'a Arc<dyn Source>,
+    recency: Recency,
+}
+
+/// No bucket's name has a slash.
+fn hidden_bucket(bucket: &str) -> String {
+    format!("/listings/{bucket}")
+}
+
+pub fn scope(bucket: &str) -> Scope {
+    Scope::prefix(&hidden_bucket(bucket), b"")
+}
+
+impl<'a> SourcePages<'a> {
+    pub fn new(
+        node: &'a Node,
+        bucket: &'a Bucket,
+        source: &'a Arc<dyn Source>,
+        recency: Recency,
+    ) -> Self {
+        Self {
+            node,
+            bucket,
+            source,
+            recency,
+        }
+    }
+
+    /// Changes when the rule comes to mean another bucket or account.
+    fn name(&self) -> String {
+        let rule = &self.source.upstream().rule;
+        let mut parts: Vec<_> = rule.origins().map(ToString::to_string).collect();
+        parts.extend(rule.private.iter().map(|private| private.agency.clone()));
+        format!("{}-{:016x}", rule.id, digest::short_fingerprint(parts))
+    }
+
+    fn absence(&self, key: &[u8]) -> EntryId {
+        let theirs = self.source.upstream().rule.rewrite.key(key);
+        let name = format!("{}/absent", self.name());
+        EntryId::new(&hidden_bucket(&self.bucket.name), name.as_bytes())
+            .select(&digest::fingerprint([theirs]))
+    }
+
+    /// Clients tell a folder from a file by a HEAD that finds nothing.
+    pub fn note_absent(&self, key: &[u8]) {
+        let meta = Meta {
+            timing: Timing {
+                received: clock::now(),
+                initial_age: 0,
+            },
+            ..Meta::default()
+        };
+        let entry = Entry::new(self.absence(key), meta, Content::Inline(Default::default()));
+        self.node.cache.store.put(entry);
+    }
+
+    pub fn note_present(&self, key: &[u8]) {
+        self.node.cache.store.remove(&self.absence(key));
+    }
+
+    pub async fn was_absent(&self, key: &[u8]) -> bool {
+        let longest = self.source.upstream().rule.cache.stale_if_error.as_millis() as Millis;
+        let held = self.node.cache.store.get(&self.absence(key)).await;
+        matches!(held, Ok(Some(held)) if held.entry.meta.timing.age(clock::now()) < longest)
+    }
+
+    async fn read(&self, query: &str) -> Result<Vec<u8>, cache::Error> {
+        let name = self.name();
+        let key = Key::plain(name.as_bytes());
+        let hidden = hidden_bucket(&self.bucket.name);
+        let headers = HeaderMap::new();
+        let mut request = self.bucket.request_by(None, self.node, &key, &headers);
+        request.client.bucket = &hidden;
+        request.client.query = Some(query);
+        request.source = Some(self.source);
+        request.observer = None;
+        request.must_be_kept = true;
+        let body = match self.recency {
+            Recency::Kept => self.node.cache.read(&request).await.result?.into_body(),
+            Recency::Current => {
+                let miss = self.source.miss(&request.client)?;
+                let fetched = self.source.fetch(&miss, &miss.request).await;
+                fetched
+                    .map_err(cache::Error::Origin)?
+                    .response
+                    .body
+                    .into_body()
+            }
+        };
+        // The source has bounded it.
+        let bytes = body.collect(usize::MAX).await;
+        bytes.ok().flatten().ok_or(cache::Error::Unavailable)
+    }
+}
+
+impl Lister for SourcePages<'_> {
+    async fn ask(&self, query: String) -> Result<Element, RemoteError> {
+        let bytes = self.read(&query).await.map_err(|error| match error {
+            cache::Error::Origin(fault) => fault.into(),
+            error => RemoteError::unusable(&error.to_string()),
+        })?;
+        Element::parse(&bytes, "ListBucketResult").map_err(|reason| RemoteError::unusable(&reason))
+    }
+}

@@ -1,0 +1,120 @@
+//! The pages of a private bucket's listing, as objects that the cache keeps and shares. A request's
+//! query says which page.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Method, StatusCode};
+
+use super::{
+    CacheKey, ClientRequest, Fetched, Head, Judgement, Lookup, Miss, OnMiss, Privacy, Source,
+    Unfetchable,
+};
+use crate::document::xml::Element;
+use crate::freshness::{Directives, Lifetime};
+use crate::origin::{Fault, FaultKind, OriginRequest, Upstream};
+use crate::protocol::Millis;
+use crate::store::{Meta, Provenance};
+
+pub struct PrivateListing(pub Arc<Upstream>);
+
+impl PrivateListing {
+    fn lifetime(&self, received: Millis) -> Lifetime {
+        let rule = &self.0.rule;
+        let fresh_until = received + rule.list_ttl().unwrap_or_default().as_millis() as Millis;
+        Lifetime {
+            fresh_until,
+            while_revalidating_until: fresh_until,
+            on_error_until: fresh_until + rule.cache.stale_if_error.as_millis() as Millis,
+            never_stale: false,
+        }
+    }
+
+    /// Whatever is not a page is an outage, and so replaces none.
+    async fn fetch_page(&self, request: &OriginRequest) -> Result<Fetched, Fault> {
+        let mut response = self.0.fetch(request).await?;
+        if response.status != StatusCode::OK {
+            let fault = Fault::new(
+                FaultKind::Unreachable,
+                format!("it answers {} to a listing", response.status),
+            );
+            return Err(match response.status {
+                StatusCode::FORBIDDEN => {
+                    fault.with_remedy("grant s3:ListBucket, or set privateSource.list to false")
+                }
+                _ => fault,
+            });
+        }
+        let bytes = std::mem::take(&mut response.body)
+            .collect_document()
+            .await?;
+        if Element::parse(&bytes, "ListBucketResult").is_err() {
+            return Err(Fault::new(
+                FaultKind::Unreachable,
+                "its answer is no listing",
+            ));
+        }
+        response.headers.clear();
+        response.set_body(bytes);
+        Ok(response.into())
+    }
+}
+
+impl Source for PrivateListing {
+    fn upstream(&self) -> &Arc<Upstream> {
+        &self.0
+    }
+
+    fn lookup(&self, request: &ClientRequest) -> Lookup {
+        Lookup {
+            cache_key: CacheKey::builder(request.bucket, request.key)
+                .query(request.query)
+                .finish(),
+            directives: Directives::default(),
+            on_miss: OnMiss::Fetch,
+            keys_on_headers: false,
+        }
+    }
+
+    fn lifetime_of_held(&self, _: &[u8], meta: &Meta) -> Option<Lifetime> {
+        let lifetime = self.lifetime(meta.timing.received);
+        Some(if meta.lifetime.was_expired() {
+            lifetime.expired()
+        } else {
+            lifetime
+        })
+    }
+
+    fn miss(&self, request: &ClientRequest) -> Result<Miss, Unfetchable> {
+        Ok(Miss {
+            key: request.key.bytes().into(),
+            cache_key: self.lookup(request).cache_key,
+            request: OriginRequest {
+                method: Method::GET,
+                target: format!("/?{}", request.query.unwrap_or_default()),
+                headers: self.origin_headers(&request.caller),
+                known_location: None,
+            },
+            narrowing: HeaderMap::new(),
+            privacy: Privacy::Shared,
+        })
+    }
+
+    fn fetch<'a>(
+        &'a self,
+        _: &'a Miss,
+        request: &'a OriginRequest,
+    ) -> BoxFuture<'a, Result<Fetched, Fault>> {
+        Box::pin(self.fetch_page(request))
+    }
+
+    fn judge(&self, _: &Miss, _: &Fetched, head: Head) -> Judgement {
+        Judgement {
+            lifetime: Some(self.lifetime(head.timing.received)),
+            provenance: Provenance::NoRule,
+            public: true,
+            shared_when_stale: true,
+            first_hand: None,
+        }
+    }
+}
