@@ -44,6 +44,8 @@ pub enum AgencyKeys {
         secret: Secret,
         session_token: Option<Secret>,
     },
+    /// Found as the AWS SDKs find them.
+    AwsChain,
 }
 
 impl Agency {
@@ -142,6 +144,12 @@ pub fn agencies(map: &Node, folder: &Path) -> BTreeMap<String, Arc<Agency>> {
 fn agency_keys(agency: &Node, folder: &Path) -> AgencyKeys {
     let [id, secret, token] =
         ["accessKeyId", "secretAccessKey", "sessionToken"].map(|name| agency.get(name));
+    if agency.get("credentials").is_present() {
+        for key in [id, secret, token].into_iter().filter(Node::is_present) {
+            key.error("stands beside \"credentials\"; keep one of the two");
+        }
+        return AgencyKeys::AwsChain;
+    }
     let required = |key: Node| {
         if !key.is_present() && agency.raw().is_some_and(|value| value.is_object()) {
             key.expected("a secret, or \"credentials\": \"aws\" in place of the keys");

@@ -172,6 +172,11 @@ const AGENCY: Shape = Object(&[
     Field::new("secretAccessKey", Secret, "Its secret."),
     Field::new("sessionToken", Secret, "For temporary credentials."),
     Field::new(
+        "credentials",
+        Choice(&["aws"]),
+        "In place of the keys: [find them](stores.md#credentials) as the AWS SDKs do.",
+    ),
+    Field::new(
         "headers",
         Map(&Secret),
         "Sent and signed with its requests, for requester-pays or encryption.",

@@ -110,11 +110,8 @@ impl Dialer {
     fn forward_proxy(&self, uri: &Uri) -> Option<Intercept> {
         static PROXIES: LazyLock<Matcher> = LazyLock::new(Matcher::from_env);
         let host = self.site.host();
-        let loopback = is_localhost(host)
-            || host
-                .parse()
-                .is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback());
-        if loopback || self.settings.connect_to.is_some() {
+        let is_on_this_link = is_localhost(host) || host.parse().is_ok_and(is_link_address);
+        if is_on_this_link || self.settings.connect_to.is_some() {
             None
         } else {
             PROXIES.intercept(uri)
@@ -205,6 +202,16 @@ impl Dialer {
 
 fn host_and_port(url: &OriginUrl) -> String {
     format!("{}:{}", url.authority.host(), url.port())
+}
+
+/// Whether a proxy would reach something else under it, such as its own metadata service.
+fn is_link_address(address: IpAddr) -> bool {
+    /// EC2's metadata service and the Pod Identity agent.
+    const AWS_LOCAL: [u16; 2] = [0xfd00, 0xec2];
+    match address.to_canonical() {
+        IpAddr::V4(address) => address.is_loopback() || address.is_link_local(),
+        IpAddr::V6(address) => address.is_loopback() || address.segments().starts_with(&AWS_LOCAL),
+    }
 }
 
 /// RFC 6761 reserves these names, though not every resolver knows.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::action::Action;
 use super::error::Refusal;
 use super::quirks::{self, Concession};
-use super::{Payload, sign};
+use super::{Payload, aws_chain, sign};
 use crate::config::{Agency, AgencyKeys};
 use crate::document::Secret;
 use crate::document::xml::Element;
@@ -247,6 +247,9 @@ impl Client {
             &response.headers,
             &page,
         );
+        if refusal.is_of_expired_keys() && matches!(self.agency.keys, AgencyKeys::AwsChain) {
+            aws_chain::renew_soon();
+        }
         Ok(Reply {
             response,
             refusal: Some(refusal),
@@ -273,6 +276,14 @@ impl Client {
                     &id.expose(),
                     &secret.expose(),
                     token.as_deref().map(String::as_str),
+                ))
+            }
+            AgencyKeys::AwsChain => {
+                let found = aws_chain::credentials(&self.endpoints).await?;
+                Ok(sign(
+                    &found.access_key_id,
+                    &found.secret_access_key,
+                    found.session_token.as_deref(),
                 ))
             }
         }

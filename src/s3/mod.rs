@@ -1,6 +1,8 @@
 //! A client for buckets at S3 and OBS stores. What differs between stores is in `quirks.rs`.
 
 mod action;
+mod aws_chain;
+mod aws_context;
 mod bucket;
 mod call;
 mod client;
