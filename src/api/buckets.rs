@@ -1,33 +1,57 @@
 //! The operations on buckets themselves.
 
-use http::{HeaderName, Response, StatusCode, header};
+use http::{HeaderName, StatusCode, header};
 
 use super::payload::Raw;
 use super::response::respond;
 use super::{ApiError, Call, Reply, list, metadata};
 use crate::document::xml::Element;
-use crate::protocol::Body;
 use crate::signature::{Dialect, time};
 
 /// Any region is accepted in a signature; this is the one that we say.
 const REGION: &str = "us-east-1";
 const MOST_BUCKETS: usize = 10_000;
 
-pub fn list(call: &Call) -> Response<Body> {
-    let prefix = call.query.text("prefix").unwrap_or_default();
-    let visible = call.snapshot.buckets.values().filter(|bucket| {
-        bucket.name.starts_with(prefix) && call.signer.is_some_and(|key| key.covers(&bucket.name))
-    });
-    call.xml("ListAllMyBucketsResult", |result| {
+pub fn list(call: &Call) -> Reply {
+    let prefix = call.query.text("prefix");
+    let after = call.query.text("continuation-token").unwrap_or_default();
+    let limit = call.number("max-buckets", u64::MAX)?;
+    if limit == 0 {
+        return Err(ApiError::invalid("max-buckets must be at least 1."));
+    }
+    let is_in_region = call
+        .query
+        .text("bucket-region")
+        .is_none_or(|region| region == REGION);
+    let is_visible = |name: &str| call.signer.is_some_and(|key| key.covers(name));
+    let is_selected =
+        |name: &str| is_in_region && name.starts_with(prefix.unwrap_or_default()) && name > after;
+    let mut buckets: Vec<_> = call
+        .snapshot
+        .buckets
+        .values()
+        .filter(|bucket| is_visible(&bucket.name) && is_selected(&bucket.name))
+        .collect();
+    buckets.sort_by_key(|bucket| &bucket.name);
+    let has_more = buckets.len() as u64 > limit;
+    buckets.truncate(limit as usize);
+    let next = buckets
+        .last()
+        .filter(|_| has_more)
+        .map(|bucket| &bucket.name);
+    Ok(call.xml("ListAllMyBucketsResult", |result| {
         list::owner(result, "Owner").nest("Buckets", |list| {
-            visible.fold(list, |list, bucket| {
+            buckets.iter().fold(list, |list, bucket| {
                 let created = time::extended(bucket.created.unwrap_or(bucket.built));
                 list.nest("Bucket", |entry| {
                     entry.add("Name", &bucket.name).add("CreationDate", created)
                 })
             })
-        })
-    })
+        });
+        result
+            .add_some("ContinuationToken", next)
+            .add_some("Prefix", prefix)
+    }))
 }
 
 /// S3's rule, which is narrower than that for the config file.

@@ -13,7 +13,7 @@ use crate::config::AccessKey;
 use crate::document::xml::Element;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
-use crate::protocol::{Body, fields, metadata};
+use crate::protocol::{Body, digest, fields, metadata};
 use crate::signature::{self, Dialect};
 use crate::store::ReadMode;
 use crate::telemetry::Outcome;
@@ -92,10 +92,12 @@ impl<'a> Call<'a> {
         let mut headers = fields::end_to_end(&self.head.headers, |name| {
             !name.as_str().starts_with(foreign.prefix())
         });
-        // Presigners move headers into the query, where they are signed too.
+        // Presigners move headers into the query, where they are signed too. A checksum there is of
+        // the empty body that the presigner had.
         headers.extend(
-            signature::hoisted(self.query, self.dialect)
-                .filter(|(name, _)| !signature::v4::is_parameter(name)),
+            signature::hoisted(self.query, self.dialect).filter(|(name, _)| {
+                !signature::v4::is_parameter(name) && digest::algorithm_of(name).is_none()
+            }),
         );
         metadata::rename(&mut headers, Dialect::Obs.prefix(), Dialect::Amz.prefix());
         headers
@@ -135,7 +137,10 @@ impl<'a> Call<'a> {
         // A website has error pages of its own.
         request.takes_error_page =
             self.reader() == Reader::Browser && bucket.documents.website.is_none();
-        let answer = self.node().cache.read(&request).await;
+        let answer = match self.reader() {
+            Reader::Signed => Box::pin(bucket.read_for_s3(self.node(), &request)).await,
+            Reader::Unsigned | Reader::Browser => self.node().cache.read(&request).await,
+        };
         *outcome = answer.outcome;
         let mut response = answer
             .result

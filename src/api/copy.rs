@@ -63,7 +63,7 @@ pub async fn open(call: &Call<'_>, sent: &HeaderMap) -> Result<CopySource, ApiEr
         }
     };
     let request = bucket.request(call.node(), &key, &headers);
-    let answer = call.node().cache.read(&request).await;
+    let answer = bucket.read_for_s3(call.node(), &request).await;
     let (head, body) = answer
         .result
         .map_err(|error| ApiError::of_read(error, &key))?

@@ -254,7 +254,15 @@ async fn route(
     }
     call.dialect = record.dialect.unwrap_or(Dialect::Amz);
     let operation = Operation::of(&call);
-    auth::authorize(&call, &operation)?;
+    // That shows nothing of the bucket, so S3 does it for a private one too.
+    let only_redirects = matches!(operation, Operation::GetObject)
+        && call.signer.is_none()
+        && bucket
+            .and_then(|bucket| bucket.documents.website.as_ref())
+            .is_some_and(|site| site.redirects_all());
+    if !only_redirects {
+        auth::authorize(&call, &operation)?;
+    }
     match operation {
         Operation::GetObject
             if call.signer.is_none() && call.bucket()?.documents.website.is_some() =>
@@ -289,7 +297,7 @@ async fn dispatch(
     outcome: &mut Outcome,
 ) -> Reply {
     match operation {
-        Operation::ListBuckets => Ok(buckets::list(call)),
+        Operation::ListBuckets => buckets::list(call),
         Operation::CreateBucket => buckets::create(call, body).await,
         Operation::HeadBucket => buckets::head(call),
         Operation::Location => buckets::location(call),

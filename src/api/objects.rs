@@ -71,6 +71,9 @@ pub async fn get(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
             outcome,
         )
         .await?;
+    if call.head.method == Method::HEAD {
+        heed_range(&headers, &mut response).map_err(|error| ApiError::of_read(error, &call.key))?;
+    }
     response.headers_mut().extend(overrides);
     if !response.headers().contains_key(REPLICATION_STATUS) {
         let status = call
@@ -86,6 +89,27 @@ pub async fn get(call: &Call<'_>, outcome: &mut Outcome) -> Reply {
         );
     }
     Ok(response)
+}
+
+/// To HTTP a range means nothing on a HEAD, but S3 describes it.
+fn heed_range(sent: &HeaderMap, response: &mut Response<Body>) -> Result<(), cache::Error> {
+    let applies =
+        response.status() == StatusCode::OK && conditional::range_applies(sent, response.headers());
+    let length = fields::content_length(response.headers()).filter(|_| applies);
+    let (&[span], Some(length)) = (&range::requested(sent)[..], length) else {
+        return Ok(());
+    };
+    let range = span
+        .within(length)
+        .ok_or(cache::Error::Unsatisfiable(Some(length)))?;
+    *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_LENGTH, (range.end - range.start).into());
+    headers.insert(
+        header::CONTENT_RANGE,
+        fields::value(ContentRange { range, length }.to_string()),
+    );
+    Ok(())
 }
 
 /// No object has tags, since setting any is refused. Tools ask before they copy.

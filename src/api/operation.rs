@@ -43,6 +43,16 @@ const OF_OBJECT: [&str; 8] = [
     "legal-hold",
     "attributes",
 ];
+/// Further ones that only a signed read can mean. They get a 501, and not the object in their
+/// place.
+const OF_SIGNED_READS: [&str; 6] = [
+    "partNumber",
+    "restore",
+    "select",
+    "symlink",
+    "annotation",
+    "x-image-process",
+];
 /// The same for an unsigned read of the root.
 const OF_BUCKET: [&str; 12] = [
     "list-type",
@@ -72,7 +82,11 @@ pub fn is_incidental(name: &str) -> bool {
 pub fn is_plain_read(query: &Query, at_root: bool, reader: Reader) -> bool {
     match reader {
         Reader::Signed => {
-            !at_root && !query.has("partNumber") && !OF_OBJECT.iter().any(|name| query.has(name))
+            !at_root
+                && !OF_OBJECT
+                    .iter()
+                    .chain(&OF_SIGNED_READS)
+                    .any(|name| query.has(name))
         }
         Reader::Unsigned => {
             let names_any = |names: &[&str]| names.iter().any(|name| is_subresource(query, name));

@@ -15,6 +15,7 @@ mod preconditions;
 pub mod queue;
 mod read;
 mod reload;
+mod s3_read;
 mod shared;
 mod snapshot;
 mod stored;

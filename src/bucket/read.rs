@@ -49,6 +49,7 @@ impl Bucket {
             observer: self.observer.as_ref(),
             takes_error_page: false,
             must_be_kept: self.observer.is_some(),
+            head_must_be_current: false,
             read_mode: ReadMode::Copy,
             max_ranges: 1,
             max_variants: usize::MAX,

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use http::{Response, StatusCode, header};
+use http::{Method, Response, StatusCode, header};
 
 use super::fetch::{Attempts, ClientMiss};
 use super::lookup::{self, Candidate, Found};
 use super::{Cache, CacheRequest, CacheResponse, Error, Restart, error_page, respond};
 use crate::clock;
 use crate::freshness::Freshness;
-use crate::protocol::Body;
+use crate::protocol::{Body, fields};
 use crate::source::{Lookup, OnMiss, Source};
 use crate::store::{Content, Entry, Held, Kind, Unreadable};
 use crate::telemetry::{Forward, Outcome};
@@ -109,6 +109,9 @@ impl Cache {
         {
             let outcome = match freshness {
                 Freshness::Fresh => Some(Outcome::Hit(held.tier)),
+                _ if !may_fetch && request.head_must_be_current => {
+                    return Ok(self.head_by_get(request, source).await);
+                }
                 _ if !may_fetch => Some(Outcome::Hit(held.tier)),
                 Freshness::StaleWhileRevalidate => {
                     self.revalidate_in_background(request, source, lock_id.clone(), held);
@@ -142,6 +145,23 @@ impl Cache {
             why,
         };
         self.fetch(miss, attempts).await
+    }
+
+    async fn head_by_get(
+        self: &Arc<Self>,
+        request: &CacheRequest<'_>,
+        source: &Arc<dyn Source>,
+    ) -> CacheResponse {
+        let headers =
+            fields::end_to_end(request.client.caller.headers, |name| name != header::RANGE);
+        let mut get = *request;
+        get.client.method = &Method::GET;
+        get.client.caller.headers = &headers;
+        let mut answer = Box::pin(self.read_from(&get, source)).await;
+        if let Ok(response) = &mut answer.result {
+            *response.body_mut() = Body::Empty;
+        }
+        answer
     }
 
     /// A client who would have got a compressed copy can do with the plain one.
@@ -216,6 +236,23 @@ impl Cache {
         self.store.touch(&held.entry, now);
         let age = respond::age(meta, now);
         Some((held, age))
+    }
+
+    /// The whole object that is held for `request`, fresh or not.
+    pub async fn held(&self, request: &CacheRequest<'_>) -> Result<Option<Arc<Entry>>, Error> {
+        let client = &request.client;
+        let held = match request.source {
+            Some(source) => {
+                let origin_headers = || source.origin_headers(&client.caller);
+                self.find(&source.lookup(client).cache_key, origin_headers)
+                    .await?
+                    .held
+            }
+            None => self.find_without_rule(client).await?,
+        };
+        Ok(held
+            .map(|held| held.entry)
+            .filter(|entry| entry.is_object()))
     }
 
     /// Answers from this very entry, fresh or not. `None` if it has turned out to be gone.

@@ -21,6 +21,9 @@ pub struct CacheRequest<'a> {
     pub takes_error_page: bool,
     /// What it fetches is kept however cold and large it is.
     pub must_be_kept: bool,
+    /// Under a rule that lets no HEAD through, a HEAD of a stale copy is made a GET. An S3 client
+    /// holds its GETs to what a HEAD has said.
+    pub head_must_be_current: bool,
     pub read_mode: ReadMode,
     pub max_ranges: usize,
     pub max_variants: usize,

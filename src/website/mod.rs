@@ -49,6 +49,10 @@ pub struct Redirect {
 }
 
 impl Website {
+    pub fn redirects_all(&self) -> bool {
+        self.index_suffix.is_empty() && !self.rules.is_empty()
+    }
+
     /// By the first rule that matches: before the lookup without an `error`, after it with one.
     pub fn redirect(&self, visit: &Visit, error: Option<StatusCode>) -> Option<Redirect> {
         let applies = |rule: &&RoutingRule| {

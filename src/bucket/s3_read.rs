@@ -1,0 +1,203 @@
+//! A read for an S3 client, which counts on more than HTTP promises: a strong ETag, a date and a
+//! length, and that the ETag of a listing works in `If-Match`.
+
+use http::header::{self, HeaderMap, HeaderName};
+use http::{Method, Response, StatusCode};
+
+use super::list::{Recency, SourcePages};
+use super::{Bucket, Node};
+use crate::cache::{CacheRequest, CacheResponse, Error};
+use crate::protocol::conditional::{self, Verdict};
+use crate::protocol::metadata::Expiry;
+use crate::protocol::range::ContentRange;
+use crate::protocol::{Body, fields, stand_ins};
+use crate::telemetry::Outcome;
+
+const PRECONDITIONS: [HeaderName; 4] = [
+    header::IF_MATCH,
+    header::IF_UNMODIFIED_SINCE,
+    header::IF_NONE_MATCH,
+    header::IF_MODIFIED_SINCE,
+];
+
+impl Bucket {
+    pub async fn read_for_s3(&self, node: &Node, request: &CacheRequest<'_>) -> CacheResponse {
+        let sent = request.client.caller.headers;
+        // The cache knows the origin's ETag alone. It may still spare a body by a 304.
+        let is_for_us =
+            |name: &HeaderName| sent.contains_key(header::IF_MATCH) && PRECONDITIONS.contains(name);
+        let headers = fields::end_to_end(sent, |name| !is_for_us(name));
+        let mut plain = *request;
+        plain.client.caller.headers = &headers;
+        plain.head_must_be_current = true;
+        let CacheResponse {
+            mut result,
+            outcome,
+        } = node.cache.read(&plain).await;
+        if !matches!(outcome, Outcome::Hit(_)) {
+            result = self.mind_absence(node, &plain, result).await;
+        }
+        let result = match result {
+            Ok(response) if response.status().is_success() => {
+                let (response, content) = match complete(node, &plain, response, outcome).await {
+                    Ok(completed) => completed,
+                    Err(error) => {
+                        return CacheResponse {
+                            result: Err(error),
+                            outcome,
+                        };
+                    }
+                };
+                self.present(request, response, content).await
+            }
+            Ok(mut response) if response.status() == StatusCode::NOT_MODIFIED => {
+                if !stand_ins::needs_content(response.headers()) {
+                    let etag = stand_ins::etag(response.headers(), None);
+                    response.headers_mut().insert(header::ETAG, etag);
+                }
+                Ok(response)
+            }
+            result => result,
+        };
+        CacheResponse { result, outcome }
+    }
+
+    /// Through an outage, a HEAD that found nothing at a private source still does.
+    async fn mind_absence(
+        &self,
+        node: &Node,
+        request: &CacheRequest<'_>,
+        result: Result<Response<Body>, Error>,
+    ) -> Result<Response<Body>, Error> {
+        let key = request.client.key.bytes();
+        let listing = self.route(key).and_then(|route| route.listing.as_ref());
+        // Another node may have uploaded to the key.
+        let Some(listing) = listing.filter(|_| self.backing.is_none()) else {
+            return result;
+        };
+        let pages = SourcePages::new(node, self, listing, Recency::Kept);
+        let is_head = request.client.method == Method::HEAD;
+        match &result {
+            Ok(_) => pages.note_present(key),
+            Err(Error::Status(StatusCode::NOT_FOUND, _)) if is_head => pages.note_absent(key),
+            Err(error) if is_head && error.is_outage() && pages.was_absent(key).await => {
+                return Err(Error::NotFound);
+            }
+            Err(_) => {}
+        }
+        result
+    }
+
+    /// Adds the stand-ins, and weighs the preconditions.
+    async fn present(
+        &self,
+        request: &CacheRequest<'_>,
+        mut response: Response<Body>,
+        content: Option<[u8; 16]>,
+    ) -> Result<Response<Body>, Error> {
+        let sent = request.client.caller.headers;
+        let etag = stand_ins::etag(response.headers(), content);
+        let stated = response.headers_mut().insert(header::ETAG, etag.clone());
+        let mut verdict = conditional::evaluate(sent, response.headers());
+        if verdict == Verdict::Failed && sent.contains_key(header::IF_MATCH) {
+            let mut object = response.headers().clone();
+            object.remove(header::ETAG);
+            object.extend(stated.map(|etag| (header::ETAG, etag)));
+            if self.is_named_as_listed(request, &object).await {
+                let mut rest = sent.clone();
+                rest.insert(header::IF_MATCH, etag.clone());
+                verdict = conditional::evaluate(&rest, response.headers());
+            }
+        }
+        // Only now, since no condition may go by it.
+        let headers = response.headers_mut();
+        headers
+            .entry(header::LAST_MODIFIED)
+            .or_insert_with(|| stand_ins::last_modified(&etag));
+        match verdict {
+            Verdict::Proceed => Ok(response),
+            Verdict::Failed => Err(Error::PreconditionFailed),
+            Verdict::NotModified => {
+                let mut unchanged = Response::new(Body::Empty);
+                *unchanged.status_mut() = StatusCode::NOT_MODIFIED;
+                *unchanged.headers_mut() = conditional::for_304(headers);
+                Ok(unchanged)
+            }
+        }
+    }
+
+    /// Whether `If-Match` has the ETag that the backing bucket gives its copy of `object`.
+    async fn is_named_as_listed(&self, request: &CacheRequest<'_>, object: &HeaderMap) -> bool {
+        let key = request.client.key.bytes();
+        let Ok(Some(remote)) = self.home(key) else {
+            return false;
+        };
+        let Ok(Some(mut copy)) = remote.head(key).await else {
+            return false;
+        };
+        let is_named =
+            conditional::lists_etag(request.client.caller.headers, header::IF_MATCH, &copy)
+                == Some(true);
+        let length = ContentRange::of(object)
+            .map(|it| it.length)
+            .or(fields::content_length(object));
+        is_named
+            && Expiry::unmark(&mut copy).is_some()
+            && length.is_none_or(|length| fields::content_length(&copy) == Some(length))
+            && (stand_ins::needs_content(object)
+                || stand_ins::etag(&copy, None) == stand_ins::etag(object, None))
+    }
+}
+
+/// What the origin has left unsaid may take all of the object to find out. Returns the response,
+/// and the fingerprint of its content if that is needed and can be had.
+async fn complete(
+    node: &Node,
+    request: &CacheRequest<'_>,
+    mut response: Response<Body>,
+    outcome: Outcome,
+) -> Result<(Response<Body>, Option<[u8; 16]>), Error> {
+    let is_head = request.client.method == Method::HEAD;
+    let lacks_length = is_head && !response.headers().contains_key(header::CONTENT_LENGTH);
+    let lacks_tag = stand_ins::needs_content(response.headers());
+    let can_be_held = outcome.is_kept() || is_head;
+    if !(lacks_length || (lacks_tag && can_be_held)) {
+        return Ok((response, None));
+    }
+    let broken = |_| Error::bad_answer("the body broke off");
+    if !matches!(outcome, Outcome::Hit(_)) {
+        let brings_all = !is_head && response.status() == StatusCode::OK;
+        std::mem::take(response.body_mut())
+            .drain()
+            .await
+            .map_err(broken)?;
+        if !brings_all {
+            let headers = fields::end_to_end(request.client.caller.headers, |name| {
+                !conditional::NARROWING.contains(name)
+            });
+            let mut whole = *request;
+            whole.client.method = &Method::GET;
+            whole.client.caller.headers = &headers;
+            let answer = node.cache.read(&whole).await;
+            let body = answer.result?.into_body();
+            if answer.outcome.is_kept() || lacks_length {
+                let length = body.drain().await.map_err(broken)?;
+                response
+                    .headers_mut()
+                    .insert(header::CONTENT_LENGTH, length.into());
+            }
+            if is_head && !answer.outcome.is_kept() {
+                return Ok((response, None));
+            }
+        }
+    }
+    if let Some(entry) = node.cache.held(request).await?
+        && let Some(served) = node.cache.read_entry(request, &entry).await
+    {
+        return Ok((served?, Some(entry.content.fingerprint())));
+    }
+    if is_head {
+        return Ok((response, None));
+    }
+    Ok((node.cache.read(request).await.result?, None))
+}
