@@ -1,6 +1,7 @@
 //! The admin port: metrics, probes, the status page and the admin API.
 
 mod guard;
+mod inventory;
 mod objects;
 mod purge;
 mod scrape;
@@ -8,6 +9,7 @@ mod status;
 mod warm;
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::request::Parts;
@@ -15,7 +17,7 @@ use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use crate::api::Service;
-use crate::bucket;
+use crate::bucket::{self, Bucket, Node};
 use crate::document::{self, Report, Shape};
 use crate::protocol::Body;
 use crate::protocol::query::Query;
@@ -119,6 +121,8 @@ async fn route(
         }
         "/api/status" => off_worker(service, status::status).await?,
         "/api/objects" => objects::page(node, &query).await?,
+        "/api/inventory" => inventory::page(node, &query).await?,
+        "/api/backlog" => inventory::backlog(service, &query).await?,
         "/api/explain" => {
             let url = query
                 .text("url")
@@ -163,9 +167,19 @@ fn respond(
     response
 }
 
+/// The one that the query names, or the only one.
+fn bucket_in(node: &Node, query: &Query) -> Result<Arc<Bucket>, Refusal> {
+    let name = query.text("bucket").filter(|name| !name.is_empty());
+    node.snapshot
+        .load()
+        .bucket_or_only(name)
+        .cloned()
+        .map_err(Refusal::bad)
+}
+
 async fn off_worker<T: Send + 'static>(
     service: &Service,
-    work: fn(&Service) -> T,
+    work: impl FnOnce(&Service) -> T + Send + 'static,
 ) -> Result<T, Refusal> {
     let owned = service.clone();
     service

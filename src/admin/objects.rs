@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::Refusal;
+use super::{Refusal, bucket_in};
 use crate::bucket::Node;
 use crate::protocol::query::Query;
 use crate::protocol::{digest, fields};
@@ -12,13 +12,7 @@ use crate::signature::time;
 use crate::store::{Kind, Listed, Scope};
 
 pub async fn page(node: &Arc<Node>, query: &Query<'_>) -> Result<Value, Refusal> {
-    let bucket = node
-        .snapshot
-        .load()
-        .bucket_or_only(query.text("bucket").filter(|name| !name.is_empty()))
-        .map_err(Refusal::bad)?
-        .name
-        .clone();
+    let bucket = bucket_in(node, query)?.name.clone();
     let limit = query
         .bytes("limit")
         .filter(|text| !text.is_empty())

@@ -7,13 +7,16 @@ use http::{HeaderMap, HeaderValue, Uri, header};
 use serde_json::{Value, json};
 
 use super::{Refusal, read_json};
+use crate::bucket::inventory::Goal;
 use crate::bucket::{Bucket, Node, Snapshot};
 use crate::cache::Error;
 use crate::document::Field;
 use crate::document::Shape::{self, *};
 use crate::protocol::Body;
 use crate::protocol::key::Key;
-use crate::store::ReadMode;
+use crate::replication::copy_past_the_cache;
+use crate::store::{EntryId, PurgeMode, ReadMode, Scope};
+use crate::telemetry::Outcome;
 
 const PARALLEL: usize = 8;
 const TARGET: Shape = Text(0, 16_384);
@@ -31,6 +34,11 @@ const REQUEST: Shape = Object(&[
     ),
     Field::new("key", TARGET, "One key."),
     Field::new("url", TARGET, "One URL."),
+    Field::new(
+        "backing",
+        Bool,
+        "The keys are to be in the backing bucket, even those that the cache cannot keep.",
+    ),
 ]);
 
 pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
@@ -46,9 +54,14 @@ pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
             body.get("bucket").text(),
             all("keys", "key"),
             all("urls", "url"),
+            if body.get("backing").is_true() {
+                Goal::Backing
+            } else {
+                Goal::Cache
+            },
         )
     };
-    let (name, keys, urls) = read_json(body, REQUEST, read).await?;
+    let (name, keys, urls, goal) = read_json(body, REQUEST, read).await?;
     let snapshot = node.snapshot.load_full();
     if keys.is_empty() && urls.is_empty() {
         return Err(Refusal::bad("give \"keys\" or \"urls\""));
@@ -57,9 +70,24 @@ pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
         .then(|| snapshot.bucket_or_only(name.as_deref()))
         .transpose()
         .map_err(Refusal::bad)?;
+    if goal == Goal::Backing
+        && (!urls.is_empty() || bucket.is_none_or(|bucket| bucket.backing.is_none()))
+    {
+        return Err(Refusal::bad(
+            "\"backing\" takes keys of a bucket that has a backing one",
+        ));
+    }
     let warm_one = async |position: usize| match (keys.get(position), bucket) {
         (Some(key), Some(bucket)) => {
-            fetch(node, &snapshot, bucket, &Key::plain(key.as_bytes()), None).await
+            fetch(
+                node,
+                &snapshot,
+                bucket,
+                &Key::plain(key.as_bytes()),
+                None,
+                goal,
+            )
+            .await
         }
         _ => fetch_url(node, &snapshot, bucket, &urls[position - keys.len()]).await,
     };
@@ -85,7 +113,7 @@ pub async fn warm(node: &Arc<Node>, body: Body) -> Result<Value, Refusal> {
 /// With `named`, a URL whose host and path lead to no bucket has its whole path taken as a key of
 /// that one.
 async fn fetch_url(
-    node: &Node,
+    node: &Arc<Node>,
     snapshot: &Snapshot,
     named: Option<&Arc<Bucket>>,
     url: &str,
@@ -110,17 +138,19 @@ async fn fetch_url(
         bucket,
         &Key::parse(spelled).ok_or("not a URL: a % is not followed by two hex digits")?,
         Some(&uri),
+        Goal::Cache,
     )
     .await
 }
 
 /// Returns the object's size.
 async fn fetch(
-    node: &Node,
+    node: &Arc<Node>,
     snapshot: &Snapshot,
-    bucket: &Bucket,
+    bucket: &Arc<Bucket>,
     key: &Key<'_>,
     uri: Option<&Uri>,
+    goal: Goal,
 ) -> Result<u64, String> {
     let limits = &snapshot.config.limits;
     if key.bytes().len() > limits.max_key_length || bucket.reserves(key.bytes()) {
@@ -137,8 +167,11 @@ async fn fetch(
     } else if route.is_some_and(|route| route.rule().is_proxy()) {
         return Err("under a proxy-mode rule the host is part of the cache key: give a URL".into());
     }
-    // The bytes are only counted, so views of files will do.
-    request.read_mode = ReadMode::Sendfile;
+    match goal {
+        // The bytes are only counted, so views of files will do.
+        Goal::Cache => request.read_mode = ReadMode::Sendfile,
+        Goal::Backing => expire_copy(node, bucket, key).await?,
+    }
     request.must_be_kept = true;
     request.max_variants = limits.max_variants;
     let answer = node.cache.read(&request).await;
@@ -149,13 +182,35 @@ async fn fetch(
     if !response.status().is_success() {
         return Err(format!("the origin answered {}", response.status()));
     }
+    if goal == Goal::Backing && answer.outcome == Outcome::StaleOnError {
+        return Err("the source does not answer, and the copy here may be out of date".into());
+    }
+    if goal == Goal::Backing && !answer.outcome.is_kept() {
+        let copied = copy_past_the_cache(node, bucket, key.bytes(), response).await;
+        return copied.map_err(|failure| failure.to_string());
+    }
     if !answer.outcome.is_kept() {
         return Err("it cannot be kept: the origin forbids that, or it is too large".into());
     }
-    let mut body = response.into_body();
-    let mut size = 0;
-    while let Some(chunk) = body.next().await {
-        size += chunk.map_err(|error| error.to_string())?.len() as u64;
+    response
+        .into_body()
+        .drain()
+        .await
+        .map_err(|error| error.to_string())
+}
+
+/// Revalidating a copy proves it current, and queues it for the backing bucket.
+async fn expire_copy(node: &Node, bucket: &Bucket, key: &Key<'_>) -> Result<(), String> {
+    let held = node
+        .cache
+        .store
+        .get(&EntryId::new(&bucket.name, key.bytes()))
+        .await;
+    if !matches!(held, Ok(None)) {
+        let purge = node
+            .cache
+            .purge(Scope::key(&bucket.name, key.bytes()), PurgeMode::Soft);
+        purge.await.map_err(|error| error.to_string())?;
     }
-    Ok(size)
+    Ok(())
 }

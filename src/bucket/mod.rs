@@ -5,6 +5,7 @@ pub mod completion;
 mod documents;
 mod error;
 mod explain;
+pub mod inventory;
 mod lifecycle;
 mod list;
 mod locks;

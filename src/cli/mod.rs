@@ -8,6 +8,7 @@ mod purge;
 mod serve;
 mod status;
 mod warm;
+mod warm_prefix;
 
 use std::ffi::OsString;
 use std::fmt::Display;

@@ -8,17 +8,22 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::admin::{self, Fleet, items, size};
-use super::{Failure, printable, say, text};
+use super::{Failure, printable, say, text, warm_prefix};
 use crate::document;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  backsource warm keys.txt\n  echo http://cdn.example.com/video/intro.mp4 | backsource warm - --parallel 32"
+    after_help = "Examples:\n  backsource warm keys.txt\n  echo http://cdn.example.com/video/intro.mp4 | backsource warm - --parallel 32\n  backsource warm --prefix datasets/"
 )]
 pub struct Arguments {
     /// Keys or URLs, one a line; - for standard input. A line that begins with / is a URL's path,
     /// one with # a comment
-    file: PathBuf,
+    #[arg(required_unless_present = "prefix", conflicts_with = "prefix")]
+    file: Option<PathBuf>,
+    /// Every key with this prefix in a private source or the backing bucket. With both, migrate
+    /// them
+    #[arg(long)]
+    prefix: Option<String>,
     /// How many to fetch at a time
     #[arg(long, value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..=48))]
     parallel: u8,
@@ -29,10 +34,14 @@ pub struct Arguments {
 pub fn run(
     Arguments {
         file,
+        prefix,
         parallel,
         admin,
     }: Arguments,
 ) -> Result<(), Failure> {
+    let Some(file) = file else {
+        return warm_prefix::run(&admin, &prefix.unwrap_or_default(), parallel.into());
+    };
     let list = read(&file)
         .map_err(|reason| Failure::input(format_args!("{}: {reason}", file.display())))?;
     let targets: Vec<_> = list

@@ -6,6 +6,7 @@ mod failure;
 mod history;
 mod object;
 mod parts;
+mod passing;
 mod slot;
 mod transfer;
 
@@ -17,6 +18,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use self::drain::Queue;
+pub use self::passing::copy_past_the_cache;
 use crate::bucket::queue::{Change, Queued, Target};
 use crate::bucket::{Bucket, Node};
 use crate::clock;
