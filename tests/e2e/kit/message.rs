@@ -215,6 +215,13 @@ impl Reply {
         self
     }
 
+    pub fn renamed(mut self, from: &str, to: &str) -> Self {
+        for line in &mut self.headers {
+            *line = line.replacen(from, to, 1);
+        }
+        self
+    }
+
     /// The line of the header `name`.
     pub fn line(&self, name: &str) -> &str {
         self.headers
