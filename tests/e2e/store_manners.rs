@@ -1,0 +1,230 @@
+//! What stores refuse, demand and bill, as a backing bucket and as a replica.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::backing::{backed, mirroring, node};
+use crate::kit::*;
+use crate::replication::drained;
+
+#[test]
+fn a_slow_down_is_retried_and_a_307_from_the_store_itself_followed() {
+    let home = ObjectStore::start(Vendor::Aws);
+    let url = home.front.url();
+    let was_busy = [AtomicBool::new(false), AtomicBool::new(false)];
+    home.intercept(move |request, proceed| {
+        if !request.target.starts_with("/regional/") {
+            return s3_error(307, "TemporaryRedirect")
+                .with(&format!("location: {url}/regional{}", request.target));
+        }
+        if request.target.ends_with("/k")
+            && !was_busy[usize::from(request.method == "PUT")].swap(true, Relaxed)
+        {
+            return s3_error(503, "SlowDown");
+        }
+        proceed()
+    });
+    let node = node(&home, json!(0), json!({}));
+    node.s3("PUT /bkt/k", &[], data(1, 3 * MIB)).status(200);
+    node.get("/bkt/k").is(200, data(1, 3 * MIB));
+    assert_eq!(node.keys("bkt"), ["k"]);
+}
+
+#[test]
+fn every_write_carries_a_checksum_also_from_a_node_with_little_room() {
+    let home = ObjectStore::start(Vendor::Aws);
+    let node = store(overlay(
+        backed(home.agency(), json!(0), json!({})),
+        json!({"diskSize": "16MiB"}),
+    ));
+    // Too large to be staged until the store has shown that it insists.
+    node.s3("PUT /bkt/large", &[], data(1, 6 * MIB)).status(503);
+    node.s3("PUT /bkt/large", &[], data(1, 6 * MIB))
+        .status(200)
+        .having(&["x-amz-server-side-encryption: aws:kms"]);
+    node.s3("PUT /bkt/huge", &[], data(1, 20 * MIB))
+        .fails(507, "InsufficientStorage");
+    let md5 = {
+        use base64::Engine;
+        use md5::Digest;
+        base64::prelude::BASE64_STANDARD.encode(md5::Md5::digest(data(1, 20 * MIB)))
+    };
+    node.s3(
+        "PUT /bkt/huge",
+        &[&format!("content-md5: {md5}")],
+        data(1, 20 * MIB),
+    )
+    .status(200);
+    node.s3("HEAD /bkt/huge", &[], "")
+        .having(&["x-amz-server-side-encryption: aws:kms"]);
+    until("what was staged is gone", || node.files("blobs").is_empty());
+}
+
+#[test]
+fn awkward_keys_and_much_metadata_are_mirrored() {
+    for_each_vendor(|vendor| {
+        let home = ObjectStore::start(vendor);
+        let origin = Origin::start();
+        let metadata = format!("x-amz-meta-m: {}", "x".repeat(2040));
+        let sent = metadata.clone();
+        origin.serve(move |request| {
+            request
+                .object(b"one", "1")
+                .with(&sent)
+                .with("cache-control: max-age=999")
+        });
+        let [a, b] = [(); 2].map(|()| node(&home, json!("1h"), mirroring(&origin, json!({}))));
+        for key in ["/bkt/a//b", "/bkt/k"] {
+            a.get(key).is(200, "one");
+        }
+        drained(&a);
+        assert_eq!(home.get("a//b").is_some(), vendor != Vendor::MinIo);
+        origin.stop();
+        home.headers("k").assert(&[&metadata]);
+        b.get("/bkt/k").is(200, "one").having(&[
+            &metadata,
+            "etag: \"1\"",
+            "cache-control: max-age=999",
+        ]);
+        // It is still known for a copy.
+        let purged = a.admin(
+            "POST /api/purge",
+            json!({"bucket": "bkt", "key": "k", "backing": true}),
+        );
+        assert_eq!(purged.json()["purgedFromBacking"], 1);
+    });
+}
+
+#[test]
+fn an_origin_that_is_asked_at_every_read_costs_the_store_one_write() {
+    let home = ObjectStore::start(Vendor::Aws);
+    let origin = Origin::start();
+    origin.serve(|request| match request.target.as_str() {
+        "/tagged" => request.object(b"one", "1").with("cache-control: no-cache"),
+        _ => ok("one")
+            .with("etag: W/\"1\"")
+            .with("cache-control: no-cache"),
+    });
+    let node = node(&home, json!("1h"), mirroring(&origin, json!({})));
+    for _ in 0..10 {
+        for key in ["/bkt/tagged", "/bkt/weak"] {
+            node.get(key).is(200, "one");
+        }
+        drained(&node);
+    }
+    assert_eq!((origin.count(), home.calls("PUT", "").len()), (20, 2));
+}
+
+#[test]
+fn a_missing_bucket_is_an_outage_and_a_missing_permission_is_named() {
+    let home = ObjectStore::start(Vendor::Aws);
+    let mut node = node(&home, json!(0), json!({}));
+    node.s3("PUT /bkt/k", &[], "held").status(200);
+    node.get("/bkt/k").is(200, "held");
+    home.intercept(|_, _| s3_error(404, "NoSuchBucket"));
+    node.get("/bkt/k").is(200, "held");
+    node.get("/bkt/cold").status(502);
+    node.s3("DELETE /bkt/k", &[], "").status(503);
+    node.logs("404 NoSuchBucket");
+    home.intercept(|request, proceed| match request.method.as_str() {
+        "DELETE" => s3_error(403, "AccessDenied"),
+        _ => proceed(),
+    });
+    node.restart();
+    node.s3("DELETE /bkt/k", &[], "").status(503);
+    node.logs("403 AccessDenied; the agency needs s3:DeleteObject");
+}
+
+#[test]
+fn a_backed_listing_goes_on_past_an_empty_page() {
+    for_each_vendor(|vendor| {
+        let home = ObjectStore::start(vendor);
+        home.make_sparse();
+        for key in ["a", "b/1", "c"] {
+            home.put(key, "");
+        }
+        let node = node(&home, json!(0), json!({}));
+        assert_eq!(node.keys("bkt"), ["a", "b/1", "c"]);
+        assert_eq!(
+            node.s3("GET /bkt?delimiter=/&marker=a", &[], "")
+                .all("Prefix"),
+            ["", "b/"]
+        );
+    });
+}
+
+#[test]
+fn an_idle_node_lists_nothing_and_asks_for_documents_only_if_changed() {
+    let home = ObjectStore::start(Vendor::Aws);
+    let node = node(&home, json!(0), json!({}));
+    node.s3(
+        "PUT /bkt?mirrorBackToSource",
+        &[],
+        mirroring(&Origin::start(), json!({})).to_string(),
+    )
+    .status(201);
+    let polls = || home.calls("GET", ".backsource/mirrorBackToSource");
+    until("it has asked again", || {
+        polls()
+            .last()
+            .is_some_and(|poll| poll.header("if-none-match").is_some())
+    });
+    assert_eq!(
+        home.calls("GET", "").len(),
+        home.calls("GET", ".backsource/").len()
+    );
+}
+
+#[test]
+fn an_agencys_headers_are_signed_and_go_only_where_a_store_takes_them() {
+    let home = ObjectStore::start(Vendor::Aws);
+    let headers = json!({"x-amz-request-payer": "requester", "x-amz-server-side-encryption": "aws:kms", "x-team": "red"});
+    let mut node = store(backed(
+        overlay(home.agency(), json!({"headers": headers})),
+        json!(0),
+        json!({}),
+    ));
+    crate::multipart::upload_in_parts(&mut node);
+    node.s3("PUT /bkt/k", &[], "x").status(200);
+    home.calls("PUT", "k")[0]
+        .headers
+        .assert(&["x-amz-server-side-encryption: aws:kms"]);
+    for request in home.front.requests() {
+        request
+            .headers
+            .assert(&["x-amz-request-payer: requester", "x-team: red"]);
+        assert!(request.header("authorization").unwrap().contains(";x-team"));
+    }
+}
+
+#[test]
+fn uploads_copies_and_deletes_are_replicated_to_every_store() {
+    for_each_vendor(|vendor| {
+        let far = ObjectStore::start(vendor);
+        let origin = Origin::start();
+        origin.serve(|request| request.object(b"mirrored", "1"));
+        let node = store(
+            json!({"agencies": {"far": far.agency()}, "buckets": {"bkt": mirroring(&origin, json!({}))}}),
+        );
+        node.s3(
+            "PUT /bkt?replication",
+            &[],
+            crate::reach::replication("<Agency>far</Agency>"),
+        )
+        .status(200);
+        let metadata = format!("x-amz-meta-m: {}", "x".repeat(2040));
+        node.s3("PUT /bkt/small", &[&metadata], "small").status(200);
+        node.s3("PUT /bkt/large", &[], data(1, 17 * MIB))
+            .status(200);
+        node.s3("PUT /bkt/gone", &[], "").status(200);
+        node.s3("GET /bkt/copy", &[], "").status(200);
+        drained(&node);
+        for key in ["gone", "never"] {
+            node.s3(&format!("DELETE /bkt/{key}"), &[], "").status(204);
+        }
+        drained(&node);
+        assert_eq!(far.keys(), ["copy", "large", "small"]);
+        assert!(far.get("large") == Some(data(1, 17 * MIB)) && far.text("copy") == "mirrored");
+        far.headers("small").assert(&[&metadata]);
+    });
+}
