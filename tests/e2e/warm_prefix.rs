@@ -1,0 +1,135 @@
+//! `backsource warm --prefix`: warming from a store, and migrating between two.
+
+use crate::backing::backed;
+use crate::kit::*;
+use crate::private_source::{before, private_rule};
+
+fn warm(node: &Proxy, prefix: &str) -> (i32, String) {
+    let admin = node.admin_address.to_string();
+    let (status, output, errors) = run(
+        &node.path(""),
+        &[
+            "warm", "--admin", &admin, "--bucket", "bkt", "--prefix", prefix,
+        ],
+    );
+    (status, output + &errors)
+}
+
+#[track_caller]
+fn assert_warms(node: &Proxy, prefix: &str, status: i32, says: &[&str]) {
+    let (actual, output) = warm(node, prefix);
+    assert!(
+        actual == status && says.iter().all(|text| output.contains(text)),
+        "exit {actual}: {output}"
+    );
+}
+
+fn migrating(far: &ObjectStore, home: &ObjectStore, extra: Value) -> Proxy {
+    let source = before(
+        far,
+        json!([private_rule(json!({"cache": {"ttl": "forever"}}))]),
+    );
+    store(overlay(
+        overlay(source, backed(home.agency(), json!("1h"), json!({}))),
+        extra,
+    ))
+}
+
+#[test]
+fn a_prefix_is_warmed_from_a_source_or_a_backing_bucket_and_not_twice() {
+    let far = ObjectStore::start(Vendor::MinIo);
+    let of_source = store(before(&far, json!([private_rule(json!({}))])));
+    let of_backing = store(backed(far.agency(), json!("1h"), json!({})));
+    for (key, size) in [("p/a b", 10), ("p/b", 3 * MIB), ("p/c", 0), ("q", 1)] {
+        far.put(key, data(1, size));
+    }
+    for node in [&of_source, &of_backing] {
+        node.range("/bkt/p/b", 0..1).status(206);
+        assert_warms(node, "p/", 0, &["warmed 3 (3.0 MiB), 0 already there"]);
+        let fetched = far.calls("GET", "p/").len();
+        assert_warms(node, "p/", 0, &["warmed 0 (0 B), 3 already there"]);
+        assert!(node.get("/bkt/p/b").is(200, data(1, 3 * MIB)).is_hit());
+        assert_eq!(far.calls("GET", "p/").len(), fetched);
+    }
+    assert!(far.calls("GET", "q").is_empty());
+    assert_warms(&store(json!({})), "", 1, &["nothing lists the keys"]);
+}
+
+#[test]
+fn a_migration_moves_even_what_the_cache_cannot_keep() {
+    for_each_vendor(|vendor| {
+        let [far, home] = [(); 2].map(|()| ObjectStore::start(vendor));
+        far.put_with(
+            "plain",
+            &["x-amz-meta-team: red", "content-type: a/b"],
+            "plain",
+        );
+        far.put_with("uncached", &["cache-control: no-store"], "uncached");
+        far.put("folder/", "");
+        if vendor == Vendor::Aws {
+            far.put("larger than the disk", data(1, 70 * MIB));
+        }
+        let node = migrating(&far, &home, json!({"diskSize": "64MiB"}));
+        assert_warms(&node, "", 0, &["0 failed, 0 differ"]);
+        assert_eq!(home.keys(), far.keys());
+        assert!(far.keys().iter().all(|key| far.get(key) == home.get(key)));
+        home.headers("plain")
+            .assert(&["x-amz-meta-team: red", "content-type: a/b"]);
+        assert_warms(&node, "", 0, &["warmed 0 "]);
+    });
+}
+
+#[test]
+fn a_second_run_catches_up_and_lists_what_still_differs() {
+    let [far, home] = [(); 2].map(|()| ObjectStore::start(Vendor::Ceph));
+    for key in ["changed", "resized", "overwritten", "deleted", "lost"] {
+        far.put(key, "one");
+    }
+    let node = migrating(&far, &home, json!({}));
+    assert_warms(&node, "", 0, &["warmed 5 "]);
+    far.advance_clock(5);
+    far.put("changed", "two");
+    far.put("resized", "three");
+    far.delete("deleted");
+    home.delete("lost");
+    node.s3("PUT /bkt/overwritten", &[], "an upload")
+        .status(200);
+    let differences = [
+        "differs deleted: it is in the backing bucket, and not at the source",
+        "differs overwritten: 3 bytes at the source, 9 in the backing bucket",
+        "0 failed, 2 differ",
+    ];
+    assert_warms(&node, "", 1, &differences);
+    assert_eq!(
+        ["changed", "resized", "lost", "overwritten"].map(|key| home.text(key)),
+        ["two", "three", "one", "an upload"]
+    );
+}
+
+#[test]
+fn a_migration_goes_on_after_the_node_was_killed_halfway() {
+    let count = knob("MIGRATED", 1200) as usize;
+    let [far, home] = [(); 2].map(|()| ObjectStore::start(Vendor::Ceph));
+    for number in 0..count {
+        far.put(
+            &format!("d{}/{number}", number % 7),
+            data(number as u64, number % 3000),
+        );
+    }
+    let mut node = migrating(&far, &home, json!({}));
+    std::thread::scope(|scope| {
+        let first_run = scope.spawn(|| warm(&node, ""));
+        until("half are there", || home.keys().len() >= count / 2);
+        node.signal(rustix::process::Signal::KILL);
+        assert_eq!(first_run.join().unwrap().0, 1);
+    });
+    node.exit_status();
+    node.launch();
+    assert_warms(&node, "", 0, &["0 failed, 0 differ"]);
+    assert_eq!(home.keys(), far.keys());
+    assert!(far.keys().iter().all(|key| far.get(key) == home.get(key)));
+    assert!(
+        far.calls("GET", "d").len() < count * 3 / 2,
+        "what was done was fetched again"
+    );
+}
