@@ -54,6 +54,12 @@ def aws(node, *arguments):
     return run("aws", "--endpoint-url", node.url, "s3", *arguments, AWS_CONFIG_FILE="/dev/null", **credentials)
 
 
+def rclone(node, *arguments):
+    options = {"provider": "Other", "endpoint": node.url, "access-key-id": ID, "secret-access-key": SECRET}
+    flags = [f"--s3-{name}={value}" for name, value in options.items()]
+    return run("rclone", "--config=/dev/null", "--retries=1", *flags, *arguments)
+
+
 def presigned(method, path):
     """By SigV2, for tests that make too many requests for an SDK's pace."""
     signature = base64.b64encode(hmac.digest(SECRET.encode(), f"{method}\n\n\n9999999999\n{path}".encode(), "sha1"))

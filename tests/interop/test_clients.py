@@ -166,9 +166,7 @@ def test_aws_cli(store, tree, tmp_path):
 
 def test_rclone(store, tree, tmp_path):
     def rclone(*arguments):
-        options = {"provider": "Other", "endpoint": store.url, "access-key-id": s3.ID, "secret-access-key": s3.SECRET}
-        flags = [f"--s3-{name}={value}" for name, value in options.items()]
-        return run("rclone", "--config=/dev/null", "--retries=1", "--s3-upload-cutoff=6M", *flags, *arguments)
+        return s3.rclone(store, "--s3-upload-cutoff=6M", *arguments)
 
     (tree / "large").write_bytes(os.urandom(12 * MIB))
     rclone("sync", tree, ":s3:made/tree")

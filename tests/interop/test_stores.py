@@ -1,20 +1,18 @@
 """Private sources, replication and backing buckets, against a real Ceph gateway."""
 
-import contextlib
 import hashlib
 import http.client
 import json
 import os
 import random
-import socket
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
 import s3
-from kit import MIB, Proxy, free_port, request, rule, until
+from kit import MIB, Proxy, request, rule, until
+from link import Link
 
 
 def test_a_private_bucket_is_mirrored(ceph, proxy):
@@ -32,41 +30,6 @@ def test_a_private_bucket_is_mirrored(ceph, proxy):
     assert proxy.get("/large", Range="bytes=3000000-3000009").body == large[3000000:3000010]
     assert proxy.get("/large").body == large
     assert [proxy.get(path).status for path in ["/", "/?prefix=a", "//", "/none"]] == [404] * 4
-
-
-class Link:
-    """Forwards a port to a store, and can be cut."""
-
-    def __init__(self, url):
-        self.target, self.port = ("127.0.0.1", int(url.rsplit(":", 1)[1])), free_port()
-        self.url = f"http://127.0.0.1:{self.port}"
-        self.mend()
-
-    def mend(self):
-        self.sockets = [socket.create_server(("127.0.0.1", self.port))]
-        threading.Thread(target=self.accept, args=[self.sockets], daemon=True).start()
-
-    def cut(self):
-        for end in list(self.sockets):
-            with contextlib.suppress(OSError):
-                end.shutdown(socket.SHUT_RDWR)
-        self.sockets[0].close()
-
-    def accept(self, sockets):
-        with contextlib.suppress(OSError):
-            while True:
-                pair = [sockets[0].accept()[0], socket.create_connection(self.target)]
-                sockets.extend(pair)
-                for ends in [pair, pair[::-1]]:
-                    threading.Thread(target=self.pump, args=ends, daemon=True).start()
-
-    @staticmethod
-    def pump(source, sink):
-        with contextlib.suppress(OSError):
-            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while chunk := source.recv(1 << 18):
-                sink.sendall(chunk)
-            sink.shutdown(socket.SHUT_WR)
 
 
 @pytest.mark.parametrize("destination", ["node", "ceph"])
