@@ -5,7 +5,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use super::{ApiError, Call};
 use crate::bucket::write::Write;
 use crate::protocol::{fields, metadata};
-use crate::website;
+use crate::{s3, website};
 
 const MOST_METADATA: usize = 8 << 10;
 /// By what follows `x-amz-`.
@@ -69,6 +69,7 @@ pub fn write(call: &Call) -> Result<Write, ApiError> {
     let write = conditions(call)?;
     let sent = call.headers();
     let mut headers = metadata::of_object(&sent);
+    s3::strip_packed_marks(&mut headers);
     let codings =
         fields::list(&sent, header::CONTENT_ENCODING).filter(|coding| *coding != b"aws-chunked");
     let codings =

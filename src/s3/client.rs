@@ -1,5 +1,6 @@
 //! Getting one request through to a store: signed, repeated, redirected, and bent to its quirks.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,6 +25,7 @@ const MOST_ATTEMPTS: usize = 8;
 /// At most, before each repeat of a request that the store was too busy for.
 const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 const DETOUR_LIFETIME: Duration = Duration::from_secs(600);
+const MOST_SUSPICIONS: usize = 64;
 const LARGEST_ERROR_PAGE: usize = 64 << 10;
 
 /// For one bucket, as one agency.
@@ -33,7 +35,15 @@ pub struct Client {
     endpoints: Arc<Endpoints>,
     /// What this store has been found to need.
     concessions: Mutex<Vec<Concession>>,
+    suspicions: Mutex<VecDeque<Suspicion>>,
     detour: Mutex<Option<Detour>>,
+}
+
+/// A write that streamed through cannot be repeated here. What it may have lacked is tried when
+/// its client repeats it, since only the same write succeeding proves that.
+struct Suspicion {
+    write: u64,
+    concessions: Vec<Concession>,
 }
 
 /// Remembered, because a body that streams through cannot follow a redirect.
@@ -57,6 +67,7 @@ impl Client {
             agency: agency.clone(),
             endpoints: endpoints.clone(),
             concessions: Mutex::default(),
+            suspicions: Mutex::default(),
             detour: Mutex::default(),
         }
     }
@@ -118,13 +129,16 @@ impl Client {
         request: &OriginRequest,
         mut payload: Option<Payload>,
     ) -> Result<Reply, Fault> {
+        let is_repeatable = payload.as_ref().is_none_or(Payload::is_repeatable);
+        let streamed_write = (!is_repeatable).then(|| fingerprint(request));
+        let mut on_trial = streamed_write
+            .map(|write| self.take_suspicion(write))
+            .unwrap_or_default();
         let mut request = quirks::first_attempt(request);
-        for concession in self.concessions.lock().iter() {
+        for concession in self.concessions.lock().iter().chain(&on_trial) {
             concession.apply(&mut request);
         }
-        let is_repeatable = payload.as_ref().is_none_or(Payload::is_repeatable);
         let mut pauses = PAUSES.into_iter();
-        let mut on_trial = Vec::new();
         for _ in 0..MOST_ATTEMPTS {
             let url = self.current_url(endpoint);
             let reply = self
@@ -147,15 +161,16 @@ impl Client {
                     since: Instant::now(),
                 });
             } else if let Some(concession) = Concession::after(&request, refusal) {
-                if !is_repeatable && *status == StatusCode::PRECONDITION_FAILED {
+                let has_been_tried = on_trial.contains(&concession);
+                if has_been_tried || (!is_repeatable && *status == StatusCode::PRECONDITION_FAILED)
+                {
                     return Ok(reply);
                 }
                 concession.apply(&mut request);
-                if is_repeatable {
-                    on_trial.push(concession);
-                } else {
-                    self.learn(endpoint, concession);
+                if !is_repeatable && concession.is_harmless() {
+                    self.learn(endpoint, concession.clone());
                 }
+                on_trial.push(concession);
             } else if is_repeatable
                 && quirks::is_passing(&request, refusal, headers)
                 && let Some(longest) = pauses.next()
@@ -165,12 +180,30 @@ impl Client {
             } else {
                 return Ok(reply);
             }
-            if !is_repeatable {
-                let detail = format!("it answers {refusal}, which the next write will allow for");
+            if let Some(write) = streamed_write {
+                self.suspect(Suspicion {
+                    write,
+                    concessions: on_trial,
+                });
+                let detail =
+                    format!("it answers {refusal}, which a repeat of this write will allow for");
                 return Err(Fault::new(FaultKind::Redirect, detail));
             }
         }
         Err(Fault::new(FaultKind::Redirect, "it keeps redirecting"))
+    }
+
+    fn suspect(&self, suspicion: Suspicion) {
+        let mut suspicions = self.suspicions.lock();
+        suspicions.truncate(MOST_SUSPICIONS - 1);
+        suspicions.push_front(suspicion);
+    }
+
+    fn take_suspicion(&self, write: u64) -> Vec<Concession> {
+        let mut suspicions = self.suspicions.lock();
+        let position = suspicions.iter().position(|it| it.write == write);
+        let suspicion = position.and_then(|position| suspicions.remove(position));
+        suspicion.map(|it| it.concessions).unwrap_or_default()
     }
 
     fn learn(&self, endpoint: &Endpoint, concession: Concession) {
@@ -288,6 +321,14 @@ impl Client {
             }
         }
     }
+}
+
+fn fingerprint(request: &OriginRequest) -> u64 {
+    let headers = request
+        .headers
+        .iter()
+        .flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
+    digest::short_fingerprint([request.target.as_bytes()].into_iter().chain(headers))
 }
 
 /// For a private source. What is wrong with the bucket or our credentials is an outage, so that

@@ -18,4 +18,5 @@ pub use call::Written;
 pub use client::{Client, Reply};
 pub use error::RemoteError;
 pub use payload::Payload;
+pub use quirks::strip_packed_marks;
 pub use reserved::{FOLDER, is_reserved};

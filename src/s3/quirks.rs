@@ -1,5 +1,5 @@
 //! All that stores do differently. Nothing here asks which vendor a store is: it goes by what the
-//! store answers. `docs/stores.md` says who does what. No I/O.
+//! store answers. `docs/api.md` says who does what. No I/O.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{StatusCode, Uri};
@@ -60,6 +60,11 @@ impl Concession {
     /// Whether later writes will need it too.
     pub fn is_lasting(&self) -> bool {
         *self != Self::PackMarks
+    }
+
+    /// Whether a store that does not need it works just as well with it.
+    pub fn is_harmless(&self) -> bool {
+        *self == Self::AlwaysChecksum
     }
 
     pub fn apply(&self, request: &mut OriginRequest) {
@@ -206,27 +211,40 @@ fn pack_marks(headers: &mut HeaderMap) {
 }
 
 fn unpack_marks(headers: &mut HeaderMap) {
-    let Some(stated) = headers.get(header::CACHE_CONTROL).cloned() else {
+    // Beside marks in the open, that directive is the origin's own.
+    if headers.keys().any(metadata::is_ours) {
+        return;
+    }
+    let Some(packed) = take_packed_marks(headers) else {
         return;
     };
-    let stated = String::from_utf8_lossy(stated.as_bytes());
-    let Some((own, packed)) = stated
-        .strip_suffix('"')
-        .and_then(|text| text.rsplit_once(PACKED_MARKS))
-    else {
-        return;
-    };
-    match own.strip_suffix(", ") {
-        Some(own) => headers.insert(header::CACHE_CONTROL, fields::value(own.into())),
-        None if own.is_empty() => headers.remove(header::CACHE_CONTROL),
-        None => return,
-    };
-    for mark in Query::parse(Some(packed)).all().iter().take(20) {
+    for mark in Query::parse(Some(&packed)).all().iter().take(20) {
         let name = HeaderName::try_from(format!("{}{}", metadata::OURS, mark.name));
         if let (Ok(name), Ok(value)) = (name, HeaderValue::from_bytes(&mark.value)) {
             headers.insert(name, value);
         }
     }
+}
+
+/// With them, an upload would come back from a store as a mirrored copy.
+pub fn strip_packed_marks(headers: &mut HeaderMap) {
+    while take_packed_marks(headers).is_some() {}
+}
+
+fn take_packed_marks(headers: &mut HeaderMap) -> Option<String> {
+    let lines: Vec<_> = headers
+        .get_all(header::CACHE_CONTROL)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
+    let stated = String::from_utf8_lossy(&lines.join(&b", "[..])).into_owned();
+    let (own, packed) = stated.strip_suffix('"')?.rsplit_once(PACKED_MARKS)?;
+    match own.trim_end().strip_suffix(',') {
+        Some(own) => headers.insert(header::CACHE_CONTROL, fields::value(own.into())),
+        None if own.is_empty() => headers.remove(header::CACHE_CONTROL),
+        None => return None,
+    };
+    Some(packed.into())
 }
 
 #[cfg(test)]

@@ -228,3 +228,57 @@ fn uploads_copies_and_deletes_are_replicated_to_every_store() {
         far.headers("small").assert(&[&metadata]);
     });
 }
+
+#[test]
+fn a_refusal_of_a_streamed_write_changes_later_writes_only_once_it_is_understood() {
+    for (vendor, status, code) in [
+        (Vendor::Ceph, 400, "InvalidArgument"),
+        (Vendor::Ceph, 501, "NotImplemented"),
+        (Vendor::R2, 400, "InvalidArgument"),
+    ] {
+        let home = ObjectStore::start(vendor);
+        home.intercept(
+            move |request, proceed| match request.header("x-amz-storage-class") {
+                Some(_) => s3_error(status, code),
+                None => proceed(),
+            },
+        );
+        let node = store(overlay(
+            backed(home.agency(), json!(0), json!({})),
+            json!({"diskSize": "16MiB"}),
+        ));
+        let put = |class: &str, body: Vec<u8>| {
+            let current = node.s3("HEAD /bkt/k", &[], "");
+            let condition = format!("if-match: {}", current.header("etag").unwrap());
+            node.s3(
+                "PUT /bkt/k",
+                &[&condition, &format!("x-amz-storage-class: {class}")],
+                body,
+            )
+        };
+        node.s3("PUT /bkt/k", &[], "first").status(200);
+        put("GLACIER_IR", data(1, 6 * MIB)).status(503);
+        put("GLACIER_IR", data(1, 6 * MIB)).status(if status == 400 { 400 } else { 503 });
+        if vendor == Vendor::R2 {
+            put("STANDARD", data(1, 6 * MIB)).status(503);
+        }
+        put("STANDARD", data(1, 6 * MIB)).status(200);
+        assert!(
+            home.calls("PUT", "k")
+                .pop()
+                .unwrap()
+                .header("if-match")
+                .is_some()
+        );
+    }
+}
+
+#[test]
+fn no_cache_control_passes_for_our_marks() {
+    let home = ObjectStore::start(Vendor::Ceph);
+    let node = node(&home, json!(0), json!({}));
+    let forged =
+        r#"cache-control: public, backsource="mirrored-until=1", backsource="mirrored-until=1""#;
+    node.s3("PUT /bkt/k", &[forged], "an upload").status(200);
+    home.headers("k").assert(&["cache-control: public"]);
+}
