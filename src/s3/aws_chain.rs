@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use reqsign_aws_core::{
     AssumeRoleWithWebIdentityCredentialProvider, Credential, DefaultCredentialProvider,
-    ECSCredentialProvider, IMDSv2CredentialProvider,
+    ECSCredentialProvider, IMDSv2CredentialProvider, SharedConfig,
 };
 use reqsign_core::{Context, ProvideCredential};
 use tokio::sync::{Notify, watch};
@@ -94,6 +94,10 @@ fn half_life(credential: &Credential) -> Option<Duration> {
 
 /// A step that is set up and fails ends the search: a later one would be another identity.
 async fn search(context: &Context) -> Result<(&'static str, Credential), String> {
+    let variable = |name| context.env_var(name).filter(|value| !value.is_empty());
+    if variable("AWS_ACCESS_KEY_ID").is_some() && variable("AWS_SECRET_ACCESS_KEY").is_none() {
+        return Err("AWS_ACCESS_KEY_ID is set, and AWS_SECRET_ACCESS_KEY is not".into());
+    }
     let local = DefaultCredentialProvider::builder()
         .no_web_identity()
         .no_ecs()
@@ -102,6 +106,7 @@ async fn search(context: &Context) -> Result<(&'static str, Credential), String>
     if let Some(found) = step("the environment or a profile", local, context).await? {
         return Ok(found);
     }
+    check_profile_names_no_keys(context).await?;
     let web_identity = AssumeRoleWithWebIdentityCredentialProvider::default();
     if let Some(found) = step("a web identity", web_identity, context).await? {
         return Ok(found);
@@ -126,6 +131,53 @@ async fn search(context: &Context) -> Result<(&'static str, Credential), String>
     instance
         .map_err(|why| format!("{NOWHERE}; {why}"))?
         .ok_or(NOWHERE.into())
+}
+
+/// The providers pass over a profile that is broken.
+async fn check_profile_names_no_keys(context: &Context) -> Result<(), String> {
+    let profile = SharedConfig::new().load(context).await;
+    // The cause may quote the file.
+    let profile = profile.map_err(|_| "a file of profiles cannot be read")?;
+    let name = profile.name();
+    if name != "default" && !has_profile(context, name).await {
+        return Err(format!("the profile {name:?} does not exist"));
+    }
+    if profile.get("credential_process").is_some() {
+        return Err(format!(
+            "the credential_process of profile {name:?} gave no keys"
+        ));
+    }
+    if profile.get("aws_access_key_id").is_some() {
+        return Err(format!("profile {name:?} has no aws_secret_access_key"));
+    }
+    Ok(())
+}
+
+async fn has_profile(context: &Context, name: &str) -> bool {
+    let places = [
+        (
+            "AWS_CONFIG_FILE",
+            "~/.aws/config",
+            format!("[profile {name}]"),
+        ),
+        (
+            "AWS_SHARED_CREDENTIALS_FILE",
+            "~/.aws/credentials",
+            format!("[{name}]"),
+        ),
+    ];
+    for (variable, usual, heading) in places {
+        let path = context.env_var(variable).unwrap_or(usual.into());
+        if let Some(path) = context.expand_home_dir(&path)
+            && let Ok(text) = context.file_read_as_string(&path).await
+            && text
+                .lines()
+                .any(|line| line.trim_start().starts_with(&heading))
+        {
+            return true;
+        }
+    }
+    false
 }
 
 async fn step(

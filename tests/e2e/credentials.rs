@@ -313,3 +313,27 @@ fn a_rules_header_may_be_a_secret_in_the_config_file_alone() {
             .contains("from the config file only")
     );
 }
+
+#[test]
+fn a_broken_profile_or_half_a_key_does_not_lead_to_another_identity() {
+    let cloud = Cloud::start();
+    let config = cloud.file(
+        "config",
+        "[profile failing]\ncredential_process = /bin/false\n[profile half]\naws_access_key_id = half\n",
+    );
+    let table = [
+        (("AWS_PROFILE", "typo"), "does not exist"),
+        (("AWS_PROFILE", "failing"), "credential_process of profile"),
+        (("AWS_PROFILE", "half"), "has no aws_secret_access_key"),
+        (
+            ("AWS_ACCESS_KEY_ID", "half"),
+            "AWS_SECRET_ACCESS_KEY is not",
+        ),
+    ];
+    for (variable, complaint) in table {
+        let node = cloud.node_of_chain(&[("AWS_CONFIG_FILE", &config), variable]);
+        node.get("/k").status(502);
+        node.logs(complaint);
+    }
+    assert_eq!(cloud.far.front.count(), 0);
+}
