@@ -28,6 +28,7 @@ pub async fn page(node: &Arc<Node>, query: &Query<'_>) -> Result<Value, Refusal>
         Refusal::bad("nothing lists the keys under that prefix: it takes a private source that is listed, or a backing bucket")
     })?;
     Ok(json!({
+        "hasExpiringCopies": inventory.has_expiring_copies,
         "goal": match inventory.goal {
             Goal::Cache => "cache",
             Goal::Backing => "backing",

@@ -3,9 +3,15 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::header;
+
 use super::list::{Recency, list_backing};
 use super::{Bucket, Node, WriteError};
-use crate::s3::listing::{Object, Page, Selection};
+use crate::protocol::fields;
+use crate::protocol::metadata::Expiry;
+use crate::s3::listing::{Object, Page, Selection, quoted};
+use crate::s3::{RemoteBucket, RemoteError};
 use crate::store::{Kind, Scope};
 
 /// Where the objects are to be.
@@ -35,6 +41,8 @@ pub struct Inventory {
     pub goal: Goal,
     pub items: Vec<Item>,
     pub next: Option<Vec<u8>>,
+    /// Whether some copies in the backing bucket will need their source again.
+    pub has_expiring_copies: bool,
 }
 
 impl Bucket {
@@ -55,7 +63,10 @@ impl Bucket {
         let sources = self.list_sources(node, selection, Recency::Current).await?;
         let backed = list_backing(&backing.bucket, selection).await?;
         Ok(Some(match sources {
-            Some(sources) => self.compare_with_backing(&sources, &backed),
+            Some(sources) => {
+                self.compare_with_backing(&backing.bucket, &sources, &backed)
+                    .await?
+            }
             None => self.compare_with_cache(node, backed).await?,
         }))
     }
@@ -100,43 +111,79 @@ impl Bucket {
                 goal: Goal::Cache,
                 items,
                 next: page.next,
+                has_expiring_copies: false,
             })
         };
         Ok(node.off_worker(compare).await?)
     }
 
-    fn compare_with_backing(&self, sources: &Page, backed: &Page) -> Inventory {
+    async fn compare_with_backing(
+        &self,
+        backing: &RemoteBucket,
+        sources: &Page,
+        backed: &Page,
+    ) -> Result<Inventory, RemoteError> {
         let next = sources.next.iter().chain(&backed.next).min().cloned();
+        let is_in_reach = |object: &&Object| next.as_ref().is_none_or(|reach| object.key <= *reach);
         let item = |object: &Object, state| Item {
             key: object.key.clone(),
             size: object.size,
             state,
         };
-        let of_source = sources.objects.iter().map(|original| {
-            let state = match backed.object(&original.key) {
-                None => State::Missing,
-                // Stores give their times in whole seconds.
-                Some(copy)
-                    if copy.size != original.size
-                        || (original.supersedes(copy)
-                            && original.modified > copy.modified + 1000) =>
-                {
-                    State::Differs(copy.size)
-                }
-                Some(_) => State::Done,
-            };
-            item(original, state)
-        });
-        let extra = backed.objects.iter().filter(|object| {
+        let originals: Vec<_> = sources.objects.iter().filter(is_in_reach).collect();
+        let comparisons: Vec<_> = originals
+            .iter()
+            .map(|original| state_of(backing, original, backed.object(&original.key)))
+            .collect();
+        let states: Vec<_> = stream::iter(comparisons).buffered(16).try_collect().await?;
+        let of_source = originals
+            .iter()
+            .zip(states)
+            .map(|(original, state)| item(original, state));
+        let extra = backed.objects.iter().filter(is_in_reach).filter(|object| {
             self.lists_source_of(&object.key) && sources.object(&object.key).is_none()
         });
-        let items = of_source.chain(extra.map(|object| item(object, State::Extra)));
-        Inventory {
+        Ok(Inventory {
             goal: Goal::Backing,
-            items: items
-                .filter(|item| next.as_ref().is_none_or(|reach| item.key <= *reach))
+            items: of_source
+                .chain(extra.map(|object| item(object, State::Extra)))
                 .collect(),
+            has_expiring_copies: originals
+                .iter()
+                .any(|original| !self.keeps_forever(&original.key)),
             next,
-        }
+        })
     }
+}
+
+async fn state_of(
+    backing: &RemoteBucket,
+    original: &Object,
+    copy: Option<&Object>,
+) -> Result<State, RemoteError> {
+    let Some(copy) = copy else {
+        return Ok(State::Missing);
+    };
+    if copy.has_same_content(original) {
+        return Ok(State::Done);
+    }
+    if copy.size != original.size {
+        return Ok(State::Differs(copy.size));
+    }
+    // Two stores may tag the same bytes differently, and a copy lands some time after it was read.
+    // So only the tag that it was marked with tells its version.
+    let Some(mut headers) = backing.head(&copy.key).await? else {
+        return Ok(State::Missing);
+    };
+    let is_current = match Expiry::unmark(&mut headers) {
+        Some(_) => {
+            fields::text(&headers, header::ETAG).is_some_and(|etag| quoted(etag) == original.etag)
+        }
+        None => !original.supersedes(copy),
+    };
+    Ok(if is_current {
+        State::Done
+    } else {
+        State::Differs(copy.size)
+    })
 }

@@ -24,8 +24,15 @@ impl Node {
         let Some(backing) = &bucket.backing else {
             return;
         };
-        let synced = self.take_over(&bucket.name, backing, kind);
-        match synced.await {
+        let mut synced = self.take_over(&bucket.name, backing, kind).await;
+        // Its next turn would come too late for the 5 s.
+        if synced
+            .as_ref()
+            .is_err_and(|error| !matches!(error, WriteError::Invalid(_)))
+        {
+            synced = self.take_over(&bucket.name, backing, kind).await;
+        }
+        match synced {
             Err(WriteError::Invalid(problems)) if COMPLAINTS.allows() => {
                 let first = problems
                     .iter()

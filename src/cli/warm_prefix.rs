@@ -16,8 +16,10 @@ use crate::protocol::key::encode_component;
 const PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 struct Page {
     goal: Goal,
+    has_expiring_copies: bool,
     objects: Vec<Object>,
     next: Option<String>,
 }
@@ -56,6 +58,7 @@ struct Report {
     /// Why, by key.
     failed: BTreeMap<String, String>,
     differences: BTreeMap<String, String>,
+    has_expiring_copies: bool,
 }
 
 /// The work on one node.
@@ -108,7 +111,7 @@ impl Object {
             (_, Goal::Cache, _) => "it is not held; it may have changed, or been evicted".into(),
             (_, Goal::Backing, None) => "it is not in the backing bucket".into(),
             (_, Goal::Backing, Some(other)) if other == self.size => {
-                "the source has a later version than the backing bucket".into()
+                "the source has another version than the backing bucket".into()
             }
             (_, Goal::Backing, Some(other)) => format!(
                 "{} bytes at the source, {other} in the backing bucket",
@@ -129,6 +132,7 @@ impl Job<'_> {
         let mut progress = Progress::new();
         let goal = self
             .each_page(async |page| {
+                report.has_expiring_copies |= page.has_expiring_copies;
                 for object in page.objects {
                     report.skipped += u64::from(object.state == State::Done);
                     if object.is_due() {
@@ -321,6 +325,7 @@ impl Report {
             "warmed": self.warmed,
             "bytes": self.bytes,
             "skipped": self.skipped,
+            "hasExpiringCopies": self.has_expiring_copies,
             "failed": list(&self.failed),
             "differences": list(&self.differences),
         })
@@ -340,5 +345,10 @@ impl Report {
             self.failed.len(),
             self.differences.len()
         ));
+        if self.has_expiring_copies {
+            say(format_args!(
+                "These copies expire. Before you empty the source, set \"ttl\": \"forever\" or remove its rule."
+            ));
+        }
     }
 }

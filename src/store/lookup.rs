@@ -51,6 +51,10 @@ impl Held {
 }
 
 impl Store {
+    pub fn status_in_memory(&self, id: &EntryId) -> Option<http::StatusCode> {
+        Some(self.tiers.memory.get(id)?.meta.status)
+    }
+
     pub async fn get(&self, id: &EntryId) -> Result<Option<Held>, Unreadable> {
         match (self.get_now(id), &self.disk) {
             // Boxed, so that its state does not weigh on every hit.

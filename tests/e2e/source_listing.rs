@@ -302,6 +302,17 @@ fn a_listing_follows_the_source_and_a_get_then_agrees_with_it() {
         );
         node.get("/bkt/changed").is(200, "newer");
     }
+    unbacked.get("/bkt/gone/a").status(404);
+    unbacked.get("/bkt/late").status(404);
+    far.put("late", "here");
+    assert_eq!(unbacked.keys("bkt"), ["changed", "late"]);
+    unbacked.get("/bkt/late").is(200, "here");
+
+    let permanent = store(before(&far, rule("forever")));
+    permanent.get("/bkt/late").status(200);
+    far.delete("late");
+    assert_eq!(permanent.keys("bkt"), ["changed", "late"]);
+    permanent.get("/bkt/late").is(200, "here");
 }
 
 #[test]

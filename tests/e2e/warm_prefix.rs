@@ -85,9 +85,10 @@ fn a_second_run_catches_up_and_lists_what_still_differs() {
     for key in ["changed", "resized", "overwritten", "deleted", "lost"] {
         far.put(key, "one");
     }
+    // A copy that landed after the source changed may still be of the older version.
+    home.advance_clock(60);
     let node = migrating(&far, &home, json!({}));
     assert_warms(&node, "", 0, &["warmed 5 "]);
-    far.advance_clock(5);
     far.put("changed", "two");
     far.put("resized", "three");
     far.delete("deleted");
@@ -119,7 +120,9 @@ fn a_migration_goes_on_after_the_node_was_killed_halfway() {
     let mut node = migrating(&far, &home, json!({}));
     std::thread::scope(|scope| {
         let first_run = scope.spawn(|| warm(&node, ""));
-        until("half are there", || home.keys().len() >= count / 2);
+        for arrived in (0..=count / 2).step_by(100) {
+            until("more have arrived", || home.keys().len() >= arrived);
+        }
         node.signal(rustix::process::Signal::KILL);
         assert_eq!(first_run.join().unwrap().0, 1);
     });
@@ -131,5 +134,22 @@ fn a_migration_goes_on_after_the_node_was_killed_halfway() {
     assert!(
         far.calls("GET", "d").len() < count * 3 / 2,
         "what was done was fetched again"
+    );
+}
+
+#[test]
+fn a_migration_says_when_its_copies_will_expire() {
+    let [far, home] = [(); 2].map(|()| ObjectStore::start(Vendor::Ceph));
+    far.put("k", "content");
+    let source = before(&far, json!([private_rule(json!({}))]));
+    let expiring = store(overlay(
+        source,
+        backed(home.agency(), json!("1h"), json!({})),
+    ));
+    assert_warms(&expiring, "", 0, &["These copies expire"]);
+    assert!(
+        !warm(&migrating(&far, &home, json!({})), "")
+            .1
+            .contains("expire")
     );
 }

@@ -5,12 +5,15 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use http::header;
+use http::{StatusCode, header};
 
 use crate::bucket::{Bucket, Node};
 use crate::protocol::{conditional, fields, stand_ins};
 use crate::s3::listing::{Object, Page, Selection};
-use crate::store::{Kind, Listed, PurgeMode, Scope, Store};
+use crate::store::{EntryId, Kind, Listed, PurgeMode, Scope, Store};
+
+/// By one page.
+const MOST_EXPIRIES: usize = 10_000;
 
 /// What an entry is listed as, if at all; or that nothing from here on is wanted.
 pub type Step = ControlFlow<(), Option<Object>>;
@@ -107,6 +110,9 @@ fn merged(
         [] => Vec::new(),
         after => Scope::key(&bucket.name, after).beyond(),
     };
+    for original in sources.iter().flat_map(|page| &page.objects) {
+        forget_absence(store, &EntryId::new(&bucket.name, &original.key));
+    }
     let mut outdated = Vec::new();
     let mut previous = None;
     let step = |key: Vec<u8>, listed: &Listed| {
@@ -124,15 +130,22 @@ fn merged(
                 && !is_known_group
                 && bucket.lists_source_of(&key)
             {
-                let copy = object(key, listed);
-                if listed.summary.kind == Kind::Mirrored
-                    && sources
-                        .object(&copy.key)
-                        .is_some_and(|it| it.supersedes(&copy))
-                {
-                    outdated.push(copy);
+                let copy = object(key.clone(), listed);
+                let original = sources.object(&key);
+                let outlives_original = original.is_none() && bucket.keeps_forever(&key);
+                if !outlives_original {
+                    let is_outdated = match original {
+                        Some(original) => original.supersedes(&copy),
+                        None => listed.is_object(),
+                    };
+                    if is_outdated
+                        && listed.summary.kind == Kind::Mirrored
+                        && outdated.len() < MOST_EXPIRIES
+                    {
+                        outdated.push(copy);
+                    }
+                    return Step::Continue(None);
                 }
-                return Step::Continue(None);
             }
         }
         // A key is listed once, by its first whole entry, which is the upload if there is one.
@@ -147,6 +160,13 @@ fn merged(
         held.merge(sources.unwrap_or_default(), selection.limit),
         outdated,
     ))
+}
+
+/// A remembered 404 is in memory alone, where no walk finds it.
+fn forget_absence(store: &Store, id: &EntryId) {
+    if store.status_in_memory(id) == Some(StatusCode::NOT_FOUND) {
+        store.remove(id);
+    }
 }
 
 /// So that a GET finds the version that was listed.

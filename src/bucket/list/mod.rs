@@ -58,6 +58,13 @@ impl Bucket {
         self.route(key).is_some_and(|route| route.listing.is_some())
     }
 
+    pub(super) fn keeps_forever(&self, key: &[u8]) -> bool {
+        let ttl = self
+            .route(key)
+            .and_then(|route| route.rule().cache.imposed_ttl(key));
+        ttl.is_some_and(|(ttl, _)| ttl >= FOREVER)
+    }
+
     pub(super) fn lists_sources_under(&self, prefix: &[u8]) -> bool {
         self.listed_routes(prefix).next().is_some()
     }
@@ -125,10 +132,7 @@ impl Bucket {
         if original.has_same_content(&backed) {
             return Ok(original.clone());
         }
-        let ttl = self
-            .route(&backed.key)
-            .and_then(|route| route.rule().cache.imposed_ttl(&backed.key));
-        if !original.supersedes(&backed) || ttl.is_some_and(|(ttl, _)| ttl >= FOREVER) {
+        if !original.supersedes(&backed) || self.keeps_forever(&backed.key) {
             return Ok(backed);
         }
         // Only its marks tell an expired copy from an upload.
