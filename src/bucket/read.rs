@@ -50,6 +50,7 @@ impl Bucket {
             takes_error_page: false,
             must_be_kept: self.observer.is_some(),
             head_must_be_current: false,
+            stale_deadline: None,
             read_mode: ReadMode::Copy,
             max_ranges: 1,
             max_variants: usize::MAX,

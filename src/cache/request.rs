@@ -1,6 +1,7 @@
 //! What the cache is asked, and what it gives back.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use http::{Method, Response};
 
@@ -24,6 +25,9 @@ pub struct CacheRequest<'a> {
     /// Under a rule that lets no HEAD through, a HEAD of a stale copy is made a GET. An S3 client
     /// holds its GETs to what a HEAD has said.
     pub head_must_be_current: bool,
+    /// From then on a stale copy is served and not waited for, be it a 404. Without it, the rule
+    /// says how long.
+    pub stale_deadline: Option<Instant>,
     pub read_mode: ReadMode,
     pub max_ranges: usize,
     pub max_variants: usize,

@@ -107,6 +107,12 @@ impl Dialer {
         })
     }
 
+    /// Whether the site is on the open Internet. In doubt it is.
+    pub async fn is_public(&self) -> bool {
+        let addresses = self.resolve(host_and_port(&self.site)).await;
+        addresses.map_or(true, |all| all.iter().any(|to| address::is_public(to.ip())))
+    }
+
     fn forward_proxy(&self, uri: &Uri) -> Option<Intercept> {
         static PROXIES: LazyLock<Matcher> = LazyLock::new(Matcher::from_env);
         let host = self.site.host();

@@ -10,7 +10,7 @@ use super::dial::{Dialer, Reach};
 use super::pool::Pool;
 use super::{Endpoint, Fault, OriginRequest, OriginResponse};
 use crate::protocol::Body;
-use crate::rules::{ConnectionSettings, OriginUrl};
+use crate::rules::{ConnectionSettings, OriginUrl, Rule};
 use crate::scarce::{Budget, MemoryShares};
 
 pub struct Endpoints {
@@ -60,6 +60,24 @@ impl Endpoints {
         let pool = self.pool_elsewhere(url, settings, Reach::Anywhere);
         let path = format!("{}{}", url.base, request.target);
         pool.send(request, &path, body).await
+    }
+
+    /// One exchange with a site that `origin` has named. A public origin cannot name a private one.
+    pub async fn send_referred(
+        &self,
+        rule: &Rule,
+        origin: &Endpoint,
+        site: &OriginUrl,
+        request: &OriginRequest,
+    ) -> Result<OriginResponse, Fault> {
+        let is_trusted = rule.allow_private_redirects || !origin.pool.is_public().await;
+        let reach = if is_trusted {
+            Reach::Anywhere
+        } else {
+            Reach::PublicOnly
+        };
+        let pool = self.pool_elsewhere(site, &origin.settings, reach);
+        pool.send(request, &request.target, &mut Body::Empty).await
     }
 
     pub(super) fn pool_elsewhere(

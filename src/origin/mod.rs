@@ -22,7 +22,7 @@ pub use endpoint::Endpoint;
 pub use endpoints::Endpoints;
 pub use failover::is_outage;
 pub use fault::{Fault, FaultKind};
-pub use request::OriginRequest;
+pub use request::{Following, OriginRequest};
 pub use response::{OriginBody, OriginResponse, Redirects};
 pub use sender::Sender;
 pub use upstream::{Accept, NotAccepted, Upstream};

@@ -109,6 +109,10 @@ impl Pool {
         }
     }
 
+    pub async fn is_public(&self) -> bool {
+        self.dialer.is_public().await
+    }
+
     pub fn requests_in_flight(&self) -> usize {
         self.most_requests - self.permits.available_permits()
     }

@@ -1,10 +1,10 @@
 //! Following an origin's redirects.
 
-use http::{HeaderMap, HeaderValue, Uri, header};
+use http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
 
 use super::dial::Reach;
 use super::response::Redirects;
-use super::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse};
+use super::{Endpoint, Endpoints, Fault, FaultKind, Following, OriginRequest, OriginResponse};
 use crate::protocol::{Body, Millis, conditional, digest, fields, url};
 use crate::rules::{OriginUrl, Rule};
 use crate::{clock, freshness};
@@ -17,7 +17,6 @@ pub fn is_redirect(response: &OriginResponse) -> bool {
 }
 
 /// Goes on from `response`, which `first` gave to `request`, to an answer that is no redirect.
-/// The way to a page in another folder is left to the client.
 pub async fn follow(
     endpoints: &Endpoints,
     rule: &Rule,
@@ -27,7 +26,9 @@ pub async fn follow(
 ) -> Result<OriginResponse, Fault> {
     let mut here = format!("{}{}", first.url, request.target);
     let asked = here.clone();
-    let for_client = for_client(rule, request, &response);
+    let for_client = (request.following == Following::UpToPages)
+        .then(|| for_client(rule, request, &response))
+        .flatten();
     if let Some(location) = &request.known_location {
         response.headers.insert(header::LOCATION, location.clone());
     }
@@ -42,6 +43,13 @@ pub async fn follow(
     for _ in 0..MAX_HOPS {
         let (site, next) = destination(&here, &response.headers)
             .ok_or_else(|| refusal("a redirect's Location is not an http or https URL".into()))?;
+        if request.following == Following::WithinTheSite {
+            if !site.is_same_site(&first.url) {
+                response.redirects = Some(redirects);
+                return Ok(response);
+            }
+            redirects.passed.push(response.headers.clone());
+        }
         if response.public && !rule.allow_private_redirects {
             reach = Reach::PublicOnly;
         }
@@ -92,6 +100,20 @@ pub async fn follow(
         return Ok(for_client.unwrap_or(response));
     }
     Err(refusal(format!("more than {MAX_HOPS} redirects")))
+}
+
+/// Fetches a URL that one of `first`'s documents links to, as if it had redirected there.
+pub async fn follow_link(
+    endpoints: &Endpoints,
+    rule: &Rule,
+    first: &Endpoint,
+    request: &OriginRequest,
+    link: &Uri,
+) -> Result<OriginResponse, Fault> {
+    let location = HeaderMap::from_iter([(header::LOCATION, fields::value(link.to_string()))]);
+    let mut redirect = OriginResponse::without_body(StatusCode::FOUND, location);
+    redirect.public = first.pool.is_public().await;
+    follow(endpoints, rule, first, request, redirect).await
 }
 
 /// The redirect without its body, if a client could follow it within the mirror.

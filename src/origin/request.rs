@@ -12,6 +12,17 @@ pub struct OriginRequest {
     pub headers: HeaderMap,
     /// If the origin redirects, this is followed in place of its `Location`.
     pub known_location: Option<HeaderValue>,
+    pub following: Following,
+}
+
+/// How far redirects are followed, under a rule that follows any.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Following {
+    /// The way to a page in another folder is left to the client.
+    #[default]
+    UpToPages,
+    ToTheEnd,
+    WithinTheSite,
 }
 
 impl OriginRequest {

@@ -5,10 +5,11 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
+use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::idle::Lease;
@@ -43,6 +44,8 @@ pub struct Redirects {
     pub end: Option<HeaderValue>,
     /// The shortest of their lifetimes. A permanent one that states none has none.
     pub lifetime: Option<Millis>,
+    /// Their headers, if they were followed within the site only.
+    pub passed: Vec<HeaderMap>,
 }
 
 #[derive(Default)]
@@ -55,6 +58,8 @@ pub struct OriginBody {
 enum State {
     Arriving(Box<(Incoming, Lease)>),
     InMemory(Bytes),
+    /// It has been read, and is now read back. Never locked: that makes it `Sync`.
+    Held(Mutex<Body>),
     #[default]
     Ended,
 }
@@ -92,6 +97,14 @@ impl OriginResponse {
         if !bytes.is_empty() {
             self.body.state = State::InMemory(bytes.into());
         }
+    }
+
+    /// The same, for one that is too long for memory.
+    pub fn set_held_body(&mut self, body: Body, length: u64) {
+        self.headers.remove(header::TRANSFER_ENCODING);
+        self.headers.insert(header::CONTENT_LENGTH, length.into());
+        self.body = OriginBody::default();
+        self.body.state = State::Held(body.into());
     }
 
     /// Gives up the connection, so that nobody waits for it while another origin is asked. A short
@@ -144,6 +157,9 @@ impl OriginBody {
 
     /// Never an empty chunk.
     pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
+        if let State::Held(body) = &mut self.state {
+            return body.get_mut().next().await.transpose();
+        }
         while let State::Arriving(arriving) = &mut self.state {
             let (incoming, lease) = &mut **arriving;
             let patience = lease.idle_timeout;
@@ -178,7 +194,7 @@ impl OriginBody {
         match std::mem::take(&mut self.state) {
             State::Arriving(arriving) => arriving.1.give_back(),
             State::InMemory(bytes) => return Some(bytes),
-            State::Ended => {}
+            State::Held(_) | State::Ended => {}
         }
         None
     }

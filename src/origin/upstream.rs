@@ -18,7 +18,7 @@ use super::{
 };
 use crate::clock;
 use crate::protocol::range::Span;
-use crate::protocol::{Body, conditional, fields};
+use crate::protocol::{Body, conditional, fields, url};
 use crate::rules::{OriginUrl, Rule};
 use crate::telemetry::METRICS;
 
@@ -148,6 +148,58 @@ impl Upstream {
         Err(last)
     }
 
+    /// Fetches what the document at `base` links to. `base` is a URL, or else a target at the origins,
+    /// and a relative link is then tried at each of them.
+    pub async fn fetch_link(
+        &self,
+        base: &str,
+        link: &str,
+        request: &OriginRequest,
+    ) -> Result<OriginResponse, Fault> {
+        let mut endpoints: Vec<_> = self.all().collect();
+        endpoints.sort_by_key(|endpoint| !endpoint.is_up());
+        let mut tried = Vec::new();
+        let mut last = Err(Fault::new(
+            FaultKind::Redirect,
+            "a link is not an http or https URL",
+        ));
+        for endpoint in endpoints {
+            let base = if base.starts_with('/') {
+                format!("{}{base}", endpoint.url)
+            } else {
+                base.into()
+            };
+            let Some(url) = url::resolve(&base, link.as_bytes()).filter(|url| !tried.contains(url))
+            else {
+                continue;
+            };
+            // Credentials go along only to the origin whose own site it is.
+            let site = OriginUrl::site_of(&url);
+            let own = self.all().find(|other| {
+                site.as_ref()
+                    .is_some_and(|site| site.is_same_site(&other.url))
+            });
+            drop(last);
+            last = redirect::follow_link(
+                &self.endpoints,
+                &self.rule,
+                own.unwrap_or(endpoint),
+                request,
+                &url,
+            )
+            .await;
+            match &last {
+                Ok(response) if !self.rule.retries(response.status) => break,
+                Ok(response) => {
+                    endpoint.complain(format_args!("a link is answered with {}", response.status))
+                }
+                Err(fault) => endpoint.complain(fault),
+            }
+            tried.push(url);
+        }
+        last
+    }
+
     /// For a request that must not be repeated: it goes to the first origin that can be reached.
     pub async fn send_once(
         self: &Arc<Self>,
@@ -156,6 +208,7 @@ impl Upstream {
     ) -> Result<OriginResponse, Fault> {
         let mut probe = OriginRequest {
             known_location: None,
+            following: Default::default(),
             method: Method::HEAD,
             target: "/".into(),
             headers: request.headers.clone(),

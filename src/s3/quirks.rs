@@ -263,6 +263,7 @@ mod tests {
             target: "/a%2Bb?uploads=".into(),
             headers: HeaderMap::new(),
             known_location: None,
+            following: Default::default(),
         };
         let table = [
             (

@@ -486,6 +486,10 @@ impl Source for Backed {
         self.inner.expected_digest(miss, meta)
     }
 
+    fn keeps_unchecked_parts(&self) -> bool {
+        self.inner.keeps_unchecked_parts()
+    }
+
     fn error_page(&self, status: StatusCode) -> ErrorPage {
         self.inner.error_page(status)
     }

@@ -128,6 +128,7 @@ pub fn miss(
             target,
             headers,
             known_location: None,
+            following: Default::default(),
         },
         narrowing: HeaderMap::new(),
         privacy: Privacy::Shared,

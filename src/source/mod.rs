@@ -2,7 +2,7 @@
 
 mod answer;
 mod backing_bucket;
-mod defaults;
+pub mod defaults;
 mod key;
 mod mirror;
 mod private_bucket;
@@ -16,12 +16,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use answer::{ErrorPage, Fetched, Head, Invalidation, Judgement};
-pub use backing_bucket::Backing;
+pub use backing_bucket::{Backed, Backing};
 pub use key::CacheKey;
 pub use request::{ClientRequest, Lookup, Miss, OnMiss, Privacy, Unfetchable};
 pub use source_trait::Source;
 
-use self::backing_bucket::Backed;
 use self::mirror::Mirror;
 use self::private_bucket::PrivateBucket;
 use self::private_listing::PrivateListing;

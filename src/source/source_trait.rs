@@ -97,6 +97,12 @@ pub trait Source: Send + Sync {
         Check::of(&meta.headers)
     }
 
+    /// May an object that has a digest be kept in parts? Its ranges are then served before the
+    /// digest can be checked.
+    fn keeps_unchecked_parts(&self) -> bool {
+        false
+    }
+
     /// It is a 4xx or a 5xx. Who gets its page?
     fn error_page(&self, status: StatusCode) -> ErrorPage {
         defaults::error_page(&self.upstream().rule, status)

@@ -28,6 +28,8 @@ pub struct Blob {
     pub(super) discarded: AtomicBool,
     /// A block has failed its check.
     pub(super) damaged: AtomicBool,
+    /// All of it has matched its digest since it was loaded.
+    matches_digest: AtomicBool,
     pub(super) reuse: Mutex<Reuse>,
     /// How many bytes it had when it last proved to be in demand.
     pub(super) proven: AtomicU64,
@@ -103,6 +105,7 @@ impl Blob {
             indexed: AtomicBool::new(false),
             discarded: AtomicBool::new(false),
             damaged: AtomicBool::new(false),
+            matches_digest: AtomicBool::new(false),
             reuse: reuse.into(),
             proven: AtomicU64::new(0),
             recorded: recorded.into(),
@@ -138,6 +141,14 @@ impl Blob {
             self.recorded.store(blocks, Relaxed);
         }
         is_due
+    }
+
+    pub fn has_matched_digest(&self) -> bool {
+        self.matches_digest.load(Relaxed)
+    }
+
+    pub fn note_matching_digest(&self) {
+        self.matches_digest.store(true, Relaxed);
     }
 
     pub fn is_discarded(&self) -> bool {

@@ -201,7 +201,8 @@ fn put_meta(out: &mut Vec<u8>, meta: &Meta) {
     } = meta;
     let flags = u8::from(meta.public) << 2
         | u8::from(lifetime.never_stale) << 3
-        | u8::from(!meta.legacy) << 4;
+        | u8::from(!meta.legacy) << 4
+        | u8::from(meta.unchecked) << 5;
     out.put_u8(meta.kind as u8 | flags);
     put_number(out, meta.status.as_u16().into());
     out.put_u64_le(timing.received);
@@ -287,6 +288,7 @@ pub fn get_meta(input: &mut Bytes) -> Option<Meta> {
         provenance,
         public: flags & 4 != 0,
         legacy: flags & 16 == 0,
+        unchecked: flags & 32 != 0,
     })
 }
 
@@ -336,7 +338,7 @@ mod tests {
     prop_compose! {
         fn meta()(
             (code, status) in (0..3u8, 200..600u16),
-            [public, never_stale, legacy]: [bool; 3],
+            [public, never_stale, legacy, unchecked]: [bool; 4],
             words: [u64; 7],
             origins in vec(any::<u64>(), 0..10),
             headers in vec(("[a-c]{1,2}", "[ -~]{0,200}"), 0..6),
@@ -355,6 +357,7 @@ mod tests {
                 },
                 public,
                 legacy,
+                unchecked,
             }
         }
     }

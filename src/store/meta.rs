@@ -31,6 +31,8 @@ pub struct Meta {
     pub public: bool,
     /// Stored by release 3ca1285, which took no notice of the redirects that led to a copy.
     pub legacy: bool,
+    /// It has a digest, but is put together from parts, so that no one fetch has checked it.
+    pub unchecked: bool,
 }
 
 impl Meta {

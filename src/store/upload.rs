@@ -70,6 +70,33 @@ impl Store {
         Ok(Some(Content::Blocks(blob.blob)))
     }
 
+    /// Like [`Store::stage`], for a body of unknown length.
+    pub async fn spool(&self, mut body: impl Chunks) -> io::Result<Content> {
+        const BATCH: usize = 64 << 10;
+        let mut pending = Vec::new();
+        let mut writer: Option<Box<BlobWriter>> = None;
+        while let Some(chunk) = body.next().await.transpose()? {
+            pending.extend_from_slice(&chunk);
+            let open = match writer.take() {
+                Some(open) => open,
+                None if pending.len() as u64 <= SMALL => continue,
+                None => BlobWriter::new(self.create_blob(None, 0, Claim::Required).await?, 0),
+            };
+            writer = Some(if pending.len() < BATCH {
+                open
+            } else {
+                open.write(vec![std::mem::take(&mut pending).into()], Kind::Mirrored)
+                    .await?
+            });
+        }
+        let Some(writer) = writer else {
+            return Ok(Content::Inline(pending.into()));
+        };
+        let mut writer = writer.write(vec![pending.into()], Kind::Mirrored).await?;
+        writer.finish();
+        Ok(Content::Blocks(writer.open().blob().clone()))
+    }
+
     async fn fill(
         &self,
         blob: &OpenBlob,

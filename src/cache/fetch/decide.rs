@@ -24,6 +24,8 @@ pub struct Facts {
     pub serves_ranges: bool,
     /// Of the whole object.
     pub has_digest: bool,
+    /// Parts may be kept all the same, and are checked once they are all there.
+    pub checked_later: bool,
     /// It is an error whose page clients do not get.
     pub without_page: bool,
     /// The most that the store takes of one object.
@@ -109,7 +111,7 @@ pub fn decide(asked: Asked, stale: Option<StaleCopy>, facts: Facts) -> Decision 
 fn is_better_whole(facts: &Facts) -> bool {
     let length = facts.carried.length;
     length.is_some_and(|length| length <= SMALL)
-        || ((!facts.versioned || facts.has_digest) && facts.fits(length))
+        || ((!facts.versioned || (facts.has_digest && !facts.checked_later)) && facts.fits(length))
 }
 
 /// `covering` is a stale copy that may still be served during an outage.
@@ -186,6 +188,7 @@ mod tests {
                     storable: true,
                     versioned: true,
                     serves_ranges: true,
+                    checked_later: false,
                     has_digest: false,
                     without_page: false,
                     largest_object: 100 * MIB,

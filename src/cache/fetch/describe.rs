@@ -57,7 +57,9 @@ pub fn confirmed(
     headers.extend(fields::end_to_end(&news, |name| {
         !belongs_to_the_bytes(name)
     }));
-    judge(context, fetched, held.status, headers, timing)
+    let mut description = judge(context, fetched, held.status, headers, timing);
+    description.meta.unchecked = held.unchecked;
+    description
 }
 
 /// What identifies or frames a held object's bytes, and so stays as it is.
@@ -106,6 +108,7 @@ fn judge(
         provenance: judgement.provenance,
         public: judgement.public,
         legacy: false,
+        unchecked: false,
     };
     Description {
         meta,

@@ -2,6 +2,7 @@
 //! the result.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use http::{HeaderMap, Method, header};
 
@@ -124,11 +125,11 @@ impl Cache {
         let result = match miss.cover() {
             Some(stale) => {
                 // The fetch goes on, for the next client.
-                // A client would take a 404 as final, so that waits for the origins to fail.
-                let patience = if stale.held.entry.meta.status.is_client_error() {
-                    FOREVER
-                } else {
-                    miss.source.upstream().stale_timeout()
+                let patience = match miss.request.stale_deadline {
+                    Some(deadline) => deadline.saturating_duration_since(Instant::now()),
+                    // A client would take a 404 as final, so that waits for the origins to fail.
+                    None if stale.held.entry.meta.status.is_client_error() => FOREVER,
+                    None => miss.source.upstream().stale_timeout(),
                 };
                 match tokio::time::timeout(patience, fetch.result.wait()).await {
                     Ok(result) if !is_failing(result) => result,

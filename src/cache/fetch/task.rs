@@ -271,7 +271,7 @@ impl FetchTask {
     ) -> Option<Started> {
         let context = self.context();
         let Description {
-            meta,
+            mut meta,
             storable,
             mut sharing,
         } = describe::object(context, &fetched, carried, timing);
@@ -295,6 +295,7 @@ impl FetchTask {
             versioned: version.is_some(),
             serves_ranges: !ignored_range && !refuses_ranges,
             has_digest: digest.is_some(),
+            checked_later: context.source.keeps_unchecked_parts(),
             without_page: error.is_some(),
             largest_object: self.largest_object(claim, carried, digest.as_ref()),
         };
@@ -318,6 +319,7 @@ impl FetchTask {
         if !delivery.shared {
             sharing.vary = None;
         }
+        meta.unchecked = facts.has_digest && delivery.storage == Storage::Blocks;
         let id = self.prepare_store(&meta, &sharing, &delivery).await;
         if let Some(error) = error {
             let remembered = id.is_some_and(|id| self.remember_error(id, meta));
@@ -403,7 +405,8 @@ impl FetchTask {
         let now = largest(claim);
         // Its parts could in time add up to a whole whose digest was never checked.
         let may_be_completed = || now < length && length <= largest(Claim::Required);
-        if digest.is_some() && may_be_completed() {
+        let is_checked_at_once = digest.is_some() && !self.context().source.keeps_unchecked_parts();
+        if is_checked_at_once && may_be_completed() {
             0
         } else {
             now
@@ -483,8 +486,10 @@ impl FetchTask {
             Content::Blocks(blob.blob().clone()),
         );
         self.fetch.permit.unless_revoked(|| {
-            self.context()
-                .report(store, &id, Stored::Begun(&entry.meta));
+            if !entry.meta.unchecked {
+                self.context()
+                    .report(store, &id, Stored::Begun(&entry.meta));
+            }
             store.put(entry);
         });
         object.blocks = Some(HeldBlocks {

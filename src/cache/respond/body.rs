@@ -45,6 +45,8 @@ pub struct BodyReader {
     pub upcoming: Vec<Cursor>,
     /// For a client who gets the whole object, but not from one transfer that checks its digest.
     pub digest: Option<Check>,
+    /// The blocks were all there when it began.
+    pub was_complete: bool,
     pub read_mode: ReadMode,
 }
 
@@ -102,10 +104,17 @@ impl BodyReader {
             return Ok(());
         };
         digest.hasher.update(bytes);
-        if rest.is_none_or(Extent::is_empty) && self.digest.take().is_some_and(|it| !it.holds()) {
+        if !rest.is_none_or(Extent::is_empty) {
+            return Ok(());
+        }
+        if self.digest.take().is_some_and(|it| !it.holds()) {
             METRICS.origin_checksum_failures.increment(1);
             self.give_up_blocks(&damage("it does not match the origin's digest"));
             return Err(failure(TransferError::Corrupt));
+        }
+        // Otherwise some of what was hashed came from a transfer, and not from the blocks.
+        if let Some(blocks) = self.blocks.as_ref().filter(|_| self.was_complete) {
+            blocks.open.blob().note_matching_digest();
         }
         Ok(())
     }

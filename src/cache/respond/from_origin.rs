@@ -90,6 +90,7 @@ impl Cache {
             cursor: Some(cursor),
             upcoming: Vec::new(),
             digest: None,
+            was_complete: false,
             read_mode: request.read_mode,
         }
     }

@@ -79,12 +79,15 @@ impl Cache {
             Ok(reader) => reader,
             Err(error) => return self.handle_unreadable(entry, blob, &error),
         };
+        let is_unproven =
+            !blob.is_complete() || (entry.meta.unchecked && !blob.has_matched_digest());
+        if let Some(refetch) = &reader.refetch
+            && is_unproven
+            && portion::is_whole(&parts, blob.len())
+        {
+            reader.digest = refetch.context.expected_digest(&entry.meta);
+        }
         if !blob.is_complete() {
-            if let Some(refetch) = &reader.refetch
-                && portion::is_whole(&parts, blob.len())
-            {
-                reader.digest = refetch.context.expected_digest(&entry.meta);
-            }
             match reader.request_missing(&ranges).await {
                 Ok(None) => {}
                 Ok(Some(Supply::OwnTransfer)) => outcome = Outcome::Stored(Forward::Partial),
@@ -149,6 +152,7 @@ impl Cache {
             cursor: None,
             upcoming: Vec::new(),
             digest: None,
+            was_complete: blob.is_complete(),
             read_mode: request.read_mode,
         })
     }

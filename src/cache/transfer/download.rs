@@ -63,7 +63,7 @@ impl Download {
         }
     }
 
-    pub fn context(&self) -> &FetchContext {
+    pub fn context(&self) -> &Arc<FetchContext> {
         &self.context
     }
 

@@ -10,6 +10,7 @@ mod incoming;
 mod resume;
 mod table;
 mod task;
+mod verify;
 mod version;
 
 pub use buffer::{Cursor, Patience, SharedBuffer, Step};

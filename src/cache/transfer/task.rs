@@ -9,6 +9,7 @@ use http::{StatusCode, header};
 use tokio::time::{Instant, timeout_at};
 
 use super::buffer::Pace;
+use super::verify::verify_and_report;
 use super::{Download, SharedBuffer, Stage, TransferError};
 use crate::cache::Cache;
 use crate::cache::observer::Stored;
@@ -139,14 +140,43 @@ impl Transfer {
         match self.copy().await {
             Ok(()) => self.buffer.end(Ok(())),
             Err(error) => {
-                if !matches!(error, TransferError::Corrupt)
-                    && matches!(self.destination, Destination::Blocks { .. })
-                {
-                    self.write(Flush::Everything).await;
+                if !matches!(error, TransferError::Corrupt) {
+                    self.salvage().await;
                 }
                 self.publish();
                 self.fail(error);
             }
+        }
+    }
+
+    /// Keeps what has come, where a later request can go on from it.
+    async fn salvage(&mut self) {
+        if matches!(self.destination, Destination::Blocks { .. }) {
+            return self.write(Flush::Everything).await;
+        }
+        let context = self.download.context();
+        if let (
+            Destination::WholeEntry {
+                permit, id, meta, ..
+            },
+            Staging::Blob(writer),
+        ) = (&self.destination, &self.staging)
+            && context.source.keeps_unchecked_parts()
+            && context.expected_digest(meta).is_some()
+            && self.download.is_resumable()
+            && writer.open().blob().len().is_some()
+            && writer.position() >= BLOCK
+        {
+            let meta = Meta {
+                unchecked: true,
+                ..(**meta).clone()
+            };
+            let part = Entry::new(
+                id.clone(),
+                meta,
+                Content::Blocks(writer.open().blob().clone()),
+            );
+            permit.unless_revoked(|| self.cache.store.put(part));
         }
     }
 
@@ -392,9 +422,17 @@ impl Transfer {
         let blob = blob.blob();
         let store = &self.cache.store;
         if blob.is_complete() && !blob.is_discarded() {
-            self.download
-                .context()
-                .report(store, &id, Stored::LastBlock);
+            let context = self.download.context();
+            if !context.source.keeps_unchecked_parts() {
+                context.report(store, &id, Stored::LastBlock);
+            } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+                runtime.spawn(verify_and_report(
+                    self.cache.clone(),
+                    context.clone(),
+                    id.clone(),
+                    blob.clone(),
+                ));
+            }
         }
         store.checkpoint(&id, blob);
         self.cache.transfers.withdraw(blob.id(), &self.buffer);
