@@ -33,8 +33,18 @@ pub fn run(Arguments { config: path, json }: Arguments) -> Result<(), Failure> {
             .map(|bucket| bucket.documents.rules.rules().len())
             .sum();
         let count = |number, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
+        let registries = match config
+            .buckets
+            .values()
+            .map(|bucket| bucket.registries.len())
+            .sum()
+        {
+            0 => String::new(),
+            1 => ", 1 registry".into(),
+            many => format!(", {many} registries"),
+        };
         say(format_args!(
-            "{} is valid: {}, {}",
+            "{} is valid: {}, {}{registries}",
             path.display(),
             count(config.buckets.len(), "bucket"),
             count(rules, "rule")

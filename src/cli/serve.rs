@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::{Failure, load, note};
 use crate::bucket::Node;
-use crate::config::{self, Config, ConfigSource, Document, Overrides};
+use crate::config::{self, Config, ConfigSource, Document, Overrides, RegistryFlag};
 use crate::protocol::key;
 use crate::server::{Port, Server};
 use crate::{document, telemetry};
@@ -13,6 +13,7 @@ use crate::{document, telemetry};
 const EXAMPLES: &str = "Examples:
   backsource serve --origin https://www.example.com
   backsource serve --origin https://a.example.com --origin https://b.example.com --slave https://c.example.com
+  backsource serve --registry pypi=https://pypi.example.com/simple --registry docker.io:oci=https://hub.example.com
   backsource serve --config config.json --listen 0.0.0.0:8080 --disk-size 200GiB";
 
 #[derive(clap::Args)]
@@ -22,13 +23,22 @@ pub struct Arguments {
     #[arg(
         long,
         value_name = "URL",
-        required_unless_present = "config",
+        required_unless_present_any = ["config", "registry"],
         conflicts_with = "config"
     )]
     origin: Vec<String>,
     /// A site to ask when the masters fail
-    #[arg(long, value_name = "URL", conflicts_with = "config")]
+    #[arg(
+        long,
+        value_name = "URL",
+        conflicts_with = "config",
+        requires = "origin"
+    )]
     slave: Vec<String>,
+    /// A registry to mirror: oci, huggingface, pypi, npm, cargo, apt, go, maven or conda. Repeat it
+    /// for more
+    #[arg(long, value_name = "[NAME:]PROTOCOL=URL", conflicts_with = "config")]
+    registry: Vec<String>,
     /// A config file, or a mirror policy exported from OBS
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -57,6 +67,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let Arguments {
         origin,
         slave,
+        registry,
         config,
         listen,
         admin_listen,
@@ -64,11 +75,18 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
         memory_size,
         disk_size,
     } = arguments;
+    // Not by clap, which would print a URL's password.
+    let registries = registry
+        .iter()
+        .map(|flag| flag.parse())
+        .collect::<Result<Vec<RegistryFlag>, _>>();
+    let registries = registries.map_err(|why| Failure::input(format_args!("--registry: {why}")))?;
     let source = ConfigSource {
         document: config.map_or(
-            Document::Site {
+            Document::Flags {
                 masters: origin,
                 slaves: slave,
+                registries,
             },
             Document::File,
         ),
@@ -121,6 +139,20 @@ fn banner(server: &Server, config: &Config) -> String {
             .address(Port::Plain)
             .map(|address| format!("  try          {}", example(address, config))),
     );
+    if config
+        .buckets
+        .values()
+        .any(|bucket| !bucket.registries.is_empty())
+    {
+        let admin = server
+            .address(Port::Admin)
+            .map(|address| address.to_string())
+            .unwrap_or_default();
+        lines.insert(
+            lines.len() - 1,
+            format!("  clients      backsource setup --admin {admin}"),
+        );
+    }
     lines.join("\n")
 }
 
@@ -136,13 +168,17 @@ fn example(mut address: SocketAddr, config: &Config) -> String {
     else {
         return format!("curl -i http://{address}/");
     };
-    let prefix = bucket
+    let of_rule = bucket
         .documents
         .rules
         .rules()
         .first()
-        .map(|rule| key::encode_path(rule.prefix.as_bytes()))
-        .unwrap_or_default();
+        .map(|rule| &*rule.prefix);
+    let of_registry = bucket
+        .registries
+        .first()
+        .map(|entry| entry.claimed_prefix());
+    let prefix = key::encode_path(of_rule.or(of_registry).unwrap_or_default().as_bytes());
     match (bucket.hosts.first(), &config.domain) {
         _ if bucket.hosts.iter().any(|host| host == "*") => {
             format!("curl -i http://{address}/{prefix}")

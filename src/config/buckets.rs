@@ -6,17 +6,19 @@ use super::documents::NEEDS_PUBLIC_READ;
 use super::{BackingConfig, BucketConfig, DEFAULT_BUCKET, DocumentKind, Documents, Setting, shape};
 use crate::document::file;
 use crate::document::{Node, Report};
-use crate::rules;
+use crate::rules::{self, OriginUrl, Protocol};
 
 pub fn parse(root: &Node, context: &Setting) -> BTreeMap<String, BucketConfig> {
     let named = root.get("buckets");
     let mut top_level = shape::BUCKET
         .iter()
+        // That one is the node's as well.
+        .filter(|field| field.name != "publicUrl")
         .map(|field| root.get(field.name))
         .filter(Node::is_present);
     if !named.is_present() {
         if top_level.next().is_none() && root.raw().is_some_and(|value| value.is_object()) {
-            root.error("expected \"rules\" or \"buckets\"");
+            root.error("expected \"rules\", \"registries\" or \"buckets\"");
         }
         let mut bucket = bucket(root, context);
         bucket.hosts.push("*".into());
@@ -32,6 +34,13 @@ pub fn parse(root: &Node, context: &Setting) -> BTreeMap<String, BucketConfig> {
             node.error(format!("expected {}", rules::BUCKET_NAME));
         }
         let bucket = bucket(&node, context);
+        let has_oci = bucket
+            .registries
+            .iter()
+            .any(|entry| entry.protocol == Protocol::Oci);
+        if has_oci && bucket.hosts.is_empty() && !root.get("domain").is_present() {
+            node.get("hosts").warn("is missing, so container clients cannot reach this bucket: they put nothing before /v2/");
+        }
         for host in &bucket.hosts {
             if let Some(other) = owners
                 .insert(host.clone(), name)
@@ -67,7 +76,13 @@ fn bucket(node: &Node, shared: &Setting) -> BucketConfig {
     if backing.is_present() && !states_public_read {
         backing.error(NEEDS_PUBLIC_READ);
     }
+    let registries =
+        shared.with_context(|context| rules::parse_registries(&node.get("registries"), context));
+    if !states_public_read && registries.iter().any(|entry| entry.login.is_some()) {
+        node.get("publicRead").error("is missing; state it, because by default anyone could read what a registry's credentials open");
+    }
     let setting = Setting {
+        registries: &registries,
         default_agency: default_agency.as_deref(),
         states_public_read,
         ..*shared
@@ -111,6 +126,8 @@ fn bucket(node: &Node, shared: &Setting) -> BucketConfig {
         states_public_read,
         documents,
         default_agency,
+        registries,
+        public_url: public_url(&node.get("publicUrl")),
     }
 }
 
@@ -152,4 +169,21 @@ pub fn host(node: &Node) -> Option<String> {
         node.expected("a host name, such as \"cdn.example.com\"");
     }
     Some(text)
+}
+
+pub fn public_url(node: &Node) -> Option<String> {
+    parse_public_url(&node.text()?)
+        .map_err(|wanted| node.expected(wanted))
+        .ok()
+}
+
+/// On failure, what was expected. The result needs no quoting in a shell, JSON, TOML or XML.
+pub fn parse_public_url(text: &str) -> Result<String, &'static str> {
+    let url = OriginUrl::parse(text.trim())?.to_string();
+    let is_plain = url
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b":/.-_[]%".contains(&byte));
+    is_plain
+        .then_some(url)
+        .ok_or("a URL of letters, digits and : / . - _ %")
 }

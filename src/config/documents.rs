@@ -10,7 +10,7 @@ use super::{Agency, Limits, files};
 use crate::document::xml::{Element, Part};
 use crate::document::{self, Node, Report, Secret, Shape};
 use crate::rules::replication::Replication;
-use crate::rules::{self, RuleSet, Trust};
+use crate::rules::{self, RegistryEntry, RuleSet, Trust};
 use crate::website::{self, Website};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,6 +53,7 @@ pub struct Setting<'a> {
     pub agencies: &'a BTreeMap<String, Arc<Agency>>,
     pub default_agency: Option<&'a str>,
     pub states_public_read: bool,
+    pub registries: &'a [Arc<RegistryEntry>],
     /// The config file's folder; `None` for a document from the API, which may name no file.
     pub folder: Option<&'a Path>,
     /// The bucket, if the document comes from a key that is limited to some buckets.
@@ -60,6 +61,33 @@ pub struct Setting<'a> {
 }
 
 impl Setting<'_> {
+    pub fn with_context<T>(&self, read: impl FnOnce(&rules::Context) -> T) -> T {
+        let claim =
+            |entry: &Arc<RegistryEntry>| (entry.claimed_prefix().to_owned(), entry.name.clone());
+        let context = rules::Context {
+            claimed: &self.registries.iter().map(claim).collect::<Vec<_>>(),
+            max_rules: self.limits.max_rules,
+            nested_prefixes: self.limits.nested_prefixes,
+            vpc_endpoints: self.vpc_endpoints,
+            trust: match (self.folder, self.limited_to) {
+                (Some(_), _) => Trust::ConfigFile,
+                (None, None) => Trust::Api,
+                (None, Some(_)) => Trust::LimitedKey,
+            },
+            read_certificates: &|node| {
+                self.folder
+                    .map(|folder| files::authorities(node, folder))
+                    .unwrap_or_default()
+            },
+            read_secret: &|node| Secret::read(node, self.folder?),
+            locate_agency: &|name| match self.agency(name)? {
+                _ if !self.states_public_read => Err(NEEDS_PUBLIC_READ.into()),
+                agency => Ok((agency.endpoint.clone(), agency.path_style)),
+            },
+        };
+        read(&context)
+    }
+
     pub fn agency(&self, name: &str) -> Result<&Arc<Agency>, String> {
         let agency = self
             .agencies
@@ -105,28 +133,7 @@ impl Documents {
     }
 
     pub fn read_rules(&mut self, list: &Node, setting: &Setting) {
-        let context = rules::Context {
-            max_rules: setting.limits.max_rules,
-            nested_prefixes: setting.limits.nested_prefixes,
-            vpc_endpoints: setting.vpc_endpoints,
-            trust: match (setting.folder, setting.limited_to) {
-                (Some(_), _) => Trust::ConfigFile,
-                (None, None) => Trust::Api,
-                (None, Some(_)) => Trust::LimitedKey,
-            },
-            read_certificates: &|node| {
-                setting
-                    .folder
-                    .map(|folder| files::authorities(node, folder))
-                    .unwrap_or_default()
-            },
-            read_secret: &|node| Secret::read(node, setting.folder?),
-            locate_agency: &|name| match setting.agency(name)? {
-                _ if !setting.states_public_read => Err(NEEDS_PUBLIC_READ.into()),
-                agency => Ok((agency.endpoint.clone(), agency.path_style)),
-            },
-        };
-        self.rules = rules::parse(list, &context);
+        self.rules = setting.with_context(|context| rules::parse(list, context));
         self.texts[DocumentKind::Mirror as usize] = list
             .raw()
             .map(|rules| json!({"rules": rules}).to_string().into());

@@ -18,13 +18,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use access::{Access, AccessKey, Agency, AgencyKeys};
+pub use buckets::parse_public_url;
 pub use certificate::Certificate;
 pub use documents::{DocumentKind, Documents, Setting};
 pub use overrides::Overrides;
 pub use parse::parse_address;
-pub use source::{ConfigSource, Document};
+pub use source::{ConfigSource, Document, RegistryFlag};
 
 use crate::document::Secret;
+use crate::rules::RegistryEntry;
 use crate::telemetry::Destination;
 
 /// The bucket that top-level keys describe.
@@ -37,6 +39,8 @@ pub struct Config {
     pub access_log: Destination,
     pub limits: Limits,
     pub domain: Option<String>,
+    /// Of the node's root, without a trailing slash.
+    pub public_url: Option<String>,
     pub access_keys: HashMap<String, AccessKey>,
     pub agencies: BTreeMap<String, Arc<Agency>>,
     pub vpc_endpoints: BTreeMap<String, String>,
@@ -81,6 +85,9 @@ pub struct BucketConfig {
     pub documents: Documents,
     pub default_agency: Option<String>,
     pub backing: Option<BackingConfig>,
+    pub registries: Vec<Arc<RegistryEntry>>,
+    /// Of the bucket's root, without a trailing slash.
+    pub public_url: Option<String>,
 }
 
 #[derive(Clone)]
@@ -103,6 +110,7 @@ impl Config {
             agencies: &self.agencies,
             default_agency: bucket.default_agency.as_deref(),
             states_public_read: bucket.states_public_read,
+            registries: &bucket.registries,
             folder: None,
             limited_to,
         }
@@ -114,9 +122,11 @@ impl Config {
             .buckets
             .values()
             .flat_map(|bucket| bucket.documents.rules.rules());
+        let registries = self.buckets.values().flat_map(|bucket| &bucket.registries);
         let of_agencies = self.agencies.values().flat_map(|agency| agency.secrets());
         of_agencies
             .chain(rules.flat_map(|rule| rule.headers.secrets()))
+            .chain(registries.flat_map(|entry| entry.secrets()))
             .chain(self.access_keys.values().map(|key| &key.secret))
             .chain(&self.admin_token)
             .for_each(Secret::refresh);

@@ -21,6 +21,7 @@ pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
         agencies: &agencies,
         default_agency: None,
         states_public_read: false,
+        registries: &[],
         folder: Some(folder),
         limited_to: None,
     };
@@ -45,6 +46,12 @@ pub fn config(root: &Node, folder: &Path, overrides: &Overrides) -> Config {
             Some(path) => Destination::File(folder.join(path)),
         },
         domain: buckets::host(&root.get("domain")),
+        // Without named buckets, it is the one bucket's.
+        public_url: root
+            .get("buckets")
+            .is_present()
+            .then(|| buckets::public_url(&root.get("publicUrl")))
+            .flatten(),
         buckets,
         agencies,
         vpc_endpoints,

@@ -31,6 +31,9 @@ fn brief(shape: Shape) -> String {
         Shape::Duration | Shape::Timeout => "duration".into(),
         Shape::Secret => "secret".into(),
         Shape::List(item, min, max) => format!("list{} of {}", span(min, max), brief(*item)),
+        Shape::OneOrList(item, min, max) => {
+            format!("{}, or a list{}", brief(*item), span(min, max))
+        }
         Shape::Map(member) => format!("{} by name", brief(*member)),
         Shape::Object(_) | Shape::OpenObject(_) => "object".into(),
     }

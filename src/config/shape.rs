@@ -2,7 +2,7 @@
 
 use crate::document::Field;
 use crate::document::Shape::{self, *};
-use crate::rules::shape::RULES;
+use crate::rules::shape::{REGISTRIES, RULES};
 
 const PATH: Shape = Text(1, 4096);
 const ADDRESS: Shape = Text(1, 300);
@@ -74,7 +74,9 @@ pub const CONFIG: Shape = Object(&[
     ),
     HOSTS,
     PUBLIC_READ,
+    PUBLIC_URL,
     RULES,
+    REGISTRIES,
     WEBSITE,
     REPLICATION,
     DEFAULT_AGENCY,
@@ -84,7 +86,9 @@ pub const CONFIG: Shape = Object(&[
 pub const BUCKET: &[Field] = &[
     HOSTS,
     PUBLIC_READ,
+    PUBLIC_URL,
     RULES,
+    REGISTRIES,
     WEBSITE,
     REPLICATION,
     DEFAULT_AGENCY,
@@ -102,6 +106,12 @@ const PUBLIC_READ: Field = Field::new(
     "Anyone may GET and HEAD its objects. Must be stated with a `privateSource` or `backing`.",
 )
 .or("true");
+
+const PUBLIC_URL: Field = Field::new(
+    "publicUrl",
+    Text(10, 255),
+    "Where clients reach it, for the links in a registry's indexes: each request's scheme and Host. Beside `buckets`, the node's.",
+);
 
 const WEBSITE: Field = Field::new(
     "website",

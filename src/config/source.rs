@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::{Config, Overrides, parse, shape};
 use crate::document::file;
 use crate::document::{self, Node, Problem, Report};
+use crate::rules::{OriginUrl, Protocol};
 
 /// Kept, so that a reload can read it again.
 pub struct ConfigSource {
@@ -16,18 +17,50 @@ pub struct ConfigSource {
 
 pub enum Document {
     File(PathBuf),
-    /// One site, mirrored with the settings that most sites need.
-    Site {
+    /// One site, mirrored with the settings that most sites need, and registries.
+    Flags {
         masters: Vec<String>,
         slaves: Vec<String>,
+        registries: Vec<RegistryFlag>,
     },
+}
+
+/// `[NAME:]PROTOCOL=URL`
+#[derive(Clone)]
+pub struct RegistryFlag {
+    name: String,
+    protocol: String,
+    url: String,
+}
+
+impl std::str::FromStr for RegistryFlag {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (label, url) = text.split_once('=').ok_or("expected [NAME:]PROTOCOL=URL")?;
+        let (name, protocol) = label.split_once(':').unwrap_or((label, label));
+        let host = OriginUrl::parse(url).ok().map(|url| url.host().to_owned());
+        // Two such flags are two registries, and not two masters of one.
+        let name = host
+            .filter(|_| label == Protocol::Oci.name())
+            .unwrap_or(name.into());
+        Ok(Self {
+            name,
+            protocol: protocol.into(),
+            url: url.into(),
+        })
+    }
 }
 
 impl ConfigSource {
     /// The configuration with its warnings, or all its problems.
     pub fn load(&self) -> Result<(Config, Vec<Problem>), Vec<Problem>> {
         let (value, folder) = match &self.document {
-            Document::Site { masters, slaves } => (Ok(site(masters, slaves)), Path::new("")),
+            Document::Flags {
+                masters,
+                slaves,
+                registries,
+            } => (of_flags(masters, slaves, registries), Path::new("")),
             Document::File(path) => (
                 file::read(path).and_then(|bytes| document::parse_json(&bytes)),
                 path.parent().unwrap_or(Path::new("")),
@@ -54,8 +87,14 @@ impl ConfigSource {
         let severity = if problem.fatal { "error" } else { "warning" };
         match &self.document {
             Document::File(path) => format!("{severity}: {}: {problem}", path.display()),
-            Document::Site { .. } => {
+            Document::Flags { .. } => {
                 let flag = match problem.path.as_str() {
+                    path if path.starts_with("registries.") => {
+                        return format!(
+                            "{severity}: --registry {}",
+                            problem.to_string().trim_start_matches("registries.")
+                        );
+                    }
                     path if path.contains(".master") => "--origin",
                     path if path.contains(".slave") => "--slave",
                     path => path,
@@ -64,6 +103,36 @@ impl ConfigSource {
             }
         }
     }
+}
+
+fn of_flags(
+    masters: &[String],
+    slaves: &[String],
+    registries: &[RegistryFlag],
+) -> Result<Value, String> {
+    let mut config = if masters.is_empty() {
+        json!({})
+    } else {
+        site(masters, slaves)
+    };
+    for RegistryFlag {
+        name,
+        protocol,
+        url,
+    } in registries
+    {
+        let entry = &mut config["registries"][name];
+        if entry.is_null() {
+            *entry = json!({"protocol": protocol, "url": []});
+        }
+        if entry["protocol"] != *protocol {
+            return Err(format!("--registry gives {name:?} two protocols"));
+        }
+        if let Some(urls) = entry["url"].as_array_mut() {
+            urls.push(url.as_str().into());
+        }
+    }
+    Ok(config)
 }
 
 fn site(masters: &[String], slaves: &[String]) -> Value {

@@ -118,8 +118,14 @@ impl<'a> Node<'a> {
     }
 
     pub fn items(&self) -> Vec<Self> {
-        let (Shape::List(shape, ..), Some(Value::Array(items))) = (self.shape, self.value) else {
-            return Vec::new();
+        let (shape, items) = match (self.shape, self.value) {
+            (Shape::List(shape, ..) | Shape::OneOrList(shape, ..), Some(Value::Array(items))) => {
+                (shape, items)
+            }
+            (Shape::OneOrList(shape, ..), Some(_)) => {
+                return vec![self.member(self.value, *shape, self.path.clone())];
+            }
+            _ => return Vec::new(),
         };
         let item =
             |(index, value)| self.member(Some(value), *shape, format!("{}[{index}]", self.path));

@@ -49,6 +49,9 @@ impl Shape {
                 "items",
                 item.json_schema(),
             ),
+            Self::OneOrList(item, min, max) => {
+                json!({"oneOf": [item.json_schema(), Self::List(item, min, max).json_schema()]})
+            }
             Self::Map(member) => {
                 json!({"type": "object", "additionalProperties": member.json_schema()})
             }

@@ -27,6 +27,8 @@ pub enum Shape {
     /// A string, `{"env": NAME}` or `{"file": PATH}`.
     Secret,
     List(&'static Shape, usize, usize),
+    /// Such a list, or its one item alone.
+    OneOrList(&'static Shape, usize, usize),
     Map(&'static Shape),
     Object(&'static [Field]),
     /// An object whose unknown fields only draw a warning.
@@ -107,7 +109,8 @@ impl Shape {
                 }
                 _ => text(1, usize::MAX).is_some(),
             },
-            Self::List(_, min, max) => value
+            Self::OneOrList(..) if !value.is_array() => true,
+            Self::List(_, min, max) | Self::OneOrList(_, min, max) => value
                 .as_array()
                 .is_some_and(|list| (min..=max).contains(&list.len())),
             Self::Map(_) | Self::Object(_) | Self::OpenObject(_) => value.is_object(),
@@ -146,6 +149,11 @@ impl Shape {
             }
             Self::Secret => "a string, {\"env\": NAME} or {\"file\": PATH}".into(),
             Self::List(_, min, max) => format!("a list of {} items", bounds(min, max)),
+            Self::OneOrList(item, min, max) => format!(
+                "{}, or a list of {} such",
+                item.describe(),
+                bounds(min, max)
+            ),
             Self::Map(_) | Self::Object(_) | Self::OpenObject(_) => "an object".into(),
         }
     }

@@ -23,6 +23,8 @@ pub struct Context<'a> {
     pub nested_prefixes: bool,
     pub vpc_endpoints: &'a BTreeMap<String, String>,
     pub trust: Trust,
+    /// The prefixes that the bucket's registries claim, each with a registry's name.
+    pub claimed: &'a [(String, String)],
     /// An agency's store, or why it cannot be used.
     pub locate_agency: &'a dyn Fn(&str) -> Result<Store, String>,
     /// Reads the certificates that a `caFile` names, and reports what is wrong with it.
@@ -46,6 +48,7 @@ impl Context<'static> {
             nested_prefixes: false,
             vpc_endpoints: &NONE,
             trust: Trust::ConfigFile,
+            claimed: &[],
             locate_agency: &|name| Err(format!("there is no agency {name:?}")),
             read_certificates: &|_| Vec::new(),
             read_secret: &|_| None,

@@ -8,6 +8,8 @@ mod location;
 mod origin_url;
 mod parse;
 mod parse_headers;
+mod protocol;
+mod registry;
 pub mod replication;
 mod rewrite;
 pub mod shape;
@@ -24,6 +26,8 @@ pub use location::MirrorPlace;
 pub use origin_url::OriginUrl;
 pub use parse::parse;
 use patricia_tree::PatriciaMap;
+pub use protocol::Protocol;
+pub use registry::{Login, OCI_ROOT, RegistryEntry, parse_registries};
 pub use rewrite::{Rewrite, without_signature};
 pub use source::{PrivateSource, origin_url};
 

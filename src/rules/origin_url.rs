@@ -31,7 +31,9 @@ impl OriginUrl {
             .authority()
             .is_some_and(|authority| authority.as_str().contains('@'))
         {
-            return Err("a URL without a user or password; send those with mirrorHttpHeader.set");
+            return Err(
+                "a URL without a user or password; send those with mirrorHttpHeader.set, or a registry's username and password",
+            );
         }
         if key::has_dot_segment(uri.path()) {
             return Err("a URL without a . or .. segment");

@@ -95,6 +95,15 @@ fn check_prefixes(rules: &[Arc<Rule>], nodes: &[Node], context: &Context) {
             }
             _ => outer = Some((prefix, node.path())),
         }
+        if let Some((_, registry)) = context
+            .claimed
+            .iter()
+            .find(|(claimed, _)| prefix.starts_with(claimed))
+        {
+            place.warn(format!(
+                "is {prefix:?}, where the registry {registry:?} answers; the rule has no effect"
+            ));
+        }
         if prefix.starts_with('/') {
             place.warn(format!(
                 "is {prefix:?}, but a key has no leading slash: this matches /{prefix}"
@@ -170,7 +179,10 @@ fn rule(node: &Node, context: &Context) -> Rule {
         headers,
         rewrite,
         cache,
-        connection_settings: connection_settings(&origin, &redirect.get("vpcEndpointURN"), context),
+        connection_settings: ConnectionSettings {
+            connect_to: vpc_endpoint(&redirect.get("vpcEndpointURN"), context),
+            ..connection_settings(&origin, context)
+        },
         hedge_after: origin.get("hedgeAfter").duration(),
         stale_timeout: origin.get("staleTimeout").duration(),
         error_pages: origin.get("errorPages").is_true(),
@@ -273,8 +285,8 @@ fn glob(node: &Node) -> Option<GlobMatcher> {
         .map(|glob| glob.compile_matcher())
 }
 
-fn connection_settings(origin: &Node, urn: &Node, context: &Context) -> ConnectionSettings {
-    let connect_to = urn.text().filter(|name| !name.is_empty()).and_then(|name| {
+fn vpc_endpoint(urn: &Node, context: &Context) -> Option<String> {
+    urn.text().filter(|name| !name.is_empty()).and_then(|name| {
         let endpoint = context.vpc_endpoints.get(&name).cloned();
         if endpoint.is_none() {
             urn.warn(format!(
@@ -282,7 +294,10 @@ fn connection_settings(origin: &Node, urn: &Node, context: &Context) -> Connecti
             ));
         }
         endpoint
-    });
+    })
+}
+
+pub(super) fn connection_settings(origin: &Node, context: &Context) -> ConnectionSettings {
     let duration = |name| origin.get(name).duration().unwrap_or_default();
     ConnectionSettings {
         connect_timeout: duration("connectTimeout"),
@@ -291,6 +306,6 @@ fn connection_settings(origin: &Node, urn: &Node, context: &Context) -> Connecti
         max_connections: origin.get("maxConnections").count().unwrap_or_default(),
         max_connection_age: duration("maxConnectionAge"),
         authorities: (context.read_certificates)(&origin.get("caFile")),
-        connect_to,
+        connect_to: None,
     }
 }
