@@ -31,6 +31,22 @@ impl Body {
         Self::Stream(stream.fuse().boxed())
     }
 
+    /// Fails where it grows longer than `limit`.
+    pub fn at_most(self, limit: u64) -> Self {
+        let mut length = 0;
+        Self::stream(self.map(move |chunk| {
+            length += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+            if length > limit {
+                let limit = bytesize::ByteSize(limit).display().iec();
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    format!("it is larger than {limit}"),
+                ));
+            }
+            chunk
+        }))
+    }
+
     /// Reads to the end, and returns the length.
     pub async fn drain(mut self) -> io::Result<u64> {
         let mut length = 0;

@@ -1,0 +1,168 @@
+//! Running a job over a body, on a thread of its own.
+
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+
+use bytes::{Buf, Bytes};
+use flate2::Compression;
+use flate2::bufread::MultiGzDecoder;
+use flate2::write::GzEncoder;
+use futures_util::{StreamExt, stream};
+use http::{HeaderMap, header};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::{Document, Job, Site, malformed};
+use crate::protocol::{Body, fields};
+use crate::store::{Content, SMALL, Store, spawn_read};
+
+/// Decoded.
+pub const LARGEST_INDEX: u64 = 1 << 30;
+const PIECE: usize = 64 << 10;
+
+/// Apart, so that no small index waits for a large one.
+static SMALL_JOBS: Semaphore = Semaphore::const_new(4);
+static LARGE_JOBS: Semaphore = Semaphore::const_new(2);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Output {
+    Discarded,
+    Plain,
+    Gzip,
+}
+
+/// `headers` describe `body`. Returns what the job wrote.
+pub async fn run(
+    store: &Store,
+    headers: &HeaderMap,
+    mut body: Body,
+    job: Job,
+    site: Site,
+    output: Output,
+) -> io::Result<Content> {
+    let is_small = fields::content_length(headers).is_some_and(|length| length <= SMALL);
+    let permit = if is_small { &SMALL_JOBS } else { &LARGE_JOBS }
+        .acquire()
+        .await;
+    let (feed, input) = mpsc::channel(2);
+    let (written, mut drain) = mpsc::channel(2);
+    let [encoding, content_type] = [header::CONTENT_ENCODING, header::CONTENT_TYPE].map(|name| {
+        fields::text(headers, name)
+            .unwrap_or_default()
+            .to_ascii_lowercase()
+    });
+    let work = spawn_read(move || {
+        let _permit = permit;
+        let mut content = decoded(
+            Input {
+                chunks: input,
+                current: Bytes::new(),
+            },
+            &encoding,
+        )?;
+        let document = Document {
+            content: &mut content,
+            content_type: &content_type,
+            site: &site,
+        };
+        encoded(Sink(written), output, |writer| job(document, writer))?;
+        // To its end, since gzip has its checksum there.
+        io::copy(&mut content, &mut io::sink())?;
+        match content.get_ref().limit() {
+            0 => Err(malformed(format!(
+                "it is larger than {} GiB",
+                LARGEST_INDEX >> 30
+            ))),
+            _ => Ok(()),
+        }
+    });
+    let feeding = async move {
+        while let Some(chunk) = body.next().await {
+            if feed.send(chunk).await.is_err() {
+                break;
+            }
+        }
+    };
+    let spooling = store.spool(stream::poll_fn(move |cx| {
+        drain.poll_recv(cx).map(|chunk| chunk.map(Ok))
+    }));
+    let ((), content, done) = tokio::join!(feeding, spooling, work);
+    let content = content?;
+    done?.map(|()| content)
+}
+
+fn decoded(input: Input, encoding: &str) -> io::Result<BufReader<io::Take<Box<dyn Read>>>> {
+    let reader: Box<dyn Read> = match encoding {
+        "" | "identity" => Box::new(input),
+        "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(input)),
+        _ => return Err(malformed("it has another Content-Encoding than gzip")),
+    };
+    Ok(BufReader::with_capacity(
+        PIECE,
+        reader.take(LARGEST_INDEX + 1),
+    ))
+}
+
+fn encoded(
+    sink: Sink,
+    output: Output,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut sink = BufWriter::with_capacity(PIECE, sink);
+    match output {
+        Output::Discarded => write(&mut io::sink())?,
+        Output::Plain => write(&mut sink)?,
+        Output::Gzip => {
+            let mut encoder =
+                BufWriter::with_capacity(PIECE, GzEncoder::new(&mut sink, Compression::new(3)));
+            write(&mut encoder)?;
+            encoder
+                .into_inner()
+                .map_err(io::IntoInnerError::into_error)?
+                .finish()?;
+        }
+    }
+    sink.flush()
+}
+
+struct Input {
+    chunks: mpsc::Receiver<io::Result<Bytes>>,
+    current: Bytes,
+}
+
+impl BufRead for Input {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.current.is_empty() {
+            match self.chunks.blocking_recv() {
+                Some(chunk) => self.current = chunk?,
+                None => break,
+            }
+        }
+        Ok(&self.current)
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.current.advance(count);
+    }
+}
+
+impl Read for Input {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
+
+struct Sink(mpsc::Sender<Bytes>);
+
+impl Write for Sink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let piece = &bytes[..bytes.len().min(PIECE)];
+        let sent = self.0.blocking_send(Bytes::copy_from_slice(piece));
+        sent.map(|()| piece.len())
+            .map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

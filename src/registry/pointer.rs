@@ -1,0 +1,32 @@
+//! A small record of our own that says which content a name stands for, such as a tag's digest.
+
+use http::{HeaderMap, Response, StatusCode, header};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Refusal;
+use crate::origin::OriginResponse;
+use crate::protocol::{Body, digest, fields};
+
+const LARGEST: usize = 16 << 10;
+
+pub fn write(pointer: &impl Serialize) -> OriginResponse {
+    let body = serde_json::to_vec(pointer).unwrap_or_default();
+    let etag = format!("\"{}\"", digest::hex(&digest::fingerprint([&body])));
+    let headers = [
+        (header::ETAG, etag),
+        (header::CONTENT_TYPE, "application/json".into()),
+    ];
+    let headers = HeaderMap::from_iter(headers.map(|(name, value)| (name, fields::value(value))));
+    let mut response = OriginResponse::without_body(StatusCode::OK, headers);
+    response.set_body(body);
+    response
+}
+
+pub async fn read<T: DeserializeOwned>(response: Response<Body>) -> Result<T, Refusal> {
+    let bytes = response.into_body().collect(LARGEST).await.ok().flatten();
+    let pointer = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+    pointer.ok_or_else(|| {
+        Refusal::bad_gateway("What is stored under this name is not the mirror's own record.")
+    })
+}

@@ -1,0 +1,210 @@
+//! What a path of a registry names, and how it is fetched and kept.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Response};
+
+use super::Refusal;
+use super::digest::Digest;
+use super::index::Job;
+use super::path::Path;
+use crate::origin::{OriginRequest, OriginResponse};
+use crate::protocol::{Body, digest};
+
+#[derive(Clone)]
+pub struct Resource {
+    /// Below the registry's prefix.
+    pub key: String,
+    /// Its path and query at the registry.
+    pub target: String,
+    pub lifetime: Lifetime,
+    pub digest: Option<Digest>,
+    pub accept: Option<&'static str>,
+    pub format: Format,
+    pub way: Way,
+    pub login: Login,
+    /// If set, only those who name the same audience find the copy, and it goes to no other store.
+    pub audience: Option<String>,
+    /// A 401 or a 403 is the registry's verdict, and is kept like a 404. Otherwise it is an outage.
+    pub keeps_denials: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lifetime {
+    Immutable,
+    /// The same, under a key that many paths share, so that one's 404 says nothing of the others.
+    ByContent,
+    IndexTtl,
+    /// It is revalidated for every request.
+    None,
+}
+
+#[derive(Clone)]
+pub enum Format {
+    /// Bytes, which stream through and may be read by ranges.
+    Opaque,
+    /// It is fetched with gzip, and kept only if the job can read it.
+    Checked(Job),
+    /// The same, and clients get what the job writes.
+    Rewritten(Job),
+}
+
+#[derive(Clone)]
+pub enum Way {
+    Target,
+    /// Wherever an index says, or the target if it says nothing.
+    Looked(Step<Option<Place>>),
+    /// The answer is our own account of what the registry says.
+    Composed(Step<OriginResponse>),
+}
+
+#[derive(Clone)]
+pub enum Login {
+    OfTheEntry,
+    Anonymous,
+    Given(HeaderValue),
+}
+
+/// What an index says of a file.
+#[derive(Clone)]
+pub struct Place {
+    /// The index's own URL, or its target at the registry.
+    pub base: String,
+    pub link: String,
+    pub digest: Option<Digest>,
+}
+
+pub type Step<T> =
+    Arc<dyn for<'a> Fn(&'a dyn Reader) -> BoxFuture<'a, Result<T, Refusal>> + Send + Sync>;
+
+/// What a step of a fetch may ask of the mirror.
+pub trait Reader: Send + Sync {
+    /// All of it, as the registry sent it.
+    fn read(&self, resource: Resource) -> BoxFuture<'_, Result<Response<Body>, Refusal>>;
+
+    /// The same if it is held, fresh or not.
+    fn read_held(&self, resource: Resource) -> BoxFuture<'_, Option<Response<Body>>>;
+
+    /// A GET of the resource's target, with our headers and its login.
+    fn request_for(&self, resource: &Resource) -> OriginRequest;
+
+    /// Past the cache. Any status is an answer.
+    fn ask(&self, request: OriginRequest) -> BoxFuture<'_, Result<OriginResponse, Refusal>>;
+
+    /// What an answer that is no success means for the resource's clients.
+    fn refusal_of(&self, response: &OriginResponse, resource: &Resource) -> Refusal;
+
+    /// For an answer that is not what the protocol says.
+    fn unreadable(&self, resource: &Resource, why: &str) -> Refusal;
+
+    /// Has `job` read the `content` of an index, and [report](Place::report) a place.
+    fn search<'a>(
+        &'a self,
+        index: &'a Resource,
+        content: Response<Body>,
+        job: Job,
+    ) -> BoxFuture<'a, Result<Option<Place>, Refusal>>;
+}
+
+impl Resource {
+    pub fn new(key: String, target: String, lifetime: Lifetime) -> Self {
+        Self {
+            key,
+            target,
+            lifetime,
+            digest: None,
+            accept: None,
+            format: Format::Opaque,
+            way: Way::Target,
+            login: Login::OfTheEntry,
+            audience: None,
+            keeps_denials: false,
+        }
+    }
+
+    /// One that has the same path here as at the registry.
+    pub fn at(path: &Path, lifetime: Lifetime) -> Self {
+        // Not every store can hold an object under a folder's name.
+        let index = if path.is_folder { "?index" } else { "" };
+        Self::new(path.key() + index, path.target(), lifetime)
+    }
+
+    /// `query` is empty, or begins with its `?`.
+    pub fn with_query(self, query: &str) -> Self {
+        const LONGEST: usize = 200;
+        let key = match query.len() {
+            ..=LONGEST => self.key + query,
+            _ => format!("{}?{}", self.key, digest::sha256_hex(query.as_bytes())),
+        };
+        Self {
+            key,
+            target: self.target + query,
+            ..self
+        }
+    }
+
+    pub fn with_format(self, format: Format) -> Self {
+        Self { format, ..self }
+    }
+
+    pub fn with_digest(self, digest: Option<Digest>) -> Self {
+        Self { digest, ..self }
+    }
+
+    pub fn is_immutable(&self) -> bool {
+        matches!(self.lifetime, Lifetime::Immutable | Lifetime::ByContent)
+    }
+
+    /// Whether it is read whole before it is kept.
+    pub fn is_parsed(&self) -> bool {
+        matches!(self.format, Format::Checked(_) | Format::Rewritten(_))
+    }
+}
+
+impl Place {
+    /// How a job says what it has found: a link, and the file's digest.
+    pub fn report(
+        found: Option<(String, Option<Digest>)>,
+        output: &mut dyn Write,
+    ) -> io::Result<()> {
+        let Some((link, digest)) = found else {
+            return Ok(());
+        };
+        write!(
+            output,
+            "{} {link}",
+            digest.map(|it| it.to_string()).unwrap_or_default()
+        )
+    }
+
+    pub fn of_report(base: String, report: &[u8]) -> Option<Self> {
+        let (digest, link) = str::from_utf8(report).ok()?.split_once(' ')?;
+        Some(Self {
+            base,
+            link: link.into(),
+            digest: Digest::parse(digest),
+        })
+    }
+}
+
+impl Way {
+    pub fn looked(
+        step: impl for<'a> Fn(&'a dyn Reader) -> BoxFuture<'a, Result<Option<Place>, Refusal>>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Self {
+        Self::Looked(Arc::new(step))
+    }
+
+    pub fn composed(
+        step: impl for<'a> Fn(&'a dyn Reader) -> BoxFuture<'a, Result<OriginResponse, Refusal>>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Self {
+        Self::Composed(Arc::new(step))
+    }
+}
