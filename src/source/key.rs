@@ -74,6 +74,13 @@ impl KeyBuilder<'_> {
         self
     }
 
+    /// For a copy that is not for everyone. No request can spell this part.
+    pub fn audience(mut self, audience: Option<&str>) -> Self {
+        self.parts
+            .extend(audience.map(|audience| format!("for {audience}").into()));
+        self
+    }
+
     /// The scheme and host that the client used.
     pub fn site(mut self, tls: bool, host: &str) -> Self {
         let scheme = if tls { "https:" } else { "" };

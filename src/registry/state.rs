@@ -1,0 +1,144 @@
+//! One entry of `registries`, ready for requests.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderValue, StatusCode};
+
+use super::Refusal;
+use super::held::HeldOnly;
+use super::resource::Resource;
+use super::token::{self, TokenSender};
+use crate::cache::StoreObserver;
+use crate::document::FOREVER;
+use crate::origin::{Endpoints, OriginResponse, Sender, Upstream};
+use crate::protocol::fields;
+use crate::rules::{Login, Protocol, RegistryEntry};
+use crate::source::{Backing, Source};
+use crate::telemetry::{Meter, Throttle};
+
+pub struct Registry {
+    pub entry: Arc<RegistryEntry>,
+    pub meter: &'static Meter,
+    /// For whoever comes by a key and not by the protocol, such as the S3 API.
+    pub held: Arc<dyn Source>,
+    pub(super) upstream: Arc<Upstream>,
+    pub(super) bucket: String,
+    pub(super) observer: Option<Arc<dyn StoreObserver>>,
+    pub(super) backing: Option<Arc<Backing>>,
+    /// The same bucket, for what is never revalidated.
+    pub(super) backing_of_immutables: Option<Arc<Backing>>,
+    has_answered: AtomicBool,
+    complaints: Throttle,
+}
+
+/// What a registry needs of its bucket.
+pub struct Surroundings<'a> {
+    pub bucket: &'a str,
+    pub endpoints: &'a Arc<Endpoints>,
+    pub backing: Option<&'a Arc<Backing>>,
+    pub observer: Option<&'a Arc<dyn StoreObserver>>,
+}
+
+impl Registry {
+    pub fn new(entry: &Arc<RegistryEntry>, surroundings: &Surroundings) -> Arc<Self> {
+        let Surroundings {
+            bucket,
+            endpoints,
+            backing,
+            observer,
+        } = *surroundings;
+        let sender = (entry.protocol == Protocol::Oci)
+            .then(|| Box::new(TokenSender::new(entry, endpoints)) as Box<dyn Sender>);
+        let upstream = Upstream::new(endpoints, entry.rule.clone(), sender);
+        Arc::new(Self {
+            entry: entry.clone(),
+            meter: Meter::of(bucket, &entry.name),
+            held: Arc::new(HeldOnly(upstream.clone())),
+            upstream,
+            bucket: bucket.into(),
+            observer: observer.cloned(),
+            backing: backing.cloned(),
+            backing_of_immutables: backing.map(|it| {
+                Arc::new(Backing {
+                    bucket: it.bucket.clone(),
+                    ttl: FOREVER,
+                })
+            }),
+            has_answered: AtomicBool::new(false),
+            complaints: Throttle::new(),
+        })
+    }
+
+    /// What goes with every request. An OCI registry gets a password only when it asks.
+    pub(super) fn authorization(&self) -> Option<HeaderValue> {
+        match (self.entry.login.as_ref()?, self.entry.protocol) {
+            (Login::Token(token), Protocol::Cargo) => {
+                Some(fields::value(token.expose().to_string()))
+            }
+            (Login::Token(token), _) => Some(fields::value(format!("Bearer {}", token.expose()))),
+            (Login::Password { .. }, Protocol::Oci) => None,
+            (login, _) => token::basic(login),
+        }
+    }
+
+    pub(super) fn note_success(&self) {
+        self.has_answered.store(true, Relaxed);
+    }
+
+    /// A wrong URL looks just like a missing package, except that nothing else is found either.
+    pub(super) fn note_missing(&self, key: &str) {
+        if !self.has_answered.swap(true, Relaxed) {
+            let name = &self.entry.name;
+            tracing::warn!(
+                "registry {name}: its first answer is a 404, for {key:?}; if that exists, check the url"
+            );
+        }
+    }
+
+    pub(super) fn refusal_of(&self, response: &OriginResponse, resource: &Resource) -> Refusal {
+        match response.status.as_u16() {
+            ..=399 => Refusal::bad_gateway(format!("The registry answered {}.", response.status)),
+            401 | 403 if !resource.keeps_denials => self.denied(response.status, &resource.key),
+            400.. => Refusal::of_answer(response.status, &response.headers),
+        }
+    }
+
+    /// A 401 would have the client look for credentials of its own.
+    fn denied(&self, status: StatusCode, key: &str) -> Refusal {
+        let (logged, message) = match (status, &self.entry.login) {
+            (StatusCode::FORBIDDEN, _) => {
+                return Refusal::new(
+                    status,
+                    "The registry denies the mirror access to this, or has no such thing.",
+                );
+            }
+            (_, Some(_)) => (
+                "check its username and password, or its token",
+                "The registry refuses the mirror's credentials.",
+            ),
+            (_, None) => (
+                "give it a username and password, or a token",
+                "The registry wants credentials, and the mirror has none.",
+            ),
+        };
+        self.complain(format_args!("it answers {status} for {key:?}; {logged}"));
+        Refusal::bad_gateway(message)
+    }
+
+    pub(super) fn unreadable(&self, key: &str, error: &io::Error) -> Refusal {
+        let why: String = error.to_string().escape_debug().take(200).collect();
+        self.complain(format_args!(
+            "its index {key:?} cannot be read: {why}; if none can, check the url"
+        ));
+        Refusal::bad_gateway(format!("The registry's index cannot be read: {why}."))
+    }
+
+    fn complain(&self, what: impl std::fmt::Display) {
+        if self.complaints.allows() {
+            tracing::warn!("registry {}: {what}", self.entry.name);
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! Answering an OCI registry's challenges: with a token from the realm that it names, or a password.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use futures_util::future::BoxFuture;
+use http::uri::Scheme;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use serde::Deserialize;
+use tokio::sync::Mutex;
+
+use super::Refusal;
+use crate::origin::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Sender};
+use crate::protocol::{Body, fields, key};
+use crate::rules::{Login, OriginUrl, RegistryEntry};
+
+const DEFAULT_LIFETIME: u64 = 60;
+const LONGEST_LIFETIME: u64 = 86_400;
+const LARGEST_ANSWER: usize = 64 << 10;
+
+#[derive(Debug, PartialEq)]
+pub enum Challenge {
+    Basic,
+    /// With the service and the scope in its query.
+    Bearer(Uri),
+}
+
+pub struct TokenSender {
+    entry: Arc<RegistryEntry>,
+    endpoints: Arc<Endpoints>,
+    /// By origin and repository. A slot is locked while its token is fetched.
+    slots: moka::sync::Cache<(u64, String), Arc<Mutex<Option<Grant>>>>,
+}
+
+struct Grant {
+    result: Result<HeaderValue, Failure>,
+    obtained: Instant,
+    lifetime: Duration,
+}
+
+#[derive(Clone)]
+enum Failure {
+    Fault(Fault),
+    Refused(StatusCode),
+}
+
+#[derive(Deserialize)]
+struct TokenAnswer {
+    token: Option<String>,
+    access_token: Option<String>,
+    expires_in: Option<u64>,
+}
+
+pub fn basic(login: &Login) -> Option<HeaderValue> {
+    let Login::Password { username, password } = login else {
+        return None;
+    };
+    let pair = format!("{}:{}", username.expose(), password.expose());
+    Some(fields::value(format!(
+        "Basic {}",
+        BASE64_STANDARD.encode(pair)
+    )))
+}
+
+impl Challenge {
+    /// A registry may offer both, and a token is then preferred.
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        let lines = headers
+            .get_all(header::WWW_AUTHENTICATE)
+            .iter()
+            .filter_map(|line| line.to_str().ok());
+        let offered: Vec<_> = lines
+            .flat_map(|line| http_auth::ChallengeParser::new(line).map_while(Result::ok))
+            .collect();
+        let find = |scheme| {
+            offered
+                .iter()
+                .find(|challenge| challenge.scheme.eq_ignore_ascii_case(scheme))
+        };
+        let Some(bearer) = find("Bearer") else {
+            return find("Basic").map(|_| Self::Basic);
+        };
+        let parameter = |wanted| {
+            let found = bearer
+                .params
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(wanted));
+            found.map(|(_, value)| value.to_unescaped())
+        };
+        let mut realm = parameter("realm")?;
+        for name in ["service", "scope"] {
+            if let Some(value) = parameter(name) {
+                realm.push(if realm.contains('?') { '&' } else { '?' });
+                realm += &format!("{name}={}", key::encode_component(value.as_bytes()));
+            }
+        }
+        let realm: Uri = realm.parse().ok()?;
+        OriginUrl::site_of(&realm).map(|_| Self::Bearer(realm))
+    }
+}
+
+impl TokenSender {
+    pub fn new(entry: &Arc<RegistryEntry>, endpoints: &Arc<Endpoints>) -> Self {
+        Self {
+            entry: entry.clone(),
+            endpoints: endpoints.clone(),
+            slots: moka::sync::Cache::new(1000),
+        }
+    }
+
+    async fn send_authorized(
+        &self,
+        endpoint: &Endpoint,
+        request: &OriginRequest,
+    ) -> Result<OriginResponse, Fault> {
+        let path = request.target.split('?').next().unwrap_or_default();
+        let repository = path.rsplitn(3, '/').last().unwrap_or_default();
+        let slot = self
+            .slots
+            .get_with((endpoint.url.fingerprint, repository.into()), Arc::default);
+        let send = async |authorization: Option<HeaderValue>| {
+            let mut request = request.clone();
+            request
+                .headers
+                .extend(authorization.map(|value| (header::AUTHORIZATION, value)));
+            endpoint.send(&request, &mut Body::Empty).await
+        };
+        let (known, asked) = {
+            let grant = slot.lock().await;
+            let valid = grant
+                .as_ref()
+                .filter(|grant| grant.obtained.elapsed() < grant.lifetime);
+            (
+                valid.and_then(|grant| grant.result.clone().ok()),
+                Instant::now(),
+            )
+        };
+        let response = send(known).await?;
+        let challenge = Challenge::of(&response.headers)
+            .filter(|_| response.status == StatusCode::UNAUTHORIZED);
+        let Some(challenge) =
+            challenge.filter(|_| !request.headers.contains_key(header::AUTHORIZATION))
+        else {
+            return Ok(response);
+        };
+        drop(response);
+        let result = {
+            let mut slot = slot.lock().await;
+            // One that came meanwhile does for all who were waiting, and so does its failure.
+            let grant = match slot.take().filter(|grant| grant.obtained > asked) {
+                Some(grant) => grant,
+                None => self.obtain(endpoint, request, &challenge).await,
+            };
+            slot.insert(grant).result.clone()
+        };
+        match result {
+            Ok(authorization) => {
+                let mut response = send(Some(authorization)).await?;
+                // With a sound token, it means that the repository is not there for us.
+                if response.status == StatusCode::UNAUTHORIZED && challenge != Challenge::Basic {
+                    response.status = StatusCode::FORBIDDEN;
+                }
+                Ok(response)
+            }
+            Err(Failure::Fault(fault)) => Err(fault),
+            Err(Failure::Refused(status)) => {
+                Ok(Refusal::of_answer(status, &HeaderMap::new()).into_answer(status))
+            }
+        }
+    }
+
+    async fn obtain(
+        &self,
+        endpoint: &Endpoint,
+        request: &OriginRequest,
+        challenge: &Challenge,
+    ) -> Grant {
+        let password = self.entry.login.as_ref().and_then(basic);
+        let granted = match challenge {
+            Challenge::Basic => password
+                .map(|it| (it, LONGEST_LIFETIME))
+                .ok_or(Failure::Refused(StatusCode::UNAUTHORIZED)),
+            Challenge::Bearer(realm) => self.fetch_token(endpoint, request, realm, password).await,
+        };
+        let seconds = granted.as_ref().map_or(0, |(_, seconds)| *seconds);
+        Grant {
+            result: granted.map(|(authorization, _)| authorization),
+            obtained: Instant::now(),
+            // It has to last until the request has arrived.
+            lifetime: Duration::from_secs(seconds) * 9 / 10,
+        }
+    }
+
+    /// With its lifetime in seconds.
+    async fn fetch_token(
+        &self,
+        endpoint: &Endpoint,
+        request: &OriginRequest,
+        realm: &Uri,
+        password: Option<HeaderValue>,
+    ) -> Result<(HeaderValue, u64), Failure> {
+        let fail = |what: &dyn std::fmt::Display| {
+            Failure::Fault(Fault::new(
+                FaultKind::Redirect,
+                format!("its token service: {what}"),
+            ))
+        };
+        let site = OriginUrl::site_of(realm).ok_or_else(|| fail(&"it has no URL"))?;
+        if password.is_some()
+            && site.scheme != Scheme::HTTPS
+            && endpoint.url.scheme == Scheme::HTTPS
+        {
+            return Err(fail(&"it would get the password without TLS"));
+        }
+        let mut headers = fields::end_to_end(&request.headers, |name| {
+            name == header::USER_AGENT || name == header::VIA
+        });
+        headers.extend(password.map(|value| (header::AUTHORIZATION, value)));
+        let request = OriginRequest {
+            method: Method::GET,
+            target: realm.path_and_query().map_or("/", |it| it.as_str()).into(),
+            headers,
+            known_location: None,
+            following: Default::default(),
+        };
+        let sent = self
+            .endpoints
+            .send_referred(&self.entry.rule, endpoint, &site, &request)
+            .await;
+        let response = sent.map_err(|fault| fail(&fault))?;
+        match response.status.as_u16() {
+            200 => {}
+            401 | 403 | 429 => return Err(Failure::Refused(response.status)),
+            _ => return Err(fail(&format_args!("it answers {}", response.status))),
+        }
+        let bytes = response
+            .body
+            .into_body()
+            .collect(LARGEST_ANSWER)
+            .await
+            .map_err(|error| fail(&error))?;
+        let answer: Option<TokenAnswer> =
+            bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let granted = answer.and_then(|answer| {
+            let token = answer
+                .token
+                .filter(|token| !token.is_empty())
+                .or(answer.access_token)?;
+            let seconds = answer
+                .expires_in
+                .unwrap_or(DEFAULT_LIFETIME)
+                .min(LONGEST_LIFETIME);
+            Some((
+                HeaderValue::try_from(format!("Bearer {token}")).ok()?,
+                seconds,
+            ))
+        });
+        granted.ok_or_else(|| fail(&"its answer has no token"))
+    }
+}
+
+impl Sender for TokenSender {
+    fn send<'a>(
+        &'a self,
+        endpoint: &'a Endpoint,
+        request: &'a OriginRequest,
+    ) -> BoxFuture<'a, Result<OriginResponse, Fault>> {
+        Box::pin(self.send_authorized(endpoint, request))
+    }
+}
