@@ -1,0 +1,242 @@
+//! The way in: which registry a request means, and having its protocol answer.
+
+use std::sync::Arc;
+
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Method, Response, Uri};
+
+use super::index::Site;
+use super::mirror::{Answer, Mirror, Wish};
+use super::path::Path;
+use super::protocol::Asked;
+use super::protocols::{self, oci};
+use super::resource::{Lifetime, Resource, Way};
+use super::setup::{Address, Snippet};
+use super::visit::Visit;
+use super::{Refusal, Registry};
+use crate::cache::Cache;
+use crate::protocol::query::Query;
+use crate::protocol::{Body, conditional, fields};
+use crate::rules::{OCI_ROOT, OriginUrl, Protocol, RegistryEntry};
+use crate::store::ReadMode;
+use crate::telemetry::Outcome;
+
+/// A request that is for a bucket's registries.
+pub struct Located<'a> {
+    pub protocol: Protocol,
+    /// `None` if the path is the protocol's, but names no entry.
+    pub registry: Option<&'a Arc<Registry>>,
+    /// Below the registry's root, as spelled.
+    rest: &'a str,
+    query: Option<&'a str>,
+}
+
+pub struct Request<'a> {
+    pub cache: &'a Arc<Cache>,
+    /// This node's name in `Via`.
+    pub node: &'a str,
+    pub method: &'a Method,
+    pub headers: &'a HeaderMap,
+    /// The URL of the bucket's root, and the request's path below it.
+    pub root: &'a str,
+    pub key: &'a str,
+    pub is_private: bool,
+    /// The client's `Authorization`, unless that is an access key of ours.
+    pub token: Option<&'a HeaderValue>,
+    pub read_mode: ReadMode,
+    pub max_ranges: usize,
+    pub must_be_kept: bool,
+}
+
+/// What `explain` says of a path.
+pub struct Explanation {
+    pub key: String,
+    /// `None` if an index says where it is.
+    pub target: Option<String>,
+    /// `None` for `indexTtl`.
+    pub lifetime: Option<&'static str>,
+}
+
+/// `key` is spelled.
+pub fn locate<'a>(
+    registries: &'a [Arc<Registry>],
+    key: &'a str,
+    query: Option<&'a str>,
+) -> Option<Located<'a>> {
+    let (first, rest) = key.split_once('/').unwrap_or((key, ""));
+    let images = || {
+        registries
+            .iter()
+            .filter(|it| it.entry.protocol == Protocol::Oci)
+    };
+    if OCI_ROOT.strip_suffix('/') == Some(first) && images().next().is_some() {
+        let (registry, rest) = oci::choose(images(), rest, Query::parse(query).text("ns"));
+        return Some(Located {
+            protocol: Protocol::Oci,
+            registry,
+            rest,
+            query,
+        });
+    }
+    let registry = registries
+        .iter()
+        .find(|it| it.entry.name == first && it.entry.protocol != Protocol::Oci)?;
+    Some(Located {
+        protocol: registry.entry.protocol,
+        registry: Some(registry),
+        rest,
+        query,
+    })
+}
+
+/// For a client that has us as its HTTP proxy, and names one of an apt entry's own URLs.
+pub fn locate_proxied<'a>(registries: &'a [Arc<Registry>], uri: &'a Uri) -> Option<Located<'a>> {
+    let site = OriginUrl::site_of(uri)?;
+    let origins = registries
+        .iter()
+        .filter(|it| it.entry.protocol == Protocol::Apt)
+        .flat_map(|it| it.entry.rule.origins().map(move |url| (it, url)));
+    let below = |url: &OriginUrl| {
+        uri.path()
+            .strip_prefix(&url.base)?
+            .strip_prefix('/')
+            .filter(|_| url.authority == site.authority)
+    };
+    let (registry, rest) = origins
+        .filter_map(|(it, url)| Some((it, below(url)?)))
+        .min_by_key(|(_, rest)| rest.len())?;
+    Some(Located {
+        protocol: Protocol::Apt,
+        registry: Some(registry),
+        rest,
+        query: None,
+    })
+}
+
+impl Located<'_> {
+    pub async fn serve(&self, request: &Request<'_>, body: Body) -> (Response<Body>, Outcome) {
+        let Answer { result, outcome } = self.answer(request, body).await;
+        (
+            result.unwrap_or_else(|refusal| self.refuse(&refusal)),
+            outcome,
+        )
+    }
+
+    /// For the node's own use, which wants a refusal as it is.
+    pub async fn read(&self, request: &Request<'_>) -> (Result<Response<Body>, Refusal>, Outcome) {
+        let Answer { result, outcome } = self.answer(request, Body::Empty).await;
+        (result, outcome)
+    }
+
+    pub fn refuse(&self, refusal: &Refusal) -> Response<Body> {
+        let path = Path::parse(self.rest, self.query).unwrap_or_default();
+        let mut response = protocols::of(self.protocol).error(refusal, &path);
+        *response.status_mut() = refusal.status;
+        response.headers_mut().extend((*refusal.headers).clone());
+        response.headers_mut().insert(
+            header::X_CONTENT_TYPE_OPTIONS,
+            HeaderValue::from_static("nosniff"),
+        );
+        response
+    }
+
+    async fn answer(&self, request: &Request<'_>, body: Body) -> Answer {
+        let protocol = protocols::of(self.protocol);
+        let is_read = matches!(*request.method, Method::GET | Method::HEAD);
+        let Some(registry) = self.registry else {
+            return if is_read {
+                oci::without_registry(self.rest)
+            } else {
+                Refusal::read_only().into()
+            };
+        };
+        let path = match Path::parse(self.rest, self.query) {
+            Ok(path) => path,
+            Err(refusal) => return refusal.into(),
+        };
+        let visit = Visit {
+            mirror: Mirror::new(request.cache, registry, request.node, request.headers),
+            method: request.method,
+            path,
+            headers: request.headers,
+            site: Site {
+                base: format!("{}/{}", request.root, registry.entry.name),
+                is_private: request.is_private,
+            },
+            token: request.token,
+            wish: Wish {
+                narrowing: fields::end_to_end(request.headers, |name| {
+                    conditional::NARROWING.contains(name)
+                }),
+                read_mode: request.read_mode,
+                max_ranges: request.max_ranges,
+                must_be_kept: request.must_be_kept,
+            },
+            url: format!("{}/{}", request.root, request.key),
+        };
+        if let Some(resource) = protocol.passed(&visit) {
+            return Box::pin(visit.pass(resource, body)).await;
+        }
+        if !is_read {
+            return Refusal::read_only().into();
+        }
+        match protocol.resource(Asked {
+            entry: &registry.entry,
+            path: &visit.path,
+            headers: request.headers,
+        }) {
+            Ok(resource) => protocol.get(&visit, resource).await,
+            Err(refusal) => refusal.into(),
+        }
+    }
+
+    fn resource(&self, headers: &HeaderMap) -> Result<(&Registry, Resource), Refusal> {
+        let registry = self.registry.ok_or_else(Refusal::no_such_path)?;
+        let path = Path::parse(self.rest, self.query)?;
+        let asked = Asked {
+            entry: &registry.entry,
+            path: &path,
+            headers,
+        };
+        Ok((registry, protocols::of(self.protocol).resource(asked)?))
+    }
+
+    /// Those under which the path is kept, in any of its forms.
+    pub fn keys(&self) -> Vec<String> {
+        let accepting =
+            |accept| HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static(accept))]);
+        let forms = protocols::of(self.protocol)
+            .other_forms()
+            .iter()
+            .copied()
+            .map(accepting);
+        let explained = forms
+            .chain([HeaderMap::new()])
+            .filter_map(|headers| self.explain(&headers).ok());
+        explained.map(|explanation| explanation.key).collect()
+    }
+
+    pub fn explain(&self, headers: &HeaderMap) -> Result<Explanation, Refusal> {
+        let (registry, resource) = self.resource(headers)?;
+        Ok(Explanation {
+            key: format!("{}{}", registry.entry.rule.prefix, resource.key),
+            lifetime: match resource.lifetime {
+                Lifetime::Immutable | Lifetime::ByContent => {
+                    Some("until it is evicted, since it never changes")
+                }
+                Lifetime::IndexTtl => None,
+                Lifetime::None => Some("it is revalidated for every request"),
+            },
+            target: (!matches!(resource.way, Way::Looked(_))).then_some(resource.target),
+        })
+    }
+}
+
+/// `root` is the URL of the registry's bucket.
+pub fn snippets(entry: &RegistryEntry, root: &str, is_private: bool) -> Vec<Snippet> {
+    protocols::of(entry.protocol).setup(&Address {
+        name: &entry.name,
+        root,
+        is_private,
+    })
+}

@@ -1,0 +1,307 @@
+//! Reading a registry's resources through the cache, for one client's request.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderValue, Method, Response, header};
+
+use super::index::{self, Job, Output, Site};
+use super::resource::{Login, Place, Reader, Resource};
+use super::rewritten::{Recipe, Rewritten};
+use super::source::ResourceSource;
+use super::{Refusal, Registry};
+use crate::cache::{Cache, CacheRequest};
+use crate::origin::{Following, OriginRequest, OriginResponse};
+use crate::protocol::key::Key;
+use crate::protocol::{Body, fields};
+use crate::rules::Caller;
+use crate::source::{Backed, ClientRequest, Source};
+use crate::store::{ReadMode, SMALL};
+use crate::telemetry::Outcome;
+
+/// How long a request waits for refreshes in all, if stale copies may be served instead.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// It outlives the client, as a fetch does.
+#[derive(Clone)]
+pub struct Mirror(Arc<Inner>);
+
+struct Inner {
+    cache: Arc<Cache>,
+    registry: Arc<Registry>,
+    node: String,
+    /// The client's `Via`, by which a loop is noticed.
+    trail: HeaderMap,
+    stale_deadline: Instant,
+}
+
+/// How much of a resource a client wants, and how it is sent.
+#[derive(Clone)]
+pub struct Wish {
+    /// Ranges and conditions.
+    pub narrowing: HeaderMap,
+    pub read_mode: ReadMode,
+    pub max_ranges: usize,
+    pub must_be_kept: bool,
+}
+
+pub struct Answer {
+    pub result: Result<Response<Body>, Refusal>,
+    pub outcome: Outcome,
+}
+
+impl Wish {
+    /// For our own use.
+    pub fn whole() -> Self {
+        Self {
+            narrowing: HeaderMap::new(),
+            read_mode: ReadMode::Copy,
+            max_ranges: 1,
+            must_be_kept: true,
+        }
+    }
+}
+
+impl Answer {
+    /// Edits them unless it is a refusal.
+    pub fn with_headers(mut self, edit: impl FnOnce(&mut HeaderMap)) -> Self {
+        if let Ok(response) = &mut self.result {
+            edit(response.headers_mut());
+        }
+        self
+    }
+}
+
+impl From<Refusal> for Answer {
+    fn from(refusal: Refusal) -> Self {
+        Self {
+            result: Err(refusal),
+            outcome: Outcome::Local,
+        }
+    }
+}
+
+impl Mirror {
+    pub fn new(
+        cache: &Arc<Cache>,
+        registry: &Arc<Registry>,
+        node: &str,
+        client: &HeaderMap,
+    ) -> Self {
+        Self(Arc::new(Inner {
+            cache: cache.clone(),
+            registry: registry.clone(),
+            node: node.into(),
+            trail: fields::end_to_end(client, |name| name == header::VIA || name == "cdn-loop"),
+            stale_deadline: Instant::now() + registry.entry.rule.stale_timeout.unwrap_or(PATIENCE),
+        }))
+    }
+
+    pub fn registry(&self) -> &Registry {
+        &self.0.registry
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.0.cache
+    }
+
+    /// As the registry sent it.
+    pub async fn fetch(&self, resource: Resource, wish: &Wish) -> Answer {
+        let key = self.key_of(&resource);
+        self.read_from(&key, &self.source_of(resource), wish).await
+    }
+
+    /// What the recipe makes of `original`, which is `resource`'s.
+    pub async fn rewrite(
+        &self,
+        resource: &Resource,
+        original: Response<Body>,
+        recipe: Recipe,
+        wish: &Wish,
+    ) -> Answer {
+        let source: Arc<dyn Source> = Arc::new(Rewritten::new(
+            &self.0.cache,
+            &self.0.registry,
+            original,
+            recipe,
+        ));
+        self.read_from(&self.key_of(resource), &source, wish).await
+    }
+
+    fn key_of(&self, resource: &Resource) -> String {
+        format!("{}{}", self.registry().entry.rule.prefix, resource.key)
+    }
+
+    fn source_of(&self, resource: Resource) -> Arc<dyn Source> {
+        let registry = &self.0.registry;
+        let backing = match resource.audience {
+            Some(_) => None,
+            None if resource.is_immutable() => registry.backing_of_immutables.clone(),
+            None => registry.backing.clone(),
+        };
+        let source = Arc::new(ResourceSource {
+            cache: self.0.cache.clone(),
+            registry: registry.clone(),
+            reader: Arc::new(self.clone()),
+            resource,
+            place: Default::default(),
+        });
+        match backing {
+            Some(backing) => Arc::new(Backed::new(backing, source)),
+            None => source,
+        }
+    }
+
+    fn caller<'a>(&'a self, headers: &'a HeaderMap) -> Caller<'a> {
+        Caller {
+            headers,
+            host: "",
+            address: Ipv4Addr::LOCALHOST.into(),
+            tls: false,
+            node: &self.0.node,
+        }
+    }
+
+    fn request<'a>(
+        &'a self,
+        key: &'a Key<'a>,
+        source: &'a Arc<dyn Source>,
+        wish: &'a Wish,
+    ) -> CacheRequest<'a> {
+        let registry = self.registry();
+        CacheRequest {
+            client: ClientRequest {
+                bucket: &registry.bucket,
+                key,
+                query: None,
+                method: &Method::GET,
+                caller: self.caller(&wish.narrowing),
+            },
+            source: Some(source),
+            observer: registry.observer.as_ref(),
+            takes_error_page: true,
+            must_be_kept: wish.must_be_kept || registry.observer.is_some(),
+            head_must_be_current: false,
+            stale_deadline: Some(self.0.stale_deadline),
+            read_mode: wish.read_mode,
+            max_ranges: wish.max_ranges,
+            max_variants: 1,
+        }
+    }
+
+    async fn read_from(&self, key: &str, source: &Arc<dyn Source>, wish: &Wish) -> Answer {
+        let key = Key::plain(key.as_bytes());
+        let answer = self.0.cache.read(&self.request(&key, source, wish)).await;
+        let result = match answer.result {
+            Ok(response) if response.status().as_u16() >= 400 => {
+                Err(Refusal::of_answer(response.status(), response.headers()))
+            }
+            result => result.map_err(Into::into),
+        };
+        Answer {
+            result,
+            outcome: answer.outcome,
+        }
+    }
+
+    async fn held(&self, resource: Resource) -> Option<Response<Body>> {
+        let key = self.key_of(&resource);
+        let key = Key::plain(key.as_bytes());
+        let source = self.source_of(resource);
+        let wish = Wish::whole();
+        let request = self.request(&key, &source, &wish);
+        let entry = self.0.cache.held(&request).await.ok()??;
+        source.lifetime_of_held(key.bytes(), &entry.meta)?;
+        self.0.cache.read_entry(&request, &entry).await?.ok()
+    }
+
+    /// For a request with a body. Any status is an answer.
+    pub async fn send(
+        &self,
+        request: &OriginRequest,
+        body: Body,
+    ) -> Result<OriginResponse, Refusal> {
+        Ok(self.registry().upstream.send_once(request, body).await?)
+    }
+}
+
+impl Reader for Mirror {
+    fn read(&self, resource: Resource) -> BoxFuture<'_, Result<Response<Body>, Refusal>> {
+        Box::pin(async { self.fetch(resource, &Wish::whole()).await.result })
+    }
+
+    fn read_held(&self, resource: Resource) -> BoxFuture<'_, Option<Response<Body>>> {
+        Box::pin(self.held(resource))
+    }
+
+    fn request_for(&self, resource: &Resource) -> OriginRequest {
+        let registry = self.registry();
+        let mut headers = registry
+            .entry
+            .rule
+            .headers
+            .outgoing(&self.caller(&self.0.trail));
+        let authorization = match &resource.login {
+            Login::OfTheEntry => registry.authorization(),
+            Login::Anonymous => None,
+            Login::Given(authorization) => Some(authorization.clone()),
+        };
+        headers.extend(authorization.map(|value| (header::AUTHORIZATION, value)));
+        headers.extend(
+            resource
+                .accept
+                .map(|accept| (header::ACCEPT, HeaderValue::from_static(accept))),
+        );
+        OriginRequest {
+            method: Method::GET,
+            target: resource.target.clone(),
+            headers,
+            known_location: None,
+            following: Following::ToTheEnd,
+        }
+    }
+
+    fn ask(&self, request: OriginRequest) -> BoxFuture<'_, Result<OriginResponse, Refusal>> {
+        Box::pin(async move { Ok(self.registry().upstream.fetch(&request).await?) })
+    }
+
+    fn refusal_of(&self, response: &OriginResponse, resource: &Resource) -> Refusal {
+        self.registry().refusal_of(response, resource)
+    }
+
+    fn unreadable(&self, resource: &Resource, why: &str) -> Refusal {
+        self.registry()
+            .unreadable(&resource.key, &index::malformed(why))
+    }
+
+    fn search<'a>(
+        &'a self,
+        index: &'a Resource,
+        content: Response<Body>,
+        job: Job,
+    ) -> BoxFuture<'a, Result<Option<Place>, Refusal>> {
+        Box::pin(async move {
+            let (head, body) = content.into_parts();
+            let report = index::run(
+                &self.0.cache.store,
+                &head.headers,
+                body,
+                job,
+                Site::default(),
+                Output::Plain,
+            )
+            .await;
+            let report = report.map_err(|error| self.registry().unreadable(&index.key, &error))?;
+            let report = report
+                .into_body()
+                .collect(SMALL as usize)
+                .await
+                .ok()
+                .flatten();
+            let base = fields::text(&head.headers, index::FINAL_URL).unwrap_or(&index.target);
+            Ok(report.and_then(|report| Place::of_report(base.into(), &report)))
+        })
+    }
+}
