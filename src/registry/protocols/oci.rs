@@ -1,0 +1,375 @@
+//! Container images, by the OCI distribution specification.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::origin::OriginResponse;
+use crate::protocol::query::Query;
+use crate::protocol::{Body, digest, fields};
+use crate::registry::digest::Digest;
+use crate::registry::mirror::{Answer, Wish};
+use crate::registry::path::Path;
+use crate::registry::protocol::{Asked, Protocol, typed};
+use crate::registry::resource::{Format, Lifetime, Reader, Resource, Way};
+use crate::registry::setup::{Address, KEY_ID, KEY_SECRET, Snippet};
+use crate::registry::visit::Visit;
+use crate::registry::{Refusal, Registry, index, pointer};
+use crate::rules::RegistryEntry;
+use crate::telemetry::Outcome;
+
+const DOCKER_HUB: &str = "docker.io";
+const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
+/// Manifests vary on `Accept` without saying so.
+const MANIFEST_TYPES: &str = "application/vnd.oci.image.index.v1+json, application/vnd.oci.image.manifest.v1+json, \
+    application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.docker.distribution.manifest.v2+json";
+const LARGEST_MANIFEST: usize = 4 << 20;
+
+pub struct Oci;
+
+struct Reference {
+    repository: String,
+    subject: Subject,
+}
+
+enum Subject {
+    Blob(Digest),
+    Manifest(Digest),
+    Tag(String),
+    Tags,
+    Referrers(Digest),
+}
+
+#[derive(Deserialize, Serialize)]
+struct Tagged {
+    digest: String,
+}
+
+/// Which of `registries` a path below `/v2/` is for, and the path within it.
+pub fn choose<'r, 'p>(
+    registries: impl Iterator<Item = &'r Arc<Registry>> + Clone,
+    path: &'p str,
+    ns: Option<&str>,
+) -> (Option<&'r Arc<Registry>>, &'p str) {
+    let named = |name: &str| registries.clone().find(|it| it.entry.name == name);
+    if path.is_empty() {
+        return (None, path);
+    }
+    if let Some(ns) = ns {
+        // A name has no port.
+        let at_address = || {
+            registries
+                .clone()
+                .find(|it| it.entry.rule.origins().any(|url| url.authority == ns))
+        };
+        return (named(ns).or_else(at_address), path);
+    }
+    if let Some((first, rest)) = path.split_once('/')
+        && rest.split('/').count() >= 3
+        && let Some(registry) = named(first)
+    {
+        return (Some(registry), rest);
+    }
+    let only = || {
+        registries
+            .clone()
+            .next()
+            .filter(|_| registries.clone().count() == 1)
+    };
+    (named(DOCKER_HUB).or_else(only), path)
+}
+
+pub fn without_registry(path: &str) -> Answer {
+    if !path.is_empty() {
+        return Refusal::not_found(
+            "This mirror has no such registry. An image's name begins with its registry's.",
+        )
+        .into();
+    }
+    let mut response = typed("application/json", "{}".into());
+    announce_version(response.headers_mut());
+    Answer {
+        result: Ok(response),
+        outcome: Outcome::Local,
+    }
+}
+
+fn announce_version(headers: &mut HeaderMap) {
+    headers.insert(
+        "docker-distribution-api-version",
+        HeaderValue::from_static("registry/2.0"),
+    );
+}
+
+fn parse_digest(text: &str) -> Option<Digest> {
+    Digest::parse(text).filter(|_| text.starts_with("sha256:") || text.starts_with("sha512:"))
+}
+
+fn is_name(name: &str) -> bool {
+    name.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+}
+
+impl Reference {
+    fn parse(entry: &RegistryEntry, path: &Path) -> Option<Self> {
+        let segments = path.segments();
+        let [repository @ .., kind, name] = &segments[..] else {
+            return None;
+        };
+        let subject = match (*kind, parse_digest(name)) {
+            ("blobs", Some(digest)) => Subject::Blob(digest),
+            ("manifests", Some(digest)) => Subject::Manifest(digest),
+            ("referrers", Some(digest)) => Subject::Referrers(digest),
+            ("manifests", None) if is_name(name) => Subject::Tag((*name).into()),
+            ("tags", None) if *name == "list" => Subject::Tags,
+            _ => return None,
+        };
+        let is_component =
+            |it: &&str| is_name(it) && it.starts_with(|c: char| c.is_ascii_alphanumeric());
+        let repository = match repository {
+            [] => return None,
+            _ if !repository.iter().all(is_component) => return None,
+            [official] if entry.name == DOCKER_HUB => format!("library/{official}"),
+            _ => repository.join("/"),
+        };
+        Some(Self {
+            repository,
+            subject,
+        })
+    }
+
+    fn resource(&self, path: &Path) -> Resource {
+        let repository = &self.repository;
+        let list = |name: String| {
+            Resource::new(
+                format!("{repository}/{name}"),
+                format!("/v2/{repository}/{name}"),
+                Lifetime::IndexTtl,
+            )
+            .with_query(&path.query_of(|name| name != "ns"))
+            .with_format(Format::Checked(index::any_json()))
+        };
+        match &self.subject {
+            Subject::Blob(digest) => by_digest(repository, "blobs", digest),
+            Subject::Manifest(digest) => manifest(repository, digest),
+            Subject::Tag(name) => tag(repository, name),
+            Subject::Tags => list("tags/list".into()),
+            Subject::Referrers(digest) => list(format!("referrers/{digest}")),
+        }
+    }
+}
+
+/// No repository's name begins with an underscore.
+fn by_digest(repository: &str, kind: &str, digest: &Digest) -> Resource {
+    Resource::new(
+        format!("_{kind}/{digest}"),
+        format!("/v2/{repository}/{kind}/{digest}"),
+        Lifetime::ByContent,
+    )
+    .with_digest(Some(digest.clone()))
+}
+
+fn manifest(repository: &str, digest: &Digest) -> Resource {
+    Resource {
+        accept: Some(MANIFEST_TYPES),
+        ..by_digest(repository, "manifests", digest)
+    }
+}
+
+fn tag(repository: &str, name: &str) -> Resource {
+    let key = format!("{repository}/manifests/{name}");
+    let plain = Resource {
+        accept: Some(MANIFEST_TYPES),
+        ..Resource::new(key.clone(), format!("/v2/{key}"), Lifetime::IndexTtl)
+    };
+    let asked = plain.clone();
+    let repository = repository.to_owned();
+    let way =
+        Way::composed(move |reader| Box::pin(resolve(reader, repository.clone(), asked.clone())));
+    Resource { way, ..plain }
+}
+
+async fn resolve(
+    reader: &dyn Reader,
+    repository: String,
+    tag: Resource,
+) -> Result<OriginResponse, Refusal> {
+    let digest = digest_of(reader, &tag).await?;
+    // A tag moves only once its new manifest is here, or an outage could leave it with none.
+    let body = reader
+        .read(manifest(&repository, &digest))
+        .await?
+        .into_body();
+    body.drain().await.map_err(|_| {
+        Refusal::bad_gateway("The tag's manifest broke off, or does not match its digest.")
+    })?;
+    Ok(pointer::write(&Tagged {
+        digest: digest.to_string(),
+    }))
+}
+
+/// Docker Hub counts a GET as a pull, and not a HEAD.
+async fn digest_of(reader: &dyn Reader, tag: &Resource) -> Result<Digest, Refusal> {
+    let mut head = reader.request_for(tag);
+    head.method = Method::HEAD;
+    let answer = reader.ask(head).await?;
+    match (
+        answer.status,
+        fields::text(&answer.headers, CONTENT_DIGEST).and_then(parse_digest),
+    ) {
+        (StatusCode::OK, Some(digest)) => return Ok(digest),
+        (StatusCode::OK | StatusCode::METHOD_NOT_ALLOWED, _) => drop(answer),
+        _ => return Err(reader.refusal_of(&answer, tag)),
+    }
+    let answer = reader.ask(reader.request_for(tag)).await?;
+    if answer.status != StatusCode::OK {
+        return Err(reader.refusal_of(&answer, tag));
+    }
+    let bytes = answer
+        .body
+        .into_body()
+        .collect(LARGEST_MANIFEST)
+        .await
+        .ok()
+        .flatten();
+    let digest = bytes
+        .filter(|bytes| index::json::check(&bytes[..]).is_ok())
+        .and_then(|bytes| Digest::new("sha256", &digest::sha256_hex(&bytes)));
+    digest.ok_or_else(|| reader.unreadable(tag, "it is not JSON of at most 4 MiB"))
+}
+
+async fn serve_tag(visit: &Visit<'_>, repository: &str, tag: Resource) -> Result<Answer, Answer> {
+    let sharing = visit.sharing_of(&tag);
+    let Answer { result, outcome } = visit.mirror.fetch(tag, &Wish::whole()).await;
+    let refused = |refusal| Answer {
+        result: Err(refusal),
+        outcome,
+    };
+    let tagged: Tagged = pointer::read(result.map_err(refused)?)
+        .await
+        .map_err(refused)?;
+    let digest = parse_digest(&tagged.digest).ok_or_else(Refusal::no_such_path)?;
+    let mut answer = visit.serve_as(sharing, manifest(repository, &digest)).await;
+    if matches!(answer.outcome, Outcome::Hit(_)) {
+        answer.outcome = outcome;
+    }
+    Ok(naming(answer, &digest))
+}
+
+fn naming(answer: Answer, digest: &Digest) -> Answer {
+    answer.with_headers(|headers| {
+        drop(headers.insert(CONTENT_DIGEST, fields::value(digest.to_string())))
+    })
+}
+
+impl Protocol for Oci {
+    fn resource(&self, asked: Asked) -> Result<Resource, Refusal> {
+        let reference =
+            Reference::parse(asked.entry, asked.path).ok_or_else(Refusal::no_such_path)?;
+        Ok(reference.resource(asked.path))
+    }
+
+    fn get<'a>(&self, visit: &'a Visit<'a>, resource: Resource) -> BoxFuture<'a, Answer> {
+        Box::pin(async move {
+            let answer = match (
+                Reference::parse(&visit.mirror.registry().entry, &visit.path),
+                resource.digest.clone(),
+            ) {
+                (_, Some(digest)) => naming(visit.serve(resource).await, &digest),
+                (
+                    Some(Reference {
+                        repository,
+                        subject: Subject::Tag(_),
+                    }),
+                    _,
+                ) => serve_tag(visit, &repository, resource)
+                    .await
+                    .unwrap_or_else(|refused| refused),
+                _ => visit.serve(resource).await,
+            };
+            answer.with_headers(|headers| {
+                announce_version(headers);
+                let query = Query::parse(visit.path.query.as_deref());
+                if let Some(Ok(ns)) = query.text("ns").map(HeaderValue::try_from) {
+                    headers.insert("oci-namespace", ns);
+                }
+            })
+        })
+    }
+
+    fn error(&self, refusal: &Refusal, path: &Path) -> Response<Body> {
+        let code = match (refusal.status.as_u16(), &path.segments()[..]) {
+            (404, [.., "blobs", _]) => "BLOB_UNKNOWN",
+            (404, [.., "manifests", _]) => "MANIFEST_UNKNOWN",
+            (404, _) => "NAME_UNKNOWN",
+            (400, _) => "NAME_INVALID",
+            (401, _) => "UNAUTHORIZED",
+            (403, _) => "DENIED",
+            (405, _) => "UNSUPPORTED",
+            (429, _) => "TOOMANYREQUESTS",
+            _ => "UNAVAILABLE",
+        };
+        let errors = json!({"errors": [{"code": code, "message": refusal.message}]});
+        let mut response = typed("application/json", errors.to_string());
+        announce_version(response.headers_mut());
+        response
+    }
+
+    fn setup(&self, address: &Address) -> Vec<Snippet> {
+        let Address { name, root, .. } = address;
+        let host = address.host();
+        let login = |client| {
+            address.if_private(format!(
+                "{client} login --username {KEY_ID} --password {KEY_SECRET} {host}"
+            ))
+        };
+        let mut snippets = vec![
+            Snippet::new(
+                "containerd",
+                format!("/etc/containerd/certs.d/{name}/hosts.toml"),
+                &[
+                    &format!("[host.\"{root}\"]"),
+                    "capabilities = [\"pull\", \"resolve\"]",
+                    &address.if_private(format!("header.authorization = \"Bearer {KEY_SECRET}\"")),
+                ],
+            ),
+            Snippet::new(
+                "podman, skopeo, CRI-O",
+                "/etc/containers/registries.conf",
+                &[
+                    "[[registry]]",
+                    &format!("prefix = \"{name}\""),
+                    &format!("location = \"{host}/{name}\""),
+                    &address.if_plain_http("insecure = true"),
+                    &address.if_private(format!("# Then: {}", login("podman"))),
+                ],
+            ),
+        ];
+        let insecure = address.if_plain_http(format!(", \"insecure-registries\": [\"{host}\"]"));
+        // dockerd has mirrors for Docker Hub alone, and sends them no login of their own.
+        if *name == DOCKER_HUB && !address.is_private {
+            let settings = format!("{{\"registry-mirrors\": [\"{root}\"]{insecure}}}");
+            snippets.push(Snippet::new(
+                "docker",
+                "/etc/docker/daemon.json",
+                &[&settings],
+            ));
+        } else {
+            snippets.push(Snippet::new(
+                "docker",
+                "shell",
+                &[
+                    &address.if_plain_http(format!(
+                        "# In /etc/docker/daemon.json: {{\"insecure-registries\": [\"{host}\"]}}"
+                    )),
+                    &login("docker"),
+                    &format!("docker pull {host}/{name}/REPOSITORY:TAG"),
+                ],
+            ));
+        }
+        snippets
+    }
+}
