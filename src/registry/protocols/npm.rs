@@ -1,0 +1,302 @@
+//! The npm registry, as npm, yarn and pnpm use it.
+//!
+//! Every tarball is given its usual path here, wherever the package's index says that it is.
+
+use std::io::{self, Write};
+
+use futures_util::future::BoxFuture;
+use http::{Method, Response, StatusCode, header};
+use serde_json::{Value, json};
+
+use crate::protocol::{Body, fields};
+use crate::registry::Refusal;
+use crate::registry::digest::Digest;
+use crate::registry::index::json::{self, Step};
+use crate::registry::index::{self, Document};
+use crate::registry::mirror::Answer;
+use crate::registry::path::{self, Path};
+use crate::registry::protocol::{Asked, Protocol, typed};
+use crate::registry::resource::{Format, Lifetime, Place, Reader, Resource, Way};
+use crate::registry::setup::{Address, KEY_SECRET, Snippet};
+use crate::registry::visit::Visit;
+
+const SHORT: &str = "application/vnd.npm.install-v1+json";
+
+pub struct Npm;
+
+/// `name` or `@scope/name`, which needs no escaping.
+#[derive(Clone)]
+struct Package(String);
+
+#[derive(Clone, Copy)]
+enum Form {
+    Short,
+    Full,
+}
+
+/// Where a tarball's URL is looked for.
+#[derive(Clone, Copy, PartialEq)]
+enum Search {
+    HeldIndexes,
+    CurrentIndex,
+}
+
+impl Package {
+    /// With the segments after its name.
+    fn parse<'a>(segments: &'a [&'a str]) -> Option<(Self, &'a [&'a str])> {
+        let (name, rest) = match segments {
+            [scope, name, rest @ ..] if scope.starts_with('@') && !scope.contains('/') => {
+                (format!("{scope}/{name}"), rest)
+            }
+            [name, rest @ ..] => ((*name).to_owned(), rest),
+            [] => return None,
+        };
+        let is_word = |word: &str| {
+            !matches!(word, "" | "." | "-")
+                && word
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"-._~!*()".contains(&byte))
+        };
+        let is_valid = match name.strip_prefix('@') {
+            Some(scoped) => scoped
+                .split_once('/')
+                .is_some_and(|(scope, name)| is_word(scope) && is_word(name)),
+            None => is_word(&name),
+        };
+        is_valid.then_some((Self(name), rest))
+    }
+
+    fn target(&self) -> String {
+        format!("/{}", self.0.replace('/', "%2f"))
+    }
+
+    fn tarball_name(&self, version: &str) -> String {
+        format!(
+            "{}-{version}.tgz",
+            self.0.rsplit('/').next().unwrap_or_default()
+        )
+    }
+
+    fn lead_here(&self, base: &str, version: &str, dist: &mut Value) {
+        if let Some(tarball) = dist.get_mut("tarball") {
+            *tarball = format!(
+                "{base}/{}/-/{}",
+                self.0,
+                path::encode(&self.tarball_name(version))
+            )
+            .into();
+        }
+    }
+
+    fn index(&self, form: Form) -> Resource {
+        let (name, accept) = match form {
+            Form::Short => (
+                "short.json",
+                "application/vnd.npm.install-v1+json; q=1.0, application/json; q=0.8",
+            ),
+            Form::Full => ("index.json", "application/json"),
+        };
+        let package = self.clone();
+        let job = index::job(move |document, output| {
+            let base = &document.site.base;
+            each_dist(document, output, |version, dist| {
+                package.lead_here(base, version, dist)
+            })
+        });
+        Resource {
+            accept: Some(accept),
+            format: Format::Rewritten(job),
+            ..Resource::new(
+                format!("{}/{name}", self.0),
+                self.target(),
+                Lifetime::IndexTtl,
+            )
+        }
+    }
+
+    /// `name` may be a tag.
+    fn version(&self, name: &str) -> Resource {
+        let package = self.clone();
+        let job = index::job(move |document, output| {
+            json::rewrite(
+                document.content,
+                output,
+                |_| Step::Edit,
+                |_, manifest| {
+                    let version = manifest["version"].as_str().unwrap_or_default().to_owned();
+                    if let Some(dist) = manifest.get_mut("dist") {
+                        package.lead_here(&document.site.base, &version, dist);
+                    }
+                },
+            )
+        });
+        let key = format!("{}/versions/{}", self.0, path::in_key(name));
+        Resource::new(
+            key,
+            format!("{}/{}", self.target(), path::encode(name)),
+            Lifetime::IndexTtl,
+        )
+        .with_format(Format::Rewritten(job))
+    }
+
+    fn tarball(&self, name: &str, search: Search) -> Resource {
+        let folder = if search == Search::HeldIndexes {
+            "-"
+        } else {
+            "-/elsewhere"
+        };
+        let key = format!("{}/{folder}/{}", self.0, path::in_key(name));
+        let plain = Resource::new(
+            key,
+            format!("/{}/-/{}", self.0, path::encode(name)),
+            Lifetime::Immutable,
+        );
+        let package = self.clone();
+        let name = name.to_owned();
+        let way = Way::looked(move |reader| {
+            Box::pin(package.clone().look_up(reader, name.clone(), search))
+        });
+        Resource { way, ..plain }
+    }
+
+    async fn look_up(
+        self,
+        reader: &dyn Reader,
+        name: String,
+        search: Search,
+    ) -> Result<Option<Place>, Refusal> {
+        let indexes = [Form::Short, Form::Full].map(|form| self.index(form));
+        let job = index::job(move |document, output| {
+            let mut found = None;
+            each_dist(document, &mut io::sink(), |version, dist| {
+                if self.tarball_name(version) == name {
+                    let digest = dist["integrity"]
+                        .as_str()
+                        .and_then(Digest::of_integrity)
+                        .or_else(|| Digest::new("sha1", dist["shasum"].as_str()?));
+                    found = dist["tarball"].as_str().map(|url| (url.to_owned(), digest));
+                }
+            })?;
+            Place::report(found, output)
+        });
+        if search == Search::CurrentIndex {
+            let place = reader
+                .search(&indexes[0], reader.read(indexes[0].clone()).await?, job)
+                .await?;
+            return place
+                .map(Some)
+                .ok_or_else(|| Refusal::not_found("The package has no such version."));
+        }
+        for index in &indexes {
+            if let Some(content) = reader.read_held(index.clone()).await
+                && let Some(place) = reader.search(index, content, job.clone()).await?
+            {
+                return Ok(Some(place));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn each_dist(
+    document: Document,
+    output: &mut dyn Write,
+    mut edit: impl FnMut(&str, &mut Value),
+) -> io::Result<()> {
+    let step = |path: &[&str]| match path {
+        [] | [_] | ["versions", _] => Step::Enter,
+        ["versions", _, "dist"] => Step::Edit,
+        _ => Step::Copy,
+    };
+    json::rewrite_index(
+        document.content,
+        output,
+        &["versions", "name"],
+        step,
+        |path, dist| edit(&path[1], dist),
+    )
+}
+
+impl Protocol for Npm {
+    fn resource(&self, Asked { path, headers, .. }: Asked) -> Result<Resource, Refusal> {
+        let segments = path.segments();
+        if let ["-", "ping"]
+        | ["-", "npm", "v1", "keys" | "attestations", ..]
+        | ["-", "package", .., "dist-tags"] = segments[..]
+        {
+            return Ok(Resource::at(path, Lifetime::IndexTtl)
+                .with_format(Format::Checked(index::any_json())));
+        }
+        let (package, rest) = Package::parse(&segments).ok_or_else(Refusal::no_such_path)?;
+        Ok(match rest {
+            [] if fields::accepts(headers, header::ACCEPT, SHORT) => package.index(Form::Short),
+            [] => package.index(Form::Full),
+            // Some registries repeat the scope there.
+            ["-", .., name] => package.tarball(name, Search::HeldIndexes),
+            [version] => package.version(version),
+            _ => return Err(Refusal::no_such_path()),
+        })
+    }
+
+    fn other_forms(&self) -> &'static [&'static str] {
+        &[SHORT]
+    }
+
+    /// A lock file asks for a tarball without its index. That is read only if the usual path fails.
+    fn get<'a>(&self, visit: &'a Visit<'a>, resource: Resource) -> BoxFuture<'a, Answer> {
+        Box::pin(async move {
+            let answer = visit.serve(resource).await;
+            let is_missing = answer
+                .result
+                .as_ref()
+                .is_err_and(|refusal| refusal.status == StatusCode::NOT_FOUND);
+            match Package::parse(&visit.path.segments()) {
+                Some((package, ["-", .., name])) if is_missing => {
+                    visit
+                        .serve(package.tarball(name, Search::CurrentIndex))
+                        .await
+                }
+                _ => answer,
+            }
+        })
+    }
+
+    fn passed(&self, visit: &Visit) -> Option<Resource> {
+        let is_audit = visit.method == Method::POST
+            && visit
+                .path
+                .segments()
+                .starts_with(&["-", "npm", "v1", "security"]);
+        is_audit.then(|| Resource::at(&visit.path, Lifetime::None))
+    }
+
+    fn error(&self, refusal: &Refusal, _: &Path) -> Response<Body> {
+        typed(
+            "application/json",
+            json!({"error": refusal.message}).to_string(),
+        )
+    }
+
+    fn setup(&self, address: &Address) -> Vec<Snippet> {
+        let url = format!("{}/", address.base());
+        let without_scheme = url
+            .trim_start_matches(char::is_alphabetic)
+            .trim_start_matches(':');
+        vec![
+            Snippet::new(
+                "npm, pnpm",
+                "~/.npmrc",
+                &[
+                    &format!("registry={url}"),
+                    &address.if_private(format!("{without_scheme}:_authToken={KEY_SECRET}")),
+                    &address.if_private("always-auth=true"),
+                ],
+            ),
+            Snippet::new(
+                "yarn 1, with the .npmrc",
+                "~/.yarnrc",
+                &[&format!("registry \"{url}\"")],
+            ),
+        ]
+    }
+}

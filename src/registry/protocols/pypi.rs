@@ -1,0 +1,261 @@
+//! Python's simple repository API.
+//!
+//! A file is at `files/PROJECT/SHA256/NAME`, with `-` where the index gives no SHA-256. Its real URL
+//! is looked up in the project's page.
+
+use std::io;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Response, StatusCode, header};
+
+use super::pypi_index::{self, Link, normalize};
+use crate::protocol::{Body, fields};
+use crate::registry::Refusal;
+use crate::registry::digest::Digest;
+use crate::registry::index::{self, Job};
+use crate::registry::mirror::Answer;
+use crate::registry::path;
+use crate::registry::protocol::{Asked, Protocol};
+use crate::registry::resource::{Format, Lifetime, Place, Reader, Resource, Way};
+use crate::registry::setup::{Address, Snippet};
+use crate::registry::visit::Visit;
+use crate::telemetry::Outcome;
+
+const JSON: &str = "application/vnd.pypi.simple.v1+json";
+const NO_SHA256: &str = "-";
+
+pub struct PyPi;
+
+#[derive(Clone, Copy)]
+enum Form {
+    Html,
+    Json,
+}
+
+#[derive(Clone)]
+struct File {
+    project: String,
+    sha256: String,
+    name: String,
+}
+
+impl Form {
+    fn wanted(headers: &HeaderMap) -> Self {
+        let quality = |is_meant: fn(&str) -> bool| {
+            let offers = fields::list(headers, header::ACCEPT).filter_map(|offer| {
+                let offer = String::from_utf8_lossy(offer).to_lowercase();
+                let mut parts = offer.split(';').map(str::trim);
+                parts.next().filter(|kind| is_meant(kind))?;
+                parts
+                    .find_map(|part| part.strip_prefix("q="))
+                    .map_or(Some(1.0), |q| q.parse().ok())
+            });
+            offers.fold(0.0, f32::max)
+        };
+        let json = quality(|kind| {
+            kind.starts_with("application/vnd.pypi.simple.") && kind.ends_with("+json")
+        });
+        if json > 0.0 && json >= quality(|kind| kind.ends_with("html")) {
+            Self::Json
+        } else {
+            Self::Html
+        }
+    }
+
+    /// `folder` is empty, or ends in a slash.
+    fn page(self, folder: &str, job: Job) -> Resource {
+        let (name, accept) = match self {
+            Self::Html => (
+                "index.html",
+                "text/html, application/vnd.pypi.simple.v1+html;q=0.9",
+            ),
+            Self::Json => (
+                "index.json",
+                "application/vnd.pypi.simple.v1+json, application/vnd.pypi.simple.v1+html;q=0.2, text/html;q=0.1",
+            ),
+        };
+        Resource {
+            accept: Some(accept),
+            format: Format::Rewritten(job),
+            ..Resource::new(
+                format!("simple/{folder}{name}"),
+                format!("/{folder}"),
+                Lifetime::IndexTtl,
+            )
+        }
+    }
+
+    fn project_page(self, project: &str) -> Resource {
+        let name = project.to_owned();
+        let job = index::job(move |document, output| {
+            let lead = |link: &Link| {
+                format!(
+                    "../../files/{name}/{}/{}",
+                    sha256_of(link),
+                    path::encode(&link.file_name)
+                )
+            };
+            pypi_index::rewrite(document, output, &name, lead)
+        });
+        self.page(&format!("{project}/"), job)
+    }
+}
+
+fn sha256_of(link: &Link) -> String {
+    let digest = link
+        .digest
+        .as_ref()
+        .map(ToString::to_string)
+        .unwrap_or_default();
+    digest.strip_prefix("sha256:").unwrap_or(NO_SHA256).into()
+}
+
+fn project_named(name: &str) -> Result<String, Refusal> {
+    let project = normalize(name);
+    let is_valid = !project.is_empty()
+        && project
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    is_valid
+        .then_some(project)
+        .ok_or_else(|| Refusal::not_found("That is not a project's name."))
+}
+
+impl File {
+    fn resource(self) -> Resource {
+        let key = format!(
+            "files/{}/{}/{}",
+            self.project,
+            path::in_key(&self.sha256),
+            path::in_key(&self.name)
+        );
+        let digest = Digest::new("sha256", &self.sha256)
+            .filter(|_| !self.name.ends_with(".metadata") && !self.name.ends_with(".asc"));
+        let page = format!("/{}/", self.project);
+        Resource {
+            digest,
+            way: Way::looked(move |reader| Box::pin(self.clone().look_up(reader))),
+            ..Resource::new(key, page, Lifetime::Immutable)
+        }
+    }
+
+    /// The URL and the digest, if `link` is this file's or the one that it lies beside.
+    fn match_with(&self, link: &Link) -> Option<(String, Option<Digest>)> {
+        let suffix = self
+            .name
+            .strip_prefix(&link.file_name)
+            .filter(|_| sha256_of(link) == self.sha256)?;
+        let digest = match suffix {
+            "" => link.digest.clone(),
+            ".metadata" => link.metadata_digest.clone(),
+            ".asc" => None,
+            _ => return None,
+        };
+        let (path, query) = link
+            .url
+            .split_at(link.url.find('?').unwrap_or(link.url.len()));
+        Some((format!("{path}{suffix}{query}"), digest))
+    }
+
+    async fn find_in(
+        &self,
+        reader: &dyn Reader,
+        page: &Resource,
+        content: Response<Body>,
+    ) -> Result<Option<Place>, Refusal> {
+        let file = self.clone();
+        let job = index::job(move |document, output| {
+            let mut found = None;
+            pypi_index::rewrite(document, &mut io::sink(), &file.project, |link| {
+                found = found.take().or_else(|| file.match_with(link));
+                String::new()
+            })?;
+            Place::report(found, output)
+        });
+        reader.search(page, content, job).await
+    }
+
+    async fn look_up(self, reader: &dyn Reader) -> Result<Option<Place>, Refusal> {
+        let pages = [Form::Json, Form::Html].map(|form| form.project_page(&self.project));
+        for page in &pages {
+            if let Some(content) = reader.read_held(page.clone()).await
+                && let Some(place) = self.find_in(reader, page, content).await?
+            {
+                return Ok(Some(place));
+            }
+        }
+        // A lock file asks without reading the page first.
+        for page in &pages {
+            if let Some(place) = self
+                .find_in(reader, page, reader.read(page.clone()).await?)
+                .await?
+            {
+                return Ok(Some(place));
+            }
+        }
+        Err(Refusal::not_found("The project's page has no such file."))
+    }
+}
+
+impl Protocol for PyPi {
+    fn resource(&self, asked: Asked) -> Result<Resource, Refusal> {
+        let form = Form::wanted(asked.headers);
+        Ok(match asked.path.segments()[..] {
+            ["simple"] => form.page("", index::job(pypi_index::rewrite_root)),
+            ["simple", project] => form.project_page(&project_named(project)?),
+            ["files", project, sha256, name] => File {
+                project: project_named(project)?,
+                sha256: sha256.into(),
+                name: name.into(),
+            }
+            .resource(),
+            _ => {
+                return Err(Refusal::not_found(
+                    "This mirror serves no such path. Its index is at simple/.",
+                ));
+            }
+        })
+    }
+
+    fn other_forms(&self) -> &'static [&'static str] {
+        &[JSON]
+    }
+
+    fn get<'a>(&self, visit: &'a Visit<'a>, resource: Resource) -> BoxFuture<'a, Answer> {
+        Box::pin(async move {
+            if visit.path.is_folder || !resource.is_parsed() {
+                return visit.serve(resource).await;
+            }
+            // The page's links are relative.
+            let mut response = Response::new(Body::Empty);
+            *response.status_mut() = StatusCode::MOVED_PERMANENTLY;
+            response
+                .headers_mut()
+                .insert(header::LOCATION, fields::value(format!("{}/", visit.url)));
+            Answer {
+                result: Ok(response),
+                outcome: Outcome::Local,
+            }
+        })
+    }
+
+    fn setup(&self, address: &Address) -> Vec<Snippet> {
+        let index = address.with_key(&format!("{}/simple/", address.base()));
+        vec![
+            Snippet::new(
+                "pip",
+                "~/.config/pip/pip.conf",
+                &[
+                    "[global]",
+                    &format!("index-url = {index}"),
+                    &address.if_plain_http(format!("trusted-host = {}", address.host())),
+                ],
+            ),
+            Snippet::new(
+                "uv",
+                "~/.config/uv/uv.toml",
+                &["[[index]]", &format!("url = \"{index}\""), "default = true"],
+            ),
+        ]
+    }
+}

@@ -1,0 +1,220 @@
+//! The links of a project's page, in HTML (PEP 503) and in JSON (PEP 691).
+
+use std::cell::{Cell, RefCell};
+use std::io::{self, Write};
+
+use lol_html::html_content::Element;
+use lol_html::{HtmlRewriter, MemorySettings, Settings, element, text};
+use serde_json::Value;
+
+use crate::protocol::{key, url};
+use crate::registry::digest::Digest;
+use crate::registry::index::json::{self, Step};
+use crate::registry::index::{Document, malformed};
+
+const LARGEST_TAG: usize = 1 << 20;
+
+pub struct Link {
+    /// Without its fragment. It may be relative to the page.
+    pub url: String,
+    pub file_name: String,
+    pub digest: Option<Digest>,
+    /// Of the `.metadata` file beside it.
+    pub metadata_digest: Option<Digest>,
+}
+
+impl Link {
+    /// `None` if it leads to no file, as the links of a web server's listing to other folders.
+    fn new(url: &str) -> Option<Self> {
+        let path = url.split('?').next()?;
+        let file_name = String::from_utf8(key::decode(path.rsplit('/').next()?).into()).ok()?;
+        let is_file = file_name.trim_matches('.').contains('.') && !file_name.contains('/');
+        is_file.then(|| Self {
+            url: url.into(),
+            file_name,
+            digest: None,
+            metadata_digest: None,
+        })
+    }
+}
+
+/// Copies the page of `project`, with the URL that `lead` gives for each file.
+pub fn rewrite(
+    document: Document,
+    output: &mut dyn Write,
+    project: &str,
+    mut lead: impl FnMut(&Link) -> String,
+) -> io::Result<()> {
+    if !document.content_type.contains("json") {
+        return rewrite_html(document, output, project, lead);
+    }
+    let step = |path: &[&str]| match path {
+        [] | [_] => Step::Enter,
+        ["files", _] => Step::Edit,
+        _ => Step::Copy,
+    };
+    json::rewrite_index(document.content, output, &["files"], step, |_, file| {
+        let Some(stated) = file["url"].as_str() else {
+            return;
+        };
+        let (url, fragment) = split_fragment(stated);
+        let Some(mut link) = Link::new(url) else {
+            return;
+        };
+        link.digest = best_hash(&file["hashes"]);
+        link.metadata_digest = ["core-metadata", "dist-info-metadata"]
+            .iter()
+            .find_map(|name| best_hash(&file[name]));
+        file["url"] = format!("{}{fragment}", lead(&link)).into();
+    })
+}
+
+/// Copies the list of all projects, with links that stay here.
+pub fn rewrite_root(document: Document, output: &mut dyn Write) -> io::Result<()> {
+    if document.content_type.contains("json") {
+        let step = |path: &[&str]| {
+            if path.len() < 2 {
+                Step::Enter
+            } else {
+                Step::Copy
+            }
+        };
+        return json::rewrite_index(document.content, output, &["projects"], step, |_, _| {});
+    }
+    let settings = Settings::new()
+        .append_element_content_handler(element!("base", |base| {
+            base.remove();
+            Ok(())
+        }))
+        .append_element_content_handler(element!("a[href]", |anchor| {
+            let href = anchor.get_attribute("href").unwrap_or_default();
+            let project = href
+                .trim_end_matches('/')
+                .rsplit('/')
+                .next()
+                .unwrap_or_default();
+            Ok(anchor.set_attribute("href", &format!("./{project}/"))?)
+        }));
+    stream_html(document, output, settings)
+}
+
+fn best_hash(hashes: &Value) -> Option<Digest> {
+    ["sha256", "sha512", "sha384", "sha1", "md5"]
+        .iter()
+        .find_map(|name| Digest::new(name, hashes[name].as_str()?))
+}
+
+/// From `sha256=hex`.
+fn stated_hash(text: &str) -> Option<Digest> {
+    let (algorithm, hex) = text.split_once('=')?;
+    Digest::new(algorithm, hex)
+}
+
+/// The fragment keeps its `#`.
+fn split_fragment(url: &str) -> (&str, &str) {
+    url.split_at(url.find('#').unwrap_or(url.len()))
+}
+
+fn attribute(element: &Element, name: &str) -> Option<String> {
+    Some(html_escape::decode_html_entities(element.get_attribute(name)?.trim()).into())
+}
+
+/// What `link` comes to under a `<base>`. Both may be relative to the page.
+fn under_base(base: &str, link: &str) -> String {
+    match url::resolve(base, link.as_bytes()).filter(|_| base.contains("://")) {
+        Some(absolute) => absolute.to_string(),
+        None if link.starts_with('/') || link.contains("://") => link.into(),
+        None => format!("{}{link}", &base[..base.rfind('/').map_or(0, |at| at + 1)]),
+    }
+}
+
+fn rewrite_html(
+    document: Document,
+    output: &mut dyn Write,
+    project: &str,
+    mut lead: impl FnMut(&Link) -> String,
+) -> io::Result<()> {
+    let base = RefCell::new(String::new());
+    let title = RefCell::new(String::new());
+    let is_index = Cell::new(false);
+    let settings = Settings::new()
+        .append_element_content_handler(element!("base[href]", |element| {
+            base.replace(attribute(element, "href").unwrap_or_default());
+            element.remove();
+            Ok(())
+        }))
+        .append_element_content_handler(element!("meta[name='pypi:repository-version']", |_| {
+            is_index.set(true);
+            Ok(())
+        }))
+        .append_element_content_handler(text!("title, h1", |text| {
+            let mut title = title.borrow_mut();
+            let room = 1000_usize.saturating_sub(title.len());
+            title.extend(text.as_str().chars().take(room));
+            Ok(())
+        }))
+        .append_element_content_handler(element!("a[href]", |anchor| {
+            let href = attribute(anchor, "href").unwrap_or_default();
+            let (url, fragment) = split_fragment(&href);
+            let Some(mut link) = Link::new(&under_base(&base.borrow(), url)) else {
+                return Ok(());
+            };
+            link.digest = fragment.strip_prefix('#').and_then(stated_hash);
+            let of_metadata = ["data-core-metadata", "data-dist-info-metadata"];
+            link.metadata_digest = of_metadata
+                .iter()
+                .find_map(|name| stated_hash(&attribute(anchor, name)?));
+            is_index
+                .set(is_index.get() || link.digest.is_some() || mentions(&link.file_name, project));
+            let href = format!("{}{fragment}", lead(&link));
+            Ok(
+                anchor
+                    .set_attribute("href", &html_escape::encode_double_quoted_attribute(&href))?,
+            )
+        }));
+    stream_html(document, output, settings)?;
+    // A login page or a captive portal is HTML too.
+    if is_index.get() || mentions(&title.borrow(), project) {
+        return Ok(());
+    }
+    Err(malformed(
+        "it is a web page that says nothing of the project",
+    ))
+}
+
+fn mentions(text: &str, project: &str) -> bool {
+    normalize(text).contains(project)
+}
+
+/// By PEP 503.
+pub fn normalize(name: &str) -> String {
+    let words: Vec<_> = name
+        .split(['-', '_', '.'])
+        .filter(|word| !word.is_empty())
+        .collect();
+    words.join("-").to_lowercase()
+}
+
+fn stream_html(document: Document, output: &mut dyn Write, settings: Settings) -> io::Result<()> {
+    let settings = settings
+        .with_memory_settings(MemorySettings::new().with_max_allowed_memory_usage(LARGEST_TAG))
+        .with_strict(false);
+    let written = RefCell::new(Ok(()));
+    let mut rewriter = HtmlRewriter::new(settings, |bytes: &[u8]| {
+        if let Err(error) = output.write_all(bytes) {
+            *written.borrow_mut() = Err(error);
+        }
+    });
+    let describe = |error| malformed(format!("it is not HTML as expected: {error}"));
+    loop {
+        let piece = document.content.fill_buf()?;
+        if piece.is_empty() {
+            rewriter.end().map_err(describe)?;
+            return written.into_inner();
+        }
+        rewriter.write(piece).map_err(describe)?;
+        let length = piece.len();
+        document.content.consume(length);
+        written.replace(Ok(()))?;
+    }
+}
