@@ -1,0 +1,71 @@
+//! Debian repositories. Their indexes are signed, so nothing is rewritten.
+
+use crate::registry::Refusal;
+use crate::registry::digest::Digest;
+use crate::registry::index;
+use crate::registry::protocol::{Asked, Protocol};
+use crate::registry::resource::{Format, Lifetime, Resource};
+use crate::registry::setup::{Address, KEY_ID, KEY_SECRET, Snippet};
+
+pub struct Apt;
+
+impl Protocol for Apt {
+    fn resource(&self, Asked { path, .. }: Asked) -> Result<Resource, Refusal> {
+        let segments = path.segments();
+        let is_package = [".deb", ".udeb", ".ddeb"]
+            .iter()
+            .any(|ending| path.file_name().ends_with(ending));
+        Ok(match segments[..] {
+            [.., "by-hash", algorithm, hex] if !path.is_folder => {
+                let digest = Digest::new(algorithm.to_lowercase().trim_end_matches("sum"), hex);
+                Resource::at(path, Lifetime::Immutable).with_digest(digest)
+            }
+            // Some repositories overwrite a package.
+            _ if is_package || segments.contains(&"pool") => Resource::at(path, Lifetime::IndexTtl),
+            // A held index beside a newer one is a hash mismatch to apt.
+            [.., "InRelease" | "Release"] => Resource::at(path, Lifetime::None)
+                .with_format(Format::Checked(index::any_but_a_page())),
+            _ => Resource::at(path, Lifetime::None),
+        })
+    }
+
+    fn setup(&self, address: &Address) -> Vec<Snippet> {
+        let name = address.name;
+        let mut snippets = vec![Snippet::new(
+            "apt",
+            format!("/etc/apt/sources.list.d/{name}.list"),
+            &[&format!("deb {}/ SUITE COMPONENT", address.base())],
+        )];
+        if address.is_private {
+            let login = format!(
+                "machine {}/ login {KEY_ID} password {KEY_SECRET}",
+                address.base()
+            );
+            snippets.push(Snippet::new(
+                "apt",
+                format!("/etc/apt/auth.conf.d/{name}.conf"),
+                &[&login],
+            ));
+        }
+        if address.root.starts_with("http://") {
+            let host = address.host();
+            let host = host
+                .rsplit_once(':')
+                .filter(|(_, port)| !port.contains(']'))
+                .map_or(host, |(name, _)| name);
+            snippets.push(Snippet::new(
+                "apt, with its http:// sources as they are",
+                "/etc/apt/apt.conf.d/01backsource",
+                &[
+                    &format!(
+                        "Acquire::http::Proxy \"{}\";",
+                        address.with_key(&address.origin())
+                    ),
+                    &format!("Acquire::http::Proxy::{host} \"DIRECT\";"),
+                    "Acquire::https::Proxy \"DIRECT\";",
+                ],
+            ));
+        }
+        snippets
+    }
+}

@@ -1,0 +1,173 @@
+//! Cargo's sparse index, and the crates that its `config.json` leads to.
+
+use http::Response;
+use serde_json::json;
+
+use crate::protocol::Body;
+use crate::registry::Refusal;
+use crate::registry::digest::Digest;
+use crate::registry::index::json::{self, Step};
+use crate::registry::index::{self, Document, malformed};
+use crate::registry::path::Path;
+use crate::registry::protocol::{Asked, Protocol, typed};
+use crate::registry::resource::{Format, Lifetime, Place, Reader, Resource, Way};
+use crate::registry::setup::{Address, KEY_SECRET, Snippet};
+
+pub struct Cargo;
+
+#[derive(Clone)]
+struct Download {
+    name: String,
+    version: String,
+    checksum: String,
+}
+
+/// The registry's `dl`.
+fn read_template(document: Document) -> std::io::Result<String> {
+    let mut template = None;
+    let step = |path: &[&str]| match path {
+        [] => Step::Enter,
+        ["dl"] => Step::Edit,
+        _ => Step::Copy,
+    };
+    json::rewrite_index(
+        document.content,
+        &mut std::io::sink(),
+        &["dl"],
+        step,
+        |_, dl| template = dl.as_str().map(str::to_owned),
+    )?;
+    let template = template.ok_or_else(|| malformed("its dl is not a URL"))?;
+    // A client would choose the host.
+    if template.contains("://")
+        && template
+            .split('/')
+            .nth(2)
+            .is_some_and(|host| host.contains('{'))
+    {
+        return Err(malformed("its dl has a marker in the host"));
+    }
+    Ok(template)
+}
+
+/// Ours has no `api`, since nothing can be published or searched here.
+fn config() -> Resource {
+    let job = index::job(|document, output| {
+        let site = document.site;
+        read_template(document)?;
+        let dl = format!(
+            "{}/crates/{{crate}}/{{version}}/{{sha256-checksum}}/download",
+            site.base
+        );
+        write!(
+            output,
+            "{}",
+            json!({"dl": dl, "auth-required": site.is_private})
+        )
+    });
+    Resource::new(
+        "config.json".into(),
+        "/config.json".into(),
+        Lifetime::IndexTtl,
+    )
+    .with_format(Format::Rewritten(job))
+}
+
+impl Download {
+    fn parse(name: &str, version: &str, checksum: &str) -> Option<Self> {
+        let is_made_of = |text: &str, marks: &[u8]| {
+            text.bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || marks.contains(&byte))
+        };
+        let is_valid = is_made_of(name, b"-_")
+            && is_made_of(version, b"-+.")
+            && Digest::new("sha256", checksum).is_some();
+        is_valid.then(|| Self {
+            name: name.into(),
+            version: version.into(),
+            checksum: checksum.to_lowercase(),
+        })
+    }
+
+    fn url(&self, template: &str) -> String {
+        let Self {
+            name,
+            version,
+            checksum,
+        } = self;
+        let prefix = match name.len() {
+            length @ ..=2 => length.to_string(),
+            3 => format!("3/{}", &name[..1]),
+            _ => format!("{}/{}", &name[..2], &name[2..4]),
+        };
+        let markers = [
+            ("{crate}", name),
+            ("{version}", version),
+            ("{prefix}", &prefix),
+            ("{lowerprefix}", &prefix.to_lowercase()),
+            ("{sha256-checksum}", checksum),
+        ];
+        if !markers.iter().any(|(marker, _)| template.contains(marker)) {
+            return format!("{template}/{name}/{version}/download");
+        }
+        markers
+            .iter()
+            .fold(template.into(), |url, (marker, value)| {
+                url.replace(marker, value)
+            })
+    }
+
+    async fn look_up(self, reader: &dyn Reader) -> Result<Option<Place>, Refusal> {
+        let job = index::job(move |document, output| {
+            Place::report(Some((self.url(&read_template(document)?), None)), output)
+        });
+        reader
+            .search(&config(), reader.read(config()).await?, job)
+            .await
+    }
+}
+
+impl Protocol for Cargo {
+    fn resource(&self, Asked { path, .. }: Asked) -> Result<Resource, Refusal> {
+        Ok(match path.segments()[..] {
+            ["config.json"] => config(),
+            ["crates", name, version, checksum, "download"] => {
+                let download =
+                    Download::parse(name, version, checksum).ok_or_else(Refusal::no_such_path)?;
+                Resource {
+                    digest: Digest::new("sha256", checksum),
+                    way: Way::looked(move |reader| Box::pin(download.clone().look_up(reader))),
+                    ..Resource::at(path, Lifetime::Immutable)
+                }
+            }
+            [first, _] | [first, _, _] if first.len() <= 2 => {
+                Resource::at(path, Lifetime::IndexTtl)
+                    .with_format(Format::Checked(index::any_json()))
+            }
+            _ => return Err(Refusal::no_such_path()),
+        })
+    }
+
+    fn error(&self, refusal: &Refusal, _: &Path) -> Response<Body> {
+        typed(
+            "application/json",
+            json!({"errors": [{"detail": refusal.message}]}).to_string(),
+        )
+    }
+
+    fn setup(&self, address: &Address) -> Vec<Snippet> {
+        let name = format!("backsource-{}", address.name.replace('.', "-"));
+        vec![Snippet::new(
+            "cargo",
+            "~/.cargo/config.toml",
+            &[
+                "[source.crates-io]",
+                &format!("replace-with = \"{name}\""),
+                &format!("[registries.{name}]"),
+                &format!("index = \"sparse+{}/\"", address.base()),
+                &address.if_private("credential-provider = \"cargo:token\""),
+                &address.if_private(format!("token = \"{KEY_SECRET}\"")),
+            ],
+        )]
+    }
+}

@@ -1,0 +1,39 @@
+//! A conda channel.
+
+use crate::registry::digest::Digest;
+use crate::registry::protocol::{Asked, Protocol};
+use crate::registry::resource::{Format, Lifetime, Resource};
+use crate::registry::setup::{Address, Snippet};
+use crate::registry::{Refusal, index};
+
+pub struct Conda;
+
+impl Protocol for Conda {
+    fn resource(&self, Asked { path, .. }: Asked) -> Result<Resource, Refusal> {
+        let name = path.file_name();
+        let of_shard = name
+            .strip_suffix(".msgpack.zst")
+            .and_then(|hex| Digest::new("sha256", hex));
+        let is_package = (name.ends_with(".conda") || name.ends_with(".tar.bz2"))
+            && !name.starts_with("patch_instructions");
+        Ok(if is_package || of_shard.is_some() {
+            Resource::at(path, Lifetime::Immutable).with_digest(of_shard)
+        } else if name.ends_with(".json") {
+            Resource::at(path, Lifetime::IndexTtl).with_format(Format::Checked(index::any_json()))
+        } else {
+            Resource::at(path, Lifetime::IndexTtl)
+        })
+    }
+
+    fn setup(&self, address: &Address) -> Vec<Snippet> {
+        vec![Snippet::new(
+            "conda, mamba",
+            "~/.condarc",
+            &[
+                "channels:",
+                &format!("  - {}", address.with_key(&address.base())),
+                "  - nodefaults",
+            ],
+        )]
+    }
+}

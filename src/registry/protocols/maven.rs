@@ -1,0 +1,88 @@
+//! Maven repositories.
+
+use futures_util::future::BoxFuture;
+
+use crate::protocol::digest::{self, Hasher};
+use crate::registry::mirror::Answer;
+use crate::registry::path::Path;
+use crate::registry::protocol::{Asked, Protocol};
+use crate::registry::resource::{Format, Lifetime, Resource};
+use crate::registry::setup::{Address, KEY_ID, KEY_SECRET, Snippet};
+use crate::registry::visit::Visit;
+use crate::registry::{Refusal, index};
+
+pub struct Maven;
+
+fn is_index(path: &Path) -> bool {
+    let name = path.file_name();
+    let is_about_repository = path
+        .segments()
+        .first()
+        .is_some_and(|first| first.starts_with('.'));
+    path.is_folder
+        || is_about_repository
+        || name.starts_with("maven-metadata")
+        || name.starts_with("archetype-catalog")
+        || name.contains("-SNAPSHOT")
+}
+
+fn hasher(algorithm: &str) -> Option<Hasher> {
+    match algorithm {
+        "md5" => Some(Hasher::md5()),
+        "sha1" => Some(Hasher::sha(&ring::digest::SHA1_FOR_LEGACY_USE_ONLY)),
+        "sha256" => Some(Hasher::sha(&ring::digest::SHA256)),
+        "sha512" => Some(Hasher::sha(&ring::digest::SHA512)),
+        _ => None,
+    }
+}
+
+/// The algorithm, if the path is an index's checksum. That is worked out here, so the two cannot be
+/// of different ages.
+fn checksum_of_index(path: &Path) -> Option<&str> {
+    let (_, extension) = path.file_name().rsplit_once('.')?;
+    (is_index(path) && !path.is_folder && hasher(extension).is_some()).then_some(extension)
+}
+
+impl Protocol for Maven {
+    fn resource(&self, Asked { path, .. }: Asked) -> Result<Resource, Refusal> {
+        if !is_index(path) {
+            return Ok(Resource::at(path, Lifetime::Immutable));
+        }
+        let mut index = Resource::at(path, Lifetime::IndexTtl);
+        if let Some(algorithm) = checksum_of_index(path) {
+            for name in [&mut index.key, &mut index.target] {
+                name.truncate(name.len() - algorithm.len() - 1);
+            }
+        }
+        if index.key.ends_with(".xml") {
+            index.format = Format::Checked(index::any_but_a_page());
+        }
+        Ok(index)
+    }
+
+    fn get<'a>(&self, visit: &'a Visit<'a>, resource: Resource) -> BoxFuture<'a, Answer> {
+        let Some(algorithm) = checksum_of_index(&visit.path).map(str::to_owned) else {
+            return Box::pin(visit.serve(resource));
+        };
+        let job = index::job(move |document, output| {
+            let mut hasher = hasher(&algorithm).ok_or(std::io::ErrorKind::Unsupported)?;
+            while let piece @ [_, ..] = document.content.fill_buf()? {
+                hasher.update(piece);
+                let length = piece.len();
+                document.content.consume(length);
+            }
+            output.write_all(digest::hex(&hasher.finish()).as_bytes())
+        });
+        Box::pin(visit.serve_derived(resource, job))
+    }
+
+    fn setup(&self, address: &Address) -> Vec<Snippet> {
+        let id = format!("<id>backsource-{}</id>", address.name);
+        vec![Snippet::new("Maven", "~/.m2/settings.xml", &[
+            "<settings>",
+            &format!("  <mirrors><mirror>{id}<mirrorOf>central</mirrorOf><url>{}/</url></mirror></mirrors>", address.base()),
+            &address.if_private(format!("  <servers><server>{id}<username>{KEY_ID}</username><password>{KEY_SECRET}</password></server></servers>")),
+            "</settings>",
+        ])]
+    }
+}
