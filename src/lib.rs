@@ -17,6 +17,7 @@ pub mod internals;
 mod mapping;
 mod origin;
 mod protocol;
+mod registry;
 mod replication;
 mod rules;
 mod s3;

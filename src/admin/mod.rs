@@ -16,11 +16,13 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde_json::{Value, json};
 
-use crate::api::Service;
-use crate::bucket::{self, Bucket, Node};
+use crate::api::{self, Service};
+use crate::bucket::{self, Bucket, Node, NodeUrl};
+use crate::config::parse_public_url;
 use crate::document::{self, Report, Shape};
 use crate::protocol::Body;
 use crate::protocol::query::Query;
+use crate::telemetry::History;
 
 const LARGEST_REQUEST: usize = 4 << 20;
 
@@ -61,7 +63,7 @@ pub async fn handle(service: &Service, client: IpAddr, head: &Parts, body: Body)
         header::X_CONTENT_TYPE_OPTIONS,
         HeaderValue::from_static("nosniff"),
     );
-    // The page needs nothing but its own three files, so nothing else may run even if a key became
+    // The page needs nothing but its own files, so nothing else may run even if a key became
     // markup.
     let policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src 'self'; frame-ancestors 'none'";
     response.headers_mut().insert(
@@ -103,6 +105,8 @@ async fn route(
         "/" => return text("text/html; charset=utf-8", include_str!("page/index.html")),
         "/page.css" => return text("text/css", include_str!("page/page.css")),
         "/page.js" => return text("text/javascript", include_str!("page/page.js")),
+        "/elements.js" => return text("text/javascript", include_str!("page/elements.js")),
+        "/registries.js" => return text("text/javascript", include_str!("page/registries.js")),
         "/chart.js" => return text("text/javascript", include_str!("page/chart.js")),
         "/readyz" if node.draining.load(Relaxed) => {
             return Ok(respond(
@@ -120,6 +124,10 @@ async fn route(
             ));
         }
         "/api/status" => off_worker(service, status::status).await?,
+        "/api/history" => {
+            json!({"intervalSeconds": History::INTERVAL.as_secs(), "samples": node.history.samples()})
+        }
+        "/api/setup" => bucket::setup(&node.snapshot.load(), &node_url(node, head, &query)?),
         "/api/objects" => objects::page(node, &query).await?,
         "/api/inventory" => inventory::page(node, &query).await?,
         "/api/backlog" => inventory::backlog(service, &query).await?,
@@ -152,6 +160,23 @@ async fn route(
         "application/json",
         value.to_string(),
     ))
+}
+
+/// Unless the query has one, it is on the host by which the admin port was reached.
+fn node_url(node: &Node, head: &Parts, query: &Query) -> Result<NodeUrl, Refusal> {
+    if let Some(url) = query.text("url") {
+        let url = parse_public_url(url)
+            .map_err(|wanted| Refusal::bad(format!("the url is not {wanted}")))?;
+        return Ok(NodeUrl::Stated(url));
+    }
+    let ports = node
+        .ports
+        .get()
+        .ok_or_else(|| Refusal::internal("the node does not listen yet"))?;
+    let name = api::host(head)
+        .map(bucket::without_port)
+        .filter(|name| !name.is_empty());
+    Ok(NodeUrl::Guessed(ports.url(name)))
 }
 
 fn respond(

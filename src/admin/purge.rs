@@ -6,7 +6,8 @@ use super::{Refusal, read_json};
 use crate::bucket::{Node, scope_of_pages};
 use crate::document::Field;
 use crate::document::Shape::{self, *};
-use crate::protocol::Body;
+use crate::protocol::{Body, key};
+use crate::registry;
 use crate::store::{PurgeMode, Scope};
 
 const REQUEST: Shape = Object(&[
@@ -37,9 +38,23 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
     let bucket = snapshot
         .bucket_or_only(bucket.as_deref())
         .map_err(Refusal::bad)?;
-    let (scope, name) = match (&key, &prefix) {
-        (Some(key), None) => (Scope::key(&bucket.name, key.as_bytes()), key),
-        (None, Some(prefix)) => (Scope::prefix(&bucket.name, prefix.as_bytes()), prefix),
+    let targets: Vec<(Scope, String)> = match (key, &prefix) {
+        (Some(key), None) => {
+            // A registry keeps some paths under keys of its own.
+            let spelled = key::encode_path(key.as_bytes());
+            let mut keys = registry::locate(&bucket.registries, &spelled, None)
+                .map(|it| it.keys())
+                .unwrap_or_default();
+            keys.retain(|other| *other != key);
+            keys.push(key);
+            keys.into_iter()
+                .map(|key| (Scope::key(&bucket.name, key.as_bytes()), key))
+                .collect()
+        }
+        (None, Some(prefix)) => vec![(
+            Scope::prefix(&bucket.name, prefix.as_bytes()),
+            prefix.clone(),
+        )],
         _ => return Err(Refusal::bad("give either \"key\" or \"prefix\"")),
     };
     if backing && (soft || bucket.backing.is_none()) {
@@ -53,10 +68,15 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
         PurgeMode::Hard
     };
     let purge = async || {
-        node.cache
-            .purge(scope.clone(), mode)
-            .await
-            .map_err(Refusal::internal)
+        let mut count = 0;
+        for (scope, _) in &targets {
+            count += node
+                .cache
+                .purge(scope.clone(), mode)
+                .await
+                .map_err(Refusal::internal)?;
+        }
+        Ok::<_, Refusal>(count)
     };
     // Any page of a source's listing may show those keys.
     if bucket
@@ -76,10 +96,13 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
     }
     // The first purge has stopped the fetches that would queue a copy; the second drops what came
     // back meanwhile.
-    let removed = node
-        .purge_backing(bucket, name.as_bytes(), prefix.is_some())
-        .await;
-    let removed =
-        removed.map_err(|error| Refusal(http::StatusCode::BAD_GATEWAY, error.to_string()))?;
+    let mut removed = 0;
+    for (_, name) in &targets {
+        let count = node
+            .purge_backing(bucket, name.as_bytes(), prefix.is_some())
+            .await;
+        removed +=
+            count.map_err(|error| Refusal(http::StatusCode::BAD_GATEWAY, error.to_string()))?;
+    }
     Ok(json!({"purged": purged + purge().await?, "purgedFromBacking": removed}))
 }

@@ -1,6 +1,6 @@
 //! `GET /api/status`
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Value, json};
@@ -9,8 +9,9 @@ use crate::api::Service;
 use crate::bucket::{Bucket, Route};
 use crate::config::DocumentKind;
 use crate::origin::Endpoint;
+use crate::registry::Registry;
 use crate::replication::Backlog;
-use crate::telemetry::{Meter, Outcome};
+use crate::telemetry::{Meter, Traffic};
 
 /// Of fills and of each bucket's rules. The counts beside them are whole.
 const LISTED: usize = 200;
@@ -38,38 +39,13 @@ pub fn status(Service { node, replicator }: &Service) -> Value {
         "uptimeSeconds": node.started.elapsed().as_secs_f64(),
         "draining": node.draining.load(Relaxed),
         "connections": node.connections.load(Relaxed),
-        "traffic": traffic(&Meter::all()),
+        "traffic": Traffic::of(&Meter::all()),
         "memory": {"bytes": usage.memory_bytes + usage.in_flight_bytes, "capacity": node.fixed.memory_size, "objects": usage.memory_objects},
         "disk": {"bytes": usage.disk_bytes, "capacity": node.fixed.disk_size, "objects": usage.disk_objects},
         "buckets": snapshot.buckets.values().map(|bucket| describe(bucket)).collect::<Value>(),
         "replication": replicator.backlogs(node).iter().map(queue).collect::<Value>(),
         "fillCount": fills.len(),
         "fills": listed.collect::<Value>(),
-    })
-}
-
-/// "Saved" is what was served without its bytes being fetched for it.
-fn traffic(meters: &[&Meter]) -> Value {
-    let mut outcomes: BTreeMap<_, _> = Outcome::LABELS.map(|label| (label, [0, 0])).into();
-    for (label, [requests, bytes]) in meters.iter().flat_map(|meter| meter.counts()) {
-        outcomes
-            .entry(label)
-            .and_modify(|[all, sent]| (*all, *sent) = (*all + requests, *sent + bytes));
-    }
-    let sum = |labels: &[&str], position: usize| {
-        labels
-            .iter()
-            .map(|label| outcomes[label][position])
-            .sum::<u64>()
-    };
-    let saved = ["hit", "stale", "revalidated", "collapsed"];
-    json!({
-        "requests": sum(&Outcome::LABELS, 0),
-        "hits": sum(&saved, 0),
-        "misses": sum(&["miss", "pass", "error"], 0),
-        "errors": sum(&["error"], 0),
-        "servedBytes": sum(&Outcome::LABELS, 1),
-        "savedBytes": sum(&saved, 1),
     })
 }
 
@@ -86,8 +62,9 @@ fn describe(bucket: &Bucket) -> Value {
     json!({
         "name": bucket.name,
         "publicRead": bucket.config.public_read,
-    "backing": bucket.backing.as_ref().map(|backing| origin("backing", &backing.bucket.endpoint)),
-    "documents": DocumentKind::ALL.into_iter().map(|kind| (kind.name(), source(kind))).collect::<Value>(),
+        "backing": bucket.backing.as_ref().map(|backing| origin("backing", &backing.bucket.endpoint)),
+        "documents": DocumentKind::ALL.into_iter().map(|kind| (kind.name(), source(kind))).collect::<Value>(),
+        "registries": bucket.registries.iter().zip(&bucket.registry_routes).map(registry).collect::<Value>(),
         "ruleCount": bucket.routes.len(),
         "rules": bucket.routes.iter().take(LISTED).map(rule).collect::<Value>(),
     })
@@ -96,6 +73,17 @@ fn describe(bucket: &Bucket) -> Value {
 fn origin(role: &str, endpoint: &Endpoint) -> Value {
     let latency = endpoint.latency().map(|latency| latency.as_secs_f64());
     json!({"url": endpoint.url.to_string(), "role": role, "up": endpoint.is_up(), "latencySeconds": latency})
+}
+
+fn registry((registry, route): (&Arc<Registry>, &Route)) -> Value {
+    let rule = rule(route);
+    json!({
+        "name": registry.entry.name,
+        "protocol": registry.entry.protocol.name(),
+        "prefix": rule["prefix"],
+        "traffic": rule["traffic"],
+        "origins": rule["origins"],
+    })
 }
 
 fn rule(Route { source, meter, .. }: &Route) -> Value {
@@ -109,7 +97,7 @@ fn rule(Route { source, meter, .. }: &Route) -> Value {
         "id": upstream.rule.id,
         "prefix": upstream.rule.prefix,
         "mode": if upstream.rule.is_proxy() { "proxy" } else { "mirror" },
-        "traffic": traffic(&[meter]),
+        "traffic": Traffic::of(&[meter]),
         "origins": origins.collect::<Value>(),
     })
 }

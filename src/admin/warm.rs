@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use http::{HeaderMap, HeaderValue, Uri, header};
+use http::{HeaderMap, HeaderValue, Method, Response, Uri, header};
 use serde_json::{Value, json};
 
 use super::{Refusal, read_json};
@@ -14,6 +14,7 @@ use crate::document::Field;
 use crate::document::Shape::{self, *};
 use crate::protocol::Body;
 use crate::protocol::key::Key;
+use crate::registry;
 use crate::replication::copy_past_the_cache;
 use crate::store::{EntryId, PurgeMode, ReadMode, Scope};
 use crate::telemetry::Outcome;
@@ -158,6 +159,29 @@ async fn fetch(
     }
     // As curl and most libraries ask, in case the origin varies on it.
     let headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static("*/*"))]);
+    let spelled = key.spelled_from(0);
+    if let Some(located) = registry::locate(&bucket.registries, spelled, uri.and_then(Uri::query)) {
+        let host = uri.and_then(Uri::authority).map(|host| host.as_str());
+        let url = match (uri.and_then(Uri::scheme).zip(host), node.ports.get()) {
+            (Some((scheme, host)), _) => format!("{scheme}://{host}"),
+            (None, ports) => ports.map(|ports| ports.url(None)).unwrap_or_default(),
+        };
+        let request = registry::Request {
+            cache: &node.cache,
+            node: &node.name,
+            method: &Method::GET,
+            headers: &headers,
+            root: &snapshot.root_url(bucket, &url),
+            key: spelled,
+            is_private: !bucket.config.public_read,
+            token: None,
+            read_mode: ReadMode::Sendfile,
+            max_ranges: 1,
+            must_be_kept: true,
+        };
+        let (result, outcome) = located.read(&request).await;
+        return drain_kept(result.map_err(|refusal| refusal.message)?, outcome).await;
+    }
     let route = bucket.route(key.bytes());
     let mut request = bucket.request_by(route, node, key, &headers);
     if let Some(uri) = uri {
@@ -189,7 +213,11 @@ async fn fetch(
         let copied = copy_past_the_cache(node, bucket, key.bytes(), response).await;
         return copied.map_err(|failure| failure.to_string());
     }
-    if !answer.outcome.is_kept() {
+    drain_kept(response, answer.outcome).await
+}
+
+async fn drain_kept(response: Response<Body>, outcome: Outcome) -> Result<u64, String> {
+    if !outcome.is_kept() {
         return Err("it cannot be kept: the origin forbids that, or it is too large".into());
     }
     response

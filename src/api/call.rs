@@ -119,10 +119,16 @@ impl<'a> Call<'a> {
         request.client.caller.tls = self.peer.tls;
         request.max_ranges = limits.max_ranges;
         request.max_variants = limits.max_variants;
-        if !self.peer.tls && self.head.version < Version::HTTP_2 {
-            request.read_mode = ReadMode::Sendfile;
-        }
+        request.read_mode = self.read_mode();
         request
+    }
+
+    pub fn read_mode(&self) -> ReadMode {
+        if !self.peer.tls && self.head.version < Version::HTTP_2 {
+            ReadMode::Sendfile
+        } else {
+            ReadMode::Copy
+        }
     }
 
     pub async fn read(

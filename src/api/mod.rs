@@ -16,6 +16,7 @@ mod objects;
 mod operation;
 mod payload;
 mod quick;
+mod registries;
 mod response;
 mod service;
 mod website;
@@ -196,6 +197,9 @@ async fn route(
     mut body: Body,
     record: &mut Record,
 ) -> Reply {
+    if let Some(response) = registries::refuse_tunnel(snapshot, head) {
+        return Ok(response);
+    }
     let query = Query::parse(head.uri.query());
     let mut call = parse(service, snapshot, peer, head, &query)?;
     let bucket = call.address.bucket;
@@ -206,6 +210,12 @@ async fn route(
         .or(bucket.map(|bucket| bucket.meter))
         .unwrap_or(record.tally.meter);
     call.check_key(call.key.bytes())?;
+    if claim.is_none()
+        && let Some(destination) = registries::Destination::of(&call)
+    {
+        record.dialect = None;
+        return Ok(Box::pin(destination.serve(&call, body, &mut record.tally)).await);
+    }
     let is_ours = matches!(&claim, Some(Ok(claim)) if snapshot.config.access_keys.contains_key(claim.key_id()));
     if let (Some(bucket), Some(route)) = (bucket, route)
         && route.rule().is_proxy()

@@ -13,6 +13,7 @@ use crate::clock;
 use crate::protocol::fields;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
+use crate::registry;
 use crate::signature::Claim;
 use crate::store::Content;
 use crate::telemetry::Outcome;
@@ -37,6 +38,9 @@ pub fn quick_hit(
     let bucket = address
         .bucket
         .filter(|bucket| bucket.config.public_read && bucket.documents.website.is_none())?;
+    if registry::locate(&bucket.registries, address.key, request.query).is_some() {
+        return None;
+    }
     let key = Key::parse(address.key)?;
     let route = bucket.route(key.bytes());
     let rule = route.map(|route| route.rule());

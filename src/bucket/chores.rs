@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::{Bucket, Node, multipart};
 use crate::config::{DocumentKind, Limits};
+use crate::telemetry::History;
 
 /// One of the three documents is asked for each time, so that each is within 5 s. No single object
 /// could speak for all three: release 3ca1285 changes none but the document itself.
@@ -36,6 +37,11 @@ impl Node {
                 node.poll_document(kind, &polls);
             }
         });
+        self.history.record(self.started.elapsed());
+        self.repeat(
+            |_| History::INTERVAL,
+            |node| async move { node.history.record(node.started.elapsed()) },
+        );
         self.repeat(
             |_| Duration::from_secs(1),
             |node| async move {

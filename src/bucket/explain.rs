@@ -5,9 +5,10 @@ use std::net::Ipv4Addr;
 use http::{HeaderMap, Uri, header};
 use serde_json::{Value, json};
 
-use super::Snapshot;
+use super::{Bucket, Snapshot};
 use crate::document::show_duration;
 use crate::protocol::key::Key;
+use crate::registry::{self, Located};
 use crate::rules::{Caller, OriginUrl, Rule};
 
 /// `url` may be a bare path. The error says what is wrong with it.
@@ -40,6 +41,10 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
         .as_ref()
         .map(|backing| backing.bucket.endpoint.url.to_string())
         .into();
+    if let Some(located) = registry::locate(&bucket.registries, address.key, uri.query()) {
+        explain_registry(&located, bucket, headers, &mut report);
+        return Ok(report);
+    }
     let Some(rule) = bucket
         .route(key.bytes())
         .map(|route| route.rule())
@@ -62,15 +67,7 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
     }
     .into();
     if let Some(target) = target {
-        let origin = |role| move |url: &OriginUrl| (role, url.to_string());
-        let origins = rule
-            .masters
-            .iter()
-            .map(origin("master"))
-            .chain(rule.slaves.iter().map(origin("slave")));
-        report["origins"] = origins
-            .map(|(role, url)| json!({"role": role, "url": format!("{url}{target}")}))
-            .collect();
+        report["origins"] = origins(rule, &target);
         let tls = uri.scheme_str() == Some("https");
         report["headers"] = fates(
             rule,
@@ -85,6 +82,59 @@ pub fn explain(snapshot: &Snapshot, url: &str, headers: &HeaderMap) -> Result<Va
         report["lifetime"] = lifetime(rule, key.bytes());
     }
     Ok(report)
+}
+
+fn origins(rule: &Rule, target: &str) -> Value {
+    let origin =
+        |role| move |url: &OriginUrl| json!({"role": role, "url": format!("{url}{target}")});
+    rule.masters
+        .iter()
+        .map(origin("master"))
+        .chain(rule.slaves.iter().map(origin("slave")))
+        .collect()
+}
+
+fn explain_registry(located: &Located, bucket: &Bucket, headers: &HeaderMap, report: &mut Value) {
+    report["mode"] = located.protocol.name().into();
+    let Some(registry) = located.registry else {
+        report["result"] =
+            "answered here: 200 for /v2/ itself, or else 404, since it names no registry".into();
+        return;
+    };
+    let entry = &registry.entry;
+    report["rule"] = entry.name.clone().into();
+    report["prefix"] = entry.rule.prefix.clone().into();
+    let found = match located.explain(headers) {
+        Ok(found) => found,
+        Err(refusal) => {
+            report["result"] = format!(
+                "{}, unless it is passed on: {}",
+                refusal.status.as_u16(),
+                refusal.message
+            )
+            .into();
+            return;
+        }
+    };
+    let guard = if bucket.config.public_read {
+        ""
+    } else {
+        "401 without an access key; then "
+    };
+    let way = if found.target.is_some() {
+        ""
+    } else {
+        " from where the registry's index says"
+    };
+    report["key"] = found.key.into();
+    report["result"] = format!("{guard}served from the cache, or else fetched{way}").into();
+    report["origins"] = origins(&entry.rule, &found.target.unwrap_or_default());
+    let index_ttl = show_duration(entry.index_ttl);
+    report["lifetime"] = json!({
+        "found": found.lifetime.map_or(index_ttl.clone(), Into::into),
+        "missing": index_ttl,
+        "staleIfError": show_duration(entry.rule.cache.stale_if_error),
+    });
 }
 
 fn fates(rule: &Rule, caller: &Caller) -> Value {

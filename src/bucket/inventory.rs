@@ -83,7 +83,10 @@ impl Bucket {
             for object in page
                 .objects
                 .into_iter()
-                .filter(|object| object.entry.is_none())
+                // A registry's files are warmed by their paths, and not by these keys.
+                .filter(|object| {
+                    object.entry.is_none() && bucket.registry_route(&object.key).is_none()
+                })
             {
                 let mut state = State::Missing;
                 node.cache

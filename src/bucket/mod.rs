@@ -17,6 +17,7 @@ pub mod queue;
 mod read;
 mod reload;
 mod s3_read;
+mod setup;
 mod shared;
 mod snapshot;
 mod stored;
@@ -29,6 +30,7 @@ pub use explain::explain;
 pub use list::scope_of_pages;
 pub use locks::Locked;
 pub use node::Node;
+pub use setup::{NodeUrl, Ports, setup};
 pub use snapshot::{Address, Snapshot, Style, without_port};
 pub use stored::Author;
 
@@ -37,6 +39,7 @@ use crate::cache::StoreObserver;
 use crate::config::{BucketConfig, Config, Documents};
 use crate::origin::Endpoints;
 use crate::protocol::Millis;
+use crate::registry::{Registry, Surroundings};
 use crate::rules::Rule;
 use crate::s3::{RemoteBucket, is_reserved};
 use crate::source::{self, Backing, Source};
@@ -56,6 +59,9 @@ pub struct Bucket {
     pub from_api: [bool; 3],
     /// In the order of the rules.
     pub routes: Vec<Route>,
+    pub registries: Vec<Arc<Registry>>,
+    /// In the same order, for whoever comes by a key and not by a registry's protocol.
+    pub registry_routes: Vec<Route>,
     /// With a backing bucket, for the keys under no rule.
     unruled: Option<Route>,
     pub backing: Option<Arc<Backing>>,
@@ -137,7 +143,26 @@ impl Blueprint {
                 backing: backing.is_some(),
             })
         });
+        let observer = copy_queue.clone().map(|queue| queue as _);
+        let surroundings = Surroundings {
+            bucket: &name,
+            endpoints: origins,
+            backing: backing.as_ref(),
+            observer: observer.as_ref(),
+        };
+        let registries: Vec<_> = config
+            .registries
+            .iter()
+            .map(|entry| Registry::new(entry, &surroundings))
+            .collect();
+        let held_route = |registry: &Arc<Registry>| Route {
+            source: registry.held.clone(),
+            listing: None,
+            meter: registry.meter,
+        };
         Arc::new(Bucket {
+            registry_routes: registries.iter().map(held_route).collect(),
+            registries,
             routes: documents.rules.rules().iter().map(route).collect(),
             unruled: backing
                 .is_some()
@@ -151,7 +176,7 @@ impl Blueprint {
             from_api,
             backing,
             destination,
-            observer: copy_queue.clone().map(|queue| queue as _),
+            observer,
             copy_queue,
         })
     }
@@ -165,11 +190,16 @@ impl Route {
 
 impl Bucket {
     pub fn route(&self, key: &[u8]) -> Option<&Route> {
-        self.documents
-            .rules
-            .position(key)
-            .and_then(|position| self.routes.get(position))
+        let of_rule = || self.routes.get(self.documents.rules.position(key)?);
+        self.registry_route(key)
+            .or_else(of_rule)
             .or(self.unruled.as_ref())
+    }
+
+    fn registry_route(&self, key: &[u8]) -> Option<&Route> {
+        self.registry_routes
+            .iter()
+            .find(|route| key.starts_with(route.rule().prefix.as_bytes()))
     }
 
     /// Whether `key` is one of the nodes' own in the backing bucket.

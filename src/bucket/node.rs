@@ -1,18 +1,19 @@
 //! Everything that a running process shares.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
 
-use super::Snapshot;
 use super::locks::Locks;
+use super::{Ports, Snapshot};
 use crate::cache::Cache;
 use crate::config::{ConfigSource, Fixed};
 use crate::origin::Endpoints;
 use crate::store;
+use crate::telemetry::History;
 
 pub struct Node {
     pub cache: Arc<Cache>,
@@ -25,6 +26,9 @@ pub struct Node {
     pub started: Instant,
     pub draining: AtomicBool,
     pub connections: AtomicUsize,
+    /// As they were bound.
+    pub ports: OnceLock<Ports>,
+    pub history: History,
     pub(super) source: ConfigSource,
     /// Held while a snapshot is being replaced.
     pub(super) changing: tokio::sync::Mutex<()>,

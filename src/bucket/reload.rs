@@ -48,6 +48,8 @@ impl Node {
             name: format!("backsource-{:016x}", digest::random()),
             started: Instant::now(),
             draining: AtomicBool::new(false),
+            ports: Default::default(),
+            history: Default::default(),
             connections: AtomicUsize::new(0),
             source,
             changing: Default::default(),

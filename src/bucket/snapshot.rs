@@ -138,6 +138,39 @@ impl Snapshot {
             })
     }
 
+    /// The URL of a bucket's root, for clients that would otherwise reach the node at `node_url`.
+    pub fn root_url(&self, bucket: &Bucket, node_url: &str) -> String {
+        if let Some(url) = &bucket.config.public_url {
+            return url.clone();
+        }
+        self.root_below(
+            bucket,
+            self.config.public_url.as_deref().unwrap_or(node_url),
+        )
+    }
+
+    /// The same, whatever a `publicUrl` says.
+    pub fn root_below(&self, bucket: &Bucket, url: &str) -> String {
+        let host = url.split('/').nth(2).unwrap_or_default();
+        let address = self.address(host, &bucket.name);
+        let own_host = || {
+            let stated = bucket
+                .config
+                .hosts
+                .iter()
+                .find(|host| *host != "*")
+                .cloned();
+            stated.or_else(|| Some(format!("{}.{}", bucket.name, self.config.domain.as_ref()?)))
+        };
+        match address.style {
+            Style::Path => format!("{url}/{}", bucket.name),
+            _ if address.name == bucket.name => url.into(),
+            _ => own_host().map_or(url.into(), |own| {
+                url.replacen(without_port(host), without_port(&own), 1)
+            }),
+        }
+    }
+
     /// The bucket of that name or, given none, the only one.
     pub fn bucket_or_only(&self, name: Option<&str>) -> Result<&Arc<Bucket>, String> {
         let names = || {

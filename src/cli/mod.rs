@@ -6,6 +6,7 @@ mod explain;
 mod ls;
 mod purge;
 mod serve;
+mod setup;
 mod status;
 mod warm;
 mod warm_prefix;
@@ -35,6 +36,8 @@ struct Cli {
 enum Command {
     /// Run the proxy
     Serve(serve::Arguments),
+    /// Print what to paste into the clients of each registry
+    Setup(setup::Arguments),
     /// Report every error and warning of a config file
     Check(check::Arguments),
     /// Show what would happen to a URL, without asking any origin
@@ -79,6 +82,7 @@ pub fn run(arguments: Vec<OsString>) -> ExitCode {
     let result = match Cli::try_parse_from(arguments) {
         Ok(Cli { command }) => match command {
             Command::Serve(arguments) => serve::run(arguments),
+            Command::Setup(arguments) => setup::run(arguments),
             Command::Check(arguments) => check::run(arguments),
             Command::Explain(arguments) => explain::run(arguments),
             Command::Status(arguments) => status::run(arguments),

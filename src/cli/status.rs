@@ -110,6 +110,15 @@ fn print(node: &str, status: &Value) {
         if !bucket["backing"].is_null() {
             origin(&bucket["backing"]);
         }
+        for registry in items(&bucket["registries"]) {
+            say(format_args!(
+                "    registry {} ({}): {}",
+                text(&registry["name"]),
+                text(&registry["protocol"]),
+                traffic(&registry["traffic"])
+            ));
+            items(&registry["origins"]).iter().for_each(origin);
+        }
         for rule in items(&bucket["rules"]) {
             say(format_args!(
                 "    rule {} (prefix {}): {}",

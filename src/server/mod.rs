@@ -28,7 +28,7 @@ pub use self::port::Port;
 use self::watch::Watchdog;
 use self::workers::Workers;
 use crate::api::Service;
-use crate::bucket::Node;
+use crate::bucket::{Node, Ports};
 use crate::config::Fixed;
 use crate::replication::Replicator;
 use crate::scarce::DESCRIPTORS;
@@ -72,6 +72,12 @@ impl Server {
 
     /// Serves until SIGTERM or SIGINT, then drains. `ready` runs once signals are handled.
     pub fn run(self, node: Arc<Node>, ready: impl FnOnce()) -> std::io::Result<()> {
+        if let Some(plain) = self.address(Port::Plain) {
+            let _ = node.ports.set(Ports {
+                plain,
+                tls: self.address(Port::Tls),
+            });
+        }
         let (runtime, workers) = Workers::start(self.workers)?;
         let result = runtime.block_on(async {
             let [terminate, interrupt, hangup] = [

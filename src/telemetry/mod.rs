@@ -7,6 +7,7 @@ mod outcome;
 mod process;
 mod registry;
 mod scrape;
+mod traffic;
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,6 +18,7 @@ pub use meter::Meter;
 pub use outcome::{Forward, Outcome, Tier};
 pub use registry::{METRICS, counter, scrape};
 pub use scrape::Scrape;
+pub use traffic::{History, Traffic};
 
 /// Sends the process's log to standard error, at the level of `BACKSOURCE_LOG`.
 pub fn start_logging() {

@@ -116,6 +116,10 @@ fn merged(
     let mut outdated = Vec::new();
     let mut previous = None;
     let step = |key: Vec<u8>, listed: &Listed| {
+        // Such a copy is for some of the registry's clients only.
+        if bucket.registry_route(&key).is_some() && !listed.id.parts().selectors.is_empty() {
+            return Step::Continue(None);
+        }
         if let Some(sources) = &sources {
             let name = selection.name_of(&key);
             if sources.next.as_deref().is_some_and(|reach| name > reach) {

@@ -105,7 +105,11 @@ impl Bucket {
 
     fn mapping<'a>(&'a self, route: &'a Route) -> Mapping<'a> {
         let rule = route.rule();
-        let prefixes = self.routes.iter().map(|other| &other.rule().prefix);
+        let prefixes = self
+            .routes
+            .iter()
+            .chain(&self.registry_routes)
+            .map(|other| &other.rule().prefix);
         let nested = prefixes
             .filter(|prefix| prefix.len() > rule.prefix.len() && prefix.starts_with(&rule.prefix));
         let reserved = self.backing.is_some().then_some(FOLDER);

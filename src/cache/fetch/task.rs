@@ -486,7 +486,8 @@ impl FetchTask {
             Content::Blocks(blob.blob().clone()),
         );
         self.fetch.permit.unless_revoked(|| {
-            if !entry.meta.unchecked {
+            // Such a source is heard of once its object is whole and checked.
+            if !self.context().source.keeps_unchecked_parts() {
                 self.context()
                     .report(store, &id, Stored::Begun(&entry.meta));
             }

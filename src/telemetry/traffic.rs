@@ -1,0 +1,94 @@
+//! The sums that the status page shows, and the last hour of them.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::Meter;
+
+#[derive(Clone, Copy, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Traffic {
+    requests: u64,
+    hits: u64,
+    misses: u64,
+    errors: u64,
+    served_bytes: u64,
+    /// Served without being fetched for it.
+    saved_bytes: u64,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Sample {
+    uptime_seconds: f64,
+    traffic: Traffic,
+}
+
+#[derive(Default)]
+pub struct History(Mutex<VecDeque<Sample>>);
+
+impl Traffic {
+    pub fn of(meters: &[&Meter]) -> Self {
+        let mut sum = Self::default();
+        for (outcome, [requests, bytes]) in meters.iter().flat_map(|meter| meter.counts()) {
+            sum.requests += requests;
+            sum.served_bytes += bytes;
+            match outcome {
+                "hit" | "stale" | "revalidated" | "collapsed" => {
+                    sum.hits += requests;
+                    sum.saved_bytes += bytes;
+                }
+                "miss" | "pass" => sum.misses += requests,
+                "error" => {
+                    sum.misses += requests;
+                    sum.errors += requests;
+                }
+                _ => {}
+            }
+        }
+        sum
+    }
+}
+
+impl History {
+    pub const INTERVAL: Duration = Duration::from_secs(5);
+    const SAMPLES: usize = 3600 / Self::INTERVAL.as_secs() as usize + 1;
+
+    pub fn record(&self, uptime: Duration) {
+        let sample = Sample {
+            uptime_seconds: uptime.as_secs_f64(),
+            traffic: Traffic::of(&Meter::all()),
+        };
+        let mut samples = self.0.lock();
+        if samples.len() == Self::SAMPLES {
+            samples.pop_front();
+        }
+        samples.push_back(sample);
+    }
+
+    /// Oldest first.
+    pub fn samples(&self) -> Vec<Sample> {
+        self.0.lock().iter().copied().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn history_keeps_the_last_hour() {
+        let history = History::default();
+        for turn in 0..=1440 {
+            history.record(History::INTERVAL * turn);
+        }
+        let samples = history.samples();
+        assert_eq!(
+            [samples[0], samples[720]].map(|it| it.uptime_seconds),
+            [3600.0, 7200.0]
+        );
+    }
+}
