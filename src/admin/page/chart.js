@@ -1,29 +1,36 @@
-// A line of the latest values, drawn into an <svg>.
+// A line over time, drawn into an <svg>.
+import { span } from './elements.js'
 
-const FEWEST_SLOTS = 20
-const MOST_SLOTS = 180
+const SHORTEST_SPAN = 60
 
 export class Chart {
-  #values = []
-
   // `show` words a value. Without `top`, the scale follows the highest one.
   constructor(svg, show, top) {
     Object.assign(this, { svg, show, top })
   }
 
-  add(value) {
-    this.#values = [...this.#values, value].slice(-MOST_SLOTS)
+  // Each step has a value from one time to another, in seconds. A null carries the last value on.
+  draw(steps) {
+    const known = steps.filter(({ value }) => value !== null)
+    if (!known.length) return this.svg.replaceChildren()
     const { clientWidth: width, clientHeight: height } = this.svg
-    const top = this.top ?? Math.max(...this.#values)
-    const step = width / (Math.max(this.#values.length, FEWEST_SLOTS) - 1)
-    const left = width - step * (this.#values.length - 1)
-    const points = this.#values.map((v, n) => `${left + n * step},${height - 1 - (v / (top || 1)) * (height - 18)}`)
-    const scale = this.#shape('text', { x: 0, y: 10 })
-    scale.textContent = Math.max(...this.#values) > 0 ? this.show(top) : ''
+    const end = steps.at(-1).to
+    const seconds = Math.max(end - steps[0].from, SHORTEST_SPAN)
+    const highest = Math.max(...known.map(({ value }) => value))
+    const top = this.top ?? highest
+    const x = (time) => width * (1 - (end - time) / seconds)
+    const y = (value) => height - 1 - (value / (top || 1)) * (height - 18)
+    const points = [
+      `${x(known[0].from)},${y(known[0].value)}`,
+      ...known.map(({ from, to, value }) => `${x((from + to) / 2)},${y(value)}`),
+      `${width},${y(known.at(-1).value)}`,
+    ]
+    const label = (attributes, text) => Object.assign(this.#shape('text', { y: 10, ...attributes }), { textContent: text })
     this.svg.replaceChildren(
-      this.#shape('polygon', { points: [`${left},${height}`, ...points, `${width},${height}`].join(' ') }),
+      this.#shape('polygon', { points: [`${x(known[0].from)},${height}`, ...points, `${width},${height}`].join(' ') }),
       this.#shape('polyline', { points: points.join(' ') }),
-      scale,
+      label({ x: 0 }, highest > 0 ? this.show(top) : ''),
+      label({ x: width, 'text-anchor': 'end' }, `last ${span(Math.round(seconds / 10) * 10)}`),
     )
   }
 

@@ -1,43 +1,7 @@
-// The status page. Whatever the node reports is added as text, never as markup.
+// The status page.
 import { Chart } from './chart.js'
-
-const $ = (id) => document.getElementById(id)
-
-function element(name, properties, ...children) {
-  const made = Object.assign(document.createElement(name), properties)
-  made.append(...children.flat().filter((child) => child != null))
-  return made
-}
-
-const muted = (text) => element('span', { className: 'muted' }, text)
-const code = (text) => element('code', {}, text)
-const pair = (left, right) => element('div', { className: 'pair' }, element('span', {}, left), muted(right))
-const bar = (value, max) => element('progress', { value, max: max || 1 })
-const count = (number) => Math.round(number).toLocaleString('en')
-const several = (number, noun) => `${count(number)} ${noun}${number === 1 ? '' : 's'}`
-const percent = (share) => `${(100 * share).toFixed(share < 1 ? 1 : 0)}%`
-const hitRatio = ({ hits, misses }) => (hits + misses > 0 ? hits / (hits + misses) : null)
-
-function size(bytes) {
-  const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10))
-  return `${+(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`
-}
-
-function span(seconds) {
-  const [unit, name] = [[86400, 'd'], [3600, 'h'], [60, 'min']].find(([unit]) => seconds >= 2 * unit) ?? [1, 's']
-  return `${Math.floor(seconds / unit)} ${name}`
-}
-
-// A heading that begins with > is of a column of numbers.
-function table(headings, rows) {
-  const cell = (name) => (content, n) => element(name, { className: headings[n].startsWith('>') ? 'number' : '' }, content)
-  const head = element('tr', {}, headings.map((heading) => heading.replace('>', '')).map(cell('th')))
-  return element('table', {}, head, rows.map((row) => element('tr', {}, row.map(cell('td')))))
-}
-
-function fill(id, children, whenEmpty) {
-  $(id).replaceChildren(...(children.length ? children : [muted(whenEmpty)]))
-}
+import { $, bar, code, count, element, fill, hitRatio, hits, muted, origin, pair, percent, several, size, span, table } from './elements.js'
+import { showRegistries } from './registries.js'
 
 async function api(path, body) {
   const token = sessionStorage.getItem('token')
@@ -54,25 +18,40 @@ const charts = {
   saved: new Chart($('saved').querySelector('svg'), (rate) => `${size(rate)}/s`),
 }
 
+// Between two samples of the node's counters.
+function rates(before, after) {
+  const seconds = after.uptimeSeconds - before.uptimeSeconds
+  return Object.fromEntries(Object.keys(after.traffic).map((name) => [name, (after.traffic[name] - before.traffic[name]) / seconds]))
+}
+
+function showCharts(status) {
+  const { samples, intervalSeconds } = history
+  const now = { uptimeSeconds: status.uptimeSeconds, traffic: status.traffic }
+  const age = now.uptimeSeconds - (samples.at(-1)?.uptimeSeconds ?? -Infinity)
+  if (age >= intervalSeconds) samples.push(now)
+  while (samples[0].uptimeSeconds < now.uptimeSeconds - 3600) samples.shift()
+  // An hour of samples is more than a chart has room for.
+  const stride = Math.ceil(samples.length / 120)
+  const shown = samples.filter((_, n) => n % stride === 0 || n === samples.length - 1)
+  if (age >= 1 && age < intervalSeconds) shown.push(now)
+  const steps = shown.slice(1).map((after, n) => ({ from: shown[n].uptimeSeconds, to: after.uptimeSeconds, ...rates(shown[n], after) }))
+  const values = { requests: (step) => step.requests, ratio: hitRatio, saved: (step) => step.savedBytes }
+  for (const [id, value] of Object.entries(values)) charts[id].draw(steps.map((step) => ({ ...step, value: value(step) })))
+}
+
 function showTraffic(status, before) {
   const { traffic } = status
-  const seconds = before?.node === status.node ? status.uptimeSeconds - before.uptimeSeconds : 0
-  const rate = (name) => (seconds > 0 ? (traffic[name] - before.traffic[name]) / seconds : 0)
-  const ratio = hitRatio(traffic)
+  const current = before?.node === status.node ? rates(before, status).requests : 0
   const cards = {
-    requests: [`${count(rate('requests'))}/s`, `${count(traffic.requests)} in all, ${count(traffic.errors)} failed`, rate('requests')],
-    ratio: [
-      ratio === null ? '–' : percent(ratio),
-      ratio === null ? 'No requests yet' : `${count(traffic.hits)} from the cache, ${count(traffic.misses)} not`,
-      hitRatio({ hits: rate('hits'), misses: rate('misses') }) ?? ratio ?? 0,
-    ],
-    saved: [size(traffic.savedBytes), `of ${size(traffic.servedBytes)} served`, rate('savedBytes')],
+    requests: [`${count(current)}/s`, `${count(traffic.requests)} in all, ${count(traffic.errors)} failed`],
+    ratio: [hits(traffic), hitRatio(traffic) === null ? 'No requests yet' : `${count(traffic.hits)} from the cache, ${count(traffic.misses)} not`],
+    saved: [size(traffic.savedBytes), `of ${size(traffic.servedBytes)} served`],
   }
-  for (const [id, [figure, detail, sample]] of Object.entries(cards)) {
+  for (const [id, [figure, detail]] of Object.entries(cards)) {
     $(id).querySelector('.figure').textContent = figure
     $(id).querySelector('.muted').textContent = detail
-    if (seconds > 0) charts[id].add(sample)
   }
+  showCharts(status)
 }
 
 function showWork({ memory, disk, fills, fillCount, replication }) {
@@ -95,10 +74,6 @@ function showWork({ memory, disk, fills, fillCount, replication }) {
 }
 
 function showRules({ buckets }) {
-  const origin = ({ url, role, up, latencySeconds }) => {
-    const state = !up ? 'left out' : latencySeconds === null ? 'not asked yet' : `${(1000 * latencySeconds).toFixed(1)} ms`
-    return element('div', { className: up ? 'origin up' : 'origin' }, code(url), muted(`  ${role}, ${state}`))
-  }
   const rows = buckets.flatMap(({ name, backing, rules, ruleCount, documents }) => {
     const owner = buckets.length > 1 ? muted(`${name} / `) : null
     const source = documents.mirrorBackToSource === 'api' ? ', set by the API' : ''
@@ -107,23 +82,27 @@ function showRules({ buckets }) {
       prefix ? code(prefix) : muted('every key'),
       origins.map(origin),
       count(traffic.requests),
-      hitRatio(traffic) === null ? '–' : percent(hitRatio(traffic)),
+      hits(traffic),
     ])
     if (backing) listed.unshift([[owner, 'backing bucket'], muted('every key'), origin(backing), '', ''])
     if (ruleCount > rules.length) listed.push([muted(`and ${count(ruleCount - rules.length)} more`), '', '', '', ''])
     return listed
   })
+  $('rules').parentElement.hidden = !rows.length && buckets.some(({ registries }) => registries.length)
   fill('rules', rows.length ? [table(['Rule', 'Prefix', 'Origins', '>Requests', '>Hits'], rows)] : [], 'There are no rules.')
 }
 
 let latest
+let history
 
 async function refresh() {
   const status = await api('status')
   const first = $('dashboard').hidden
+  if (status.node !== latest?.node) history = await api('history')
   $('dashboard').hidden = false
   $('about').textContent = `${status.version} · up ${span(status.uptimeSeconds)} · ${several(status.connections, 'connection')}`
   for (const show of [showTraffic, showWork, showRules]) show(status, latest)
+  showRegistries(status, () => api('setup'))
   latest = status
   const names = status.buckets.map((bucket) => bucket.name)
   if (names.join() !== [...$('bucket').options].map((option) => option.value).join()) {
