@@ -1,0 +1,1 @@
+"""Stand-ins for the public registries, on loopback, with their second hosts, tokens, signed redirects and paging."""
