@@ -171,7 +171,9 @@ async fn fetch(
             node: &node.name,
             method: &Method::GET,
             headers: &headers,
-            root: &snapshot.root_url(bucket, &url),
+            root: &snapshot
+                .public_root(bucket)
+                .unwrap_or_else(|| snapshot.root_below(bucket, &url)),
             key: spelled,
             is_private: !bucket.config.public_read,
             token: None,

@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::{Method, Response, StatusCode, Version};
 
 use super::{Call, Tally};
-use crate::bucket::{Bucket, Snapshot};
+use crate::bucket::{Bucket, Snapshot, Style};
 use crate::config::AccessKey;
 use crate::protocol::{Body, digest};
 use crate::registry::{self, Located, Refusal};
@@ -114,7 +114,6 @@ impl<'a> Destination<'a> {
         if !bucket.config.public_read && !key.is_some_and(|key| key.covers(&bucket.name)) {
             return located.refuse(&role.challenge(located.protocol));
         }
-        let scheme = if call.peer.tls { "https" } else { "http" };
         let request = registry::Request {
             cache: &call.node().cache,
             node: &call.node().name,
@@ -122,7 +121,8 @@ impl<'a> Destination<'a> {
             headers: &head.headers,
             root: &call
                 .snapshot
-                .root_url(bucket, &format!("{scheme}://{}", call.host)),
+                .public_root(bucket)
+                .unwrap_or_else(|| root_as_asked(call)),
             key: call.address.key,
             is_private: !bucket.config.public_read,
             token: stated.filter(|_| key.is_none()),
@@ -133,6 +133,14 @@ impl<'a> Destination<'a> {
         let (response, outcome) = located.serve(&request, body).await;
         tally.outcome = outcome;
         response
+    }
+}
+
+fn root_as_asked(call: &Call) -> String {
+    let scheme = if call.peer.tls { "https" } else { "http" };
+    match call.address.style {
+        Style::Path => format!("{scheme}://{}/{}", call.host, call.address.name),
+        _ => format!("{scheme}://{}", call.host),
     }
 }
 

@@ -39,7 +39,9 @@ pub fn setup(snapshot: &Snapshot, url: &NodeUrl) -> Value {
     let describe = |bucket: &Bucket, registry: &Registry| {
         let root = match url {
             NodeUrl::Stated(url) => snapshot.root_below(bucket, url),
-            NodeUrl::Guessed(url) => snapshot.root_url(bucket, url),
+            NodeUrl::Guessed(url) => snapshot
+                .public_root(bucket)
+                .unwrap_or_else(|| snapshot.root_below(bucket, url)),
         };
         let is_private = !bucket.config.public_read;
         let snippets = registry::snippets(&registry.entry, &root, is_private).into_iter();

@@ -138,36 +138,30 @@ impl Snapshot {
             })
     }
 
-    /// The URL of a bucket's root, for clients that would otherwise reach the node at `node_url`.
-    pub fn root_url(&self, bucket: &Bucket, node_url: &str) -> String {
-        if let Some(url) = &bucket.config.public_url {
-            return url.clone();
-        }
-        self.root_below(
-            bucket,
-            self.config.public_url.as_deref().unwrap_or(node_url),
-        )
+    /// The URL of a bucket's root, if a `publicUrl` says it.
+    pub fn public_root(&self, bucket: &Bucket) -> Option<String> {
+        let of_node = || Some(self.root_below(bucket, self.config.public_url.as_ref()?));
+        bucket.config.public_url.clone().or_else(of_node)
     }
 
-    /// The same, whatever a `publicUrl` says.
+    /// The URL of a bucket's root, where the node's is `url`. A host of the bucket's own goes before
+    /// a path, which container clients could not be given.
     pub fn root_below(&self, bucket: &Bucket, url: &str) -> String {
         let host = url.split('/').nth(2).unwrap_or_default();
         let address = self.address(host, &bucket.name);
-        let own_host = || {
-            let stated = bucket
-                .config
-                .hosts
-                .iter()
-                .find(|host| *host != "*")
-                .cloned();
-            stated.or_else(|| Some(format!("{}.{}", bucket.name, self.config.domain.as_ref()?)))
-        };
-        match address.style {
-            Style::Path => format!("{url}/{}", bucket.name),
-            _ if address.name == bucket.name => url.into(),
-            _ => own_host().map_or(url.into(), |own| {
-                url.replacen(without_port(host), without_port(&own), 1)
-            }),
+        if address.style != Style::Path && address.name == bucket.name {
+            return url.into();
+        }
+        let stated = bucket
+            .config
+            .hosts
+            .iter()
+            .find(|host| *host != "*")
+            .cloned();
+        match stated.or_else(|| Some(format!("{}.{}", bucket.name, self.config.domain.as_ref()?))) {
+            Some(own) if without_port(&own) != own => url.replacen(host, &own, 1),
+            Some(own) => url.replacen(&format!("//{}", without_port(host)), &format!("//{own}"), 1),
+            None => format!("{url}/{}", bucket.name),
         }
     }
 

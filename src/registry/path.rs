@@ -41,8 +41,8 @@ impl Path {
         };
         segments.retain(|segment| !matches!(segment.as_str(), "" | "."));
         Ok(Self {
+            is_folder: segments.is_empty() || spelled.ends_with('/'),
             segments,
-            is_folder: spelled.is_empty() || spelled.ends_with('/'),
             query: query.filter(|query| !query.is_empty()).map(Into::into),
         })
     }

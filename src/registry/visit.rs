@@ -14,9 +14,6 @@ use crate::protocol::range::{ContentRange, Span};
 use crate::protocol::{Body, conditional, fields, metadata};
 use crate::telemetry::{Forward, Outcome};
 
-/// Of a body that is passed on.
-const LARGEST_REQUEST: usize = 4 << 20;
-
 /// What caches behind us may do with a response.
 #[derive(Clone, Copy)]
 pub struct Sharing {
@@ -255,26 +252,12 @@ impl Visit<'_> {
         let mut answer = if self.method.is_safe() {
             self.mirror.ask(request).await?
         } else {
-            let too_large = || {
-                Refusal::new(
-                    StatusCode::PAYLOAD_TOO_LARGE,
-                    "The body broke off, or is larger than 4 MiB.",
-                )
-            };
-            let bytes = body
-                .collect(LARGEST_REQUEST)
-                .await
-                .ok()
-                .flatten()
-                .ok_or_else(too_large)?;
             request.method = self.method.clone();
-            request
-                .headers
-                .extend(fields::end_to_end(self.headers, describes_body));
-            request
-                .headers
-                .insert(header::CONTENT_LENGTH, bytes.len().into());
-            self.mirror.send(&request, Body::full(bytes)).await?
+            let of_body = fields::end_to_end(self.headers, |name| {
+                describes_body(name) || name == header::CONTENT_LENGTH
+            });
+            request.headers.extend(of_body);
+            self.mirror.send(&request, body).await?
         };
         if !answer.status.is_success() {
             return Err(self.mirror.refusal_of(&answer, &resource));

@@ -39,8 +39,9 @@ fn hasher(algorithm: &str) -> Option<Hasher> {
 /// The algorithm, if the path is an index's checksum. That is worked out here, so the two cannot be
 /// of different ages.
 fn checksum_of_index(path: &Path) -> Option<&str> {
-    let (_, extension) = path.file_name().rsplit_once('.')?;
-    (is_index(path) && !path.is_folder && hasher(extension).is_some()).then_some(extension)
+    let (name, extension) = path.file_name().rsplit_once('.')?;
+    let is_of_a_file = !path.is_folder && name.ends_with(|c: char| c.is_ascii_alphanumeric());
+    (is_index(path) && is_of_a_file && hasher(extension).is_some()).then_some(extension)
 }
 
 impl Protocol for Maven {
