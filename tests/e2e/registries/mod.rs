@@ -1,0 +1,56 @@
+//! Registries, where real clients do not go: lies, outages, and callers who should get nothing.
+
+mod images;
+mod indexes;
+mod models;
+mod operating;
+mod packages;
+
+use crate::kit::*;
+
+/// One entry, named `r`.
+fn config(protocol: &str, origin: &Origin, extra: Value) -> Value {
+    let entry = overlay(json!({"protocol": protocol, "url": origin.url()}), extra);
+    json!({"publicRead": true, "registries": {"r": entry}})
+}
+
+fn registry(protocol: &str, extra: Value) -> (Origin, Proxy) {
+    let origin = Origin::start();
+    let node = Proxy::start(config(protocol, &origin, extra));
+    (origin, node)
+}
+
+fn sha256(content: &[u8]) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, content);
+    digest
+        .as_ref()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
+}
+
+fn corrupted(content: &[u8]) -> Vec<u8> {
+    let mut copy = content.to_vec();
+    copy[content.len() / 2] ^= 1;
+    copy
+}
+
+fn as_json(value: Value) -> Reply {
+    ok(value.to_string()).with("content-type: application/json")
+}
+
+/// `serve` has the origins send its argument for `target`.
+#[track_caller]
+fn assert_is_checked(node: &Proxy, target: &str, content: &[u8], serve: impl Fn(Vec<u8>)) {
+    serve(corrupted(content));
+    let response = node.get(target);
+    assert!(
+        response.status != 200 || !response.complete,
+        "{target} was served"
+    );
+    node.await_fills();
+    serve(content.to_vec());
+    node.get(target).is(200, content);
+    node.await_fills();
+    assert!(node.get(target).is(200, content).is_hit());
+}
