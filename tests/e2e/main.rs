@@ -29,6 +29,7 @@ mod proxy_mode;
 mod ranges;
 mod reach;
 mod redirects;
+mod registries;
 mod released;
 mod replication;
 mod s3_clients;

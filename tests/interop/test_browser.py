@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 import pytest
 import s3
-from kit import rule
+from kit import rule, until
 from playwright.sync_api import expect
 
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -73,6 +73,30 @@ def test_the_status_page_explains_searches_and_purges(page, nginx, proxy, token)
 
     proxy.stop()
     expect(page.get_by_text("The node does not answer.")).to_be_visible()
+
+
+def test_the_status_page_opens_with_history_and_each_registrys_settings(page, nginx, proxy):
+    nginx.start("location / { return 200 $uri; }")
+    entries = {
+        "docker.io": {"protocol": "oci", "url": nginx.url},
+        "pypi": {"url": nginx.url},
+        "apt": {"url": nginx.url},
+    }
+    proxy.configure(registries=entries).start()
+    for _ in range(4):
+        assert proxy.get("/apt/pool/sample.deb").status == 200
+    until("a sample has them", lambda: proxy.admin("/api/history")["samples"][-1]["traffic"]["requests"] == 4)
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    page.goto(proxy.admin_url)
+    # No request has come since the page opened, so only the history can give the chart a scale.
+    expect(page.locator("#saved svg text").first).to_contain_text("B/s")
+    expect(page.locator("#registries tr", has_text="apt").locator("td.number")).to_have_text(["4", "75.0%", "48 B"])
+    expect(page.locator("#clients")).to_contain_text(f'[host."{proxy.url}"]')
+    keep_pictures(page, "registries")
+    page.get_by_label("Client settings for").select_option("pypi")
+    page.get_by_role("button", name="Copy").first.click()
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    assert f"index-url = {proxy.url}/pypi/simple/" in page.evaluate("navigator.clipboard.readText()")
 
 
 def test_a_synced_site_loads(page, store, tmp_path):
