@@ -32,10 +32,15 @@ def setting(bench: Bench) -> str:
 
 
 def publish(results: dict[str, Any], docs: Path) -> None:
+    """The tables of scenarios that did not run stay as they are."""
     page, marker = docs / "performance.md", "<!-- written by benches/run --publish -->\n"
-    before, _, after = page.read_text().split(marker)
-    page.write_text(marker.join([before, report.markdown(results), after]))
-    (docs / "performance.svg").write_text(report.chart(results))
+    before, old, after = page.read_text().split(marker)
+    tables = {text.split("\n")[0]: f"### {text.rstrip()}\n" for text in old.split("### ")[1:]}
+    tables |= {title: report.table(title, result) for title, result in results["scenarios"].items()}
+    ordered = [tables[title] for scenario in scenarios.ALL if (title := str(scenario.__doc__)) in tables]
+    page.write_text(marker.join([before, "\n".join([results["setting"] + "\n", *ordered]), after]))
+    if scenarios.hit_1k.__doc__ in results["scenarios"]:
+        (docs / "performance.svg").write_text(report.chart(results))
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from .bench import Bench, Result
 from .contenders import MIB, OURS, Setup, mirror_rule
 from .load import Figures, crowd, keyed, measure, populate, touch_memory
 from .origin import SIZES
+from .registries import registry_apt, registry_npm, registry_oci, registry_pypi
 from .replay import trace_mixed, trace_mixed_scan, trace_small, trace_small_scan
 from .s3 import listing, replication
 from .server import CLIENT_CORE, CORES, Server, require
@@ -208,6 +209,10 @@ ALL: list[Callable[[Bench], Result]] = [
     workers,
     listing,
     replication,
+    registry_oci,
+    registry_npm,
+    registry_pypi,
+    registry_apt,
     trace_small,
     trace_mixed,
     trace_small_scan,
