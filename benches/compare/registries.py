@@ -70,8 +70,10 @@ def proxpi(server: Server, url: str) -> str:
 
 
 def apt_cacher_ng(server: Server, url: str) -> str:
+    # It cannot listen on a port above 32767.
+    server.port = 3142
     (server.folder / "store").mkdir()
-    settings = {"ForeGround": 1, "Port": server.port, "BindAddress": "127.0.0.1", "AllowUserPorts": 0, "VerboseLog": 0}
+    settings = {"ForeGround": 1, "Port": server.port, "BindAddress": "localhost", "AllowUserPorts": 0, "VerboseLog": 0}
     settings |= {"CacheDir": server.folder / "store", "LogDir": server.folder, "SocketPath": ""}
     server.command = ["apt-cacher-ng", *(f"{name}={value}" for name, value in settings.items())]
     return f"/{url.removeprefix('http://')}/"
@@ -97,7 +99,10 @@ def discover(server: Server, root: str, install: Install) -> list[list[str]]:
     indexes = [root + path for path in install.indexes]
     bodies = [server.get(path, headers={"Accept": install.accept})[1] for path in indexes]
     files = [link for path, body in zip(indexes, bodies, strict=True) for link in install.links(path, body)]
-    hashes = {hashlib.sha256(server.get(path)[1]).hexdigest() for path in files}
+    hashes = set()
+    for status, body in map(server.get, files):
+        require(status == 200, f"{server.name} answered {status}: {body[:2000]!r}")
+        hashes.add(hashlib.sha256(body).hexdigest())
     require(hashes == install.hashes, f"{server.name} sent wrong files")
     return [indexes, files]
 

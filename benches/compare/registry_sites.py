@@ -32,7 +32,8 @@ class Upstream(Server):
 
     def __init__(self, folder: Path) -> None:
         super().__init__("upstream", folder)
-        self.cores = CLIENT_CORE
+        # apt-cacher-ng reaches no port above 32767.
+        self.cores, self.port = CLIENT_CORE, 3143
 
     def serve(self, locations: str) -> None:
         nginx_with(
