@@ -6,7 +6,7 @@ use super::{Refusal, read_json};
 use crate::bucket::{Node, scope_of_pages};
 use crate::document::Field;
 use crate::document::Shape::{self, *};
-use crate::protocol::{Body, key};
+use crate::protocol::Body;
 use crate::registry;
 use crate::store::{PurgeMode, Scope};
 
@@ -41,7 +41,7 @@ pub async fn purge(node: &Node, body: Body) -> Result<Value, Refusal> {
     let targets: Vec<(Scope, String)> = match (key, &prefix) {
         (Some(key), None) => {
             // A registry keeps some paths under keys of its own.
-            let spelled = key::encode_path(key.as_bytes());
+            let spelled = registry::spell(key.as_bytes());
             let mut keys = registry::locate(&bucket.registries, &spelled, None)
                 .map(|it| it.keys())
                 .unwrap_or_default();

@@ -14,7 +14,7 @@ use crate::document::Field;
 use crate::document::Shape::{self, *};
 use crate::protocol::Body;
 use crate::protocol::key::Key;
-use crate::registry;
+use crate::registry::{self, Located};
 use crate::replication::copy_past_the_cache;
 use crate::store::{EntryId, PurgeMode, ReadMode, Scope};
 use crate::telemetry::Outcome;
@@ -159,30 +159,21 @@ async fn fetch(
     }
     // As curl and most libraries ask, in case the origin varies on it.
     let headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static("*/*"))]);
-    let spelled = key.spelled_from(0);
-    if let Some(located) = registry::locate(&bucket.registries, spelled, uri.and_then(Uri::query)) {
-        let host = uri.and_then(Uri::authority).map(|host| host.as_str());
-        let url = match (uri.and_then(Uri::scheme).zip(host), node.ports.get()) {
-            (Some((scheme, host)), _) => format!("{scheme}://{host}"),
-            (None, ports) => ports.map(|ports| ports.url(None)).unwrap_or_default(),
-        };
-        let request = registry::Request {
-            cache: &node.cache,
-            node: &node.name,
-            method: &Method::GET,
-            headers: &headers,
-            root: &snapshot
-                .public_root(bucket)
-                .unwrap_or_else(|| snapshot.root_below(bucket, &url)),
-            key: spelled,
-            is_private: !bucket.config.public_read,
-            token: None,
-            read_mode: ReadMode::Sendfile,
-            max_ranges: 1,
-            must_be_kept: true,
-        };
-        let (result, outcome) = located.read(&request).await;
-        return drain_kept(result.map_err(|refusal| refusal.message)?, outcome).await;
+    let spelled = uri.map_or_else(
+        || registry::spell(key.bytes()),
+        |_| key.spelled_from(0).into(),
+    );
+    if let Some(located) = registry::locate(&bucket.registries, &spelled, uri.and_then(Uri::query))
+    {
+        let url = node
+            .ports
+            .get()
+            .map(|ports| ports.url(None))
+            .unwrap_or_default();
+        let root = snapshot
+            .public_root(bucket)
+            .unwrap_or_else(|| snapshot.root_below(bucket, &url));
+        return fetch_from_registry(node, bucket, &located, &root, &spelled).await;
     }
     let route = bucket.route(key.bytes());
     let mut request = bucket.request_by(route, node, key, &headers);
@@ -216,6 +207,39 @@ async fn fetch(
         return copied.map_err(|failure| failure.to_string());
     }
     drain_kept(response, answer.outcome).await
+}
+
+/// In each form that clients ask for.
+async fn fetch_from_registry(
+    node: &Node,
+    bucket: &Bucket,
+    located: &Located<'_>,
+    root: &str,
+    key: &str,
+) -> Result<u64, String> {
+    let mut bytes = 0;
+    for headers in &located.forms() {
+        let request = registry::Request {
+            cache: &node.cache,
+            node: &node.name,
+            method: &Method::GET,
+            headers,
+            root,
+            key,
+            is_private: !bucket.config.public_read,
+            token: None,
+            read_mode: ReadMode::Sendfile,
+            max_ranges: 1,
+            must_be_kept: true,
+        };
+        let (result, outcome) = located.read(&request).await;
+        let response = result.map_err(|refusal| refusal.message)?;
+        if response.status().is_redirection() {
+            return Err("that page's path ends in a slash".into());
+        }
+        bytes += drain_kept(response, outcome).await?;
+    }
+    Ok(bytes)
 }
 
 async fn drain_kept(response: Response<Body>, outcome: Outcome) -> Result<u64, String> {

@@ -66,6 +66,12 @@ pub fn conditions(call: &Call) -> Result<Write, ApiError> {
 
 /// For a write that makes an object.
 pub fn write(call: &Call) -> Result<Write, ApiError> {
+    // An upload there would reach the registry's clients in place of what they asked for.
+    if call.bucket()?.is_of_a_registry(call.key.bytes()) {
+        return Err(ApiError::denied(
+            "That key is a registry's, which is a read-only mirror.",
+        ));
+    }
     let write = conditions(call)?;
     let sent = call.headers();
     let mut headers = metadata::of_object(&sent);

@@ -84,9 +84,7 @@ impl Bucket {
                 .objects
                 .into_iter()
                 // A registry's files are warmed by their paths, and not by these keys.
-                .filter(|object| {
-                    object.entry.is_none() && bucket.registry_route(&object.key).is_none()
-                })
+                .filter(|object| object.entry.is_none() && !bucket.is_of_a_registry(&object.key))
             {
                 let mut state = State::Missing;
                 node.cache

@@ -143,12 +143,19 @@ impl Blueprint {
                 backing: backing.is_some(),
             })
         });
-        let observer = copy_queue.clone().map(|queue| queue as _);
+        // A replica takes no writes under a registry's keys.
+        let to_backing = backing.as_ref().map(|_| {
+            Arc::new(CopyQueue {
+                bucket: name.clone(),
+                replication: None,
+                backing: true,
+            }) as _
+        });
         let surroundings = Surroundings {
             bucket: &name,
             endpoints: origins,
             backing: backing.as_ref(),
-            observer: observer.as_ref(),
+            observer: to_backing.as_ref(),
         };
         let registries: Vec<_> = config
             .registries
@@ -176,7 +183,7 @@ impl Blueprint {
             from_api,
             backing,
             destination,
-            observer,
+            observer: copy_queue.clone().map(|queue| queue as _),
             copy_queue,
         })
     }
@@ -194,6 +201,10 @@ impl Bucket {
         self.registry_route(key)
             .or_else(of_rule)
             .or(self.unruled.as_ref())
+    }
+
+    pub fn is_of_a_registry(&self, key: &[u8]) -> bool {
+        self.registry_route(key).is_some()
     }
 
     fn registry_route(&self, key: &[u8]) -> Option<&Route> {

@@ -1,19 +1,18 @@
-//! Keys whose last answer could not be shared. Their clients do not wait for each other.
+//! Something that is remembered of some keys for a while.
 
 use std::time::Duration;
 
 use crate::store::EntryId;
 
-const REMEMBERED_FOR: Duration = Duration::from_secs(120);
 const MOST_KEYS: u64 = 20_000;
 
-/// By the hash of the lock id.
-pub struct HitForPass(moka::sync::Cache<u64, ()>);
+/// By the hash of the id.
+pub struct Marks(moka::sync::Cache<u64, ()>);
 
-impl HitForPass {
-    pub fn new() -> Self {
+impl Marks {
+    pub fn new(lifetime: Duration) -> Self {
         let builder = moka::sync::Cache::builder().max_capacity(MOST_KEYS);
-        Self(builder.time_to_live(REMEMBERED_FOR).build())
+        Self(builder.time_to_live(lifetime).build())
     }
 
     pub fn contains(&self, id: &EntryId) -> bool {

@@ -9,6 +9,7 @@ mod error;
 mod error_page;
 mod fetch;
 mod lookup;
+mod marks;
 mod observer;
 mod pass;
 mod permit;
@@ -19,21 +20,26 @@ mod transfer;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use error::Error;
 pub use observer::{StoreObserver, Stored};
 use request::Restart;
 pub use request::{CacheRequest, CacheResponse};
 
-use self::fetch::{CacheLock, HitForPass};
+use self::fetch::CacheLock;
+use self::marks::Marks;
 use self::transfer::{Progress, TransferTable};
-use crate::store::{Edit, PurgeMode, Scope, Store};
+use crate::store::{Edit, EntryId, PurgeMode, Scope, Store};
 use crate::telemetry::METRICS;
 
 pub struct Cache {
     pub store: Store,
     lock: CacheLock,
-    hit_for_pass: HitForPass,
+    /// Keys whose answers cannot be shared, so that their clients do not wait for each other.
+    hit_for_pass: Marks,
+    /// Keys of which clients may have been sent wrong bytes, before a digest showed that.
+    failed_digests: Marks,
     transfers: TransferTable,
     /// Serialize changes to a key's list of variants, by the hash of its id.
     variant_locks: [tokio::sync::Mutex<()>; 32],
@@ -44,7 +50,8 @@ impl Cache {
         Arc::new(Self {
             store,
             lock: CacheLock::default(),
-            hit_for_pass: HitForPass::new(),
+            hit_for_pass: Marks::new(Duration::from_secs(120)),
+            failed_digests: Marks::new(Duration::from_secs(3600)),
             transfers: TransferTable::default(),
             variant_locks: Default::default(),
         })
@@ -70,6 +77,17 @@ impl Cache {
         let scopes = edit.deletes.iter().cloned();
         let _guards: Vec<_> = scopes.map(|scope| self.lock.guard_purge(scope)).collect();
         self.store.apply(edit).await
+    }
+
+    pub fn has_failed_digest(&self, id: &EntryId) -> bool {
+        self.failed_digests.contains(id)
+    }
+
+    fn note_failed_digest(&self, id: &EntryId) {
+        if !self.has_failed_digest(id) {
+            tracing::warn!("{id} is not what its origin announced, and is not kept");
+        }
+        self.failed_digests.insert(id);
     }
 
     /// The fetches that are under way.

@@ -124,6 +124,10 @@ fn banner(server: &Server, config: &Config) -> String {
             .address(Port::Admin)
             .map(|address| format!("  admin on     http://{address}")),
     );
+    let has_registries = config
+        .buckets
+        .values()
+        .any(|bucket| !bucket.registries.is_empty());
     let size = |bytes| bytesize::ByteSize(bytes).display().iec();
     let memory = size(config.fixed.memory_size);
     lines.push(match config.fixed.disk_size {
@@ -134,25 +138,15 @@ fn banner(server: &Server, config: &Config) -> String {
             config.fixed.data_dir.display()
         ),
     });
-    lines.extend(
+    lines.extend(if has_registries {
+        server
+            .address(Port::Admin)
+            .map(|address| format!("  try          backsource setup --admin {address}"))
+    } else {
         server
             .address(Port::Plain)
-            .map(|address| format!("  try          {}", example(address, config))),
-    );
-    if config
-        .buckets
-        .values()
-        .any(|bucket| !bucket.registries.is_empty())
-    {
-        let admin = server
-            .address(Port::Admin)
-            .map(|address| address.to_string())
-            .unwrap_or_default();
-        lines.insert(
-            lines.len() - 1,
-            format!("  clients      backsource setup --admin {admin}"),
-        );
-    }
+            .map(|address| format!("  try          {}", example(address, config)))
+    });
     lines.join("\n")
 }
 
@@ -168,17 +162,13 @@ fn example(mut address: SocketAddr, config: &Config) -> String {
     else {
         return format!("curl -i http://{address}/");
     };
-    let of_rule = bucket
+    let prefix = bucket
         .documents
         .rules
         .rules()
         .first()
-        .map(|rule| &*rule.prefix);
-    let of_registry = bucket
-        .registries
-        .first()
-        .map(|entry| entry.claimed_prefix());
-    let prefix = key::encode_path(of_rule.or(of_registry).unwrap_or_default().as_bytes());
+        .map(|rule| key::encode_path(rule.prefix.as_bytes()))
+        .unwrap_or_default();
     match (bucket.hosts.first(), &config.domain) {
         _ if bucket.hosts.iter().any(|host| host == "*") => {
             format!("curl -i http://{address}/{prefix}")

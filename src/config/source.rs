@@ -31,6 +31,9 @@ pub struct RegistryFlag {
     name: String,
     protocol: String,
     url: String,
+    /// Only then does a second flag of that name add a master: a public and a private registry of
+    /// one protocol must not take turns.
+    is_name_stated: bool,
 }
 
 impl std::str::FromStr for RegistryFlag {
@@ -47,7 +50,8 @@ impl std::str::FromStr for RegistryFlag {
         Ok(Self {
             name,
             protocol: protocol.into(),
-            url: url.into(),
+            url: url.trim_start_matches("sparse+").into(),
+            is_name_stated: label.contains(':'),
         })
     }
 }
@@ -119,9 +123,15 @@ fn of_flags(
         name,
         protocol,
         url,
+        is_name_stated,
     } in registries
     {
         let entry = &mut config["registries"][name];
+        if !entry.is_null() && !is_name_stated {
+            return Err(format!(
+                "--registry names {name:?} twice; write NAME:{protocol}=URL, with two names for two registries, or one for two masters"
+            ));
+        }
         if entry.is_null() {
             *entry = json!({"protocol": protocol, "url": []});
         }

@@ -16,7 +16,8 @@ use super::idle::Lease;
 use super::monitor::BodyReport;
 use super::{Fault, FaultKind};
 use crate::document::show_duration;
-use crate::protocol::{Body, Millis, digest};
+use crate::protocol::{Body, Millis, digest, url};
+use crate::rules::OriginUrl;
 use crate::telemetry::METRICS;
 
 /// An unwanted body up to this size is read all the same, to keep its connection.
@@ -65,6 +66,17 @@ enum State {
 }
 
 impl OriginResponse {
+    /// The target that it redirects to, if that is below `origin` as `asked` was.
+    pub fn redirect_below(&self, origin: &OriginUrl, asked: &str) -> Option<String> {
+        let location = self
+            .headers
+            .get(header::LOCATION)
+            .filter(|_| self.status.is_redirection())?;
+        let next = url::resolve(&format!("{origin}{asked}"), location.as_bytes())?.to_string();
+        let target = next.strip_prefix(&origin.to_string())?;
+        target.starts_with('/').then(|| target.into())
+    }
+
     pub(super) fn new(response: Response<Incoming>, lease: Lease) -> Self {
         let (head, incoming) = response.into_parts();
         let mut response = Self::without_body(head.status, head.headers);

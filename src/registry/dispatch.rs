@@ -16,7 +16,7 @@ use super::visit::Visit;
 use super::{Refusal, Registry};
 use crate::cache::Cache;
 use crate::protocol::query::Query;
-use crate::protocol::{Body, conditional, fields};
+use crate::protocol::{Body, conditional, fields, key};
 use crate::rules::{OCI_ROOT, OriginUrl, Protocol, RegistryEntry};
 use crate::store::ReadMode;
 use crate::telemetry::Outcome;
@@ -55,6 +55,14 @@ pub struct Explanation {
     pub target: Option<String>,
     /// `None` for `indexTtl`.
     pub lifetime: Option<&'static str>,
+}
+
+/// For a path that a user has typed, with its escapes or without.
+pub fn spell(path: &[u8]) -> String {
+    key::encode_path(path)
+        .replace("%25", "%")
+        .trim_start_matches('/')
+        .into()
 }
 
 /// `key` is spelled.
@@ -201,19 +209,27 @@ impl Located<'_> {
         Ok((registry, protocols::of(self.protocol).resource(asked)?))
     }
 
-    /// Those under which the path is kept, in any of its forms.
-    pub fn keys(&self) -> Vec<String> {
+    /// The headers of a request for each form of the path.
+    pub fn forms(&self) -> Vec<HeaderMap> {
         let accepting =
             |accept| HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static(accept))]);
-        let forms = protocols::of(self.protocol)
+        let mut forms: Vec<_> = protocols::of(self.protocol)
             .other_forms()
             .iter()
             .copied()
-            .map(accepting);
-        let explained = forms
+            .map(accepting)
             .chain([HeaderMap::new()])
-            .filter_map(|headers| self.explain(&headers).ok());
-        explained.map(|explanation| explanation.key).collect()
+            .collect();
+        forms.dedup_by_key(|headers| self.explain(headers).ok().map(|it| it.key));
+        forms
+    }
+
+    /// Those under which the path is kept, in any of its forms.
+    pub fn keys(&self) -> Vec<String> {
+        self.forms()
+            .iter()
+            .filter_map(|headers| Some(self.explain(headers).ok()?.key))
+            .collect()
     }
 
     pub fn explain(&self, headers: &HeaderMap) -> Result<Explanation, Refusal> {

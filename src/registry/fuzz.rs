@@ -63,7 +63,7 @@ pub fn challenge(line: &[u8]) {
         (header::WWW_AUTHENTICATE, value.clone()),
         (header::LINK, value),
     ]);
-    if let Some(Challenge::Bearer(realm)) = Challenge::of(&headers) {
+    if let Some(Challenge::Bearer(realm)) = Challenge::of(&headers, "a") {
         assert!(OriginUrl::site_of(&realm).is_some());
     }
     assert!(source::next_page(&headers).is_none_or(|query| !query.contains('>')));
@@ -196,7 +196,7 @@ mod tests {
             let line = format!("Basic realm=\"r\", bearer scope=\"{quoted}\",REALM=\"https://example.com/t?a=b\"");
             let headers = HeaderMap::from_iter([(header::WWW_AUTHENTICATE, line.parse().unwrap())]);
             let realm = format!("https://example.com/t?a=b&scope={}", key::encode_component(scope.as_bytes()));
-            prop_assert_eq!(Challenge::of(&headers), Some(Challenge::Bearer(realm.parse().unwrap())));
+            prop_assert_eq!(Challenge::of(&headers, "a"), Some(Challenge::Bearer(realm.parse().unwrap())));
             challenge(format!("Bearer realm={noise}").as_bytes());
         }
 
@@ -221,7 +221,7 @@ mod tests {
         #[test]
         fn a_links_text_stays_in_its_attribute(name in "[ -~&&[^/?#]]{0,12}", fragment in "[ -~]{0,12}") {
             let href = format!("https://example.com/a-{name}.zip#{fragment}");
-            let page = format!("<title>a</title><a href=\"{}\">a</a>", html_escape::encode_double_quoted_attribute(&href));
+            let page = format!("<title>Links for a</title><a href=\"{}\">a</a>", html_escape::encode_double_quoted_attribute(&href));
             let output = String::from_utf8(rewrite(Protocol::PyPi, "simple/a/", "text/html", page.as_bytes()).unwrap()).unwrap();
             prop_assert!(output.matches('"').count() == 2 && output.matches('<').count() == 4, "{}", output);
         }

@@ -1,5 +1,6 @@
 //! Reading a registry's resources through the cache, for one client's request.
 
+use std::borrow::Cow;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,17 +9,18 @@ use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderValue, Method, Response, header};
 
 use super::index::{self, Job, Output, Site};
-use super::resource::{Login, Place, Reader, Resource};
+use super::places::{self, Place};
+use super::resource::{Login, Reader, Resource};
 use super::rewritten::{Recipe, Rewritten};
 use super::source::ResourceSource;
 use super::{Refusal, Registry};
-use crate::cache::{Cache, CacheRequest};
+use crate::cache::{self, Cache, CacheRequest};
 use crate::origin::{Following, OriginRequest, OriginResponse};
 use crate::protocol::key::Key;
 use crate::protocol::{Body, fields};
 use crate::rules::Caller;
-use crate::source::{Backed, ClientRequest, Source};
-use crate::store::{ReadMode, SMALL};
+use crate::source::{Backed, CacheKey, ClientRequest, Role, Source};
+use crate::store::ReadMode;
 use crate::telemetry::Outcome;
 
 /// How long a request waits for refreshes in all, if stale copies may be served instead.
@@ -110,7 +112,14 @@ impl Mirror {
     /// As the registry sent it.
     pub async fn fetch(&self, resource: Resource, wish: &Wish) -> Answer {
         let key = self.key_of(&resource);
-        self.read_from(&key, &self.source_of(resource), wish).await
+        let mut wish = Cow::Borrowed(wish);
+        // A client that resumes has the wrong bytes already, and only a 200 makes it start over.
+        let resumes = fields::text(&wish.narrowing, header::RANGE)
+            .is_some_and(|range| !range.starts_with("bytes=0-"));
+        if resumes && self.has_failed_digest(&resource) {
+            wish.to_mut().narrowing.remove(header::RANGE);
+        }
+        self.read_from(&key, &self.source_of(resource), &wish).await
     }
 
     /// What the recipe makes of `original`, which is `resource`'s.
@@ -134,10 +143,21 @@ impl Mirror {
         format!("{}{}", self.registry().entry.rule.prefix, resource.key)
     }
 
+    fn has_failed_digest(&self, resource: &Resource) -> bool {
+        let key = self.key_of(resource);
+        let key = Key::plain(key.as_bytes());
+        let cache_key = CacheKey::builder(&self.registry().bucket, &key)
+            .audience(resource.audience.as_deref())
+            .finish();
+        self.0.cache.has_failed_digest(cache_key.own())
+    }
+
     fn source_of(&self, resource: Resource) -> Arc<dyn Source> {
         let registry = &self.0.registry;
         let backing = match resource.audience {
             Some(_) => None,
+            // The wrong bytes may be the backing bucket's.
+            None if registry.backing.is_none() || self.has_failed_digest(&resource) => None,
             None if resource.is_immutable() => registry.backing_of_immutables.clone(),
             None => registry.backing.clone(),
         };
@@ -149,7 +169,7 @@ impl Mirror {
             place: Default::default(),
         });
         match backing {
-            Some(backing) => Arc::new(Backed::new(backing, source)),
+            Some(backing) => Arc::new(Backed::new(backing, source).in_role(Role::SharedCache)),
             None => source,
         }
     }
@@ -278,30 +298,29 @@ impl Reader for Mirror {
 
     fn search<'a>(
         &'a self,
-        index: &'a Resource,
-        content: Response<Body>,
-        job: Job,
+        index: Resource,
+        list: Job,
+        name: &'a str,
     ) -> BoxFuture<'a, Result<Option<Place>, Refusal>> {
         Box::pin(async move {
-            let (head, body) = content.into_parts();
-            let report = index::run(
-                &self.0.cache.store,
-                &head.headers,
-                body,
-                job,
-                Site::default(),
-                Output::Plain,
-            )
-            .await;
-            let report = report.map_err(|error| self.registry().unreadable(&index.key, &error))?;
-            let report = report
-                .into_body()
-                .collect(SMALL as usize)
+            let content = self.read(index.clone()).await?;
+            let base = fields::text(content.headers(), index::FINAL_URL)
+                .unwrap_or(&index.target)
+                .to_owned();
+            let recipe = Recipe {
+                job: list,
+                name: "places".into(),
+                site: Site::default(),
+                output: Output::Plain,
+                content_type: None,
+            };
+            let table = self
+                .rewrite(&index, content, recipe, &Wish::whole())
                 .await
-                .ok()
-                .flatten();
-            let base = fields::text(&head.headers, index::FINAL_URL).unwrap_or(&index.target);
-            Ok(report.and_then(|report| Place::of_report(base.into(), &report)))
+                .result?;
+            places::find(table.into_body(), &base, name)
+                .await
+                .map_err(|_| cache::Error::Unavailable.into())
         })
     }
 }

@@ -10,6 +10,7 @@ mod held;
 mod index;
 mod mirror;
 mod path;
+mod places;
 mod pointer;
 mod protocol;
 mod protocols;
@@ -22,7 +23,7 @@ mod state;
 mod token;
 mod visit;
 
-pub use dispatch::{Located, Request, locate, locate_proxied, snippets};
+pub use dispatch::{Located, Request, locate, locate_proxied, snippets, spell};
 pub use refusal::Refusal;
 pub use state::{Registry, Surroundings};
 

@@ -1,6 +1,5 @@
 //! What a path of a registry names, and how it is fetched and kept.
 
-use std::io::{self, Write};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -10,6 +9,7 @@ use super::Refusal;
 use super::digest::Digest;
 use super::index::Job;
 use super::path::Path;
+use super::places::Place;
 use crate::origin::{OriginRequest, OriginResponse};
 use crate::protocol::{Body, digest};
 
@@ -27,7 +27,8 @@ pub struct Resource {
     pub login: Login,
     /// If set, only those who name the same audience find the copy, and it goes to no other store.
     pub audience: Option<String>,
-    /// A 401 or a 403 is the registry's verdict, and is kept like a 404. Otherwise it is an outage.
+    /// A 401 or a 403 is the registry's verdict, and is kept like a 404. Otherwise it is an outage
+    /// for whatever is held.
     pub keeps_denials: bool,
 }
 
@@ -67,15 +68,6 @@ pub enum Login {
     Given(HeaderValue),
 }
 
-/// What an index says of a file.
-#[derive(Clone)]
-pub struct Place {
-    /// The index's own URL, or its target at the registry.
-    pub base: String,
-    pub link: String,
-    pub digest: Option<Digest>,
-}
-
 pub type Step<T> =
     Arc<dyn for<'a> Fn(&'a dyn Reader) -> BoxFuture<'a, Result<T, Refusal>> + Send + Sync>;
 
@@ -99,12 +91,12 @@ pub trait Reader: Send + Sync {
     /// For an answer that is not what the protocol says.
     fn unreadable(&self, resource: &Resource, why: &str) -> Refusal;
 
-    /// Has `job` read the `content` of an index, and [report](Place::report) a place.
+    /// Reads an index, and finds `name` among the [places](super::places) that `list` writes of it.
     fn search<'a>(
         &'a self,
-        index: &'a Resource,
-        content: Response<Body>,
-        job: Job,
+        index: Resource,
+        list: Job,
+        name: &'a str,
     ) -> BoxFuture<'a, Result<Option<Place>, Refusal>>;
 }
 
@@ -160,32 +152,6 @@ impl Resource {
     /// Whether it is read whole before it is kept.
     pub fn is_parsed(&self) -> bool {
         matches!(self.format, Format::Checked(_) | Format::Rewritten(_))
-    }
-}
-
-impl Place {
-    /// How a job says what it has found: a link, and the file's digest.
-    pub fn report(
-        found: Option<(String, Option<Digest>)>,
-        output: &mut dyn Write,
-    ) -> io::Result<()> {
-        let Some((link, digest)) = found else {
-            return Ok(());
-        };
-        write!(
-            output,
-            "{} {link}",
-            digest.map(|it| it.to_string()).unwrap_or_default()
-        )
-    }
-
-    pub fn of_report(base: String, report: &[u8]) -> Option<Self> {
-        let (digest, link) = str::from_utf8(report).ok()?.split_once(' ')?;
-        Some(Self {
-            base,
-            link: link.into(),
-            digest: Digest::parse(digest),
-        })
     }
 }
 

@@ -109,7 +109,11 @@ impl Rewritten {
                     .registry
                     .unreadable(&String::from_utf8_lossy(key), &error));
             }
-            Err(_) => return Err(cache::Error::Unavailable.into()),
+            Err(error) => {
+                return Err(self
+                    .registry
+                    .without_room(&String::from_utf8_lossy(key), &error));
+            }
         };
         let mut headers = fields::end_to_end(&self.headers, |name| {
             name == header::CONTENT_TYPE || name == NEXT_PAGE || name == "oci-filters-applied"

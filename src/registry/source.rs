@@ -12,9 +12,11 @@ use tokio::sync::OnceCell;
 
 use super::digest::Digest;
 use super::index::{self, CONTENT_HASH, FINAL_URL, Job, LARGEST_INDEX, NEXT_PAGE, Output, Site};
-use super::resource::{Format, Lifetime, Place, Reader, Resource, Way};
+use super::places::Place;
+use super::resource::{Format, Lifetime, Reader, Resource, Way};
 use super::{Refusal, Registry, refusal};
 use crate::cache::Cache;
+use crate::clock;
 use crate::freshness::{self, Directives};
 use crate::origin::{
     Accept, Fault, NotAccepted, OriginRequest, OriginResponse, Upstream, is_outage,
@@ -27,7 +29,6 @@ use crate::source::{
     Unfetchable, defaults,
 };
 use crate::store::Meta;
-use crate::{cache, clock};
 
 /// Until evicted: the longest that HTTP can say.
 const IMMUTABLE: &str = "max-age=2147483648, immutable";
@@ -57,6 +58,16 @@ fn is_kept(name: &HeaderName) -> bool {
         || [CONTENT_HASH, NEXT_PAGE, FINAL_URL, conditional::FINAL_PATH].contains(name)
         || refusal::is_for_client(name)
         || refusal::is_mark(name)
+}
+
+/// A captive portal answers 200 for these too.
+fn is_never_a_page(key: &str) -> bool {
+    const EXTENSIONS: [&str; 18] = [
+        "aar", "bz2", "conda", "deb", "gpg", "gz", "jar", "md5", "metadata", "module", "pom",
+        "sha1", "tgz", "war", "whl", "xz", "zip", "zst",
+    ];
+    key.rsplit_once('.')
+        .is_some_and(|(_, extension)| EXTENSIONS.contains(&extension))
 }
 
 /// The query of the link with `rel="next"`.
@@ -165,6 +176,13 @@ impl ResourceSource {
             (200, Format::Checked(job) | Format::Rewritten(job)) => {
                 self.read_index(response, job).await
             }
+            (200 | 206, _)
+                if self.digest().is_none()
+                    && fields::is_html(&response.headers)
+                    && is_never_a_page(&self.resource.key) =>
+            {
+                Err(self.reader.unreadable(&self.resource, "it is a web page"))
+            }
             (200 | 206 | 304 | 416, _) => Ok(response),
             _ => Err(self.registry.refusal_of(&response, &self.resource)),
         })
@@ -177,7 +195,7 @@ impl ResourceSource {
                 response
             }
             Err(refusal) => {
-                let status = self.stored_status(&refusal);
+                let status = self.stored_status(&refusal).await;
                 refusal.into_answer(status)
             }
         };
@@ -189,17 +207,24 @@ impl ResourceSource {
     }
 
     /// The cache keeps a 404, and serves a held copy in place of an outage.
-    fn stored_status(&self, refusal: &Refusal) -> StatusCode {
+    async fn stored_status(&self, refusal: &Refusal) -> StatusCode {
         if matches!(refusal.status.as_u16(), 404 | 410) {
             self.registry.note_missing(&self.resource.key);
             StatusCode::NOT_FOUND
-        } else if refusal.is_denial() && self.resource.keeps_denials {
+        } else if refusal.is_denial()
+            && (self.resource.keeps_denials || !self.holds_better_than_a_denial().await)
+        {
             StatusCode::NOT_FOUND
         } else if is_outage(refusal.status) {
             refusal.status
         } else {
             StatusCode::BAD_GATEWAY
         }
+    }
+
+    async fn holds_better_than_a_denial(&self) -> bool {
+        let held = self.reader.read_held(self.resource.clone()).await;
+        held.is_some_and(|held| !Refusal::of_answer(held.status(), held.headers()).is_denial())
     }
 
     /// To its end, so that one which is broken replaces no good copy.
@@ -223,7 +248,7 @@ impl ResourceSource {
             Err(error) if is_origins_fault => {
                 return Err(self.registry.unreadable(&self.resource.key, &error));
             }
-            Err(_) => return Err(cache::Error::Unavailable.into()),
+            Err(error) => return Err(self.registry.without_room(&self.resource.key, &error)),
         };
         response.set_held_body(content.clone().into_body(), content.len());
         // So that it is stored in one piece.
@@ -278,10 +303,10 @@ impl ResourceSource {
         let request = self.prepare(request);
         let mut accept = |response: &OriginResponse| {
             // A signed URL or a token may have expired, which says nothing of the version.
-            let status = if matches!(response.status.as_u16(), 401 | 403) {
-                StatusCode::BAD_GATEWAY
-            } else {
-                response.status
+            // Nor does a 404 by one of the paths that lead to the same content.
+            let status = match (response.status.as_u16(), self.resource.lifetime) {
+                (401 | 403, _) | (404, Lifetime::ByContent) => StatusCode::BAD_GATEWAY,
+                _ => response.status,
             };
             let mut relabelled = OriginResponse::without_body(status, response.headers.clone());
             self.relabel(status, &mut relabelled.headers);

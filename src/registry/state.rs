@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use http::{HeaderValue, StatusCode};
+use http::{HeaderValue, StatusCode, header};
 
 use super::Refusal;
 use super::held::HeldOnly;
@@ -99,41 +99,56 @@ impl Registry {
     }
 
     pub(super) fn refusal_of(&self, response: &OriginResponse, resource: &Resource) -> Refusal {
+        // That is how S3 says that it has no such key, to those who may not list it.
+        let is_public_bucket = self.entry.login.is_none()
+            && fields::text(&response.headers, header::SERVER) == Some("AmazonS3");
+        let refusal = Refusal::of_answer(response.status, &response.headers);
         match response.status.as_u16() {
-            ..=399 => Refusal::bad_gateway(format!("The registry answered {}.", response.status)),
-            401 | 403 if !resource.keeps_denials => self.denied(response.status, &resource.key),
-            400.. => Refusal::of_answer(response.status, &response.headers),
+            ..=399 => Refusal::bad_gateway(refusal.message),
+            401 | 403 if resource.keeps_denials => refusal,
+            401 => self.unauthorized(&resource.key),
+            403 if is_public_bucket => Refusal::not_found("The registry has no such file."),
+            403 => Refusal {
+                message: "The registry denies the mirror access to this, or has no such thing."
+                    .into(),
+                ..refusal
+            },
+            400.. => refusal,
         }
     }
 
     /// A 401 would have the client look for credentials of its own.
-    fn denied(&self, status: StatusCode, key: &str) -> Refusal {
-        let (logged, message) = match (status, &self.entry.login) {
-            (StatusCode::FORBIDDEN, _) => {
-                return Refusal::new(
-                    status,
-                    "The registry denies the mirror access to this, or has no such thing.",
-                );
-            }
-            (_, Some(_)) => (
+    fn unauthorized(&self, key: &str) -> Refusal {
+        let (logged, message) = match self.entry.login {
+            Some(_) => (
                 "check its username and password, or its token",
                 "The registry refuses the mirror's credentials.",
             ),
-            (_, None) => (
+            None => (
                 "give it a username and password, or a token",
                 "The registry wants credentials, and the mirror has none.",
             ),
         };
-        self.complain(format_args!("it answers {status} for {key:?}; {logged}"));
+        self.complain(format_args!("it answers 401 for {key:?}; {logged}"));
         Refusal::bad_gateway(message)
+    }
+
+    pub(super) fn without_room(&self, key: &str, error: &io::Error) -> Refusal {
+        self.complain(format_args!(
+            "its index {key:?} cannot be stored: {error}; if it is large, raise diskSize"
+        ));
+        Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "The mirror has no room for this index. Its diskSize may be too small.",
+        )
     }
 
     pub(super) fn unreadable(&self, key: &str, error: &io::Error) -> Refusal {
         let why: String = error.to_string().escape_debug().take(200).collect();
         self.complain(format_args!(
-            "its index {key:?} cannot be read: {why}; if none can, check the url"
+            "its {key:?} cannot be read: {why}; if none can, check the url"
         ));
-        Refusal::bad_gateway(format!("The registry's index cannot be read: {why}."))
+        Refusal::bad_gateway(format!("The registry's answer cannot be read: {why}."))
     }
 
     fn complain(&self, what: impl std::fmt::Display) {

@@ -18,6 +18,7 @@ use crate::rules::{Login, OriginUrl, RegistryEntry};
 
 const DEFAULT_LIFETIME: u64 = 60;
 const LONGEST_LIFETIME: u64 = 86_400;
+const MOST_HOPS: usize = 10;
 const LARGEST_ANSWER: usize = 64 << 10;
 
 #[derive(Debug, PartialEq)]
@@ -50,7 +51,8 @@ enum Failure {
 struct TokenAnswer {
     token: Option<String>,
     access_token: Option<String>,
-    expires_in: Option<u64>,
+    #[serde(default)]
+    expires_in: serde_json::Value,
 }
 
 pub fn basic(login: &Login) -> Option<HeaderValue> {
@@ -66,7 +68,7 @@ pub fn basic(login: &Login) -> Option<HeaderValue> {
 
 impl Challenge {
     /// A registry may offer both, and a token is then preferred.
-    pub fn of(headers: &HeaderMap) -> Option<Self> {
+    pub fn of(headers: &HeaderMap, repository: &str) -> Option<Self> {
         let lines = headers
             .get_all(header::WWW_AUTHENTICATE)
             .iter()
@@ -90,8 +92,9 @@ impl Challenge {
             found.map(|(_, value)| value.to_unescaped())
         };
         let mut realm = parameter("realm")?;
-        for name in ["service", "scope"] {
-            if let Some(value) = parameter(name) {
+        let scope = parameter("scope").unwrap_or(format!("repository:{repository}:pull"));
+        for (name, value) in [("service", parameter("service")), ("scope", Some(scope))] {
+            if let Some(value) = value {
                 realm.push(if realm.contains('?') { '&' } else { '?' });
                 realm += &format!("{name}={}", key::encode_component(value.as_bytes()));
             }
@@ -116,7 +119,11 @@ impl TokenSender {
         request: &OriginRequest,
     ) -> Result<OriginResponse, Fault> {
         let path = request.target.split('?').next().unwrap_or_default();
-        let repository = path.rsplitn(3, '/').last().unwrap_or_default();
+        let repository = path
+            .trim_start_matches("/v2/")
+            .rsplitn(3, '/')
+            .last()
+            .unwrap_or_default();
         let slot = self
             .slots
             .get_with((endpoint.url.fingerprint, repository.into()), Arc::default);
@@ -125,7 +132,7 @@ impl TokenSender {
             request
                 .headers
                 .extend(authorization.map(|value| (header::AUTHORIZATION, value)));
-            endpoint.send(&request, &mut Body::Empty).await
+            send_within(endpoint, request).await
         };
         let (known, asked) = {
             let grant = slot.lock().await;
@@ -138,7 +145,7 @@ impl TokenSender {
             )
         };
         let response = send(known).await?;
-        let challenge = Challenge::of(&response.headers)
+        let challenge = Challenge::of(&response.headers, repository)
             .filter(|_| response.status == StatusCode::UNAUTHORIZED);
         let Some(challenge) =
             challenge.filter(|_| !request.headers.contains_key(header::AUTHORIZATION))
@@ -218,20 +225,33 @@ impl TokenSender {
             name == header::USER_AGENT || name == header::VIA
         });
         headers.extend(password.map(|value| (header::AUTHORIZATION, value)));
-        let request = OriginRequest {
+        let is_anonymous = !headers.contains_key(header::AUTHORIZATION);
+        let mut request = OriginRequest {
             method: Method::GET,
             target: realm.path_and_query().map_or("/", |it| it.as_str()).into(),
             headers,
             known_location: None,
             following: Default::default(),
         };
-        let sent = self
-            .endpoints
-            .send_referred(&self.entry.rule, endpoint, &site, &request)
-            .await;
-        let response = sent.map_err(|fault| fail(&fault))?;
+        let mut hops = 0..MOST_HOPS;
+        let response = loop {
+            let sent = self
+                .endpoints
+                .send_referred(&self.entry.rule, endpoint, &site, &request)
+                .await;
+            let response = sent.map_err(|fault| fail(&fault))?;
+            match response
+                .redirect_below(&site, &request.target)
+                .zip(hops.next())
+            {
+                Some((target, _)) => request.target = target,
+                None => break response,
+            }
+        };
         match response.status.as_u16() {
             200 => {}
+            // Public images need no login, so this one is not among them.
+            401 if is_anonymous => return Err(Failure::Refused(StatusCode::FORBIDDEN)),
             401 | 403 | 429 => return Err(Failure::Refused(response.status)),
             _ => return Err(fail(&format_args!("it answers {}", response.status))),
         }
@@ -250,6 +270,7 @@ impl TokenSender {
                 .or(answer.access_token)?;
             let seconds = answer
                 .expires_in
+                .as_u64()
                 .unwrap_or(DEFAULT_LIFETIME)
                 .min(LONGEST_LIFETIME);
             Some((
@@ -259,6 +280,21 @@ impl TokenSender {
         });
         granted.ok_or_else(|| fail(&"its answer has no token"))
     }
+}
+
+/// Follows the redirects that stay with the registry, since those need the token too.
+async fn send_within(
+    endpoint: &Endpoint,
+    mut request: OriginRequest,
+) -> Result<OriginResponse, Fault> {
+    for _ in 0..MOST_HOPS {
+        let response = endpoint.send(&request, &mut Body::Empty).await?;
+        match response.redirect_below(&endpoint.url, &request.target) {
+            Some(target) => request.target = target,
+            None => return Ok(response),
+        }
+    }
+    Err(Fault::new(FaultKind::Redirect, "it keeps redirecting"))
 }
 
 impl Sender for TokenSender {

@@ -35,6 +35,15 @@ pub struct Visit<'a> {
     pub url: String,
 }
 
+pub fn redirect(status: StatusCode, location: String) -> Response<Body> {
+    let mut response = Response::new(Body::Empty);
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .insert(header::LOCATION, fields::value(location));
+    response
+}
+
 impl Visit<'_> {
     pub async fn serve(&self, resource: Resource) -> Answer {
         self.serve_as(self.sharing_of(&resource), resource).await
@@ -259,6 +268,15 @@ impl Visit<'_> {
             request.headers.extend(of_body);
             self.mirror.send(&request, body).await?
         };
+        let mut origins = self.mirror.registry().entry.rule.origins();
+        if let Some(target) =
+            origins.find_map(|origin| answer.redirect_below(origin, &resource.target))
+        {
+            return Ok(redirect(
+                answer.status,
+                format!("{}{target}", self.site.base),
+            ));
+        }
         if !answer.status.is_success() {
             return Err(self.mirror.refusal_of(&answer, &resource));
         }

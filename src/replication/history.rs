@@ -83,6 +83,7 @@ pub async fn catch_up(node: &Arc<Node>, bucket: &Arc<Bucket>) -> Result<(), Writ
                         .as_ref()
                         .is_none_or(|id| id.parts().selectors.is_empty())
                 })
+                .filter(|object| !bucket.is_of_a_registry(&object.key))
                 .map(|object| Target::Replica.enqueue(&bucket.name, &object.key, Change::Mirror))
                 .collect();
             node.cache

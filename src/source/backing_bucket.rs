@@ -38,6 +38,15 @@ pub struct Backed {
     backing: Arc<Backing>,
     /// For keys under no rule, it has no origins.
     inner: Arc<dyn Source>,
+    role: Role,
+}
+
+/// What the backing bucket is to these keys.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// It may have an upload, so nothing else can answer while it is down.
+    Home,
+    SharedCache,
 }
 
 /// What the backing bucket has under a key.
@@ -69,7 +78,15 @@ struct Renewal {
 
 impl Backed {
     pub fn new(backing: Arc<Backing>, inner: Arc<dyn Source>) -> Self {
-        Self { backing, inner }
+        Self {
+            backing,
+            inner,
+            role: Role::Home,
+        }
+    }
+
+    pub fn in_role(self, role: Role) -> Self {
+        Self { role, ..self }
     }
 
     fn rule(&self) -> &Rule {
@@ -142,7 +159,11 @@ impl Backed {
         } else {
             request.method.clone()
         };
-        let Some(found) = self.read(miss, first_method.clone(), request).await? else {
+        let found = match self.read(miss, first_method.clone(), request).await {
+            Err(_) if self.role == Role::SharedCache => None,
+            found => found?,
+        };
+        let Some(found) = found else {
             if self.may_mirror(request) {
                 return self.inner.fetch(miss, request).await;
             }

@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use answer::{ErrorPage, Fetched, Head, Invalidation, Judgement};
-pub use backing_bucket::{Backed, Backing};
+pub use backing_bucket::{Backed, Backing, Role};
 pub use key::CacheKey;
 pub use request::{ClientRequest, Lookup, Miss, OnMiss, Privacy, Unfetchable};
 pub use source_trait::Source;

@@ -117,7 +117,7 @@ fn merged(
     let mut previous = None;
     let step = |key: Vec<u8>, listed: &Listed| {
         // Such a copy is for some of the registry's clients only.
-        if bucket.registry_route(&key).is_some() && !listed.id.parts().selectors.is_empty() {
+        if bucket.is_of_a_registry(&key) && !listed.id.parts().selectors.is_empty() {
             return Step::Continue(None);
         }
         if let Some(sources) = &sources {

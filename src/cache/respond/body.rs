@@ -109,6 +109,10 @@ impl BodyReader {
         }
         if self.digest.take().is_some_and(|it| !it.holds()) {
             METRICS.origin_checksum_failures.increment(1);
+            if let Some(refetch) = &self.refetch {
+                self.cache
+                    .note_failed_digest(refetch.context.cache_key().own());
+            }
             self.give_up_blocks(&damage("it does not match the origin's digest"));
             return Err(failure(TransferError::Corrupt));
         }

@@ -497,6 +497,10 @@ impl Transfer {
     }
 
     fn fail(&mut self, error: TransferError) {
+        if matches!(error, TransferError::Corrupt) {
+            self.cache
+                .note_failed_digest(self.download.context().cache_key().own());
+        }
         if let Destination::Blocks { id, blob, .. } = &self.destination
             && matches!(error, TransferError::VersionGone | TransferError::Corrupt)
         {

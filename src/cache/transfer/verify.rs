@@ -35,7 +35,7 @@ pub async fn verify_and_report(
         }
         if !digest.holds() {
             METRICS.origin_checksum_failures.increment(1);
-            tracing::warn!("{id} does not match its digest, and is dropped");
+            cache.note_failed_digest(&id);
             return cache.store.remove_blob(&id, &blob);
         }
         blob.note_matching_digest();

@@ -38,7 +38,12 @@ pub async fn run(
     site: Site,
     output: Output,
 ) -> io::Result<Content> {
-    let is_small = fields::content_length(headers).is_some_and(|length| length <= SMALL);
+    let small = if headers.contains_key(header::CONTENT_ENCODING) {
+        SMALL
+    } else {
+        8 * SMALL
+    };
+    let is_small = fields::content_length(headers).is_some_and(|length| length <= small);
     let permit = if is_small { &SMALL_JOBS } else { &LARGE_JOBS }
         .acquire()
         .await;

@@ -9,8 +9,9 @@ use crate::registry::digest::Digest;
 use crate::registry::index::json::{self, Step};
 use crate::registry::index::{self, Document, malformed};
 use crate::registry::path::Path;
+use crate::registry::places::{self, Place};
 use crate::registry::protocol::{Asked, Protocol, typed};
-use crate::registry::resource::{Format, Lifetime, Place, Reader, Resource, Way};
+use crate::registry::resource::{Format, Lifetime, Reader, Resource, Way};
 use crate::registry::setup::{Address, KEY_SECRET, Snippet};
 
 pub struct Cargo;
@@ -118,12 +119,17 @@ impl Download {
     }
 
     async fn look_up(self, reader: &dyn Reader) -> Result<Option<Place>, Refusal> {
-        let job = index::job(move |document, output| {
-            Place::report(Some((self.url(&read_template(document)?), None)), output)
+        let list = index::job(|document, table| {
+            places::write_line(table, "dl", &read_template(document)?, None)
         });
-        reader
-            .search(&config(), reader.read(config()).await?, job)
-            .await
+        let template = reader
+            .search(config(), list, "dl")
+            .await?
+            .ok_or_else(|| reader.unreadable(&config(), "its dl is not a URL"))?;
+        Ok(Some(Place {
+            link: self.url(&template.link),
+            ..template
+        }))
     }
 }
 

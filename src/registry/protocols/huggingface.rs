@@ -107,6 +107,9 @@ impl Api {
         let ["models" | "datasets" | "spaces" | "kernels", rest @ ..] = rest else {
             return Some(Self::Other);
         };
+        if rest.iter().take(2).any(|name| name.contains('/')) {
+            return Some(Self::Other);
+        }
         let has = |is_next: fn(&str) -> bool| after_repository(rest, is_next).is_some();
         Some(
             if rest.len() > 2 && has(|next| matches!(next, "xet-read-token" | "xet-write-token")) {
@@ -230,14 +233,34 @@ async fn describe(reader: &dyn Reader, file: Resource) -> Result<OriginResponse,
     Ok(pointer::write(&found))
 }
 
-async fn serve_file(visit: &Visit<'_>, file: File<'_>, mut asked: Resource) -> Answer {
-    let mut answer = visit.mirror.fetch(asked.clone(), &Wish::whole()).await;
-    for login in logins(visit) {
-        if answer.result.as_ref().is_err_and(token_may_help) {
-            asked = asked_by(login, &asked);
-            answer = visit.mirror.fetch(asked.clone(), &Wish::whole()).await;
+/// The first pointer that the hub grants, or its last refusal, with the resource that gave it.
+async fn find_pointer(visit: &Visit<'_>, public: Resource) -> (Resource, Answer) {
+    let mut candidates = vec![public.clone()];
+    for asked in logins(visit).map(|login| asked_by(login, &public)) {
+        // One that has worked goes first, or an outage would be waited out for the others.
+        let held = visit.mirror.read_held(asked.clone()).await;
+        let place = if held.is_some_and(|held| held.status().is_success()) {
+            0
+        } else {
+            candidates.len()
+        };
+        candidates.insert(place, asked);
+    }
+    let mut last = (public, Refusal::no_such_path().into());
+    for asked in candidates {
+        let answer = visit.mirror.fetch(asked.clone(), &Wish::whole()).await;
+        if !answer.result.as_ref().is_err_and(token_may_help) {
+            return (asked, answer);
+        }
+        if asked.audience.is_some() || last.0.audience.is_none() {
+            last = (asked, answer);
         }
     }
+    last
+}
+
+async fn serve_file(visit: &Visit<'_>, file: File<'_>, public: Resource) -> Answer {
+    let (asked, answer) = find_pointer(visit, public).await;
     let Ok(response) = answer.result else {
         return answer;
     };
@@ -298,39 +321,43 @@ async fn serve_content(
             .map(|(name, value)| (name.clone(), translate(value)))
             .collect::<HeaderMap>();
     }
-    visit.serve_as(sharing, content).await
+    let mut answer = visit.serve_as(sharing, content.clone()).await;
+    // The hub limits callers without a token sooner.
+    for login in logins(&visit).filter(|_| content.audience.is_none()) {
+        if answer
+            .result
+            .as_ref()
+            .is_err_and(|refusal| refusal.status == StatusCode::TOO_MANY_REQUESTS)
+        {
+            answer = visit
+                .serve_as(
+                    sharing,
+                    Resource {
+                        login,
+                        ..content.clone()
+                    },
+                )
+                .await;
+        }
+    }
+    answer
 }
 
 /// The hub shows a gated repository to everyone, but less of it. So a token's view goes first, and
 /// the public one is kept as well, for other clients in an outage.
 async fn serve_api(visit: &Visit<'_>, public: Resource) -> Answer {
-    let mut logins = logins(visit).peekable();
-    if logins.peek().is_none() {
-        return visit.serve(public).await;
-    }
-    let with_token = async {
-        let mut last = Answer::from(Refusal::no_such_path());
-        for login in logins {
-            last = visit.serve(asked_by(login, &public)).await;
-            if last.result.is_ok() {
-                break;
-            }
+    let mut refused = None;
+    for login in logins(visit) {
+        let answer = visit.serve(asked_by(login, &public)).await;
+        if answer.result.is_ok() {
+            let mirror = visit.mirror.clone();
+            tokio::spawn(async move { drop(mirror.fetch(public, &Wish::whole()).await) });
+            return answer;
         }
-        last
-    };
-    let whole = Wish::whole();
-    let is_public = async {
-        visit
-            .mirror
-            .fetch(public.clone(), &whole)
-            .await
-            .result
-            .is_ok()
-    };
-    match tokio::join!(with_token, is_public) {
-        (Answer { result: Err(_), .. }, true) => visit.serve(public).await,
-        (answer, _) => answer,
+        refused = Some(answer);
     }
+    let answer = visit.serve(public).await;
+    refused.filter(|_| answer.result.is_err()).unwrap_or(answer)
 }
 
 impl Protocol for HuggingFace {

@@ -5,18 +5,19 @@
 use std::io::{self, Write};
 
 use futures_util::future::BoxFuture;
-use http::{Method, Response, StatusCode, header};
+use http::{Method, Response, header};
 use serde_json::{Value, json};
 
-use crate::protocol::{Body, fields};
+use crate::protocol::{Body, fields, key};
 use crate::registry::Refusal;
 use crate::registry::digest::Digest;
 use crate::registry::index::json::{self, Step};
 use crate::registry::index::{self, Document};
 use crate::registry::mirror::Answer;
 use crate::registry::path::{self, Path};
+use crate::registry::places::{self, Place};
 use crate::registry::protocol::{Asked, Protocol, typed};
-use crate::registry::resource::{Format, Lifetime, Place, Reader, Resource, Way};
+use crate::registry::resource::{Format, Lifetime, Reader, Resource, Way};
 use crate::registry::setup::{Address, KEY_SECRET, Snippet};
 use crate::registry::visit::Visit;
 
@@ -55,7 +56,7 @@ impl Package {
             !matches!(word, "" | "." | "-")
                 && word
                     .bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || b"-._~!*()".contains(&byte))
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"-._~!*()'".contains(&byte))
         };
         let is_valid = match name.strip_prefix('@') {
             Some(scoped) => scoped
@@ -77,14 +78,9 @@ impl Package {
         )
     }
 
-    fn lead_here(&self, base: &str, version: &str, dist: &mut Value) {
+    fn lead_here(&self, base: &str, name: &str, dist: &mut Value) {
         if let Some(tarball) = dist.get_mut("tarball") {
-            *tarball = format!(
-                "{base}/{}/-/{}",
-                self.0,
-                path::encode(&self.tarball_name(version))
-            )
-            .into();
+            *tarball = format!("{base}/{}/-/{}", self.0, path::encode(name)).into();
         }
     }
 
@@ -100,7 +96,7 @@ impl Package {
         let job = index::job(move |document, output| {
             let base = &document.site.base;
             each_dist(document, output, |version, dist| {
-                package.lead_here(base, version, dist)
+                package.lead_here(base, &package.tarball_name(version), dist)
             })
         });
         Resource {
@@ -118,14 +114,24 @@ impl Package {
     fn version(&self, name: &str) -> Resource {
         let package = self.clone();
         let job = index::job(move |document, output| {
-            json::rewrite(
+            let step = |path: &[&str]| match path {
+                [] => Step::Enter,
+                ["version" | "dist"] => Step::Edit,
+                _ => Step::Copy,
+            };
+            let mut usual_name = None;
+            json::rewrite_index(
                 document.content,
                 output,
-                |_| Step::Edit,
-                |_, manifest| {
-                    let version = manifest["version"].as_str().unwrap_or_default().to_owned();
-                    if let Some(dist) = manifest.get_mut("dist") {
-                        package.lead_here(&document.site.base, &version, dist);
+                &["version"],
+                step,
+                |_, value| match value.as_str() {
+                    Some(version) => usual_name = Some(package.tarball_name(version)),
+                    None => {
+                        let name = usual_name
+                            .clone()
+                            .or_else(|| value["tarball"].as_str().map(file_name));
+                        package.lead_here(&document.site.base, &name.unwrap_or_default(), value);
                     }
                 },
             )
@@ -165,37 +171,50 @@ impl Package {
         name: String,
         search: Search,
     ) -> Result<Option<Place>, Refusal> {
-        let indexes = [Form::Short, Form::Full].map(|form| self.index(form));
-        let job = index::job(move |document, output| {
-            let mut found = None;
-            each_dist(document, &mut io::sink(), |version, dist| {
-                if self.tarball_name(version) == name {
-                    let digest = dist["integrity"]
-                        .as_str()
-                        .and_then(Digest::of_integrity)
-                        .or_else(|| Digest::new("sha1", dist["shasum"].as_str()?));
-                    found = dist["tarball"].as_str().map(|url| (url.to_owned(), digest));
-                }
-            })?;
-            Place::report(found, output)
-        });
+        let [short, full] = [Form::Short, Form::Full].map(|form| self.index(form));
+        let list = index::job(move |document, table| self.list_tarballs(document, table));
         if search == Search::CurrentIndex {
-            let place = reader
-                .search(&indexes[0], reader.read(indexes[0].clone()).await?, job)
-                .await?;
+            let place = reader.search(short, list, &name).await?;
             return place
                 .map(Some)
                 .ok_or_else(|| Refusal::not_found("The package has no such version."));
         }
-        for index in &indexes {
-            if let Some(content) = reader.read_held(index.clone()).await
-                && let Some(place) = reader.search(index, content, job.clone()).await?
+        for index in [short, full] {
+            if reader.read_held(index.clone()).await.is_some()
+                && let Ok(Some(place)) = reader.search(index, list.clone(), &name).await
             {
                 return Ok(Some(place));
             }
         }
         Ok(None)
     }
+
+    /// Each by its usual name, and by the one that a lock file has from the registry itself.
+    fn list_tarballs(&self, document: Document, table: &mut dyn Write) -> io::Result<()> {
+        let mut written = Ok(());
+        each_dist(document, &mut io::sink(), |version, dist| {
+            let Some(url) = dist["tarball"].as_str() else {
+                return;
+            };
+            let digest = dist["integrity"]
+                .as_str()
+                .and_then(Digest::of_integrity)
+                .or_else(|| Digest::new("sha1", dist["shasum"].as_str()?));
+            let mut names = vec![self.tarball_name(version), file_name(url)];
+            names.dedup();
+            if written.is_ok() {
+                written = names
+                    .iter()
+                    .try_for_each(|name| places::write_line(table, name, url, digest.as_ref()));
+            }
+        })?;
+        written
+    }
+}
+
+fn file_name(url: &str) -> String {
+    let path = url.split('?').next().unwrap_or_default();
+    String::from_utf8_lossy(&key::decode(path.rsplit('/').next().unwrap_or_default())).into()
 }
 
 fn each_dist(
@@ -204,7 +223,7 @@ fn each_dist(
     mut edit: impl FnMut(&str, &mut Value),
 ) -> io::Result<()> {
     let step = |path: &[&str]| match path {
-        [] | [_] | ["versions", _] => Step::Enter,
+        [] | ["versions" | "time" | "users"] | ["versions", _] => Step::Enter,
         ["versions", _, "dist"] => Step::Edit,
         _ => Step::Copy,
     };
@@ -249,7 +268,7 @@ impl Protocol for Npm {
             let is_missing = answer
                 .result
                 .as_ref()
-                .is_err_and(|refusal| refusal.status == StatusCode::NOT_FOUND);
+                .is_err_and(|refusal| matches!(refusal.status.as_u16(), 400 | 403..=405));
             match Package::parse(&visit.path.segments()) {
                 Some((package, ["-", .., name])) if is_missing => {
                     visit

@@ -304,6 +304,8 @@ impl Protocol for Oci {
         let code = match (refusal.status.as_u16(), &path.segments()[..]) {
             (404, [.., "blobs", _]) => "BLOB_UNKNOWN",
             (404, [.., "manifests", _]) => "MANIFEST_UNKNOWN",
+            // A client that takes it for a missing repository does not fall back to tags.
+            (404, [.., "referrers", _]) => "UNSUPPORTED",
             (404, _) => "NAME_UNKNOWN",
             (400, _) => "NAME_INVALID",
             (401, _) => "UNAUTHORIZED",

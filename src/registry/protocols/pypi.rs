@@ -1,28 +1,29 @@
 //! Python's simple repository API.
 //!
-//! A file is at `files/PROJECT/SHA256/NAME`, with `-` where the index gives no SHA-256. Its real URL
-//! is looked up in the project's page.
+//! A file is at `files/PROJECT/HASH/NAME`, with `-` where the index gives no hash. Its real URL is
+//! looked up in the project's page.
 
-use std::io;
+use std::io::{self, Write};
 
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 
 use super::pypi_index::{self, Link, normalize};
-use crate::protocol::{Body, fields};
+use crate::protocol::fields;
 use crate::registry::Refusal;
 use crate::registry::digest::Digest;
-use crate::registry::index::{self, Job};
+use crate::registry::index::{self, Document, Job};
 use crate::registry::mirror::Answer;
 use crate::registry::path;
+use crate::registry::places::{self, Place};
 use crate::registry::protocol::{Asked, Protocol};
-use crate::registry::resource::{Format, Lifetime, Place, Reader, Resource, Way};
+use crate::registry::resource::{Format, Lifetime, Reader, Resource, Way};
 use crate::registry::setup::{Address, Snippet};
-use crate::registry::visit::Visit;
+use crate::registry::visit::{Visit, redirect};
 use crate::telemetry::Outcome;
 
 const JSON: &str = "application/vnd.pypi.simple.v1+json";
-const NO_SHA256: &str = "-";
+const NO_HASH: &str = "-";
 
 pub struct PyPi;
 
@@ -35,7 +36,7 @@ enum Form {
 #[derive(Clone)]
 struct File {
     project: String,
-    sha256: String,
+    hash: String,
     name: String,
 }
 
@@ -91,7 +92,7 @@ impl Form {
             let lead = |link: &Link| {
                 format!(
                     "../../files/{name}/{}/{}",
-                    sha256_of(link),
+                    hash_of(link),
                     path::encode(&link.file_name)
                 )
             };
@@ -101,13 +102,12 @@ impl Form {
     }
 }
 
-fn sha256_of(link: &Link) -> String {
+fn hash_of(link: &Link) -> String {
     let digest = link
         .digest
         .as_ref()
-        .map(ToString::to_string)
-        .unwrap_or_default();
-    digest.strip_prefix("sha256:").unwrap_or(NO_SHA256).into()
+        .map_or(NO_HASH.into(), ToString::to_string);
+    digest.trim_start_matches("sha256:").into()
 }
 
 fn project_named(name: &str) -> Result<String, Refusal> {
@@ -126,11 +126,11 @@ impl File {
         let key = format!(
             "files/{}/{}/{}",
             self.project,
-            path::in_key(&self.sha256),
+            path::in_key(&self.hash),
             path::in_key(&self.name)
         );
-        let digest = Digest::new("sha256", &self.sha256)
-            .filter(|_| !self.name.ends_with(".metadata") && !self.name.ends_with(".asc"));
+        let digest =
+            Digest::new("sha256", &self.hash).filter(|_| !self.name.ends_with(".metadata"));
         let page = format!("/{}/", self.project);
         Resource {
             digest,
@@ -139,62 +139,46 @@ impl File {
         }
     }
 
-    /// The URL and the digest, if `link` is this file's or the one that it lies beside.
-    fn match_with(&self, link: &Link) -> Option<(String, Option<Digest>)> {
-        let suffix = self
-            .name
-            .strip_prefix(&link.file_name)
-            .filter(|_| sha256_of(link) == self.sha256)?;
-        let digest = match suffix {
-            "" => link.digest.clone(),
-            ".metadata" => link.metadata_digest.clone(),
-            ".asc" => None,
-            _ => return None,
-        };
-        let (path, query) = link
-            .url
-            .split_at(link.url.find('?').unwrap_or(link.url.len()));
-        Some((format!("{path}{suffix}{query}"), digest))
-    }
-
-    async fn find_in(
-        &self,
-        reader: &dyn Reader,
-        page: &Resource,
-        content: Response<Body>,
-    ) -> Result<Option<Place>, Refusal> {
-        let file = self.clone();
-        let job = index::job(move |document, output| {
-            let mut found = None;
-            pypi_index::rewrite(document, &mut io::sink(), &file.project, |link| {
-                found = found.take().or_else(|| file.match_with(link));
-                String::new()
-            })?;
-            Place::report(found, output)
-        });
-        reader.search(page, content, job).await
-    }
-
     async fn look_up(self, reader: &dyn Reader) -> Result<Option<Place>, Refusal> {
-        let pages = [Form::Json, Form::Html].map(|form| form.project_page(&self.project));
-        for page in &pages {
-            if let Some(content) = reader.read_held(page.clone()).await
-                && let Some(place) = self.find_in(reader, page, content).await?
-            {
-                return Ok(Some(place));
-            }
+        let mut pages = [Form::Json, Form::Html].map(|form| form.project_page(&self.project));
+        if reader.read_held(pages[0].clone()).await.is_none()
+            && reader.read_held(pages[1].clone()).await.is_some()
+        {
+            pages.reverse();
         }
-        // A lock file asks without reading the page first.
-        for page in &pages {
-            if let Some(place) = self
-                .find_in(reader, page, reader.read(page.clone()).await?)
-                .await?
-            {
+        let name = format!("{}/{}", self.hash, self.name);
+        let list = index::job(move |document, table| list_files(document, table, &self.project));
+        for page in pages {
+            if let Some(place) = reader.search(page, list.clone(), &name).await? {
                 return Ok(Some(place));
             }
         }
         Err(Refusal::not_found("The project's page has no such file."))
     }
+}
+
+fn list_files(document: Document, table: &mut dyn Write, project: &str) -> io::Result<()> {
+    let mut write = |link: &Link| {
+        let name = format!("{}/{}", hash_of(link), link.file_name);
+        places::write_line(table, &name, &link.url, link.digest.as_ref())?;
+        let (path, query) = link
+            .url
+            .split_at(link.url.find('?').unwrap_or(link.url.len()));
+        places::write_line(
+            table,
+            &format!("{name}.metadata"),
+            &format!("{path}.metadata{query}"),
+            link.metadata_digest.as_ref(),
+        )
+    };
+    let mut written = Ok(());
+    pypi_index::rewrite(document, &mut io::sink(), project, |link| {
+        if written.is_ok() {
+            written = write(link);
+        }
+        String::new()
+    })?;
+    written
 }
 
 impl Protocol for PyPi {
@@ -203,9 +187,9 @@ impl Protocol for PyPi {
         Ok(match asked.path.segments()[..] {
             ["simple"] => form.page("", index::job(pypi_index::rewrite_root)),
             ["simple", project] => form.project_page(&project_named(project)?),
-            ["files", project, sha256, name] => File {
+            ["files", project, hash, name] => File {
                 project: project_named(project)?,
-                sha256: sha256.into(),
+                hash: hash.into(),
                 name: name.into(),
             }
             .resource(),
@@ -227,11 +211,7 @@ impl Protocol for PyPi {
                 return visit.serve(resource).await;
             }
             // The page's links are relative.
-            let mut response = Response::new(Body::Empty);
-            *response.status_mut() = StatusCode::MOVED_PERMANENTLY;
-            response
-                .headers_mut()
-                .insert(header::LOCATION, fields::value(format!("{}/", visit.url)));
+            let response = redirect(StatusCode::MOVED_PERMANENTLY, format!("{}/", visit.url));
             Answer {
                 result: Ok(response),
                 outcome: Outcome::Local,

@@ -29,12 +29,16 @@ impl Link {
         let path = url.split('?').next()?;
         let file_name = String::from_utf8(key::decode(path.rsplit('/').next()?).into()).ok()?;
         let is_file = file_name.trim_matches('.').contains('.') && !file_name.contains('/');
-        is_file.then(|| Self {
+        is_file.then(|| Self::named(url, file_name))
+    }
+
+    fn named(url: &str, file_name: String) -> Self {
+        Self {
             url: url.into(),
             file_name,
             digest: None,
             metadata_digest: None,
-        })
+        }
     }
 }
 
@@ -49,7 +53,7 @@ pub fn rewrite(
         return rewrite_html(document, output, project, lead);
     }
     let step = |path: &[&str]| match path {
-        [] | [_] => Step::Enter,
+        [] | ["files"] => Step::Enter,
         ["files", _] => Step::Edit,
         _ => Step::Copy,
     };
@@ -58,9 +62,12 @@ pub fn rewrite(
             return;
         };
         let (url, fragment) = split_fragment(stated);
-        let Some(mut link) = Link::new(url) else {
-            return;
-        };
+        let named = file["filename"]
+            .as_str()
+            .map(|name| Link::named(url, name.into()));
+        let mut link = named
+            .or_else(|| Link::new(url))
+            .unwrap_or_else(|| Link::named(url, "file".into()));
         link.digest = best_hash(&file["hashes"]);
         link.metadata_digest = ["core-metadata", "dist-info-metadata"]
             .iter()
@@ -137,53 +144,59 @@ fn rewrite_html(
     let base = RefCell::new(String::new());
     let title = RefCell::new(String::new());
     let is_index = Cell::new(false);
-    let settings = Settings::new()
-        .append_element_content_handler(element!("base[href]", |element| {
-            base.replace(attribute(element, "href").unwrap_or_default());
-            element.remove();
-            Ok(())
-        }))
-        .append_element_content_handler(element!("meta[name='pypi:repository-version']", |_| {
-            is_index.set(true);
-            Ok(())
-        }))
-        .append_element_content_handler(text!("title, h1", |text| {
-            let mut title = title.borrow_mut();
-            let room = 1000_usize.saturating_sub(title.len());
-            title.extend(text.as_str().chars().take(room));
-            Ok(())
-        }))
-        .append_element_content_handler(element!("a[href]", |anchor| {
-            let href = attribute(anchor, "href").unwrap_or_default();
-            let (url, fragment) = split_fragment(&href);
-            let Some(mut link) = Link::new(&under_base(&base.borrow(), url)) else {
-                return Ok(());
-            };
-            link.digest = fragment.strip_prefix('#').and_then(stated_hash);
-            let of_metadata = ["data-core-metadata", "data-dist-info-metadata"];
-            link.metadata_digest = of_metadata
-                .iter()
-                .find_map(|name| stated_hash(&attribute(anchor, name)?));
-            is_index
-                .set(is_index.get() || link.digest.is_some() || mentions(&link.file_name, project));
-            let href = format!("{}{fragment}", lead(&link));
-            Ok(
-                anchor
-                    .set_attribute("href", &html_escape::encode_double_quoted_attribute(&href))?,
-            )
-        }));
+    let settings =
+        Settings::new()
+            .append_element_content_handler(element!("base[href]", |element| {
+                base.replace(attribute(element, "href").unwrap_or_default());
+                element.remove();
+                Ok(())
+            }))
+            .append_element_content_handler(element!(
+                "meta[name='pypi:repository-version'], meta[name='api-version']",
+                |_| {
+                    is_index.set(true);
+                    Ok(())
+                }
+            ))
+            .append_element_content_handler(text!("title, h1", |text| {
+                let mut title = title.borrow_mut();
+                let room = 1000_usize.saturating_sub(title.len());
+                title.extend(text.as_str().chars().take(room));
+                Ok(())
+            }))
+            .append_element_content_handler(element!("a[href]", |anchor| {
+                let href = attribute(anchor, "href").unwrap_or_default();
+                let (url, fragment) = split_fragment(&href);
+                let Some(mut link) = Link::new(&under_base(&base.borrow(), url)) else {
+                    return Ok(());
+                };
+                link.digest = fragment.strip_prefix('#').and_then(stated_hash);
+                let of_metadata = ["data-core-metadata", "data-dist-info-metadata"];
+                link.metadata_digest = of_metadata
+                    .iter()
+                    .find_map(|name| stated_hash(&attribute(anchor, name)?));
+                is_index.set(
+                    is_index.get()
+                        || link.digest.is_some()
+                        || normalize(&link.file_name).starts_with(&format!("{project}-")),
+                );
+                let href = format!("{}{fragment}", lead(&link));
+                Ok(anchor
+                    .set_attribute("href", &html_escape::encode_double_quoted_attribute(&href))?)
+            }));
     stream_html(document, output, settings)?;
     // A login page or a captive portal is HTML too.
-    if is_index.get() || mentions(&title.borrow(), project) {
+    let title = title.borrow().to_lowercase();
+    if is_index.get()
+        || ["links for", "index of", "simple index"]
+            .iter()
+            .any(|words| title.contains(words))
+    {
         return Ok(());
     }
     Err(malformed(
-        "it is a web page that says nothing of the project",
+        "it is a web page that lists no file of the project",
     ))
-}
-
-fn mentions(text: &str, project: &str) -> bool {
-    normalize(text).contains(project)
 }
 
 /// By PEP 503.

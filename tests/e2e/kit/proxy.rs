@@ -123,7 +123,7 @@ impl Proxy {
             }
         });
         self.child = Some(child);
-        self.logs("curl -i");
+        self.logs("  try  ");
         self.address = self.announced("listening on");
         self.admin_address = self.announced("admin on");
     }

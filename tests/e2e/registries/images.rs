@@ -49,10 +49,8 @@ fn a_layer_is_read_by_ranges_and_checked_once_it_is_whole() {
     let right = layer.clone();
     origin.serve(move |request| request.object(&right, "another master's"));
     node.get(&target).is_broken();
-    until("it has been dropped", || {
-        node.range(&target, MIB..2 * MIB).body == layer[MIB..2 * MIB]
-    });
-    for block in [0, 2] {
+    node.restart();
+    for block in [1, 0, 2] {
         node.range(&target, block * MIB..(block + 1) * MIB)
             .status(206);
     }
@@ -265,4 +263,48 @@ fn a_tag_follows_its_registry_and_outlasts_every_kind_of_outage() {
     origin.stop();
     assert_as_before();
     assert_fails(node.get("/v2/r/a/manifests/unknown"), 502, "UNAVAILABLE");
+}
+
+#[test]
+fn a_token_is_asked_for_without_a_scope_and_goes_along_within_the_registry() {
+    let (origin, node) = registry("oci", json!({}));
+    let challenge = format!("www-authenticate: Bearer realm=\"{}/old\"", origin.url());
+    origin.serve(
+        move |request| match (&*request.target, request.header("authorization")) {
+            ("/old?scope=repository%3Aa%2Fb%3Apull", _) => status(307).with("location: /token"),
+            ("/token", _) => as_json(json!({"token": "t", "expires_in": "300"})),
+            (_, None) => status(401).with(&challenge),
+            ("/moved", _) => ok("layer"),
+            _ => status(307).with("location: /moved"),
+        },
+    );
+    node.get(&blob("a/b", b"layer")).is(200, "layer");
+    assert_fails(node.get("/v2/r/private/manifests/1"), 403, "DENIED");
+}
+
+#[test]
+fn a_backing_bucket_that_is_wrong_or_down_is_passed_over_and_no_upload_stands_in() {
+    let home = ObjectStore::start(Vendor::Ceph);
+    let origin = Origin::start();
+    origin.serve(|request| {
+        ok(if request.target.ends_with(&sha256(b"one")) {
+            "one"
+        } else {
+            "two"
+        })
+    });
+    let node = store(crate::backing::backed(
+        home.agency(),
+        json!("1h"),
+        config("oci", &origin, json!({})),
+    ));
+    let key = format!("v2/r/_blobs/sha256:{}", sha256(b"one"));
+    node.s3(&format!("PUT /bkt/{key}"), &[], "bad")
+        .fails(403, "AccessDenied");
+    home.put(&key, "bad");
+    let target = |content| format!("/bkt{}", blob("a", content));
+    assert_ne!(node.get(&target(b"one")).body, b"bad");
+    node.get(&target(b"one")).is(200, "one");
+    home.front.stop();
+    node.get(&target(b"two")).is(200, "two");
 }

@@ -180,3 +180,33 @@ fn no_json_names_a_xet_hash() {
         .finish()
         .status(405);
 }
+
+#[test]
+fn a_client_that_resumes_after_a_mismatch_starts_over() {
+    let weights = data(1, 3 * MIB);
+    let (hub, cdn) = hub(&weights);
+    let node = Proxy::start(config("huggingface", &hub, json!({})));
+    let target = "/r/a/open/resolve/main/w";
+    let sent = corrupted(&weights);
+    cdn.serve(move |request| request.object(&sent, "any"));
+    node.get(target).is_broken();
+    let sent = weights.clone();
+    cdn.serve(move |request| request.object(&sent, "any"));
+    node.get_with(target, &["range: bytes=2097152-"])
+        .is(200, &weights);
+}
+
+#[test]
+fn a_token_gets_a_public_file_past_the_limit_on_anonymous_callers() {
+    let (hub, cdn) = hub(b"weights");
+    let node = Proxy::start(config("huggingface", &hub, json!({"token": "hf_accepted"})));
+    node.ask("HEAD /r/a/open/resolve/main/w", &[])
+        .finish()
+        .status(200);
+    let location = format!("location: {}/w", cdn.url());
+    hub.serve(move |request| match request.header("authorization") {
+        Some(_) => status(302).with(&location),
+        None => status(429),
+    });
+    node.get("/r/a/open/resolve/main/w").is(200, "weights");
+}

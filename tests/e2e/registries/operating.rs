@@ -58,6 +58,15 @@ fn check_names_a_wrong_entry_and_its_place() {
             "{output}"
         );
     }
+    let (status, output) = command(
+        &node,
+        &[
+            "serve",
+            "--registry=npm=https://a.example.com",
+            "--registry=npm=https://b.example.com",
+        ],
+    );
+    assert!(status == 2 && output.contains("NAME:npm=URL"), "{output}");
     let (status, output) = command(&node, &["serve", "--registry", "gem=https://example.com"]);
     assert!(
         status == 2 && output.contains("--registry") && output.contains("conda"),
@@ -214,7 +223,11 @@ fn failover_warm_explain_purge_status_and_metrics_apply() {
         2
     );
     for target in ["/r/a", "/r/a/-/a-1.tgz"] {
-        assert!(node.get(target).status(200).is_hit());
+        assert!(
+            node.get_with(target, &["accept: application/vnd.npm.install-v1+json"])
+                .status(200)
+                .is_hit()
+        );
     }
     let explained = node.admin("GET /api/explain?url=/r/a", Value::Null).json();
     assert_eq!(

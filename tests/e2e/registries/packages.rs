@@ -261,3 +261,51 @@ fn apt_may_use_the_node_as_a_proxy_for_its_entries_alone() {
             .contains("DIRECT")
     );
 }
+
+#[test]
+fn a_403_for_what_is_missing_is_kept_and_a_web_page_is_no_archive() {
+    let (origin, node) = registry("apt", json!({"indexTtl": 0}));
+    origin.serve(|request| match &*request.target {
+        "/Packages.xz" => ok("packed"),
+        "/Release.gpg" => status(403).with("server: AmazonS3"),
+        _ => status(403),
+    });
+    for outage in [page("<html>Log in</html>".into()), status(503), status(503)] {
+        node.get("/r/InRelease").status(403);
+        node.get("/r/Release.gpg").status(404);
+        node.get("/r/Packages.xz").is(200, "packed");
+        origin.serve(move |_| outage.clone());
+    }
+}
+
+#[test]
+fn a_files_link_may_lack_its_name_expire_or_come_to_other_bytes() {
+    use md5::Digest;
+    let (origin, node) = registry("pypi", json!({"indexTtl": 0}));
+    for content in ["one", "two"] {
+        let md5: String = md5::Md5::digest(content)
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+        let files = json!([{"filename": "a-1.zip", "url": format!("/blob?t={content}"), "hashes": {"md5": md5}}]);
+        origin.serve(move |request| match &*request.target {
+            "/a/" => as_json(json!({"files": files})),
+            target if target.ends_with(content) => ok(content),
+            _ => status(403),
+        });
+        node.get(&format!("/r/files/a/md5:{md5}/a-1.zip"))
+            .is(200, content);
+        assert_eq!(
+            node.get("/r/simple/a/").json()["files"][0]["url"],
+            format!("../../files/a/md5:{md5}/a-1.zip")
+        );
+    }
+}
+
+#[test]
+fn half_a_surrogate_pair_in_a_readme_passes_through() {
+    let (origin, node) = registry("npm", json!({}));
+    const INDEX: &str = r#"{"readme":"\ud83d","versions":{"1":{"readme":"\ud83d"}}}"#;
+    origin.serve(|_| ok(INDEX));
+    node.get("/r/a").is(200, INDEX);
+}
