@@ -107,16 +107,24 @@ def discover(server: Server, root: str, install: Install) -> list[list[str]]:
     return [indexes, files]
 
 
-def client(server: Server, install: Install, phases: list[list[str]]) -> float:
-    """Seconds for the requests of one install, four at a time."""
+def client(server: Server, install: Install, phases: list[list[str]]) -> tuple[float, int]:
+    """Seconds for the requests of one install, four at a time, and how many failed and were repeated."""
     curl = ["taskset", "-c", str(*CLIENT_CORE), "curl", "-sL", "--noproxy", "*", "-Z", "--parallel-max", "4"]
-    curl += ["--parallel-immediate", "-H", f"Accept: {install.accept}", "-w", "%{http_code} %{exitcode}\n", "-K", "-"]
-    started = time.monotonic()
+    curl += ["--parallel-immediate", "-H", f"Accept: {install.accept}", "-w", "%{http_code} %{exitcode} %{url}\n"]
+    started, failures = time.monotonic(), 0
     for paths, options in zip(phases, [["-H", "Accept-Encoding: gzip"], []], strict=True):
-        urls = "".join(f'url = "{server.url}{path}"\noutput = "/dev/null"\n' for path in paths)
-        answers = subprocess.run([*curl, *options], input=urls, capture_output=True, text=True, check=False).stdout
-        require(answers == "200 0\n" * len(paths), f"{server.name} answered {set(answers.splitlines())}")
-    return time.monotonic() - started
+        urls = {server.url + path for path in paths}
+        while urls:
+            listed = "".join(
+                f'url = "{server.url}{it}"\noutput = "/dev/null"\n' for it in paths if server.url + it in urls
+            )
+            ran = subprocess.run(
+                [*curl, *options, "-K", "-"], input=listed, capture_output=True, text=True, check=False
+            )
+            urls -= {line.removeprefix("200 0 ") for line in ran.stdout.splitlines()}
+            failures += len(urls)
+            require(failures < 1000, f"{server.name} keeps failing: {ran.stdout[:300]}")
+    return time.monotonic() - started, failures
 
 
 def compare(bench: Bench, kind: Kind) -> Result:
@@ -134,16 +142,17 @@ def compare(bench: Bench, kind: Kind) -> Result:
                 touch_memory(1)
                 upstream.take_sent()
                 with ThreadPoolExecutor(CROWD) as crowd:
-                    cold = max(crowd.map(lambda _: client(server, install, phases[name]), range(CROWD)))
+                    cold = list(crowd.map(lambda _: client(server, install, phases[name]), range(CROWD)))
                 memory = server.memory()
                 # This also lets a mirror finish what it stores behind its clients' backs.
                 discover(server, root, install)
                 time.sleep(1)
                 fetched = upstream.take_sent()
-                warm = statistics.median(client(server, install, phases[name]) for _ in range(5))
+                warm = statistics.median(client(server, install, phases[name])[0] for _ in range(5))
                 return {
                     "warm_ms": warm * 1000,
-                    "cold_crowd_s": cold,
+                    "cold_crowd_s": max(seconds for seconds, _ in cold),
+                    "failures": sum(failures for _, failures in cold),
                     "upstream_mib": fetched / MIB,
                     "memory_mib": max(memory, server.memory()) / MIB,
                 }

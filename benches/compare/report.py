@@ -14,6 +14,7 @@ COLUMNS = {
     "first_byte_p99_ms": "p99 first byte, ms",
     "warm_ms": "a warm client, ms",
     "cold_crowd_s": "20 cold clients, s",
+    "failures": "failed requests",
     "upstream_mib": "MiB from upstream",
     "page_ms": "ms a page",
     "lag_p99_ms": "p99 lag, ms",
