@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from . import report, scenarios
+from . import costs, report, scenarios
 from .bench import Bench
 from .contenders import PEERS, installed_peers
 from .origin import Origin
@@ -39,7 +39,7 @@ def publish(results: dict[str, Any], docs: Path) -> None:
     tables |= {title: report.table(title, result) for title, result in results["scenarios"].items()}
     ordered = [tables[title] for scenario in scenarios.ALL if (title := str(scenario.__doc__)) in tables]
     page.write_text(marker.join([before, "\n".join([results["setting"] + "\n", *ordered]), after]))
-    if scenarios.hit_1k.__doc__ in results["scenarios"]:
+    if costs.hit_1k.__doc__ in results["scenarios"]:
         (docs / "performance.svg").write_text(report.chart(results))
 
 
@@ -56,8 +56,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.scenarios) - set(BY_NAME):
         parser.error(f"no such scenario: {', '.join(unknown)}")
-    if len(CORES) < 2 or not all(map(shutil.which, ["nginx", "wrk", "curl", "openssl"])):
-        parser.error("needs two cores, and: apt-get install nginx wrk curl openssl varnish trafficserver haproxy")
+    if len(CORES) < 2 or not all(map(shutil.which, ["nginx", "wrk", "h2load", "curl", "openssl"])):
+        parser.error("needs two cores, and: apt-get install nginx wrk nghttp2-client curl openssl")
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     arguments.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=arguments.out.resolve()) as folder:

@@ -1,4 +1,4 @@
-"""Each proxy's configuration: one thread or worker, no access log, and the best settings that we know."""
+"""Each proxy's configuration: one thread or worker, no access log, and the settings that are worth trying."""
 
 import json
 import os
@@ -26,6 +26,8 @@ class Setup:
     tls: bool = False
     # Whether nginx is held to the disk: a second zone's expiring entries wake its cache manager every 10 ms.
     trims_promptly: bool = False
+    # One of the peer's CANDIDATES.
+    tuning: str = ""
     # Keys for our config file.
     extra: dict[str, Any] = field(default_factory=dict)
 
@@ -67,7 +69,6 @@ def nginx_with(server: Server, http: str) -> None:
 
 
 def nginx(server: Server, setup: Setup) -> None:
-    # tcp_nopush is left off: it slows 64 KiB hits tenfold.
     keys = server.folder.parent
     tls = f"ssl_protocols TLSv1.3; ssl_certificate {keys}/cert.pem; ssl_certificate_key {keys}/key.pem;"
     pacemaker = "proxy_cache_path pacemaker keys_zone=pacemaker:16m inactive=1s manager_files=1 manager_sleep=10ms;"
@@ -77,8 +78,8 @@ def nginx(server: Server, setup: Setup) -> None:
         proxy_cache_path cache levels=2 keys_zone=all:64m max_size={setup.disk} inactive=1d use_temp_path=off;
         {pacemaker * setup.trims_promptly}
         upstream origin {{ server 127.0.0.1:{setup.origin_port}; keepalive 256; keepalive_requests 100000000; }}
-        server {{ listen 127.0.0.1:{server.port} backlog=4096 {"ssl" * setup.tls}; {tls * setup.tls}
-          {paced * setup.trims_promptly}
+        server {{ listen 127.0.0.1:{server.port} backlog=4096 {"ssl http2" * setup.tls}; {tls * setup.tls}
+          {setup.tuning} {paced * setup.trims_promptly}
           location / {{ proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
             proxy_cache all; proxy_cache_lock on; proxy_cache_lock_timeout 60s; proxy_cache_lock_age 60s;
             proxy_buffer_size 128k; proxy_buffers 8 128k; proxy_busy_buffers_size 512k;
@@ -91,7 +92,8 @@ def varnish(server: Server, setup: Setup) -> None:
     unlogged = ",".join(f"-{side}{part}" for side in ["Req", "Resp", "Bereq", "Beresp"] for part in ["Header", "Unset"])
     server.command = ["varnishd", "-F", "-j", "none", "-T", "none", "-n", str(server.folder / "run"), "-s", storage]
     server.command += ["-a", f"127.0.0.1:{server.port}", "-b", f"127.0.0.1:{setup.origin_port}"]
-    for parameter in ["thread_pools=1", "thread_pool_min=1100", "listen_depth=4096", f"vsl_mask={unlogged}"]:
+    always = ["thread_pools=1", "thread_pool_min=1100", "listen_depth=4096", f"vsl_mask={unlogged}"]
+    for parameter in always + setup.tuning.split():
         server.command += ["-p", parameter]
 
 
@@ -116,6 +118,7 @@ def traffic_server(server: Server, setup: Setup) -> None:
         "http.cache.max_open_write_retries": 100,
         "http.wait_for_cache": 2,
     }
+    records |= {name: int(value) for name, value in (setting.split("=") for setting in setup.tuning.split())}
     kinds = {int: "INT", str: "STRING"}
     lines = [f"CONFIG proxy.config.{name} {kinds[type(value)]} {value}" for name, value in records.items()]
     server.write("records.config", "\n".join(lines))
@@ -130,6 +133,7 @@ def haproxy(server: Server, setup: Setup) -> None:
 global
   nbthread 1
   maxconn 4096
+  {setup.tuning}
 cache all
   total-max-size {setup.memory // MIB}
   max-object-size {32 * MIB}
@@ -153,6 +157,16 @@ PEERS: dict[str, tuple[list[str], Callable[[Server, Setup], None]]] = {
     "Varnish": (["varnishd", "-V"], varnish),
     "Traffic Server": (["traffic_server", "--version"], traffic_server),
     "HAProxy": (["haproxy", "-v"], haproxy),
+}
+
+
+# Each is tried on each workload, and the cheapest is measured.
+LARGE_BUFFERS = "output_buffers 1 512k; http2_chunk_size 64k; ssl_buffer_size 64k;"
+CANDIDATES = {
+    "nginx": ["sendfile on;", "sendfile on; tcp_nopush on;", "sendfile off;", f"sendfile off; {LARGE_BUFFERS}"],
+    "Varnish": ["thread_pool_min=1100", "thread_pool_min=70 workspace_thread=8k fetch_chunksize=256k"],
+    "Traffic Server": ["cache.ram_cache_cutoff=4194304", "cache.ram_cache_cutoff=33554432 cache.ram_cache.algorithm=0"],
+    "HAProxy": ["tune.bufsize 16384", "tune.bufsize 262144"],
 }
 
 

@@ -1,16 +1,31 @@
-"""Load: wrk for throughput, and a crowd of plain sockets for times to first byte."""
+"""Load: wrk and h2load for throughput, and a crowd of plain sockets for times to first byte."""
 
 import json
 import mmap
 import os
+import re
 import selectors
 import socket
 import subprocess
 import time
+from dataclasses import dataclass, field, replace
 
 from .server import CLIENT_CORE, Server, require
 
 Figures = dict[str, float]
+
+
+@dataclass
+class Load:
+    path: str
+    # Of each response's body.
+    size: int
+    script: str = ""
+    connections: int = 64
+    headers: dict[str, str] = field(default_factory=dict)
+    # At once on each connection, over HTTP/2. None means HTTP/1.1.
+    streams: int | None = None
+
 
 REPORT = """
 function done(summary, latency)
@@ -31,30 +46,63 @@ function request() n = n + 1; return before .. ({key}) .. after end
 """
 
 
-def wrk(server: Server, path: str, script: str, connections: int, seconds: int) -> str:
+def ranged(size: int, length: int) -> str:
+    """A wrk script that asks for `size` bytes at random places."""
+    return f"""
+local requests = {{}}
+function init()
+  for n = 1, 4096 do
+    local first = math.random({length - size})
+    requests[n] = wrk.format(nil, nil, {{Range = "bytes=" .. first .. "-" .. first + {size - 1}}})
+  end
+end
+function request() return requests[math.random(#requests)] end
+"""
+
+
+def generate(server: Server, load: Load, command: list[str]) -> str:
     pinned = [] if len(server.cores) > 1 else ["taskset", "-c", str(*CLIENT_CORE)]
-    options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "20s", "-s", server.write("wrk.lua", script)]
-    return subprocess.run(
-        [*pinned, "wrk", *options, server.url + path], capture_output=True, text=True, check=True
-    ).stdout
+    headers = [word for name, value in load.headers.items() for word in ["-H", f"{name}: {value}"]]
+    whole = [*pinned, *command, "-t1", f"-c{load.connections}", *headers, server.url + load.path]
+    return subprocess.run(whole, capture_output=True, text=True, check=True).stdout
 
 
-def measure(server: Server, path: str, size: int, seconds: int, script: str = "", connections: int = 64) -> Figures:
+def wrk(server: Server, load: Load, seconds: int) -> str:
+    return generate(
+        server, load, ["wrk", f"-d{seconds}s", "--timeout", "20s", "-s", server.write("wrk.lua", load.script)]
+    )
+
+
+def h2load(server: Server, load: Load, seconds: int) -> dict[str, int]:
+    said = generate(server, load, ["h2load", f"-D{seconds}", f"-m{load.streams}"])
+    require("Application protocol: h2" in said, f"{server.name} speaks no HTTP/2")
+
+    def count(before: str) -> int:
+        return int(re.findall(rf"(\d+)\)? {before}", said)[0])
+
+    errors = count("failed") + count("4xx") + count("5xx")
+    return {"requests": count("succeeded"), "bytes": count("data"), "micros": seconds * 10**6, "errors": errors}
+
+
+def measure(server: Server, load: Load, seconds: int) -> Figures:
     server.pin()
     before = server.cpu_seconds()
-    ran = json.loads(wrk(server, path, script + REPORT, connections, seconds).splitlines()[-1])
+    if load.streams:
+        ran = h2load(server, load, seconds)
+    else:
+        ran = json.loads(wrk(server, replace(load, script=load.script + REPORT), seconds).splitlines()[-1])
     # Work that a proxy puts off, such as writing its index, counts too.
-    time.sleep(0.4)
+    time.sleep(0.3)
     cpu = server.cpu_seconds() - before
     require(ran["errors"] == 0 and ran["requests"] > 0, f"{server.name} had errors: {ran}")
-    require(ran["bytes"] >= ran["requests"] * size, f"{server.name} sent short bodies: {ran}")
-    return {
+    require(ran["bytes"] >= ran["requests"] * load.size, f"{server.name} sent short bodies: {ran}")
+    figures = {
         "cpu_us": cpu * 1e6 / ran["requests"],
         "rps": ran["requests"] * 1e6 / ran["micros"],
-        "p99_ms": ran["p99"] / 1000,
         "memory_mib": server.memory() / (1 << 20),
         "requests": ran["requests"],
     }
+    return figures | ({"p99_ms": ran["p99"] / 1000} if "p99" in ran else {})
 
 
 def touch_memory(gibibytes: int) -> None:
@@ -67,7 +115,7 @@ def populate(server: Server, prefix: str, count: int) -> None:
     """Has the proxy fetch `prefix` followed by each number below `count`."""
     finish = f"local left = {count + 1000}; function response() left = left - 1; if left == 0 then os.exit(0) end end"
     require(
-        not wrk(server, "/", keyed(prefix, f"n % {count}") + finish, 32, 900).count("requests in"),
+        not wrk(server, Load("/", 0, keyed(prefix, f"n % {count}") + finish, 32), 900).count("requests in"),
         "filling took too long",
     )
     os.sync()

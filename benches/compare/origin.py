@@ -7,7 +7,8 @@ from .contenders import MIB, nginx_with
 from .server import CLIENT_CORE, Server, require
 
 # Any path under /NAME/ gives the object of that name.
-SIZES = {"100": 100, "1k": 1024, "4k": 4096, "64k": 65536, "slow": MIB // 2, "16m": 16 * MIB, "1g": 1024 * MIB}
+SIZES = {"100": 100, "1k": 1024, "4k": 4096, "64k": 65536, "slow": MIB // 2, "1g": 1024 * MIB}
+SIZES |= {f"{count}m": count * MIB for count in [1, 4, 16, 256]}
 
 
 class Origin(Server):
@@ -19,8 +20,8 @@ class Origin(Server):
             default_type application/octet-stream; add_header Cache-Control "max-age=86400";
             location = /count {{ stub_status; }}
             location ~ ^/sized/([0-9]+)/ {{ try_files /size-$1 =404; access_log sized.log size; }}
-            location /slow/ {{ limit_rate 256k; try_files /slow =404; }}
-            location ~ ^/(100|1k|4k|64k|16m|1g)/ {{ try_files /$1 =404; }} }}"""
+            location ^~ /slow/ {{ limit_rate 256k; try_files /slow =404; }}
+            location ~ ^/({"|".join(SIZES)})/ {{ try_files /$1 =404; }} }}"""
         nginx_with(self, http)
 
     def start(self) -> Server:

@@ -49,7 +49,9 @@ def table(title: str, result: Result) -> str:
         rounds = [one[first] for one in row["rounds"]]
         lead = [name, number(row[first]), f"{number(min(rounds))}–{number(max(rounds))}", f"{row[first] / base:.2f}"]
         lines.append(lead + [number(row[figure]) if figure in row else "" for figure in others])
-    return f"### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    chosen = [f"{name} `{row['tuning']}`" for name, row in result.items() if row.get("tuning")]
+    below = f"\nCheapest settings: {', '.join(chosen)}\n" if chosen else ""
+    return f"### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines) + below
 
 
 def markdown(results: dict[str, Any]) -> str:
@@ -65,7 +67,7 @@ def chart(results: dict[str, Any]) -> str:
         34,
     )
     for title, result in results["scenarios"].items():
-        if "cpu_us" not in result.get(OURS, {}):
+        if "cpu_us" not in result.get(OURS, {}) or len(result) < 3:
             continue
         shapes.append(f'<text x="16" y="{y + 22}" font-weight="600">{title}</text>')
         y, longest = y + 30, max(row["cpu_us"] for row in result.values())

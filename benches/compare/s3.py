@@ -1,6 +1,7 @@
 """Scenarios of the S3 API, which no peer has."""
 
 import base64
+import hashlib
 import hmac
 import os
 import random
@@ -22,6 +23,19 @@ def presigned(method: str, resource: str) -> str:
     signature = base64.b64encode(hmac.digest(b"bench", f"{method}\n\n\n9999999999\n{resource}".encode(), "sha1"))
     query = f"AWSAccessKeyId=bench&Expires=9999999999&Signature={quote(signature, safe='')}"
     return f"{resource}{'&' if '?' in resource else '?'}{query}"
+
+
+def signed_headers(host: str, path: str) -> dict[str, str]:
+    """Of a GET, by SigV4 as the SDKs sign it. They are good for 15 minutes."""
+    now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    scope, key = f"{now[:8]}/us-east-1/s3/aws4_request", b"AWS4bench"
+    signed = {"host": host, "x-amz-content-sha256": (empty := hashlib.sha256().hexdigest()), "x-amz-date": now}
+    lines = ["GET", path, "", *(f"{name}:{value}" for name, value in signed.items()), "", ";".join(signed), empty]
+    request = hashlib.sha256("\n".join(lines).encode()).hexdigest()
+    for part in [*scope.split("/"), f"AWS4-HMAC-SHA256\n{now}\n{scope}\n{request}"]:
+        key = hmac.digest(key, part.encode(), "sha256")
+    claim = f"AWS4-HMAC-SHA256 Credential=bench/{scope}, SignedHeaders={';'.join(signed)}, Signature={key.hex()}"
+    return {"x-amz-content-sha256": empty, "x-amz-date": now, "Authorization": claim}
 
 
 def listing(bench: Bench) -> Result:

@@ -2,89 +2,21 @@
 
 import hashlib
 import os
-import random
 import signal
 import subprocess
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
+from . import costs, far
 from .bench import Bench, Result
-from .contenders import MIB, OURS, Setup, mirror_rule
-from .load import Figures, crowd, keyed, measure, populate, touch_memory
-from .origin import SIZES
+from .contenders import MIB, Setup, mirror_rule
+from .costs import WITH_A_DISK, Hit, race
+from .load import Figures, crowd, keyed, populate, touch_memory
 from .registries import registry_apt, registry_npm, registry_oci, registry_pypi
 from .replay import trace_mixed, trace_mixed_scan, trace_small, trace_small_scan
 from .s3 import listing, replication
-from .server import CLIENT_CORE, CORES, Server, require
-
-WITH_A_DISK = ("nginx", "Varnish", "Traffic Server")
-
-
-def hit_round(bench: Bench, server: Server, name: str, script: str = "") -> Figures:
-    before, size = bench.origin.requests(), SIZES[name]
-    figures = measure(server, f"/{name}/0", size, bench.seconds, script, 8 if size > MIB else 64)
-    bench.origin.verify(server, f"/{name}/0")
-    misses = bench.origin.requests() - before
-    require(misses <= figures["requests"] / 1000, f"{misses} of {server.name}'s hits were not hits")
-    return figures
-
-
-def hits(bench: Bench, name: str, setups: dict[str, Setup], unpinned: bool = False) -> Result:
-    with bench.running(setups) as servers:
-        for server in servers:
-            server.cores = set(CORES) if unpinned else server.cores
-            for _ in range(3):
-                bench.origin.verify(server, f"/{name}/0")
-                time.sleep(0.1)
-        return bench.interleave(list(setups), lambda position: hit_round(bench, servers[position], name))
-
-
-def hit_1k(bench: Bench) -> Result:
-    """1 KiB hit"""
-    return hits(bench, "1k", bench.among(bench.setup()))
-
-
-def hit_64k(bench: Bench) -> Result:
-    """64 KiB hit"""
-    return hits(bench, "64k", bench.among(bench.setup()))
-
-
-def hit_16m(bench: Bench) -> Result:
-    """16 MiB hit"""
-    return hits(bench, "16m", bench.among(bench.setup()))
-
-
-def miss(bench: Bench) -> Result:
-    """64 KiB miss"""
-    bench.origin.content("64k")
-    setups, samples = bench.among(bench.setup(), *WITH_A_DISK), []
-    with bench.running(setups) as servers:
-
-        def one_round(position: int) -> Figures:
-            server, prefix, before = servers[position], f"/64k/{next(bench.serial)}-", bench.origin.requests()
-            touch_memory(1)
-            figures = measure(server, "/", SIZES["64k"], bench.seconds, keyed(prefix, "n"), 32)
-            require(bench.origin.requests() - before >= figures["requests"], f"{server.name}'s misses were not misses")
-            samples.append(
-                (server, [f"{prefix}{n}" for n in random.sample(range(2, int(figures["requests"]) - 64), 100)])
-            )
-            os.sync()
-            return figures
-
-        result = bench.interleave(list(setups), one_round)
-        bench.origin.stop()
-        try:
-            for server in servers:
-                # Of the last two rounds, which every disk has room for.
-                paths = [path for _, paths in [s for s in samples if s[0] is server][-2:] for path in paths]
-                content = bench.origin.content("64k").read_bytes()
-                result[server.name]["stored_percent"] = (
-                    100 * sum(server.get(p) == (200, content) for p in paths) / len(paths)
-                )
-        finally:
-            bench.origin.start()
-    require(result[OURS]["stored_percent"] == 100, "some of our misses were not stored")
-    return result
+from .server import CLIENT_CORE, Server, require
 
 
 def spread_hits(bench: Bench, servers: list[Server], name: str, counts: list[int]) -> Result:
@@ -93,16 +25,17 @@ def spread_hits(bench: Bench, servers: list[Server], name: str, counts: list[int
         populate(server, f"/{name}/", count)
 
     def one_round(position: int) -> Figures:
-        return hit_round(bench, servers[position], name, keyed(f"/{name}/", f"math.random({counts[position]}) - 1"))
+        script = keyed(f"/{name}/", f"math.random({counts[position]}) - 1")
+        return Hit(name, lambda _, load: replace(load, script=script))(bench, servers[position])
 
     return bench.interleave([server.name for server in servers], one_round)
 
 
 def spread(bench: Bench) -> Result:
     """4 KiB hits over 200,000 objects, with 16 MiB of memory"""
-    with bench.running(
-        bench.among(bench.setup(memory=16 * MIB, disk=4096 * MIB, from_disk=True), *WITH_A_DISK)
-    ) as servers:
+    setups = bench.among(bench.setup(memory=16 * MIB, disk=4096 * MIB, from_disk=True), *WITH_A_DISK)
+    # Filling each candidate would take too long, so they are tried on one such object.
+    with bench.running(costs.tuned(bench, setups, Hit("4k"))) as servers:
         return spread_hits(bench, servers, "4k", [200_000] * len(servers))
 
 
@@ -165,14 +98,6 @@ def herd(bench: Bench) -> Result:
         return bench.interleave(list(setups), one_round)
 
 
-def tls(bench: Bench) -> Result:
-    """1 KiB hit over TLS 1.3"""
-    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", "key.pem", "-out", "cert.pem"]
-    name = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1"]
-    subprocess.run(["openssl", "req", "-x509", *key, *name], cwd=bench.folder, capture_output=True, check=True)
-    return hits(bench, "1k", bench.among(bench.setup(tls=True), "nginx"))
-
-
 def rules(bench: Bench) -> Result:
     """1 KiB hit by the number of rules"""
 
@@ -181,32 +106,42 @@ def rules(bench: Bench) -> Result:
         listed = [mirror_rule(f"r{number}", prefix, bench.origin.port) for number, prefix in enumerate(prefixes)]
         return bench.setup(extra={"rules": listed, "limits": {"maxRules": count}})
 
-    return hits(bench, "1k", {f"{count:,} rules": with_rules(count) for count in [10, 10_000]})
+    return race(bench, {f"{count:,} rules": with_rules(count) for count in [10, 10_000]}, Hit("1k"))
 
 
 def access_log(bench: Bench) -> Result:
     """1 KiB hit with the access log"""
-    return hits(bench, "1k", {"no log": bench.setup(), "log to a file": bench.setup(extra={"accessLog": "access.log"})})
-
-
-def workers(bench: Bench) -> Result:
-    """1 KiB hit by the number of workers, sharing all cores with wrk"""
-    return hits(bench, "1k", {"1 worker": bench.setup(), "2 workers": bench.setup(extra={"workers": 2})}, unpinned=True)
+    setups = {"no log": bench.setup(), "log to a file": bench.setup(extra={"accessLog": "access.log"})}
+    return race(bench, setups, Hit("1k"))
 
 
 ALL: list[Callable[[Bench], Result]] = [
-    hit_1k,
-    hit_64k,
-    hit_16m,
-    tls,
-    miss,
+    costs.hit_1k,
+    costs.hit_64k,
+    costs.hit_1m,
+    costs.hit_16m,
+    costs.range_64k,
+    costs.new_connections,
+    costs.not_modified,
+    costs.tls,
+    costs.tls_1m,
+    costs.http2_1k,
+    costs.http2_1m,
+    costs.miss_4k,
+    costs.miss,
+    costs.miss_4m,
+    costs.ways_1k,
+    costs.ways_1m,
     spread,
+    far.far_whole,
+    far.far_consecutive,
+    far.far_scattered,
     cold,
     herd,
     million,
     rules,
     access_log,
-    workers,
+    costs.workers,
     listing,
     replication,
     registry_oci,
