@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{CacheRequest, Error, StoreObserver, Stored};
 use crate::origin::{Accept, NotAccepted, OriginRequest, OriginResponse};
 use crate::protocol::digest::Check;
+use crate::scarce::Charge;
 use crate::source::{CacheKey, Miss, Source};
 use crate::store::{Claim, EntryId, Meta, Store};
 
@@ -51,6 +52,15 @@ impl FetchContext {
 
     pub fn idle_timeout(&self) -> Duration {
         self.source.upstream().idle_timeout()
+    }
+
+    /// The most connections for one object.
+    pub fn parallel(&self) -> usize {
+        self.source.upstream().rule.parallel
+    }
+
+    pub fn spare_connection(&self) -> Option<Charge> {
+        self.source.upstream().spare_connection()
     }
 
     pub async fn fetch_until<'a>(

@@ -29,7 +29,7 @@ pub use request::{CacheRequest, CacheResponse};
 
 use self::fetch::CacheLock;
 use self::marks::Marks;
-use self::transfer::{Progress, TransferTable};
+use self::transfer::{Location, Progress, TransferTable};
 use crate::store::{Edit, EntryId, PurgeMode, Scope, Store};
 use crate::telemetry::METRICS;
 
@@ -41,6 +41,8 @@ pub struct Cache {
     /// Keys of which clients may have been sent wrong bytes, before a digest showed that.
     failed_digests: Marks,
     transfers: TransferTable,
+    /// Of blobs that are partly held, by their ids.
+    locations: moka::sync::Cache<u64, Location>,
     /// Serialize changes to a key's list of variants, by the hash of its id.
     variant_locks: [tokio::sync::Mutex<()>; 32],
 }
@@ -53,6 +55,10 @@ impl Cache {
             hit_for_pass: Marks::new(Duration::from_secs(120)),
             failed_digests: Marks::new(Duration::from_secs(3600)),
             transfers: TransferTable::default(),
+            locations: moka::sync::Cache::builder()
+                .max_capacity(1000)
+                .time_to_idle(Duration::from_secs(300))
+                .build(),
             variant_locks: Default::default(),
         })
     }

@@ -15,6 +15,7 @@ mod request;
 mod response;
 mod sender;
 mod socket;
+mod spare;
 mod trust;
 mod upstream;
 

@@ -117,6 +117,10 @@ impl Pool {
         self.most_requests - self.permits.available_permits()
     }
 
+    pub fn is_half_used(&self) -> bool {
+        self.requests_in_flight() * 2 >= self.most_requests
+    }
+
     pub fn is_saturated(&self) -> bool {
         self.permits.available_permits() == 0
     }

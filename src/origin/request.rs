@@ -23,6 +23,8 @@ pub enum Following {
     UpToPages,
     ToTheEnd,
     WithinTheSite,
+    /// Straight to the known location, without asking the origin again.
+    Shortcut,
 }
 
 impl OriginRequest {

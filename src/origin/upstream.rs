@@ -12,14 +12,16 @@ use super::failover::{Attempt, Choice, Failover, Group, Role, State, Weight};
 use super::health::Event;
 use super::monitor::BodyReport;
 use super::response::WORTH_DRAINING;
+use super::spare::Spare;
 use super::{
-    Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Sender, is_outage,
-    redirect,
+    Endpoint, Endpoints, Fault, FaultKind, Following, OriginRequest, OriginResponse, Sender,
+    is_outage, redirect,
 };
 use crate::clock;
 use crate::protocol::range::Span;
 use crate::protocol::{Body, conditional, fields, url};
 use crate::rules::{OriginUrl, Rule};
+use crate::scarce::Charge;
 use crate::telemetry::METRICS;
 
 /// A request earns one credit, and a hedge costs this many.
@@ -38,6 +40,7 @@ pub struct Upstream {
     master_turn: AtomicUsize,
     slave_turn: AtomicUsize,
     hedge_credit: AtomicU32,
+    spare: Spare,
 }
 
 /// Looks at an answer to a request for part of an object, and says whether it will do.
@@ -65,6 +68,7 @@ impl Upstream {
             master_turn: AtomicUsize::new(0),
             slave_turn: AtomicUsize::new(0),
             hedge_credit: AtomicU32::new(HEDGE_COST - 1),
+            spare: Spare::of(rule.connection_settings.max_connections),
             rule,
         })
     }
@@ -130,6 +134,20 @@ impl Upstream {
         request: &OriginRequest,
         accept: Accept<'_>,
     ) -> Result<OriginResponse, NotAccepted> {
+        if request.following == Following::Shortcut {
+            let location = request
+                .known_location
+                .as_ref()
+                .and_then(|url| url.to_str().ok())
+                .unwrap_or_default();
+            let response = self
+                .fetch_link(location, location, request)
+                .await
+                .map_err(NotAccepted::Failed)?;
+            return Some(response)
+                .filter(|response| accept(response))
+                .ok_or(NotAccepted::Answered);
+        }
         let mut failover = self.failover(request);
         let mut last = NotAccepted::Answered;
         while let Some(choice) = self.next(&mut failover, request) {
@@ -188,6 +206,9 @@ impl Upstream {
                 &url,
             )
             .await;
+            if let Ok(response) = &last {
+                self.spare.note(response.status);
+            }
             match &last {
                 Ok(response) if !self.rule.retries(response.status) => break,
                 Ok(response) => {
@@ -255,6 +276,12 @@ impl Upstream {
             let usual = self.all().filter_map(|endpoint| endpoint.latency()).max();
             SHORTEST_STALE_TIMEOUT.max(usual.unwrap_or_default() * 4)
         })
+    }
+
+    /// The right to one more connection for an object that has one already.
+    pub fn spare_connection(&self) -> Option<Charge> {
+        let is_busy = self.masters.iter().any(|master| master.pool.is_half_used());
+        self.spare.take().filter(|_| !is_busy)
     }
 
     /// The longest silence within a body.
@@ -361,6 +388,7 @@ impl Upstream {
                 result?
             }
         };
+        self.spare.note(response.status);
         // A limit that one client has hit, or one at another site, is no reason to hold back for
         // all.
         if let Some(pause) = retry_after(response.status, &response.headers)

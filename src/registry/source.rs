@@ -19,7 +19,7 @@ use crate::cache::Cache;
 use crate::clock;
 use crate::freshness::{self, Directives};
 use crate::origin::{
-    Accept, Fault, NotAccepted, OriginRequest, OriginResponse, Upstream, is_outage,
+    Accept, Fault, Following, NotAccepted, OriginRequest, OriginResponse, Upstream, is_outage,
 };
 use crate::protocol::conditional::Verdict;
 use crate::protocol::digest::{self, Check, Hasher};
@@ -313,7 +313,7 @@ impl ResourceSource {
             accept(&relabelled)
         };
         let upstream = &self.registry.upstream;
-        let Some(place) = place else {
+        let Some(place) = place.filter(|_| request.following != Following::Shortcut) else {
             return upstream.fetch_until(&request, &mut accept).await;
         };
         let response = upstream

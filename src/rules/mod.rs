@@ -52,6 +52,8 @@ pub struct Rule {
     pub cache: Policy,
     pub connection_settings: ConnectionSettings,
     pub hedge_after: Option<Duration>,
+    /// The most connections for one object.
+    pub parallel: usize,
     pub stale_timeout: Option<Duration>,
     /// Browsers get the origin's own page for a 4xx.
     pub error_pages: bool,

@@ -184,6 +184,7 @@ fn rule(node: &Node, context: &Context) -> Rule {
             ..connection_settings(&origin, context)
         },
         hedge_after: origin.get("hedgeAfter").duration(),
+        parallel: origin.get("parallel").count().unwrap_or(1),
         stale_timeout: origin.get("staleTimeout").duration(),
         error_pages: origin.get("errorPages").is_true(),
         allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),

@@ -129,6 +129,7 @@ fn entry(key: &str, node: &Node, context: &Context) -> Option<RegistryEntry> {
         send_referer: false,
         connection_settings: parse::connection_settings(&origin, context),
         hedge_after: origin.get("hedgeAfter").duration(),
+        parallel: origin.get("parallel").count().unwrap_or(1),
         stale_timeout: origin.get("staleTimeout").duration(),
         allow_private_redirects: origin.get("allowPrivateRedirects").is_true(),
         ..Rule::without_origins()

@@ -276,6 +276,7 @@ const ORIGIN: Shape = Object(&[
         Text(1, 4096),
         "PEM certificates to trust beside the system's. From the config file only.",
     ),
+    Field::new("parallel", Integer(1, 32), "The most connections for [one large object](cache.md#large-objects-from-far-away). 1 turns that off.").or("8"),
     Field::new(
         "hedgeAfter",
         Timeout,

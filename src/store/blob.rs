@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::files::Files;
 use super::reuse::Reuse;
+use super::streaks::Streaks;
 use crate::scarce::Charge;
 
 pub const BLOCK: u64 = 1 << 20;
@@ -31,6 +32,7 @@ pub struct Blob {
     /// All of it has matched its digest since it was loaded.
     matches_digest: AtomicBool,
     pub(super) reuse: Mutex<Reuse>,
+    streaks: Mutex<Streaks>,
     /// How many bytes it had when it last proved to be in demand.
     pub(super) proven: AtomicU64,
     /// How many blocks it had at its last checkpoint.
@@ -107,6 +109,7 @@ impl Blob {
             damaged: AtomicBool::new(false),
             matches_digest: AtomicBool::new(false),
             reuse: reuse.into(),
+            streaks: Mutex::default(),
             proven: AtomicU64::new(0),
             recorded: recorded.into(),
         })
@@ -141,6 +144,11 @@ impl Blob {
             self.recorded.store(blocks, Relaxed);
         }
         is_due
+    }
+
+    /// For a client's `range`. Returns how many bytes it has read in a row before that.
+    pub fn note_streak(&self, range: Range<u64>) -> u64 {
+        self.streaks.lock().note(range)
     }
 
     pub fn has_matched_digest(&self) -> bool {

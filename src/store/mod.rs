@@ -22,6 +22,7 @@ mod paged;
 mod reuse;
 mod settings;
 mod slots;
+mod streaks;
 mod tiers;
 mod trouble;
 mod upload;

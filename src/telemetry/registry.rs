@@ -20,6 +20,7 @@ pub struct Metrics {
     pub failovers: Counter,
     pub hedges: Counter,
     pub resumes: Counter,
+    pub parallel_parts: Counter,
     pub memory_evictions: Counter,
     pub disk_evictions: Counter,
     pub disk_checksum_failures: Counter,
@@ -71,6 +72,10 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         response_seconds: Histogram::default(),
         first_byte_seconds: Histogram::default(),
         fetched_bytes: plain("fetched_bytes_total", "Body bytes received from origins."),
+        parallel_parts: plain(
+            "parallel_parts_total",
+            "Ranges fetched beside another of their object, or ahead of its reader.",
+        ),
         failovers: plain(
             "failovers_total",
             "Times that a request went on to another origin.",

@@ -13,7 +13,9 @@ use super::describe::{self, Description};
 use super::lock::Fetch;
 use super::result::{FetchResult, Sharing};
 use crate::cache::context::FetchContext;
-use crate::cache::transfer::{Destination, Download, Patience, Transfer, TransferError, Version};
+use crate::cache::transfer::{
+    Destination, Download, Location, Patience, Transfer, TransferError, Version,
+};
 use crate::cache::transfer::{HeldBlocks, Incoming};
 use crate::cache::{Cache, Error, Stored, error_page};
 use crate::clock;
@@ -277,7 +279,12 @@ impl FetchTask {
         } = describe::object(context, &fetched, carried, timing);
         let redirects = fetched.response.redirects.as_ref();
         let location = redirects.and_then(|redirects| redirects.end.clone());
-        let version = Version::of(meta.status, &meta.headers, carried.length, location);
+        let version = Version::of(
+            meta.status,
+            &meta.headers,
+            carried.length,
+            Location::new(location),
+        );
         let digest = context.expected_digest(&meta);
         let error = error_page::dropped(&*context.source, &meta);
         let response = fetched.response;
@@ -370,18 +377,17 @@ impl FetchTask {
         };
         let download = Download::new(context.clone(), version, carried.extent)
             .beginning_with(response.body, digest);
+        let mut transfer = Transfer::new(&self.cache, &self.fetch.buffer, download, destination);
+        if !facts.is_seekable() {
+            transfer.keep_to_one_connection();
+        }
         Some(Started {
             result: FetchResult::Incoming {
                 object,
                 sharing,
                 stored,
             },
-            transfer: Some(Transfer::new(
-                &self.cache,
-                &self.fetch.buffer,
-                download,
-                destination,
-            )),
+            transfer: Some(transfer),
         })
     }
 
@@ -480,6 +486,15 @@ impl FetchTask {
         self.cache
             .transfers
             .offer(blob.blob().id(), &self.fetch.buffer);
+        if let Some(version) = object
+            .version
+            .as_ref()
+            .filter(|it| it.location.get().is_some())
+        {
+            self.cache
+                .locations
+                .insert(blob.blob().id(), version.location.clone());
+        }
         let entry = Entry::new(
             id.clone(),
             object.meta.clone(),

@@ -16,15 +16,15 @@ use super::portion::BodyPart;
 use crate::cache::Cache;
 use crate::cache::context::FetchContext;
 use crate::cache::transfer::{
-    Cursor, Destination, Download, HeldBlocks, Joined, Patience, SharedBuffer, Stage, Step,
-    Transfer, TransferError, Version,
+    Cursor, Destination, Download, HeldBlocks, Joined, Patience, ReadAhead, SharedBuffer, Stage,
+    Step, Transfer, TransferError, Version,
 };
 use crate::protocol::digest::Check;
 use crate::protocol::{Body, Extent};
 use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode, Trouble, damage};
 use crate::telemetry::METRICS;
 
-/// Fetched beyond the range of a reader who continues where the held blocks end.
+/// Fetched along with the range of a client that reads on, where there is only one connection.
 const READ_AHEAD: u64 = 4 * BLOCK;
 /// Each try either returns bytes or changes where they come from.
 const MAX_TRIES: usize = 16;
@@ -48,6 +48,8 @@ pub struct BodyReader {
     /// The blocks were all there when it began.
     pub was_complete: bool,
     pub read_mode: ReadMode,
+    /// Bytes beyond its ranges that its own fetches bring along.
+    pub along: u64,
 }
 
 pub struct Refetch {
@@ -131,6 +133,23 @@ impl BodyReader {
         ranges: &[Range<u64>],
     ) -> Result<Option<Supply>, TransferError> {
         let started = Instant::now();
+        let streak = match (&self.blocks, ranges) {
+            (Some(blocks), [range]) => blocks.open.blob().note_streak(range.clone()),
+            _ => 0,
+        };
+        let is_parallel = self
+            .refetch
+            .as_ref()
+            .is_some_and(|it| it.context.parallel() > 1);
+        self.along = if streak > 0 && !is_parallel {
+            READ_AHEAD
+        } else {
+            0
+        };
+        let mut ahead = ranges
+            .last()
+            .filter(|_| streak > 0 && is_parallel)
+            .map(|range| range.end);
         let mut supply = None;
         let mut cursors = Vec::from_iter(self.cursor.take());
         for _ in 0..GAPS_BEFORE_HEAD {
@@ -138,6 +157,7 @@ impl BodyReader {
                 break;
             };
             let how = self.fetch(missing.into(), Stage::BeforeHead)?;
+            self.read_ahead(ahead.take(), streak);
             if let Some(cursor) = self.cursor.take() {
                 if supply.is_none() {
                     cursor.started().await?;
@@ -146,6 +166,7 @@ impl BodyReader {
             }
             supply.get_or_insert(how);
         }
+        self.read_ahead(ahead, streak);
         // Servers behind one address may disagree, so one good answer says little of the next.
         let deadline = Instant::now() + LATER_GAPS_TIMEOUT.max(started.elapsed() * 2);
         for cursor in cursors {
@@ -157,6 +178,20 @@ impl BodyReader {
             }
         }
         Ok(supply)
+    }
+
+    fn read_ahead(&self, from: Option<u64>, streak: u64) {
+        if let (Some(from), Some(Refetch { context, version }), Some(blocks)) =
+            (from, &self.refetch, &self.blocks)
+        {
+            ReadAhead {
+                cache: &self.cache,
+                context,
+                version,
+                blocks,
+            }
+            .keep_up(from, streak);
+        }
     }
 
     /// From the first byte that neither the blocks nor `cursors` have to the end of its range.
@@ -249,7 +284,7 @@ impl BodyReader {
                 .spawn(context.cache_key().own(), stage);
         };
         if let Some(blocks) = &self.blocks {
-            let gap = gap_to_fetch(blocks.open.blob(), wanted);
+            let gap = gap_to_fetch(blocks.open.blob(), wanted, self.along);
             // They arrived a moment ago.
             if blocks.open.blob().holds(wanted.start) {
                 return Ok(Supply::SharedTransfer);
@@ -302,14 +337,12 @@ impl BodyReader {
 }
 
 /// The missing blocks to ask for. `None` if the blob takes no more.
-fn gap_to_fetch(blob: &Blob, wanted: Extent) -> Option<Range<u64>> {
+fn gap_to_fetch(blob: &Blob, wanted: Extent, along: u64) -> Option<Range<u64>> {
     if blob.is_discarded() {
         return None;
     }
     let range = wanted.before(blob.len()?);
-    let continues_held_blocks = range.start >= BLOCK && blob.holds(range.start - BLOCK);
-    let read_ahead = if continues_held_blocks { READ_AHEAD } else { 0 };
-    blob.first_gap(range.start..range.end + read_ahead)
+    blob.first_gap(range.start..range.end + along)
 }
 
 fn failure(error: TransferError) -> io::Error {

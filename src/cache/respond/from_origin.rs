@@ -92,6 +92,7 @@ impl Cache {
             digest: None,
             was_complete: false,
             read_mode: request.read_mode,
+            along: 0,
         }
     }
 }

@@ -10,7 +10,7 @@ use http::Response;
 use super::body::{BodyReader, Refetch, Supply};
 use super::portion::{self, Portion};
 use crate::cache::context::FetchContext;
-use crate::cache::transfer::{HeldBlocks, Patience, TransferError, Version};
+use crate::cache::transfer::{HeldBlocks, Location, Patience, TransferError, Version};
 use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart, error_page};
 use crate::protocol::{Body, Millis};
 use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob, Trouble};
@@ -116,7 +116,12 @@ impl Cache {
         blob: &Arc<Blob>,
         ranges: &[Range<u64>],
     ) -> io::Result<BodyReader> {
-        let refetch = refetch(request, entry);
+        let location = if blob.is_complete() {
+            Location::default()
+        } else {
+            self.locations.get_with(blob.id(), Location::default)
+        };
+        let refetch = refetch(request, entry, location);
         let verified_first = match refetch {
             Some(_) => VERIFIED_FIRST,
             None if entry.is_upload() => UPLOAD_VERIFIED_FIRST,
@@ -154,6 +159,7 @@ impl Cache {
             digest: None,
             was_complete: blob.is_complete(),
             read_mode: request.read_mode,
+            along: 0,
         })
     }
 
@@ -185,7 +191,7 @@ impl Cache {
     }
 }
 
-fn refetch(request: &CacheRequest, entry: &Entry) -> Option<Refetch> {
+fn refetch(request: &CacheRequest, entry: &Entry, location: Location) -> Option<Refetch> {
     if entry.is_upload() {
         return None;
     }
@@ -194,7 +200,7 @@ fn refetch(request: &CacheRequest, entry: &Entry) -> Option<Refetch> {
             entry.meta.status,
             &entry.meta.headers,
             Some(entry.len()),
-            None,
+            location,
         )?,
         context: FetchContext::new(request, request.source?).ok()?,
     })

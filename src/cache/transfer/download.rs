@@ -8,9 +8,9 @@ use bytes::{Buf, Bytes};
 use super::resume::{self, Stage};
 use super::{TransferError, Version};
 use crate::cache::context::FetchContext;
-use crate::origin::OriginBody;
-use crate::protocol::Extent;
+use crate::origin::{OriginBody, OriginResponse};
 use crate::protocol::digest::Check;
+use crate::protocol::{Carried, Extent};
 use crate::telemetry::METRICS;
 
 /// It gives up after this many requests in a row that each brought less than [`HEADWAY`].
@@ -61,6 +61,23 @@ impl Download {
             check,
             ..self
         }
+    }
+
+    /// Another download of the same version.
+    pub fn of(&self, extent: Extent, check: Option<Check>) -> Self {
+        Self {
+            check,
+            ..Self::new(self.context.clone(), self.version.clone(), extent)
+        }
+    }
+
+    /// For one who checks the digest in its place.
+    pub fn take_check(&mut self) -> Option<Check> {
+        self.check.take()
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.current.is_some() || self.rest.start > self.last_request_at
     }
 
     pub fn context(&self) -> &Arc<FetchContext> {
@@ -174,10 +191,25 @@ impl Download {
 
     /// Asks for the rest of this version.
     pub async fn request_rest(&mut self, stage: Stage) -> Result<(), TransferError> {
-        let Some(version) = &self.version else {
-            return Err(TransferError::broken("the object has no strong validator"));
-        };
-        let (response, carried) = resume::request(&self.context, version, self.rest, stage).await?;
+        let answer = resume::request(&self.context, self.version()?, self.rest, stage).await?;
+        self.go_on_with(answer);
+        Ok(())
+    }
+
+    /// The same for a part that can be left to others, so nothing but that range will do.
+    pub async fn request_part(&mut self) -> Result<(), TransferError> {
+        let answer = resume::request_part(&self.context, self.version()?, self.rest).await?;
+        self.go_on_with(answer);
+        Ok(())
+    }
+
+    fn version(&self) -> Result<&Version, TransferError> {
+        self.version
+            .as_deref()
+            .ok_or_else(|| TransferError::broken("the object has no strong validator"))
+    }
+
+    fn go_on_with(&mut self, (response, carried): (OriginResponse, Carried)) {
         if let Some(length) = carried.length {
             self.rest = self.rest.before(length).into();
         }
@@ -189,7 +221,6 @@ impl Download {
             left: carried.extent,
         });
         self.last_request_at = self.rest.start;
-        Ok(())
     }
 
     fn corrupt(&self, cause: &str) -> TransferError {

@@ -6,7 +6,7 @@ use super::version::Likeness;
 use super::{TransferError, Version};
 use crate::cache::Error;
 use crate::cache::context::FetchContext;
-use crate::origin::{NotAccepted, OriginRequest, OriginResponse, is_outage};
+use crate::origin::{Following, NotAccepted, OriginRequest, OriginResponse, is_outage};
 use crate::protocol::range::Span;
 use crate::protocol::{Carried, Extent};
 
@@ -43,7 +43,7 @@ pub async fn request(
     let mut span = Some(Span::From(wanted.start, end.map(|end| end - 1)));
     let most_rounds = match stage {
         Stage::MidBody => ROUNDS_FOR_LOOKALIKES,
-        Stage::BeforeHead if version.location.is_some() => 2,
+        Stage::BeforeHead if version.location.get().is_some() => 2,
         Stage::BeforeHead => 1,
     };
     let mut rounds = 0;
@@ -61,7 +61,7 @@ pub async fn request(
         let mut request = origin_request(context, version, span);
         // A redirect may lead elsewhere each time, and the place where it led before may expire.
         if rounds % 2 == 1 {
-            request.known_location = version.location.clone();
+            request.known_location = version.location.get();
         }
         let fault = match (context.fetch_until(&request, &mut accept).await, found) {
             (Ok(response), Some(carried)) => return Ok((response, carried)),
@@ -80,6 +80,48 @@ pub async fn request(
             return Err(failure.map_or(TransferError::VersionGone, TransferError::Other));
         }
     }
+}
+
+/// An answer that begins just where `wanted` does. Where redirects have led before, it is asked for
+/// there first.
+pub async fn request_part(
+    context: &FetchContext,
+    version: &Version,
+    wanted: Extent,
+) -> Result<(OriginResponse, Carried), TransferError> {
+    let span = Some(Span::From(wanted.start, wanted.end.map(|end| end - 1)));
+    let usual = origin_request(context, version, span);
+    let shortcut = version.location.get().map(|location| OriginRequest {
+        known_location: Some(location),
+        following: Following::Shortcut,
+        ..usual.clone()
+    });
+    for request in shortcut.iter().chain([&usual]) {
+        let mut found = None;
+        let mut is_throttled = false;
+        let mut accept = |response: &OriginResponse| {
+            is_throttled = matches!(response.status.as_u16(), 429 | 503);
+            found = match version.compare(span, response.status, &response.headers) {
+                Likeness::Same(carried) if carried.extent.start == wanted.start => Some(carried),
+                _ => None,
+            };
+            found.is_some()
+        };
+        match (context.fetch_until(request, &mut accept).await, found) {
+            (Ok(response), Some(carried)) => {
+                version.location.set(
+                    response
+                        .redirects
+                        .as_ref()
+                        .and_then(|redirects| redirects.end.clone()),
+                );
+                return Ok((response, carried));
+            }
+            _ if is_throttled => break,
+            _ => version.location.set(None),
+        }
+    }
+    Err(TransferError::broken("no origin serves that part"))
 }
 
 impl Refusals {

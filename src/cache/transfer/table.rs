@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::{Cursor, SharedBuffer};
-use crate::store::{BLOCK, EntryId};
+use crate::store::{BLOCK, Blob, EntryId};
 
 #[derive(Default)]
 pub struct TransferTable(Mutex<Table>);
@@ -111,6 +111,67 @@ impl TransferTable {
         Joined::New(buffer, cursor)
     }
 
+    /// What each transfer to `blob` but `own` has yet to bring.
+    pub fn others(&self, blob: u64, own: &Arc<SharedBuffer>) -> Vec<Range<u64>> {
+        let table = self.0.lock();
+        let offered = table.by_blob.get(&blob).into_iter().flatten();
+        offered
+            .filter(|other| !Arc::ptr_eq(other, own))
+            .map(|other| still_to_come(other))
+            .collect()
+    }
+
+    /// Offers a new transfer for the first bytes of `wanted` that none is bringing, `size` at most,
+    /// unless there are `most` already.
+    pub fn offer_ahead(
+        &self,
+        blob: &Blob,
+        mut wanted: Range<u64>,
+        size: u64,
+        most: usize,
+        admit: impl FnOnce(&Range<u64>) -> bool,
+    ) -> Option<Arc<SharedBuffer>> {
+        let mut table = self.0.lock();
+        let coming: Vec<_> = table
+            .by_blob
+            .get(&blob.id())
+            .into_iter()
+            .flatten()
+            .map(|it| still_to_come(it))
+            .collect();
+        if coming.len() >= most {
+            return None;
+        }
+        let mut gap = loop {
+            let gap = blob.first_gap(wanted.clone())?;
+            match coming
+                .iter()
+                .find(|other| other.start / BLOCK * BLOCK <= gap.start && gap.start < other.end)
+            {
+                Some(other) => wanted.start = other.end.next_multiple_of(BLOCK),
+                None => break gap,
+            }
+        };
+        let is_cut_short =
+            gap.end >= wanted.end && gap.end - gap.start < size && Some(gap.end) != blob.len();
+        let later = coming
+            .iter()
+            .map(|other| other.start / BLOCK * BLOCK)
+            .filter(|&start| start > gap.start);
+        gap.end = later.fold(gap.end.min(gap.start + size), u64::min);
+        // The window will move on, and then have room for a whole one.
+        if is_cut_short || !admit(&gap) {
+            return None;
+        }
+        let (buffer, _) = SharedBuffer::new(gap.into());
+        table
+            .by_blob
+            .entry(blob.id())
+            .or_default()
+            .push(buffer.clone());
+        Some(buffer)
+    }
+
     /// Whether a transfer other than `own` has begun to bring `rest`, and will bring all of it.
     pub fn is_overtaken(&self, blob: u64, own: &Arc<SharedBuffer>, rest: Range<u64>) -> bool {
         let brings_it = |other: &Arc<SharedBuffer>| {
@@ -135,4 +196,9 @@ impl TransferTable {
         };
         self.0.lock().all.values().map(describe).collect()
     }
+}
+
+fn still_to_come(buffer: &SharedBuffer) -> Range<u64> {
+    let (extent, position) = buffer.progress();
+    position..extent.end.unwrap_or(position)
 }

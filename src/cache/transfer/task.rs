@@ -1,14 +1,16 @@
 //! The task that moves a download's bytes into the shared buffer and the store, at the origin's
 //! speed. No client owns it.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{StatusCode, header};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::buffer::Pace;
+use super::parallel::{self, Parallel, Stop, Unattended};
 use super::verify::verify_and_report;
 use super::{Download, SharedBuffer, Stage, TransferError};
 use crate::cache::Cache;
@@ -30,6 +32,8 @@ const UNATTENDED: u64 = 8 * BLOCK;
 /// file first, and leave it by `sendfile` in large pieces.
 const HOLD: Duration = Duration::from_millis(10);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+/// Less says too little of a connection's speed.
+const SHORTEST_SAMPLE: u64 = BLOCK / 2;
 /// A shorter chunk is copied, or it would pin the whole buffer that it was read into.
 const SHORT_CHUNK: usize = 4096;
 /// Up to this, a body of unstated length stays small even when no memory is left for it.
@@ -89,6 +93,9 @@ pub struct Transfer {
     allowance: Option<Charge>,
     last_checkpoint: Instant,
     last_reader_seen: Instant,
+    /// When its first bytes came, and up to where. `None` before that.
+    first_bytes: Option<(Instant, u64)>,
+    most_connections: usize,
 }
 
 impl Transfer {
@@ -100,6 +107,8 @@ impl Transfer {
     ) -> Self {
         let now = Instant::now();
         Self {
+            most_connections: download.context().parallel(),
+            first_bytes: None,
             cache: cache.clone(),
             buffer: buffer.clone(),
             download,
@@ -127,6 +136,28 @@ impl Transfer {
                 Err(error) => self.fail(error),
             }
         });
+    }
+
+    /// The same for a part that no client has asked for yet. One who finds it refused asks for itself.
+    pub fn spawn_ahead(mut self, id: &EntryId, connection: Charge) {
+        self.cache.transfers.add(&self.buffer, id);
+        tokio::spawn(async move {
+            match self.download.request_part().await {
+                Ok(()) => {
+                    self.buffer.begin(self.download.rest());
+                    self.run().await;
+                }
+                Err(_) => {
+                    self.release_destination();
+                    self.buffer.end(Ok(()));
+                }
+            }
+            drop(connection);
+        });
+    }
+
+    pub fn keep_to_one_connection(&mut self) {
+        self.most_connections = 1;
     }
 
     /// Whether all of it is likely to be here in a moment.
@@ -214,6 +245,8 @@ impl Transfer {
                 return Ok(());
             }
             let rest = self.download.rest();
+            self.first_bytes
+                .get_or_insert_with(|| (Instant::now(), rest.start));
             // The first bytes, and those of a stream of unknown length, are never held back.
             let may_hold = matches!(self.staging, Staging::Blob(_))
                 && before != self.buffer.extent().start
@@ -234,7 +267,79 @@ impl Transfer {
                 }
                 _ => {}
             }
+            if let Some(rate) = self.rate_if_too_slow()
+                && Box::pin(self.copy_in_parallel(rate)).await?.is_break()
+            {
+                return Ok(());
+            }
         }
+    }
+
+    fn rate_if_too_slow(&self) -> Option<f64> {
+        let Staging::Blob(writer) = &self.staging else {
+            return None;
+        };
+        let (since, offset) = self.first_bytes?;
+        let rest = self.download.rest();
+        let may_split = self.most_connections > 1
+            && self.download.is_resumable()
+            && writer.open().blob().is_on_disk();
+        let received = Some(rest.start - offset)
+            .filter(|&received| may_split && received >= SHORTEST_SAMPLE)?;
+        parallel::is_worth_trying(received, since.elapsed(), rest.len()?)
+    }
+
+    /// Goes on from there only if the store has failed, and the rest has to pass through.
+    async fn copy_in_parallel(&mut self, rate: f64) -> Result<ControlFlow<()>, TransferError> {
+        self.write(Flush::Everything).await;
+        self.publish();
+        let Staging::Blob(writer) = std::mem::replace(&mut self.staging, Staging::Window) else {
+            return Ok(ControlFlow::Continue(()));
+        };
+        let open = writer.open().clone();
+        let (unattended, entry) = match &self.destination {
+            Destination::Blocks {
+                id,
+                outlasts_clients: false,
+                ..
+            } => (Unattended::Stops, Some(id)),
+            Destination::Blocks { id, .. } => (Unattended::GoesOn, Some(id)),
+            _ => (Unattended::GoesOn, None),
+        };
+        let idle = self.download.of(self.download.rest(), None);
+        let download = std::mem::replace(&mut self.download, idle);
+        let parallel = Parallel::new(
+            &self.cache,
+            &self.buffer,
+            download,
+            writer,
+            unattended,
+            rate,
+        );
+        let checkpoints = async {
+            loop {
+                sleep(CHECKPOINT_INTERVAL).await;
+                if let Some(id) = entry {
+                    self.cache.store.checkpoint(id, open.blob());
+                }
+            }
+        };
+        let (rest, result) = tokio::select! {
+            ended = parallel.run() => ended,
+            never = checkpoints => never,
+        };
+        self.download = rest;
+        self.staging = Staging::Blob(BlobWriter::new(open, self.download.rest().start));
+        match result {
+            Ok(()) if self.download.is_done() => self.finish().await,
+            Ok(()) => {}
+            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::NotStored) => {
+                self.stop_storing();
+                return Ok(ControlFlow::Continue(()));
+            }
+        }
+        Ok(ControlFlow::Break(()))
     }
 
     fn has_outgrown_memory(&self) -> bool {

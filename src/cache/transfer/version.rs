@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
+use parking_lot::Mutex;
+
 use crate::clock;
 use crate::protocol::range::Span;
 use crate::protocol::{Carried, conditional, fields};
@@ -11,8 +13,25 @@ use crate::protocol::{Carried, conditional, fields};
 pub struct Version {
     headers: HeaderMap,
     pub length: Option<u64>,
-    /// Where redirects led to it, if that was in this fetch.
-    pub location: Option<HeaderValue>,
+    pub location: Location,
+}
+
+/// Where redirects last led to a version. It may hold a token, and so stays in memory.
+#[derive(Clone, Default)]
+pub struct Location(Arc<Mutex<Option<HeaderValue>>>);
+
+impl Location {
+    pub fn new(url: Option<HeaderValue>) -> Self {
+        Self(Arc::new(url.into()))
+    }
+
+    pub fn get(&self) -> Option<HeaderValue> {
+        self.0.lock().clone()
+    }
+
+    pub fn set(&self, url: Option<HeaderValue>) {
+        *self.0.lock() = url;
+    }
 }
 
 /// How an answer relates to a version.
@@ -32,7 +51,7 @@ impl Version {
         status: StatusCode,
         headers: &HeaderMap,
         length: Option<u64>,
-        location: Option<HeaderValue>,
+        location: Location,
     ) -> Option<Arc<Self>> {
         if status != StatusCode::OK || conditional::strong_validator(headers).is_none() {
             return None;

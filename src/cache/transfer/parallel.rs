@@ -1,0 +1,375 @@
+//! Fetching the rest of a transfer on several connections at once.
+//!
+//! Parts are handed out from the front, and each goes straight into the blob. So they take no
+//! memory, and clients read in order up to the first part that is unfinished.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::lane::{self, Allowance, Ended, Lane, Part, Progress, Stream};
+use super::width::{WINDOW, Width};
+use super::{Download, SharedBuffer, TransferError};
+use crate::cache::Cache;
+use crate::protocol::digest::Check;
+use crate::store::{BLOCK, BlobWriter, OpenBlob, ReadMode};
+use crate::telemetry::METRICS;
+
+/// A rest that is shorter, or that one connection brings sooner, stays on that one.
+const SMALLEST_REST: u64 = 8 * BLOCK;
+const SHORTEST_REST: Duration = Duration::from_secs(2);
+/// Long enough that the wait for a part's first byte hardly counts.
+const PART_TIME: Duration = Duration::from_secs(2);
+const LARGEST_PART: u64 = 256 * BLOCK;
+
+/// The speed of the one connection, in bytes a second, if more of them are worth a try.
+pub fn is_worth_trying(received: u64, took: Duration, rest: u64) -> Option<f64> {
+    let rate = received as f64 / took.as_secs_f64();
+    let is_long = rest >= SMALLEST_REST && rest as f64 > rate * SHORTEST_REST.as_secs_f64();
+    (is_long && took >= WINDOW / 2).then_some(rate)
+}
+
+/// Whether the transfer goes on when its clients have left.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unattended {
+    GoesOn,
+    Stops,
+}
+
+/// Why it ended before it had all that it could bring.
+pub enum Stop {
+    Failed(TransferError),
+    NotStored,
+}
+
+pub struct Parallel<'a> {
+    cache: &'a Cache,
+    buffer: &'a Arc<SharedBuffer>,
+    open: OpenBlob,
+    unattended: Unattended,
+    /// Has no body. Those of the parts are made from it.
+    template: Download,
+    check: Option<Check>,
+    /// All before this is written and hashed.
+    frontier: u64,
+    /// Not yet made into parts.
+    unassigned: Range<u64>,
+    /// The parts beyond the frontier, in order.
+    parts: VecDeque<Stretch>,
+    /// Those of them that no lane has, by where they go on.
+    waiting: BTreeMap<u64, Part>,
+    lanes: JoinSet<(Ended, Seat)>,
+    is_own_seat_taken: bool,
+    width: Width,
+    /// Bytes of the parts that the frontier has passed.
+    passed: u64,
+    moved: Arc<Notify>,
+}
+
+struct Stretch {
+    range: Range<u64>,
+    /// `None` for blocks that were held already.
+    progress: Option<Arc<Progress>>,
+}
+
+/// Whether a lane is the transfer's own connection.
+#[derive(Clone, Copy, PartialEq)]
+enum Seat {
+    Own,
+    Spare,
+}
+
+impl Stretch {
+    fn written(&self) -> u64 {
+        self.progress
+            .as_ref()
+            .map_or(self.range.end, |progress| progress.get())
+    }
+
+    fn received(&self) -> u64 {
+        self.progress
+            .as_ref()
+            .map_or(0, |progress| progress.get() - self.range.start)
+    }
+}
+
+impl<'a> Parallel<'a> {
+    /// `writer` has all that `download` has brought, at `rate`.
+    pub fn new(
+        cache: &'a Cache,
+        buffer: &'a Arc<SharedBuffer>,
+        mut download: Download,
+        writer: Box<BlobWriter>,
+        unattended: Unattended,
+        rate: f64,
+    ) -> Self {
+        let start = writer.position();
+        let mut parallel = Self {
+            cache,
+            buffer,
+            open: writer.open().clone(),
+            unattended,
+            template: download.of(download.rest(), None),
+            check: download.take_check(),
+            frontier: start,
+            unassigned: start..download.rest().end.unwrap_or(start),
+            parts: VecDeque::new(),
+            waiting: BTreeMap::new(),
+            lanes: JoinSet::new(),
+            is_own_seat_taken: false,
+            width: Width::new(download.context().parallel(), rate, Instant::now()),
+            passed: 0,
+            moved: Arc::default(),
+        };
+        let part = parallel.assign(writer, parallel.unassigned.end);
+        parallel.start(
+            part,
+            Some(Stream {
+                download,
+                overhang: None,
+            }),
+            None,
+        );
+        parallel
+    }
+
+    /// Returns the download of what is left, which begins where the blob's bytes end. Nothing has
+    /// been published of the transfer's very end.
+    pub async fn run(mut self) -> (Download, Result<(), Stop>) {
+        let result = self.copy().await;
+        self.lanes.shutdown().await;
+        if !self.is_whole() {
+            self.buffer.publish_written(&self.open, self.frontier);
+        }
+        let rest = self
+            .template
+            .rest()
+            .skip(self.frontier - self.template.rest().start);
+        (self.template.of(rest, self.check), result)
+    }
+
+    async fn copy(&mut self) -> Result<(), Stop> {
+        self.fill();
+        while !self.lanes.is_empty() {
+            tokio::select! {
+                Some(ended) = self.lanes.join_next() => self.note(ended.map_err(|_| Stop::NotStored)?)?,
+                () = self.moved.notified() => {}
+            }
+            self.advance().await?;
+            let received = self.passed + self.parts.iter().map(Stretch::received).sum::<u64>();
+            let is_flowing =
+                |part: &&Stretch| part.received() > 0 && part.written() < part.range.end;
+            self.width.observe(
+                Instant::now(),
+                received,
+                self.parts.iter().filter(is_flowing).count(),
+            );
+            self.fill();
+        }
+        self.advance().await?;
+        if self.is_whole() && self.check.take().is_some_and(|check| !check.holds()) {
+            METRICS.origin_checksum_failures.increment(1);
+            return Err(Stop::Failed(TransferError::Corrupt));
+        }
+        Ok(())
+    }
+
+    fn is_whole(&self) -> bool {
+        self.template.rest().ends_by(self.frontier)
+    }
+
+    /// Starts as many lanes as there may be.
+    fn fill(&mut self) {
+        if self.lanes.len() >= self.width.allowed()
+            || (self.waiting.is_empty() && self.unassigned.is_empty())
+        {
+            return;
+        }
+        let others = self
+            .cache
+            .transfers
+            .others(self.open.blob().id(), self.buffer)
+            .len();
+        let share = self.template.context().parallel() / (1 + others);
+        while self.lanes.len() < self.width.allowed().min(share).max(1) {
+            let allowance = self.is_own_seat_taken.then(|| self.allowance());
+            if matches!(allowance, Some(None)) {
+                return;
+            }
+            let Some(part) = self.next_part() else { return };
+            self.start(part, None, allowance.flatten());
+        }
+    }
+
+    fn allowance(&self) -> Option<Allowance> {
+        Some(Allowance {
+            _connection: self.template.context().spare_connection()?,
+            _memory: self.cache.store.charge(2 * lane::BATCH)?,
+        })
+    }
+
+    fn next_part(&mut self) -> Option<Part> {
+        if let Some((_, part)) = self.waiting.pop_first() {
+            return Some(part);
+        }
+        if self.unattended == Unattended::Stops && self.buffer.readers() == 0 {
+            self.unassigned.end = self.unassigned.start;
+        }
+        let rest = self.unassigned.clone();
+        let blob = self.open.blob();
+        let mut gap = blob.first_gap(rest.clone()).unwrap_or(rest.end..rest.end);
+        if gap.start > rest.start {
+            self.parts.push_back(Stretch {
+                range: rest.start..gap.start,
+                progress: None,
+            });
+            self.unassigned.start = gap.start;
+        }
+        for other in self.cache.transfers.others(blob.id(), self.buffer) {
+            if other.end > gap.start {
+                gap.end = gap.end.min(other.start / BLOCK * BLOCK);
+            }
+        }
+        // Clients go on with the transfer that is there.
+        if gap.is_empty() {
+            self.unassigned.end = self.unassigned.start;
+            return None;
+        }
+        Some(self.assign(
+            BlobWriter::new(self.open.clone(), gap.start),
+            gap.end.min(rest.end),
+        ))
+    }
+
+    /// Makes a part of the front of what is unassigned, up to `limit` at most.
+    fn assign(&mut self, writer: Box<BlobWriter>, limit: u64) -> Part {
+        let start = writer.position();
+        let by_time = (self.width.rate_of_one() * PART_TIME.as_secs_f64()) as u64;
+        // Parts shrink toward the end, so that all lanes finish together.
+        let by_rest = (self.unassigned.end - start) / self.template.context().parallel() as u64;
+        let size = if self.width.allowed() == 1 {
+            by_time * 4
+        } else {
+            by_time.min(by_rest)
+        };
+        let end = (start + size.clamp(BLOCK, LARGEST_PART))
+            .next_multiple_of(BLOCK)
+            .min(limit);
+        let progress = Progress::new(start);
+        self.parts.push_back(Stretch {
+            range: start..end,
+            progress: Some(progress.clone()),
+        });
+        self.unassigned.start = end;
+        Part {
+            writer,
+            end,
+            progress,
+        }
+    }
+
+    fn start(&mut self, part: Part, stream: Option<Stream>, allowance: Option<Allowance>) {
+        let stream = stream.unwrap_or_else(|| Stream {
+            download: self
+                .template
+                .of((part.writer.position()..part.end).into(), None),
+            overhang: None,
+        });
+        let seat = if allowance.is_some() {
+            Seat::Spare
+        } else {
+            Seat::Own
+        };
+        match seat {
+            Seat::Own => self.is_own_seat_taken = true,
+            Seat::Spare => METRICS.parallel_parts.increment(1),
+        }
+        let lane = Lane {
+            part,
+            stream,
+            allowance,
+            moved: self.moved.clone(),
+        };
+        self.lanes.spawn(async move { (lane.run().await, seat) });
+    }
+
+    fn note(&mut self, (ended, seat): (Ended, Seat)) -> Result<(), Stop> {
+        self.is_own_seat_taken &= seat != Seat::Own;
+        match ended {
+            Ended::NotStored => return Err(Stop::NotStored),
+            Ended::Interrupted(_, error)
+                if seat == Seat::Own || matches!(error, TransferError::Corrupt) =>
+            {
+                return Err(Stop::Failed(error));
+            }
+            Ended::Interrupted(part, _) => {
+                self.waiting.insert(part.writer.position(), part);
+                self.width.back_off(Instant::now(), self.lanes.len());
+            }
+            Ended::Done(stream) => self.carry_on(*stream),
+        }
+        Ok(())
+    }
+
+    /// The first answer reaches to the object's end. It is kept for as long as the next part is
+    /// free, which spares an origin that will not serve ranges a new start.
+    fn carry_on(&mut self, stream: Stream) {
+        let overhang = stream
+            .overhang
+            .as_ref()
+            .map_or(0, |chunk| chunk.len() as u64);
+        let position = stream.download.rest().start - overhang;
+        if stream.download.rest().ends_by(position) {
+            return;
+        }
+        match self.next_part() {
+            Some(part) if part.writer.position() == position => {
+                self.start(part, Some(stream), None)
+            }
+            Some(part) => drop(self.waiting.insert(part.writer.position(), part)),
+            None => {}
+        }
+    }
+
+    /// Moves the frontier over what has been written.
+    async fn advance(&mut self) -> Result<(), Stop> {
+        let before = self.frontier;
+        while let Some(front) = self.parts.front() {
+            let written = front.written();
+            let is_finished = written == front.range.end;
+            self.pass(written).await.map_err(|_| Stop::NotStored)?;
+            if !is_finished {
+                break;
+            }
+            self.passed += self.parts.pop_front().map_or(0, |part| part.received());
+        }
+        if self.frontier > before && !self.is_whole() {
+            self.buffer.publish_written(&self.open, self.frontier);
+        }
+        Ok(())
+    }
+
+    /// The digest is taken of the blob's own bytes, which are what clients get.
+    async fn pass(&mut self, end: u64) -> std::io::Result<()> {
+        self.open.verify(self.frontier..end).await?;
+        let Some(check) = &mut self.check else {
+            self.frontier = end;
+            return Ok(());
+        };
+        while self.frontier < end {
+            let bytes = self
+                .open
+                .read_written(self.frontier..end, ReadMode::Copy)
+                .await?;
+            check.hasher.update(&bytes);
+            self.frontier += bytes.len() as u64;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! Fetching ahead of a client that asks for one range after another.
+
+use std::sync::Arc;
+
+use super::{Destination, Download, HeldBlocks, Transfer, Version};
+use crate::cache::Cache;
+use crate::cache::context::FetchContext;
+use crate::store::BLOCK;
+use crate::telemetry::METRICS;
+
+/// The window is this many times what the client has read in a row.
+const GROWTH: u64 = 8;
+const SMALLEST_WINDOW: u64 = 4 * BLOCK;
+const LARGEST_WINDOW: u64 = 64 * BLOCK;
+const LARGEST_PART: u64 = 4 * BLOCK;
+
+pub struct ReadAhead<'a> {
+    pub cache: &'a Arc<Cache>,
+    pub context: &'a Arc<FetchContext>,
+    pub version: &'a Arc<Version>,
+    pub blocks: &'a HeldBlocks,
+}
+
+impl ReadAhead<'_> {
+    /// For a client that had read `streak` bytes in a row before the range that ends at `end`.
+    pub fn keep_up(&self, end: u64, streak: u64) {
+        let Self {
+            cache,
+            context,
+            blocks,
+            ..
+        } = *self;
+        let blob = blocks.open.blob();
+        let window = (streak * GROWTH).clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
+        let start = end.next_multiple_of(BLOCK);
+        let wanted = start..(start + window).min(blob.len().unwrap_or_default());
+        let part = (window / context.parallel() as u64)
+            .next_multiple_of(BLOCK)
+            .min(LARGEST_PART);
+        let key = context.cache_key().own();
+        let admit = |gap: &std::ops::Range<u64>| {
+            let bytes = gap.end - gap.start;
+            let claim = context.claim(&cache.store, key, gap.start);
+            cache.store.note_miss(key, gap.start, bytes);
+            cache.store.admit_more(&blocks.id, blob, bytes, claim)
+        };
+        while !blob.is_discarded()
+            && let Some(connection) = context.spare_connection()
+            && let Some(buffer) =
+                cache
+                    .transfers
+                    .offer_ahead(blob, wanted.clone(), part, context.parallel(), admit)
+        {
+            METRICS.parallel_parts.increment(1);
+            let download =
+                Download::new(context.clone(), Some(self.version.clone()), buffer.extent());
+            let destination = Destination::Blocks {
+                id: blocks.id.clone(),
+                blob: blocks.open.clone(),
+                outlasts_clients: true,
+            };
+            Transfer::new(cache, &buffer, download, destination).spawn_ahead(key, connection);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! The connections that a rule can spare for fetching an object in parallel.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use parking_lot::Mutex;
+
+use crate::scarce::{Budget, Charge};
+
+/// How long there are none after an origin has asked for less.
+const BACK_OFF: Duration = Duration::from_secs(10);
+
+pub struct Spare {
+    connections: Arc<Budget>,
+    last_throttled: Mutex<Option<Instant>>,
+}
+
+impl Spare {
+    /// Three quarters are left for other misses.
+    pub fn of(max_connections: usize) -> Self {
+        Self {
+            connections: Budget::new(max_connections as u64 / 4),
+            last_throttled: Mutex::default(),
+        }
+    }
+
+    pub fn note(&self, status: StatusCode) {
+        if matches!(
+            status,
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
+        ) {
+            *self.last_throttled.lock() = Some(Instant::now());
+        }
+    }
+
+    pub fn take(&self) -> Option<Charge> {
+        let backs_off = self
+            .last_throttled
+            .lock()
+            .is_some_and(|when| when.elapsed() < BACK_OFF);
+        self.connections.charge(1).filter(|_| !backs_off)
+    }
+}
