@@ -140,6 +140,24 @@ fn a_crash_loop_serves_no_wrong_byte_loses_no_write_and_leaks_no_space() {
 }
 
 #[test]
+fn a_crash_within_a_parallel_fetch_leaves_only_right_blocks() {
+    let (origin, mut proxy) = mirror(json!({}));
+    origin.serve(|request| {
+        request
+            .object(&content(&request.target), "1")
+            .at_mib_per_second(2)
+    });
+    for round in 0..knob("CRASH_ROUNDS", 2) {
+        let key = format!("/{round}/{}", 32 * MIB);
+        let mut client = proxy.ask(&format!("GET {key}"), &[]);
+        client.read((3 + round as usize % 4) * MIB);
+        assert!(proxy.metric("parallel_parts_total", "") > 0.0);
+        proxy.kill().launch();
+        proxy.get(&key).is(200, content(&key));
+    }
+}
+
+#[test]
 fn after_a_crash_a_smaller_disk_size_serves_at_once_and_shrinks() {
     let (origin, mut proxy) = generating(json!({"diskSize": "64MiB"}));
     let keys: Vec<_> = (0..60)

@@ -24,6 +24,7 @@ mod multipart;
 mod objects;
 mod operate;
 mod ordinary_traffic;
+mod parallel;
 mod private_source;
 mod proxy_mode;
 mod ranges;

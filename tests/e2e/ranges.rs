@@ -142,8 +142,11 @@ fn a_few_bytes_from_deep_inside_a_huge_object_cost_one_block_once() {
 }
 
 #[test]
-fn a_sequential_reader_gets_read_ahead() {
-    let (origin, proxy, body) = serving(12 * MIB);
+fn a_sequential_reader_gets_read_ahead_on_one_connection_too() {
+    let (origin, proxy) = mirror(json!({"origin": {"parallel": 1}}));
+    let body = data(1, 12 * MIB);
+    let sent = body.clone();
+    origin.serve(move |request| request.object(&sent, "1"));
     for start in (0..6 * MIB).step_by(MIB / 2) {
         proxy
             .range("/a", start..start + MIB / 2)

@@ -62,7 +62,15 @@ impl Soak {
         let masters = [(); 2].map(|()| Origin::start());
         for master in &masters {
             master
-                .serve(|request| library(request).with("cache-control: max-age=86400"))
+                .serve(|request| {
+                    let reply = library(request).with("cache-control: max-age=86400");
+                    // Slow enough to be fetched in parallel.
+                    if reply.len() > DISK / 4 {
+                        reply.at_mib_per_second(16)
+                    } else {
+                        reply
+                    }
+                })
                 .forget_requests();
         }
         let rule = rule(

@@ -1,6 +1,7 @@
 //! HTTP/1 messages as plain text and bytes, so that a script can also write wrong ones.
 
 use std::io::{self, BufRead, Read};
+use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
 pub struct Headers(pub Vec<(String, String)>);
@@ -187,6 +188,8 @@ pub struct Reply {
     chunked: bool,
     /// The connection is closed after this much of the body.
     pub cut: Option<usize>,
+    /// Between pieces of 256 KiB.
+    pub pause: Duration,
 }
 
 pub fn status(status: u16) -> Reply {
@@ -196,6 +199,7 @@ pub fn status(status: u16) -> Reply {
         body: Vec::new(),
         chunked: false,
         cut: None,
+        pause: Duration::ZERO,
     }
 }
 
@@ -256,6 +260,14 @@ impl Reply {
     pub fn cut_after(self, bytes: usize) -> Self {
         Self {
             cut: Some(bytes.min(self.len())),
+            ..self
+        }
+    }
+
+    /// As over a long link, which gives one connection only so much.
+    pub fn at_mib_per_second(self, rate: u32) -> Self {
+        Self {
+            pause: Duration::from_millis(250) / rate,
             ..self
         }
     }

@@ -283,8 +283,18 @@ impl Exchange {
     /// Sends the body up to `upto`.
     pub fn more(mut self, upto: usize) -> Self {
         let (reply, sent) = self.sending.take().unwrap();
+        let piece = if reply.pause.is_zero() {
+            usize::MAX
+        } else {
+            256 << 10
+        };
         if self.method != "HEAD" {
-            self.write(&reply.part(sent..upto));
+            for start in (sent..upto).step_by(piece) {
+                if !self.write(&reply.part(start..upto.min(start.saturating_add(piece)))) {
+                    break;
+                }
+                thread::sleep(reply.pause);
+            }
         }
         Self {
             sending: Some((reply, upto)),
@@ -310,13 +320,13 @@ impl Exchange {
         }
     }
 
-    /// A proxy that has hung up is not the script's concern.
-    pub fn write(&mut self, bytes: &[u8]) {
-        let _ = self
-            .stream
-            .get_mut()
+    /// Returns whether the proxy is still there, which a script need not care about.
+    pub fn write(&mut self, bytes: &[u8]) -> bool {
+        let stream = self.stream.get_mut();
+        stream
             .write_all(bytes)
-            .and_then(|()| self.stream.get_mut().flush());
+            .and_then(|()| stream.flush())
+            .is_ok()
     }
 
     /// Acts as a forward proxy's tunnel to `target`.

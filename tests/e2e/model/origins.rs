@@ -8,7 +8,9 @@ use base64::prelude::*;
 
 use crate::kit::*;
 
-const LENGTHS: [usize; 6] = [900, 70_000, 262_144, 400_000, MIB + 1, 3 * MIB + 5];
+const LENGTHS: [usize; 7] = [900, 70_000, 262_144, 400_000, MIB + 1, 3 * MIB + 5, SLOW];
+/// It comes slowly enough to be fetched in parallel.
+const SLOW: usize = 9 * MIB + 7;
 /// Each length comes twice with an ETag, once with a digest too, and once with neither.
 pub const KEYS: usize = 4 * LENGTHS.len();
 
@@ -131,7 +133,10 @@ impl Origins {
             Some((misdeed, at)) => object.misanswer(request, misdeed, at),
             None => object.answer(request),
         };
-        let reply = reply.with(&format!("x-version: {version}"));
+        let mut reply = reply.with(&format!("x-version: {version}"));
+        if reply.len() >= SLOW {
+            reply = reply.at_mib_per_second(3);
+        }
         if key.is_multiple_of(4) {
             reply.with("cache-control: max-age=0")
         } else {

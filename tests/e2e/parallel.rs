@@ -1,0 +1,221 @@
+//! One large object on several connections, and reading ahead.
+
+use base64::prelude::*;
+
+use crate::kit::*;
+
+/// One connection would take six seconds.
+const LENGTH: usize = 24 * MIB;
+
+fn slowly(request: &Request, body: &[u8]) -> Reply {
+    request.object(body, "1").at_mib_per_second(4)
+}
+
+fn slow_origin(answer: impl Fn(&Request, &[u8]) -> Reply + Send + Sync + 'static) -> Origin {
+    let origin = Origin::start();
+    let body = data(1, LENGTH);
+    origin.serve(move |request| answer(request, &body));
+    origin
+}
+
+fn before(masters: &[&Origin], extra: Value) -> Proxy {
+    Proxy::start(json!({"rules": [rule(masters, extra)]}))
+}
+
+fn parts(origin: &Origin) -> usize {
+    origin
+        .requests()
+        .iter()
+        .filter(|request| request.header("range").is_some())
+        .count()
+}
+
+#[track_caller]
+fn assert_gets_and_keeps(proxy: &Proxy) {
+    let clients = [(); 3].map(|()| proxy.ask("GET /a", &[]));
+    for client in clients {
+        client.finish().is(200, data(1, LENGTH));
+    }
+    proxy.await_fills();
+    assert!(proxy.get("/a").is(200, data(1, LENGTH)).is_hit());
+}
+
+#[test]
+fn a_slow_object_comes_in_parts_from_the_masters_that_have_its_version() {
+    let [one, two] = [(); 2].map(|()| slow_origin(slowly));
+    let lagging =
+        slow_origin(|request, _| request.object(&data(2, LENGTH), "0").at_mib_per_second(1));
+    let mut proxy = before(&[&one, &two, &lagging], json!({}));
+    assert_gets_and_keeps(&proxy);
+    assert!(parts(&one) > 0 && parts(&two) > 0);
+    assert!(proxy.metric("fetched_bytes_total", "") < LENGTH as f64 * 1.05);
+    proxy.restart();
+    assert!(proxy.get("/a").is(200, data(1, LENGTH)).is_hit());
+}
+
+#[test]
+fn one_connection_is_kept_to_where_more_are_not_wanted() {
+    let table = [
+        (json!({"parallel": 1}), "accept-ranges: bytes"),
+        (json!({"maxConnections": 2}), "accept-ranges: bytes"),
+        (json!({}), "accept-ranges: none"),
+    ];
+    std::thread::scope(|scope| {
+        for (settings, header) in table {
+            scope.spawn(move || {
+                let origin = slow_origin(move |request, body| slowly(request, body).with(header));
+                assert_gets_and_keeps(&before(&[&origin], json!({"origin": settings})));
+                assert_eq!(origin.count(), 1);
+            });
+        }
+    });
+}
+
+#[test]
+fn an_origin_that_refuses_a_second_connection_or_ignores_ranges_is_not_pressed() {
+    std::thread::scope(|scope| {
+        for refusal in [Some(429), Some(503), None] {
+            scope.spawn(move || {
+                let origin =
+                    slow_origin(
+                        move |request, body| match (request.header("range"), refusal) {
+                            (Some(_), Some(code)) => status(code),
+                            _ => slowly(&request.without(&["range"]), body),
+                        },
+                    );
+                let proxy = before(&[&origin], json!({}));
+                assert_gets_and_keeps(&proxy);
+                assert!((1..=2).contains(&parts(&origin)), "{}", parts(&origin));
+                assert!(proxy.metric("fetched_bytes_total", "") < LENGTH as f64 * 1.05);
+            });
+        }
+    });
+}
+
+#[test]
+fn parts_go_straight_to_a_redirects_target_until_that_expires() {
+    use std::sync::atomic::AtomicU32;
+    use std::sync::atomic::Ordering::Relaxed;
+    let uses = AtomicU32::new(0);
+    let cdn = slow_origin(move |request, body| match &*request.target {
+        "/a?token=0" if uses.fetch_add(1, Relaxed) >= 2 => status(403),
+        _ => slowly(request, body),
+    });
+    let registry = Origin::start();
+    let issued = AtomicU32::new(0);
+    let url = cdn.url();
+    registry.serve(move |_| {
+        status(307).with(&format!(
+            "location: {url}/a?token={}",
+            issued.fetch_add(1, Relaxed)
+        ))
+    });
+    assert_gets_and_keeps(&before(
+        &[&registry],
+        json!({"redirect": {"mirrorFollowRedirect": true}}),
+    ));
+    assert!(
+        registry.count() >= 2 && registry.count() * 2 < cdn.count(),
+        "{} and {}",
+        registry.count(),
+        cdn.count()
+    );
+}
+
+#[test]
+fn a_digest_covers_all_parts_and_a_broken_part_is_resumed() {
+    let digest = BASE64_STANDARD.encode(ring::digest::digest(
+        &ring::digest::SHA256,
+        &data(1, LENGTH),
+    ));
+    let origin =
+        slow_origin(
+            move |request, body| match (&*request.target, request.header("range")) {
+                (_, None) => {
+                    slowly(request, body).with(&format!("content-digest: sha-256=:{digest}:"))
+                }
+                ("/a", _) => slowly(request, body).cut_after(700_000),
+                _ => slowly(request, body).edit(|part| part[0] ^= 1),
+            },
+        );
+    let proxy = before(&[&origin], json!({}));
+    proxy.get("/wrong").is_broken();
+    assert_gets_and_keeps(&proxy);
+    origin.stop();
+    proxy.range("/wrong", 0..10).status(502);
+}
+
+#[test]
+fn a_version_that_changes_between_parts_is_never_mixed() {
+    let origin = slow_origin(|request, body| match request.header("range") {
+        None => slowly(request, body).cut_after(LENGTH / 2),
+        Some(_) => request.object(&data(2, LENGTH), "2"),
+    });
+    let response = before(&[&origin], json!({})).get("/a");
+    assert!(!response.complete && data(1, LENGTH).starts_with(&response.body));
+}
+
+#[test]
+fn consecutive_ranges_are_read_ahead_once_and_scattered_ones_never() {
+    let origin = slow_origin(|request, body| request.object(body, "1"));
+    let proxy = before(&[&origin], json!({}));
+    let body = data(1, LENGTH);
+    let read = |key, block: usize, length| {
+        let range = block * MIB..block * MIB + length;
+        proxy
+            .range(key, range.clone())
+            .is(206, &body[range])
+            .is_hit()
+    };
+    let hits = (0..24).filter(|&block| {
+        proxy.await_fills();
+        read("/a", block, MIB)
+    });
+    assert_eq!(
+        (hits.count(), proxy.metric("fetched_bytes_total", "")),
+        (22, LENGTH as f64)
+    );
+    let before = origin.count();
+    for block in [3, 4, 5, 20, 6] {
+        read("/b", block, 65_536);
+    }
+    proxy.await_fills();
+    assert_eq!(
+        (
+            origin.count() - before,
+            proxy.metric("fetched_bytes_total", "")
+        ),
+        (5, (LENGTH + 5 * MIB) as f64)
+    );
+}
+
+#[test]
+fn a_refused_read_ahead_costs_its_client_nothing() {
+    let (origin, proxy) = mirror(json!({"origin": {"parallel": 2}}));
+    let body = data(1, 3 * MIB);
+    let ask = |block: usize| {
+        proxy.ask(
+            "GET /a",
+            &[&format!(
+                "range: bytes={}-{}",
+                block * MIB,
+                (block + 1) * MIB - 1
+            )],
+        )
+    };
+    let first = ask(0);
+    origin.next().object(&body, "1");
+    first.finish().status(206);
+    proxy.await_fills();
+    let second = ask(1);
+    let mut asked = [origin.next(), origin.next()];
+    asked.sort_by_key(|exchange| exchange.header("range").map(str::to_owned));
+    let [own, ahead] = asked;
+    own.object(&body, "1");
+    second.finish().status(206);
+    let third = ask(2);
+    proxy.await_readers(1);
+    ahead.reply(status(429));
+    origin.next().object(&body, "1");
+    third.finish().is(206, &body[2 * MIB..]);
+}
