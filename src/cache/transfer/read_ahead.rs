@@ -41,8 +41,12 @@ impl ReadAhead<'_> {
         let admit = |gap: &std::ops::Range<u64>| {
             let bytes = gap.end - gap.start;
             let claim = context.claim(&cache.store, key, gap.start);
-            cache.store.note_miss(key, gap.start, bytes);
-            cache.store.admit_more(&blocks.id, blob, bytes, claim)
+            let is_admitted = cache.store.admit_more(&blocks.id, blob, bytes, claim);
+            // What is refused, the client will miss itself, which must not look like a second time.
+            if is_admitted {
+                cache.store.note_miss(key, gap.start, bytes);
+            }
+            is_admitted
         };
         while !blob.is_discarded()
             && let Some(connection) = context.spare_connection()
