@@ -493,7 +493,7 @@ impl FetchTask {
         {
             self.cache
                 .locations
-                .insert(blob.blob().id(), version.location.clone());
+                .insert(blob.blob().id(), version.location.remembered());
         }
         let entry = Entry::new(
             id.clone(),

@@ -43,7 +43,7 @@ pub async fn request(
     let mut span = Some(Span::From(wanted.start, end.map(|end| end - 1)));
     let most_rounds = match stage {
         Stage::MidBody => ROUNDS_FOR_LOOKALIKES,
-        Stage::BeforeHead if version.location.get().is_some() => 2,
+        Stage::BeforeHead if version.location.is_current() => 2,
         Stage::BeforeHead => 1,
     };
     let mut rounds = 0;

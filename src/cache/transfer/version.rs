@@ -18,19 +18,45 @@ pub struct Version {
 
 /// Where redirects last led to a version. It may hold a token, and so stays in memory.
 #[derive(Clone, Default)]
-pub struct Location(Arc<Mutex<Option<HeaderValue>>>);
+pub struct Location {
+    url: Arc<Mutex<Option<HeaderValue>>>,
+    learned: Learned,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Learned {
+    InThisFetch,
+    #[default]
+    Earlier,
+}
 
 impl Location {
     pub fn new(url: Option<HeaderValue>) -> Self {
-        Self(Arc::new(url.into()))
+        Self {
+            url: Arc::new(url.into()),
+            learned: Learned::InThisFetch,
+        }
+    }
+
+    /// As later requests are to know it.
+    pub fn remembered(&self) -> Self {
+        Self {
+            url: self.url.clone(),
+            learned: Learned::Earlier,
+        }
+    }
+
+    /// Whether the origin has led there just now, so that the version is still the one to serve.
+    pub fn is_current(&self) -> bool {
+        self.learned == Learned::InThisFetch && self.url.lock().is_some()
     }
 
     pub fn get(&self) -> Option<HeaderValue> {
-        self.0.lock().clone()
+        self.url.lock().clone()
     }
 
     pub fn set(&self, url: Option<HeaderValue>) {
-        *self.0.lock() = url;
+        *self.url.lock() = url;
     }
 }
 
