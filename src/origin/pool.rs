@@ -99,7 +99,8 @@ impl Pool {
                 continue;
             }
             // Closing an idle connection just as we reuse it is the origin's right, not a failure.
-            let may_retry = !sent || (repeat == Repeat::Allowed && !error.is_parse());
+            // And what cannot be parsed may be the tail of its last answer, as after a HEAD.
+            let may_retry = !sent || repeat == Repeat::Allowed;
             if !(reused && may_retry) {
                 return Err(Fault {
                     sent,

@@ -107,7 +107,7 @@ fn a_wrong_config_exits_2_with_every_error() {
         (2, 7)
     );
     for (config, error) in [
-        ("{}", "expected \"rules\" or \"buckets\""),
+        ("{}", "expected \"rules\", \"registries\" or \"buckets\""),
         ("[]", "expected an object"),
         ("{\n\"rules\": [}", "line 2"),
         ("", "empty"),

@@ -272,3 +272,18 @@ fn a_digest_binds_a_download_that_follows_a_seek() {
     serve(right.clone());
     proxy.get("/a").is(200, &right);
 }
+
+#[test]
+fn bytes_that_trail_an_answer_do_not_fail_the_next_request() {
+    let (origin, proxy) = mirror(json!({}));
+    let first = proxy.ask("GET /first", &[]);
+    origin.expect("GET /first").reply(ok("first"));
+    first.finish().is(200, "first");
+
+    let second = proxy.ask("GET /second", &[]);
+    let mut reused = origin.expect("GET /second");
+    reused.write(b"0\r\n\r\n");
+    reused.reply(ok("out of step"));
+    origin.expect("GET /second").reply(ok("second"));
+    second.finish().is(200, "second");
+}
