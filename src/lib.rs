@@ -23,6 +23,7 @@ mod rules;
 mod s3;
 mod scarce;
 mod server;
+mod sharded;
 mod signature;
 mod source;
 mod store;

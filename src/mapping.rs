@@ -6,13 +6,13 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock, PoisonError};
 
-use parking_lot::RwLock;
+use crossbeam_utils::sync::ShardedLock;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
-/// Every live mapping, by its address.
-static MAPPED: RwLock<BTreeMap<usize, Mapped>> = RwLock::new(BTreeMap::new());
+/// Every live mapping, by its address. Each reading thread has a lock of its own.
+static MAPPED: LazyLock<ShardedLock<BTreeMap<usize, Mapped>>> = LazyLock::new(ShardedLock::default);
 
 struct Mapped {
     length: usize,
@@ -52,14 +52,17 @@ impl Mapping {
             )
         }?;
         let address = start.expose_provenance();
-        MAPPED.write().insert(
-            address,
-            Mapped {
-                length,
-                file: file.clone(),
-                backing,
-            },
-        );
+        MAPPED
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(
+                address,
+                Mapped {
+                    length,
+                    file: file.clone(),
+                    backing,
+                },
+            );
         Ok(Self { address, length })
     }
 
@@ -77,7 +80,10 @@ impl Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        MAPPED.write().remove(&self.address);
+        MAPPED
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
+            .remove(&self.address);
         // SAFETY: this is the region that `new` mapped, and every slice of it borrowed `self`.
         let _ = unsafe {
             munmap(
@@ -91,7 +97,7 @@ impl Drop for Mapping {
 /// `None` unless `slice` is part of a mapping.
 pub fn locate(slice: &[u8]) -> Option<Located> {
     let at = slice.as_ptr().addr();
-    let all = MAPPED.read();
+    let all = MAPPED.read().unwrap_or_else(PoisonError::into_inner);
     let (address, mapped) = all.range(..=at).next_back()?;
     (!slice.is_empty() && at + slice.len() <= address + mapped.length).then(|| Located {
         file: mapped.file.clone(),

@@ -13,6 +13,7 @@ use rustix::io::Errno;
 
 use super::data_file::DataFile;
 use crate::scarce::{Budget, Charge, DESCRIPTORS, is_out_of_descriptors};
+use crate::sharded::Sharded;
 
 /// A unit is a file, and the most that eviction frees at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,7 +39,7 @@ pub struct Files {
     root: PathBuf,
     /// Kept open, so that a commit never lacks a descriptor to sync them with.
     folders: [File; 2],
-    open: RwLock<HashMap<u64, Arc<DataFile>>>,
+    open: Sharded<RwLock<HashMap<u64, Arc<DataFile>>>>,
     /// How many stay open while nobody uses them.
     keep_open: usize,
     /// The bytes of copies that are deleted, and still being read.
@@ -58,7 +59,7 @@ impl Files {
         Ok(Self {
             root: root.into(),
             folders: [segments?, blobs?],
-            open: RwLock::default(),
+            open: Sharded::default(),
             keep_open: (DESCRIPTORS.files.limit() / 3 * 2).min(8192) as usize,
             lingering: Budget::new(u64::MAX),
         })
@@ -70,7 +71,7 @@ impl Files {
 
     /// Never blocks.
     pub fn opened(&self, unit: u64) -> Option<Arc<DataFile>> {
-        let file = self.open.read().get(&unit).cloned()?;
+        let file = self.open.of(unit).read().get(&unit).cloned()?;
         file.note_use();
         Some(file)
     }
@@ -84,7 +85,7 @@ impl Files {
         })?;
         // Deleted in between: keeping it open would keep its space.
         if file.is_deleted()? {
-            self.open.write().remove(&unit);
+            self.open.of(unit).write().remove(&unit);
             file.linger(self.lingering.overdraw(file.size()));
         }
         Ok(file)
@@ -117,12 +118,19 @@ impl Files {
             result => result,
         };
         let file = DataFile::new(file?, descriptor);
-        Ok(self.open.write().entry(unit).or_insert(file).clone())
+        Ok(self
+            .open
+            .of(unit)
+            .write()
+            .entry(unit)
+            .or_insert(file)
+            .clone())
     }
 
     fn descriptor(&self, kind: UnitKind) -> io::Result<Charge> {
         let budget = &DESCRIPTORS.files;
-        if self.open.read().len() >= self.keep_open || budget.used() >= budget.limit() {
+        let open: usize = self.open.all().map(|shard| shard.read().len()).sum();
+        if open >= self.keep_open || budget.used() >= budget.limit() {
             self.close_idle(self.keep_open / 8 + 1, |_| true);
         }
         match kind {
@@ -138,25 +146,32 @@ impl Files {
     }
 
     fn close_idle(&self, most: usize, picks: impl Fn(&DataFile) -> bool) {
-        let mut open = self.open.write();
-        let closing: Vec<_> = open
-            .extract_if(|_, file| is_idle(file) && picks(file))
-            .take(most)
-            .collect();
-        drop(open);
-        drop(closing);
+        // They are closed outside the locks.
+        let mut closing = Vec::new();
+        for shard in self.open.all() {
+            let mut open = shard.write();
+            let idle = open.extract_if(|_, file| is_idle(file) && picks(file));
+            closing.extend(idle.take(most - closing.len()));
+        }
     }
 
     pub fn in_use(&self) -> Vec<u64> {
-        let open = self.open.read();
-        open.iter()
-            .filter(|(_, file)| !is_idle(file))
-            .map(|(&unit, _)| unit)
-            .collect()
+        let mut units = Vec::new();
+        for shard in self.open.all() {
+            units.extend(
+                shard
+                    .read()
+                    .iter()
+                    .filter(|(_, file)| !is_idle(file))
+                    .map(|(&unit, _)| unit),
+            );
+        }
+        units
     }
 
     pub fn is_in_use(&self, unit: u64) -> bool {
         self.open
+            .of(unit)
             .read()
             .get(&unit)
             .is_some_and(|file| !is_idle(file))
@@ -166,7 +181,7 @@ impl Files {
     pub fn delete(&self, unit: u64, kind: UnitKind, lingering: &Arc<Budget>) -> io::Result<()> {
         let deleted = fs::remove_file(self.path(unit, kind));
         // The last close frees the blocks, which takes too long to do under the lock.
-        let file = self.open.write().remove(&unit);
+        let file = self.open.of(unit).write().remove(&unit);
         if let Some(Err(in_use)) = file.map(Arc::try_unwrap) {
             in_use.linger(lingering.overdraw(in_use.size()));
         }

@@ -12,10 +12,11 @@ use crate::cache::permit::WritePermit;
 use crate::cache::transfer::{Cursor, SharedBuffer};
 use crate::freshness::Freshness;
 use crate::protocol::{Extent, Millis};
+use crate::sharded::Sharded;
 use crate::store::{EntryId, Scope};
 
 #[derive(Default)]
-pub struct CacheLock(Mutex<Table>);
+pub struct CacheLock(Sharded<Mutex<Table>>);
 
 #[derive(Default)]
 struct Table {
@@ -95,7 +96,7 @@ impl CacheLock {
         coalesce: Coalesce,
         now: Millis,
     ) -> Waiter {
-        let mut table = self.0.lock();
+        let mut table = self.0.of(id.hash()).lock();
         if coalesce == Coalesce::WithOthers
             && let Some(fetch) = table.joinable.get(&id)
             && let Some(cursor) = fetch.admit(now)
@@ -132,7 +133,7 @@ impl CacheLock {
     }
 
     pub fn release(&self, fetch: &Arc<Fetch>) {
-        let mut table = self.0.lock();
+        let mut table = self.0.of(fetch.id.hash()).lock();
         table.all.remove(&Arc::as_ptr(fetch).addr());
         if table
             .joinable
@@ -146,15 +147,17 @@ impl CacheLock {
     /// Stops the fetches in `scope` from storing anything and from being joined. Their clients are
     /// still served.
     pub fn guard_purge(&self, scope: Scope) -> PurgeGuard<'_> {
-        let mut table = self.0.lock();
-        table.being_purged.push(scope.clone());
-        table.joinable.retain(|id, _| !scope.contains(id.bytes()));
-        let overtaken = table
-            .all
-            .values()
-            .filter(|fetch| scope.contains(fetch.id.bytes()));
-        let permits: Vec<_> = overtaken.map(|fetch| fetch.permit.clone()).collect();
-        drop(table);
+        let mut permits = Vec::new();
+        for shard in self.0.all() {
+            let mut table = shard.lock();
+            table.being_purged.push(scope.clone());
+            table.joinable.retain(|id, _| !scope.contains(id.bytes()));
+            let overtaken = table
+                .all
+                .values()
+                .filter(|fetch| scope.contains(fetch.id.bytes()));
+            permits.extend(overtaken.map(|fetch| fetch.permit.clone()));
+        }
         for permit in permits {
             permit.revoke();
         }
@@ -164,9 +167,11 @@ impl CacheLock {
 
 impl Drop for PurgeGuard<'_> {
     fn drop(&mut self) {
-        let scopes = &mut self.lock.0.lock().being_purged;
-        if let Some(position) = scopes.iter().position(|scope| *scope == self.scope) {
-            scopes.swap_remove(position);
+        for shard in self.lock.0.all() {
+            let scopes = &mut shard.lock().being_purged;
+            if let Some(position) = scopes.iter().position(|scope| *scope == self.scope) {
+                scopes.swap_remove(position);
+            }
         }
     }
 }

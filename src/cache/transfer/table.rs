@@ -9,17 +9,15 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::{Cursor, SharedBuffer};
+use crate::sharded::Sharded;
 use crate::store::{BLOCK, Blob, EntryId};
 
 #[derive(Default)]
-pub struct TransferTable(Mutex<Table>);
-
-#[derive(Default)]
-struct Table {
+pub struct TransferTable {
     /// By the address of the buffer.
-    all: HashMap<usize, Listed>,
+    all: Sharded<Mutex<HashMap<u64, Listed>>>,
     /// Those that write to a blob which other requests can find, by the blob's id.
-    by_blob: HashMap<u64, Vec<Arc<SharedBuffer>>>,
+    by_blob: Sharded<Mutex<HashMap<u64, Vec<Arc<SharedBuffer>>>>>,
 }
 
 struct Listed {
@@ -52,31 +50,33 @@ impl TransferTable {
             id: id.clone(),
             started: Instant::now(),
         };
-        self.0.lock().all.insert(Arc::as_ptr(buffer).addr(), listed);
+        let address = Arc::as_ptr(buffer).addr() as u64;
+        self.all.of(address).lock().insert(address, listed);
     }
 
     pub fn remove(&self, buffer: &Arc<SharedBuffer>) {
-        self.0.lock().all.remove(&Arc::as_ptr(buffer).addr());
+        let address = Arc::as_ptr(buffer).addr() as u64;
+        self.all.of(address).lock().remove(&address);
     }
 
     /// Lets the readers of `blob` join the transfer.
     pub fn offer(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
-        self.0
+        self.by_blob
+            .of(blob)
             .lock()
-            .by_blob
             .entry(blob)
             .or_default()
             .push(buffer.clone());
     }
 
     pub fn withdraw(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
-        let mut table = self.0.lock();
-        let Some(offered) = table.by_blob.get_mut(&blob) else {
+        let mut table = self.by_blob.of(blob).lock();
+        let Some(offered) = table.get_mut(&blob) else {
             return;
         };
         offered.retain(|other| !Arc::ptr_eq(other, buffer));
         if offered.is_empty() {
-            table.by_blob.remove(&blob);
+            table.remove(&blob);
         }
     }
 
@@ -89,14 +89,14 @@ impl TransferTable {
         gap: Range<u64>,
         admit: impl FnOnce() -> bool,
     ) -> Joined {
-        let mut table = self.0.lock();
-        let offered = table.by_blob.entry(blob).or_default();
+        let mut table = self.by_blob.of(blob).lock();
+        let offered = table.entry(blob).or_default();
         if let Some(cursor) = offered.iter().find_map(|buffer| buffer.cursor_at(offset)) {
             return Joined::Running(cursor);
         }
         if !admit() {
             if offered.is_empty() {
-                table.by_blob.remove(&blob);
+                table.remove(&blob);
             }
             return Joined::Refused;
         }
@@ -113,8 +113,8 @@ impl TransferTable {
 
     /// What each transfer to `blob` but `own` has yet to bring.
     pub fn others(&self, blob: u64, own: &Arc<SharedBuffer>) -> Vec<Range<u64>> {
-        let table = self.0.lock();
-        let offered = table.by_blob.get(&blob).into_iter().flatten();
+        let table = self.by_blob.of(blob).lock();
+        let offered = table.get(&blob).into_iter().flatten();
         offered
             .filter(|other| !Arc::ptr_eq(other, own))
             .map(|other| still_to_come(other))
@@ -131,9 +131,8 @@ impl TransferTable {
         most: usize,
         admit: impl FnOnce(&Range<u64>) -> bool,
     ) -> Option<Arc<SharedBuffer>> {
-        let mut table = self.0.lock();
+        let mut table = self.by_blob.of(blob.id()).lock();
         let coming: Vec<_> = table
-            .by_blob
             .get(&blob.id())
             .into_iter()
             .flatten()
@@ -164,11 +163,7 @@ impl TransferTable {
             return None;
         }
         let (buffer, _) = SharedBuffer::new(gap.into());
-        table
-            .by_blob
-            .entry(blob.id())
-            .or_default()
-            .push(buffer.clone());
+        table.entry(blob.id()).or_default().push(buffer.clone());
         Some(buffer)
     }
 
@@ -178,8 +173,8 @@ impl TransferTable {
             let (extent, position) = other.progress();
             extent.covers(rest.clone().into()) && rest.start < position
         };
-        let table = self.0.lock();
-        let mut offered = table.by_blob.get(&blob).into_iter().flatten();
+        let table = self.by_blob.of(blob).lock();
+        let mut offered = table.get(&blob).into_iter().flatten();
         offered.any(|other| !Arc::ptr_eq(other, own) && brings_it(other))
     }
 
@@ -194,7 +189,10 @@ impl TransferTable {
                 started: listed.started,
             }
         };
-        self.0.lock().all.values().map(describe).collect()
+        let of_shard = |shard: &Mutex<HashMap<u64, Listed>>| {
+            shard.lock().values().map(describe).collect::<Vec<_>>()
+        };
+        self.all.all().flat_map(of_shard).collect()
     }
 }
 
