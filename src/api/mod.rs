@@ -30,7 +30,7 @@ use http::{Method, Response, StatusCode, Version};
 use self::call::Call;
 use self::error::{ApiError, Reply};
 use self::operation::Operation;
-pub use self::quick::{PlainGet, quick_hit};
+pub use self::quick::{PlainGet, QuickHit, quick_hit};
 pub use self::service::{Peer, Service, Tally};
 use crate::bucket::Snapshot;
 use crate::protocol::key::Key;

@@ -1,21 +1,23 @@
-//! The answer to a plain, anonymous GET, where it is a small fresh object and can be given without
-//! waiting. It must equal what [`super::handle`] would say; whatever is in doubt is left to that.
+//! The answer to a plain, anonymous GET, where its object is fresh and can be given without waiting.
+//! It must equal what [`super::handle`] would say; whatever is in doubt is left to that.
 
+use std::borrow::Cow;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use smallvec::SmallVec;
 
 use super::call::Reader;
 use super::{Peer, Tally, is_host, operation, request_id};
 use crate::bucket::{Node, Snapshot};
 use crate::clock;
-use crate::protocol::fields;
 use crate::protocol::key::Key;
 use crate::protocol::query::Query;
+use crate::protocol::{Body, fields};
 use crate::registry;
 use crate::signature::Claim;
-use crate::store::Content;
+use crate::store::{Content, ReadMode};
 use crate::telemetry::Outcome;
 
 pub struct PlainGet<'a> {
@@ -23,16 +25,26 @@ pub struct PlainGet<'a> {
     pub path: &'a str,
     pub query: Option<&'a str>,
     pub has_cache_control: bool,
+    /// Ranges and conditions.
+    pub narrowing: SmallVec<[(HeaderName, &'a [u8]); 2]>,
+    /// It says `Connection: close`.
+    pub is_last: bool,
 }
 
-/// Writes the HTTP/1.1 head to `head`, and returns the body.
+pub struct QuickHit {
+    pub status: StatusCode,
+    pub body: Bytes,
+    pub tally: Tally,
+}
+
+/// Writes the HTTP/1.1 head to `head`.
 pub fn quick_hit(
     node: &Node,
     snapshot: &Snapshot,
     peer: Peer,
     request: &PlainGet,
     head: &mut Vec<u8>,
-) -> Option<(Bytes, Tally)> {
+) -> Option<QuickHit> {
     static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
     let address = snapshot.address(request.host, request.path.strip_prefix('/')?);
     let bucket = address
@@ -60,45 +72,80 @@ pub fn quick_hit(
     static NO_CACHE: LazyLock<HeaderMap> = LazyLock::new(|| {
         HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"))])
     });
-    let headers = if request.has_cache_control {
-        &NO_CACHE
+    let mut headers = Cow::Borrowed(if request.has_cache_control {
+        &*NO_CACHE
     } else {
-        &NO_HEADERS
-    };
-    let mut read = bucket.request_by(route, node, &key, headers);
+        &*NO_HEADERS
+    });
+    for (name, value) in &request.narrowing {
+        headers
+            .to_mut()
+            .append(name, HeaderValue::from_bytes(value).ok()?);
+    }
+    let mut read = bucket.request_by(route, node, &key, &headers);
     read.client.query = request.query;
     read.client.caller.host = request.host;
     read.client.caller.address = peer.address;
     read.client.caller.tls = peer.tls;
-    let (held, age) = node.cache.fresh_inline(&read)?;
-    let (Content::Inline(body), outcome) = (&held.entry.content, Outcome::Hit(held.tier)) else {
-        return None;
-    };
-    head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
-    let mut field = |name: &[u8], value: &[u8]| {
-        for part in [name, b": ", value, b"\r\n"].iter() {
-            head.extend_from_slice(part);
+    if !peer.tls {
+        read.read_mode = ReadMode::Sendfile;
+    }
+    read.max_ranges = snapshot.config.limits.max_ranges;
+    let (held, age) = node.cache.fresh_now(&read)?;
+    let outcome = Outcome::Hit(held.tier);
+    let (status, body) = match &held.entry.content {
+        // The commonest answer needs no copy of the headers.
+        Content::Inline(body) if request.narrowing.is_empty() => {
+            write_head(head, StatusCode::OK, &held.entry.meta.headers);
+            if let Some(age) = age {
+                write_field(head, b"age", itoa::Buffer::new().format(age).as_bytes());
+            }
+            (StatusCode::OK, body.clone())
+        }
+        _ => {
+            let (response, body) = node.cache.serve_now(&read, &held.entry)?.into_parts();
+            write_head(head, response.status, &response.headers);
+            (
+                response.status,
+                if let Body::Full(bytes) = body {
+                    bytes
+                } else {
+                    Bytes::new()
+                },
+            )
         }
     };
-    for (name, value) in held.entry.meta.headers.iter() {
-        field(name.as_ref(), value.as_bytes());
-    }
     if held.entry.is_upload() {
-        field(b"date", fields::date_value(clock::now()).as_bytes());
-    }
-    if let Some(age) = age {
-        field(b"age", itoa::Buffer::new().format(age).as_bytes());
+        write_field(head, b"date", fields::date_value(clock::now()).as_bytes());
     }
     if !rule.is_some_and(|rule| rule.is_proxy()) {
-        field(b"x-amz-request-id", &request_id());
+        write_field(head, b"x-amz-request-id", &request_id());
     }
-    field(b"cache-status", outcome.cache_status()?.as_bytes());
+    if request.is_last {
+        write_field(head, b"connection", b"close");
+    }
+    write_field(head, b"cache-status", outcome.cache_status()?.as_bytes());
     head.extend_from_slice(b"\r\n");
-    Some((
-        body.clone(),
-        Tally {
-            meter: route.map_or(bucket.meter, |route| route.meter),
-            outcome,
-        },
-    ))
+    let meter = route.map_or(bucket.meter, |route| route.meter);
+    Some(QuickHit {
+        status,
+        body,
+        tally: Tally { meter, outcome },
+    })
+}
+
+fn write_head(head: &mut Vec<u8>, status: StatusCode, headers: &HeaderMap) {
+    let reason = status.canonical_reason().unwrap_or_default();
+    for part in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
+        head.extend_from_slice(part.as_bytes());
+    }
+    for (name, value) in headers {
+        write_field(head, name.as_ref(), value.as_bytes());
+    }
+}
+
+fn write_field(head: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    for part in [name, b": ", value, b"\r\n"] {
+        head.extend_from_slice(part);
+    }
 }

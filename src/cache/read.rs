@@ -208,9 +208,9 @@ impl Cache {
         CacheResponse::refusal(Error::NotFound)
     }
 
-    /// A fresh 200 in one piece, with its age in seconds, if that can be had without waiting, and
-    /// without knowing all of the request's headers.
-    pub fn fresh_inline(&self, request: &CacheRequest) -> Option<(Held, Option<u64>)> {
+    /// A fresh 200, with its age in seconds, if that can be had without waiting, and without knowing
+    /// all of the request's headers.
+    pub fn fresh_now(&self, request: &CacheRequest) -> Option<(Held, Option<u64>)> {
         let client = &request.client;
         let now = clock::now();
         let held = match request.source {
@@ -227,15 +227,28 @@ impl Cache {
                 .filter(|held| lookup::serves_without_rule(&held.entry, now))?,
         };
         let meta = &held.entry.meta;
-        if meta.kind == Kind::Variants
-            || meta.status != StatusCode::OK
-            || held.entry.blob().is_some()
-        {
+        if meta.kind == Kind::Variants || meta.status != StatusCode::OK {
             return None;
         }
-        self.store.touch(&held.entry, now);
+        // A large one counts as used only once it is served.
+        if held.entry.blob().is_none() {
+            self.store.touch(&held.entry, now);
+        }
         let age = respond::age(meta, now);
         Some((held, age))
+    }
+
+    /// The response from what [`Cache::fresh_now`] has found, if it is no error and takes no waiting.
+    pub fn serve_now(&self, request: &CacheRequest, entry: &Arc<Entry>) -> Option<Response<Body>> {
+        let now = clock::now();
+        match &entry.content {
+            Content::Inline(body) => respond::serve_inline(request, entry, body, now).ok(),
+            Content::Blocks(blob) => {
+                let response = self.serve_view(request, entry, blob, now)?;
+                self.store.touch(entry, now);
+                Some(response)
+            }
+        }
     }
 
     /// The whole object that is held for `request`, fresh or not.

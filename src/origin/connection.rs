@@ -24,6 +24,8 @@ use crate::protocol::{Body, fields};
 use crate::rules::OriginUrl;
 use crate::scarce::{Budget, Charge};
 
+/// hyper clears room for that many at every answer, so only a long head gets the larger number.
+const USUAL_HEADERS: usize = 160;
 const MOST_HEADERS: usize = 1024;
 
 /// How much a connection reads ahead. Large pieces cost less CPU, and large windows fill a long
@@ -137,7 +139,11 @@ impl Connection {
                 .allow_obsolete_multiline_headers_in_responses(true)
                 .allow_spaces_after_header_name_in_responses(true)
                 .max_buf_size(width.read_buffer)
-                .max_headers(MOST_HEADERS)
+                .max_headers(if head == ExpectedHead::Long {
+                    MOST_HEADERS
+                } else {
+                    USUAL_HEADERS
+                })
                 .handshake(stream)
                 .await?;
             tokio::spawn(task.map(|_| drop(charges)));

@@ -1,13 +1,14 @@
 //! Taking connections, up to the limit.
 
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
-use tokio::net::TcpListener;
+use tokio::io::Interest;
 use tokio::sync::watch;
 
 use super::connection;
@@ -24,7 +25,7 @@ use crate::telemetry::{METRICS, Throttle};
 const ADMIN_CONNECTIONS: usize = 64;
 
 /// Accepted sockets inherit `TCP_NODELAY`, which saves a system call on each.
-pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let family = if address.is_ipv4() {
         AddressFamily::INET
     } else {
@@ -43,6 +44,29 @@ pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     Ok(socket.into())
 }
 
+/// tokio's own listener would register each socket, only for its worker to do that again. So this
+/// one has the type of a stream, which can be waited on without accepting.
+pub struct Listener(tokio::net::TcpStream);
+
+impl Listener {
+    pub fn new(listener: TcpListener) -> io::Result<Self> {
+        tokio::net::TcpStream::from_std(OwnedFd::from(listener).into()).map(Self)
+    }
+
+    async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        self.0
+            .async_io(Interest::READABLE, || self.try_accept())
+            .await
+    }
+
+    fn try_accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        let (socket, peer) =
+            net::acceptfrom_with(&self.0, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
+        let peer = peer.ok_or(io::ErrorKind::ConnectionAborted)?.try_into()?;
+        Ok((socket.into(), peer))
+    }
+}
+
 pub struct Acceptor {
     pub service: Service,
     pub tls: Option<tokio_rustls::TlsAcceptor>,
@@ -55,13 +79,13 @@ impl Acceptor {
     pub async fn run(
         self: Arc<Self>,
         port: Port,
-        listener: TcpListener,
+        listener: Listener,
         mut closing: watch::Receiver<bool>,
     ) {
         let complaints = Throttle::new();
         loop {
             let accepted = tokio::select! {
-                accepted = listener.accept() => accepted.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))),
+                accepted = listener.accept() => accepted,
                 _ = closing.wait_for(|&closing| closing && port != Port::Admin) => break,
             };
             match accepted {
@@ -77,13 +101,8 @@ impl Acceptor {
             }
         }
         // These clients are connected already, and closing the listener would reset them.
-        let Ok(listener) = listener.into_std() else {
-            return;
-        };
-        for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(65_535) {
-            if stream.set_nonblocking(true).is_ok() {
-                self.admit(port, stream, peer);
-            }
+        for (stream, peer) in std::iter::from_fn(|| listener.try_accept().ok()).take(65_535) {
+            self.admit(port, stream, peer);
         }
     }
 

@@ -2,10 +2,13 @@
 
 use std::mem::MaybeUninit;
 
+use smallvec::SmallVec;
+
 use crate::api::PlainGet;
+use crate::protocol::conditional;
 
 pub enum Classified<'a> {
-    /// A GET with no header that could change the answer to it.
+    /// A GET with no header that could change the answer to it, but for those that it lists.
     Plain(PlainGet<'a>),
     /// Exactly one request, without a body.
     Whole,
@@ -25,6 +28,8 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
     let mut plain = method == "GET" && !target.contains('#');
     let mut host = None;
     let mut has_cache_control = false;
+    let mut is_last = false;
+    let mut narrowing = SmallVec::new();
     for field in request.headers.iter() {
         let is = |name: &str| field.name.eq_ignore_ascii_case(name);
         let begins = |start: &str| {
@@ -38,12 +43,22 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
         } else if is("content-length") || is("transfer-encoding") || is("upgrade") || is("expect") {
             return Classified::Other;
         } else if is("connection") {
-            plain &= field.value.eq_ignore_ascii_case(b"keep-alive");
+            is_last |= field.value.eq_ignore_ascii_case(b"close");
+            plain &=
+                field
+                    .value
+                    .eq_ignore_ascii_case(if is_last { b"close" } else { b"keep-alive" });
+        } else if is("range") || begins("if-") {
+            match conditional::NARROWING
+                .into_iter()
+                .find(|name| is(name.as_str()))
+            {
+                Some(name) => narrowing.push((name, field.value)),
+                None => plain = false,
+            }
         } else {
             has_cache_control |= is("cache-control");
-            plain &= !(is("range")
-                || begins("if-")
-                || is("via")
+            plain &= !(is("via")
                 || is("cdn-loop")
                 || is("authorization")
                 || begins("x-obs-")
@@ -62,6 +77,8 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
             path,
             query,
             has_cache_control,
+            narrowing,
+            is_last,
         }),
         None => Classified::Whole,
     }

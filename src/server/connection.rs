@@ -1,7 +1,6 @@
 //! One client connection, from its first byte to its last.
 
 use std::future::poll_fn;
-use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
@@ -11,8 +10,9 @@ use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use super::batched::Batched;
 use super::exchange::{self, Client};
-use super::fast_path::{FastPath, Shared};
+use super::fast_path::{FastPath, Handover, Shared};
 use super::socket::Socket;
 use super::stream::Executor;
 use super::upload;
@@ -46,25 +46,18 @@ pub async fn serve(
             }
         });
         if let Some(stream) = finished.await {
-            speak_http(stream, client).await;
+            speak_http(Batched(stream), client).await;
         }
     })
     .await;
 }
 
-async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, client: Arc<Client>) {
-    let activity = client.activity.clone();
-    let head_size = client
-        .service
-        .node
-        .snapshot
-        .load()
-        .config
-        .limits
-        .max_head_size;
+fn builder(client: &Client, handover: Handover) -> Builder<Executor> {
+    let node = &client.service.node;
+    let head_size = node.snapshot.load().config.limits.max_head_size;
     let mut builder = Builder::new(Executor {
-        node: client.service.node.clone(),
-        activity: activity.clone(),
+        node: node.clone(),
+        activity: client.activity.clone(),
     });
     // Without vectored writes hyper would copy each body, and a view of a file must reach the
     // socket as it is.
@@ -72,22 +65,40 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
         .http1()
         .writev(true)
         .max_buf_size(head_size)
-        .max_headers(MOST_HEADERS)
         .header_read_timeout(None);
+    // hyper clears room for that many at every request. One that is lent to it has few.
+    if handover == Handover::ForGood {
+        builder.http1().max_headers(MOST_HEADERS);
+    }
     builder
         .http2()
         .max_header_list_size(head_size as u32)
         .max_concurrent_streams(128)
         .max_send_buf_size(SCANT_PIECE);
+    builder
+}
+
+async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, client: Arc<Client>) {
+    let activity = client.activity.clone();
     let fast_path = FastPath::new(stream, client.clone());
     let service = service_fn(|request| {
         if upload::awaits_continue_without_body(&request) {
             fast_path.lock().send_continue();
         }
-        exchange::answer(client.clone(), request)
+        // Boxed, since an HTTP/2 stream's task would copy its state several times over.
+        Box::pin(exchange::answer(client.clone(), request))
     });
-    let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Shared(fast_path.clone())), service));
+    let start_hyper = |handover| {
+        let stream = TokioIo::new(Shared(fast_path.clone()));
+        Box::pin(
+            builder(&client, handover)
+                .serve_connection(stream, service)
+                .into_owned(),
+        )
+    };
+    // Many connections never need it.
+    let mut hyper = None;
+    let mut is_hyper_idle = true;
     let mut registered = false;
     let mut draining = false;
     poll_fn(|cx| {
@@ -104,15 +115,26 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, clien
             Ruling::Close | Ruling::HeadTooSlow => return Poll::Ready(()),
         };
         loop {
-            if ready!(fast_path.lock().poll_serve(cx, closing)).is_err() {
+            let Ok(Some(handover)) = ready!(fast_path.lock().poll_serve(cx, closing)) else {
                 return Poll::Ready(());
+            };
+            if std::mem::take(&mut is_hyper_idle) && handover == Handover::ForGood && !closing {
+                hyper = None;
             }
+            let connection = hyper.get_or_insert_with(|| start_hyper(handover));
             if closing && !std::mem::replace(&mut draining, true) {
                 connection.as_mut().graceful_shutdown();
             }
-            let polled = connection.as_mut().poll(cx);
-            if polled.is_ready() || !fast_path.lock().take_back() {
-                return polled.map(drop);
+            if connection.as_mut().poll(cx).is_ready() {
+                return Poll::Ready(());
+            }
+            let mut fast_path = fast_path.lock();
+            if ready!(fast_path.poll_flush_frames(cx)).is_err() {
+                return Poll::Ready(());
+            }
+            is_hyper_idle = fast_path.take_back();
+            if !is_hyper_idle {
+                return Poll::Pending;
             }
         }
     })

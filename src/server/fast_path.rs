@@ -1,5 +1,5 @@
-//! A fast path before hyper, for plain GETs of small fresh objects. A hit through hyper costs a
-//! third more CPU, and none of what hyper offers is needed for one.
+//! A fast path before hyper, for GETs of fresh objects that need no waiting. A hit through hyper
+//! costs a third more CPU, and none of what hyper offers is needed for one.
 //!
 //! The fast path takes a request only if one read brought exactly that request, whole and without a
 //! body. If it cannot answer, it lends hyper that request. After anything else the connection
@@ -44,6 +44,15 @@ enum Mode {
     /// hyper has one request. With the count of requests before it.
     Lent(u32),
     Hypers,
+    /// The client has asked for the connection to end with our response.
+    Last,
+}
+
+/// On what terms hyper has the connection.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Handover {
+    ForOneRequest,
+    ForGood,
 }
 
 /// hyper's handle on the connection.
@@ -66,8 +75,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
         }))
     }
 
-    /// Serves requests until there is something for hyper to do. An error ends the connection.
-    pub fn poll_serve(&mut self, cx: &mut Context, closing: bool) -> Poll<io::Result<()>> {
+    /// Serves requests until there is something for hyper to do. `None` ends the connection.
+    pub fn poll_serve(
+        &mut self,
+        cx: &mut Context,
+        closing: bool,
+    ) -> Poll<io::Result<Option<Handover>>> {
         while self.mode == Mode::Ours {
             ready!(self.poll_send(cx))?;
             if closing {
@@ -76,8 +89,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
             let mut space = [MaybeUninit::uninit(); 8 << 10];
             let mut buffer = ReadBuf::uninit(&mut space);
             ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
+            if buffer.filled().is_empty() && !self.client.peer.tls {
+                return Poll::Ready(Ok(None));
+            }
             self.mode = match classify::request(buffer.filled()) {
-                Classified::Plain(request) if self.answer(cx, &request)? => continue,
+                Classified::Plain(request) if self.answer(cx, &request)? => {
+                    if request.is_last {
+                        self.mode = Mode::Last;
+                    }
+                    continue;
+                }
                 Classified::Plain(_) | Classified::Whole => {
                     Mode::Lent(self.client.activity.requests.load(Relaxed))
                 }
@@ -85,8 +106,27 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
             };
             self.unread = request_line::tidy(buffer.filled());
         }
+        if self.mode == Mode::Last {
+            ready!(self.poll_send(cx))?;
+            // Without TLS, closing it says as much.
+            if self.client.peer.tls {
+                ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
+            }
+            return Poll::Ready(Ok(None));
+        }
         if closing {
             self.mode = Mode::Hypers;
+        }
+        Poll::Ready(Ok(Some(match self.mode {
+            Mode::Lent(_) => Handover::ForOneRequest,
+            _ => Handover::ForGood,
+        })))
+    }
+
+    /// HTTP/2 flushes after every frame. That is put off until it has written all that it can.
+    pub fn poll_flush_frames(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        if self.unflushed && self.client.activity.framed.load(Relaxed) {
+            return self.poll_flush(cx);
         }
         Poll::Ready(Ok(()))
     }
@@ -119,8 +159,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
         let snapshot = node.snapshot.load();
         HEAD.with_borrow_mut(|head| {
             head.clear();
-            let Some((body, api::Tally { meter, outcome })) =
-                api::quick_hit(node, &snapshot, *peer, request, head)
+            let Some(api::QuickHit {
+                status,
+                body,
+                tally: api::Tally { meter, outcome },
+            }) = api::quick_hit(node, &snapshot, *peer, request, head)
             else {
                 return Ok(false);
             };
@@ -142,7 +185,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
                     method: "GET",
                     host,
                     path,
-                    status: 200,
+                    status: status.as_u16(),
                     bytes,
                     duration,
                     meter,
@@ -262,6 +305,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Shared<S> {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
         let fast_path = &mut *self.0.lock();
         ready!(fast_path.poll_write_unsent(cx))?;
+        if fast_path.client.activity.framed.load(Relaxed) {
+            return Poll::Ready(Ok(()));
+        }
         fast_path.poll_flush(cx)
     }
 

@@ -1,6 +1,7 @@
 //! Listeners, workers and connections, from start-up to the end of draining.
 
 mod accept;
+mod batched;
 mod classify;
 mod connection;
 mod exchange;
@@ -23,7 +24,7 @@ use std::time::{Duration, Instant};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch as flag;
 
-use self::accept::Acceptor;
+use self::accept::{Acceptor, Listener};
 pub use self::port::Port;
 use self::watch::Watchdog;
 use self::workers::Workers;
@@ -107,11 +108,11 @@ impl Server {
                 workers,
             });
             for (port, listener) in self.listeners {
-                tokio::spawn(acceptor.clone().run(
-                    port,
-                    tokio::net::TcpListener::from_std(listener)?,
-                    closing.clone(),
-                ));
+                tokio::spawn(
+                    acceptor
+                        .clone()
+                        .run(port, Listener::new(listener)?, closing.clone()),
+                );
             }
             ready();
             loop {

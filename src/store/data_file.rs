@@ -19,6 +19,10 @@ use crate::scarce::Charge;
 /// virtual machines the first touch of those costs several times the copy.
 const PIECE: u64 = 64 << 10;
 
+/// TLS copies a body to five bytes past the start of a page. On AMD processors that takes ten times
+/// as long if the source is at the start of one.
+const OFF_THE_PAGE: usize = 1024;
+
 pub struct DataFile {
     /// Taken only when this is dropped.
     open: Option<Open>,
@@ -129,15 +133,21 @@ impl DataFile {
 
     /// `None` unless all of it is in the page cache.
     pub fn read_cached(&self, range: Range<u64>) -> Option<Bytes> {
-        let mut buffer = vec![0; (range.end - range.start) as usize];
-        let slices = &mut [IoSliceMut::new(&mut buffer)];
+        self.read_cached_after(0, range)
+    }
+
+    /// Leaves `lead` bytes at the start of its buffer unused.
+    fn read_cached_after(&self, lead: usize, range: Range<u64>) -> Option<Bytes> {
+        let length = (range.end - range.start) as usize;
+        let mut buffer = vec![0; lead + length];
+        let slices = &mut [IoSliceMut::new(&mut buffer[lead..])];
         let read =
             rustix::io::preadv2(self.file(), slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
-        (read == buffer.len()).then(|| buffer.into())
+        (read == length).then(|| Bytes::from(buffer).slice(lead..))
     }
 
     pub async fn read_async(self: &Arc<Self>, range: Range<u64>) -> io::Result<Bytes> {
-        if let Some(bytes) = self.read_cached(range.clone()) {
+        if let Some(bytes) = self.read_cached_after(OFF_THE_PAGE, range.clone()) {
             return Ok(bytes);
         }
         let file = self.clone();

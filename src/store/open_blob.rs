@@ -57,6 +57,26 @@ impl OpenBlob {
         })
     }
 
+    /// `range` as a view of the file, if the blob is whole and that takes no waiting.
+    pub fn view_now(blob: &Blob, range: Range<u64>) -> Option<Bytes> {
+        let Medium::File(disk) = &blob.medium else {
+            return None;
+        };
+        if blob.damaged.load(Relaxed) || !blob.is_complete() {
+            return None;
+        }
+        let numbers = range.start / BLOCK..range.end.div_ceil(BLOCK);
+        let is_verified = blob
+            .blocks
+            .lock()
+            .range(numbers)
+            .all(|(_, block)| block.verified);
+        disk.files()
+            .opened(blob.id)
+            .filter(|_| is_verified)?
+            .view(blob.len()?, range)
+    }
+
     pub fn blob(&self) -> &Arc<Blob> {
         &self.blob
     }

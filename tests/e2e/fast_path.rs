@@ -36,6 +36,66 @@ fn a_plain_hit_equals_one_through_the_general_path() {
 }
 
 #[test]
+fn ranges_conditions_and_large_objects_equal_those_through_the_general_path() {
+    let (_origin, proxy) = generating(json!({}));
+    let requests: [&[&str]; 8] = [
+        &[],
+        &["connection: close"],
+        &["range: bytes=100-70000"],
+        &["range: bytes=1-2,50000-"],
+        &["range: bytes=9999999-"],
+        &["range: bytes=0-40000", "if-range: \"2\""],
+        &["if-none-match: \"1\"", "connection: close"],
+        &["if-match: \"2\""],
+    ];
+    for key in ["/1/90000", "/1/900000", "/1/3000000"] {
+        proxy.get(key).status(200);
+        proxy.await_fills();
+        for headers in requests {
+            let [quick, general] = ["accept: */*", "via: 1.1 other"].map(|extra| {
+                let response = proxy.get_with(key, &[headers, &[extra]].concat());
+                let is_steady = |name: &str| {
+                    !matches!(name, "age" | "date" | "content-type" | "x-amz-request-id")
+                };
+                let mut stated = response.headers.0.clone();
+                stated.retain(|(name, _)| is_steady(name));
+                stated.sort();
+                let has_boundary = response.header("content-type").is_some();
+                (
+                    response.status,
+                    response.complete,
+                    stated,
+                    Some(response.body).filter(|_| !has_boundary),
+                )
+            });
+            assert!(
+                quick == general,
+                "{key} with {headers:?}: {:?} and {:?}",
+                quick.2,
+                general.2
+            );
+        }
+    }
+    assert!(
+        proxy
+            .ask("GET /1/90000", &["connection: close"])
+            .closed()
+            .ends_with(&content("/1/90000"))
+    );
+}
+
+#[test]
+fn a_connection_takes_many_headers_after_a_request_with_few() {
+    let (_origin, proxy) = generating(json!({}));
+    let mut client = proxy.ask("GET /1/10", &[]);
+    client.response().status(200);
+    client
+        .send("GET /1/20", &["a: b"; 500], b"")
+        .finish()
+        .status(200);
+}
+
+#[test]
 fn one_connection_carries_every_kind_of_request_in_any_order() {
     let (_origin, proxy) = generating(json!({}));
     let mut random = fastrand::Rng::with_seed(knob("SEED", 1));

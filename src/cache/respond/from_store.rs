@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::Response;
+use http::{Method, Response};
 
 use super::body::{BodyReader, Refetch, Supply};
 use super::portion::{self, Portion};
@@ -13,7 +13,7 @@ use crate::cache::context::FetchContext;
 use crate::cache::transfer::{HeldBlocks, Location, Patience, TransferError, Version};
 use crate::cache::{Cache, CacheRequest, CacheResponse, Error, Restart, error_page};
 use crate::protocol::{Body, Millis};
-use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob, Trouble};
+use crate::store::{BLOCK, Blob, Content, Entry, OpenBlob, ReadMode, Trouble, WORTH_PAGING};
 use crate::telemetry::{Forward, Outcome};
 
 /// This much of each range is verified before the head is sent, so that damage there makes a
@@ -23,6 +23,9 @@ const VERIFIED_FIRST: u64 = 8 * BLOCK;
 /// Damage to an upload further on than this breaks off the transfer that finds it. Later requests
 /// get an error.
 const UPLOAD_VERIFIED_FIRST: u64 = 256 * BLOCK;
+
+/// A body in one piece is accounted for before it has left, so it must not take long.
+const LONGEST_VIEW: u64 = BLOCK;
 
 /// The response for a small entry, whose bytes are `body`.
 pub fn serve_inline(
@@ -62,6 +65,9 @@ impl Cache {
                 return Ok(CacheResponse { result, outcome });
             }
         };
+        if let Some(response) = self.serve_view(request, entry, blob, now) {
+            return Ok(CacheResponse::success(response, outcome));
+        }
         let portion = match Portion::of(request, &entry.meta, blob.len()) {
             Ok(portion) => portion,
             Err(error) => return Ok(CacheResponse::failure(error, outcome)),
@@ -107,6 +113,42 @@ impl Cache {
         }
         *response.body_mut() = reader.into_body(parts);
         Ok(CacheResponse::success(response, outcome))
+    }
+
+    /// The response for one short stretch of a whole blob, if that is open and verified. It then needs
+    /// no reader, and no way to the origin.
+    pub(in crate::cache) fn serve_view(
+        &self,
+        request: &CacheRequest,
+        entry: &Entry,
+        blob: &Arc<Blob>,
+        now: Millis,
+    ) -> Option<Response<Body>> {
+        if request.read_mode != ReadMode::Sendfile
+            || request.client.method != Method::GET
+            || (entry.meta.unchecked && !blob.has_matched_digest())
+        {
+            return None;
+        }
+        let portion = Portion::of(request, &entry.meta, blob.len()).ok()?;
+        let range = match &portion {
+            Portion::NotModified => None,
+            Portion::Whole => Some(0..blob.len()?),
+            Portion::Ranges(ranges) if ranges.len() == 1 => ranges.first().cloned(),
+            Portion::Ranges(_) => return None,
+        };
+        let mut body = Body::Empty;
+        if let Some(range) = range {
+            if !(WORTH_PAGING..=LONGEST_VIEW).contains(&(range.end - range.start)) {
+                return None;
+            }
+            body = Body::Full(OpenBlob::view_now(blob, range.clone())?);
+            self.store.note_read(&entry.id, blob, &[range]);
+        }
+        let (mut response, _) = portion.head(request.client.method, &entry.meta, blob.len());
+        portion::add_age(&mut response, &entry.meta, now);
+        *response.body_mut() = body;
+        Some(response)
     }
 
     async fn verified_reader(
