@@ -7,6 +7,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock, PoisonError};
+use std::time::Instant;
 
 use crossbeam_utils::sync::ShardedLock;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
@@ -18,6 +19,7 @@ struct Mapped {
     length: usize,
     file: Arc<File>,
     backing: Backing,
+    since: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,6 +33,10 @@ pub struct Located {
     pub file: Arc<File>,
     pub offset: u64,
     pub backing: Backing,
+    /// The addresses of the whole file.
+    pub mapping: Range<usize>,
+    /// Before this, they may have been another file's.
+    pub mapped_at: Instant,
 }
 
 pub struct Mapping {
@@ -61,6 +67,7 @@ impl Mapping {
                     length,
                     file: file.clone(),
                     backing,
+                    since: Instant::now(),
                 },
             );
         Ok(Self { address, length })
@@ -103,20 +110,22 @@ pub fn locate(slice: &[u8]) -> Option<Located> {
         file: mapped.file.clone(),
         offset: (at - address) as u64,
         backing: mapped.backing,
+        mapping: *address..address + mapped.length,
+        mapped_at: mapped.since,
     })
 }
 
-/// How many of the first bytes of `view` are in the page cache, looking at a few MiB at most.
-pub fn cached_prefix(view: &[u8]) -> usize {
+/// How many of the first of these mapped bytes are in the page cache, looking at a few MiB at most.
+pub fn cached_prefix(addresses: Range<usize>) -> usize {
     let mut pages = [0u8; 1024];
     let page_size = rustix::param::page_size();
-    let lead = view.as_ptr().addr() % page_size;
-    let length = (lead + view.len()).min(pages.len() * page_size);
-    let start = view.as_ptr().wrapping_sub(lead).cast_mut().cast();
+    let lead = addresses.start % page_size;
+    let length = (lead + addresses.len()).min(pages.len() * page_size);
+    let start = std::ptr::without_provenance_mut(addresses.start - lead);
     // SAFETY: the kernel reads none of the range, and writes one byte for each of its pages, of
     // which there are no more than `pages` has room for.
     if unsafe { libc::mincore(start, length, pages.as_mut_ptr()) } != 0 {
-        return view.len();
+        return addresses.len();
     }
     let cached = pages.iter().take_while(|&state| state & 1 == 1).count();
     (cached * page_size).min(length).saturating_sub(lead)

@@ -1,6 +1,7 @@
 //! `sendfile` waits for the disk when its bytes are not in the page cache. A worker must not, so
 //! it sends only what is there, and has the rest read in first.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io;
 use std::num::NonZeroU64;
@@ -23,11 +24,57 @@ const STRETCH: usize = 2 << 20;
 const ADVISED: NonZeroU64 = NonZeroU64::new(128 << 10).unwrap();
 /// For this long, what was seen in the page cache is taken to be there still.
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
+/// The page cache is asked about whole stretches of this size, which other clients then need not.
+const LOOKED_AT: usize = 256 << 10;
+const SIGHTINGS: usize = 256;
+
+thread_local! {
+    static SEEN: RefCell<Seen> = const { RefCell::new(Seen([const { None }; SIGHTINGS])) };
+}
+
+/// The addresses that this worker has lately seen cached, and when.
+struct Seen([Option<(Range<usize>, Instant)>; SIGHTINGS]);
+
+impl Seen {
+    fn note(&mut self, addresses: Range<usize>) {
+        let now = Instant::now();
+        for number in addresses.start / LOOKED_AT..addresses.end.div_ceil(LOOKED_AT) {
+            self.0[number % SIGHTINGS] = Some((addresses.clone(), now));
+        }
+    }
+
+    /// How many of the first of `addresses` are known to be cached.
+    fn prefix(&self, addresses: Range<usize>, located: &Located) -> usize {
+        let mut end = addresses.start;
+        while end < addresses.end
+            && let Some((seen, when)) = &self.0[end / LOOKED_AT % SIGHTINGS]
+            && seen.contains(&end)
+            && *when > located.mapped_at
+            && when.elapsed() < TRUSTED_FOR
+        {
+            end = seen.end;
+        }
+        end.min(addresses.end) - addresses.start
+    }
+
+    /// The same, but asks the kernel if nothing is known.
+    fn look(&mut self, addresses: Range<usize>, located: &Located) -> usize {
+        let mapping = &located.mapping;
+        let start = mapping.start.max(addresses.start / LOOKED_AT * LOOKED_AT);
+        let end = mapping.end.min(addresses.end.next_multiple_of(LOOKED_AT));
+        let mut starts = [start, addresses.start].into_iter();
+        loop {
+            let known = self.prefix(addresses.clone(), located);
+            match starts.next().filter(|_| known == 0) {
+                Some(start) => self.note(start..start + mapping::cached_prefix(start..end)),
+                None => return known,
+            }
+        }
+    }
+}
 
 #[derive(Default)]
 pub struct PageIn {
-    /// The addresses that were last seen cached, and when.
-    seen: Option<(Range<usize>, Instant)>,
     reading: Option<JoinHandle<io::Result<()>>>,
 }
 
@@ -43,18 +90,14 @@ impl PageIn {
             return Poll::Ready(Ok(view.len()));
         }
         let start = view.as_ptr().addr();
-        if let Some((seen, when)) = &self.seen
-            && seen.contains(&start)
-            && when.elapsed() < TRUSTED_FOR
-        {
-            return Poll::Ready(Ok(view.len().min(seen.end - start)));
-        }
         let length = view.len().min(STRETCH);
         let reading = match &mut self.reading {
             Some(reading) => reading,
             None => {
-                if let cached @ 1.. = mapping::cached_prefix(view) {
-                    return self.note(start, cached);
+                let addresses = start..start + view.len();
+                let cached = SEEN.with_borrow_mut(|seen| seen.look(addresses, located));
+                if cached > 0 {
+                    return Poll::Ready(Ok(cached));
                 }
                 let file = located.file.clone();
                 let range = located.offset..located.offset + length as u64;
@@ -65,12 +108,8 @@ impl PageIn {
         let read = ready!(reading.poll_unpin(cx));
         self.reading = None;
         read??;
-        self.note(start, length)
-    }
-
-    fn note(&mut self, start: usize, cached: usize) -> Poll<io::Result<usize>> {
-        self.seen = Some((start..start + cached, Instant::now()));
-        Poll::Ready(Ok(cached))
+        SEEN.with_borrow_mut(|seen| seen.note(start..start + length));
+        Poll::Ready(Ok(length))
     }
 }
 
