@@ -13,6 +13,15 @@ const PATH: &AsciiSet = &COMPONENT.remove(b'/');
 
 /// RFC 3986's, but for `?` and `#`, which a path can only have escaped.
 const RESERVED: &[u8] = b":/[]@!$&'()*+,;=";
+const PLAIN: &AsciiSet = &{
+    let mut escaped = COMPONENT.union(AsciiSet::EMPTY);
+    let mut position = 0;
+    while position < RESERVED.len() {
+        escaped = escaped.remove(RESERVED[position]);
+        position += 1;
+    }
+    escaped
+};
 
 /// A request's path without its leading slash: as the client spelled it, and decoded once.
 #[derive(Clone, Debug)]
@@ -40,15 +49,8 @@ impl<'a> Key<'a> {
     /// In the spelling with no reserved character escaped, which is the one that a key's plain copy
     /// is under.
     pub fn plain(bytes: &'a [u8]) -> Self {
-        let spell = |&byte: &u8| {
-            if RESERVED.contains(&byte) {
-                char::from(byte).into()
-            } else {
-                encode_path(&[byte])
-            }
-        };
         Self {
-            spelled: bytes.iter().map(spell).collect::<String>().into(),
+            spelled: percent_encode(bytes, PLAIN).into(),
             decoded: bytes.into(),
         }
     }
@@ -129,8 +131,10 @@ fn is_parent(segment: &[u8]) -> bool {
 
 /// Some servers decode more than once, or take a backslash for a slash.
 fn any_segment(path: &str, matches: impl Fn(&[u8]) -> bool) -> bool {
-    let mut path = decode(path);
-    while let Cow::Owned(again) = Cow::from(percent_decode(&path)) {
+    let mut path = Cow::Borrowed(path.as_bytes());
+    while path.contains(&b'%')
+        && let Cow::Owned(again) = Cow::from(percent_decode(&path))
+    {
         path = again.into();
     }
     path.split(|byte| b"/\\".contains(byte)).any(matches)

@@ -13,9 +13,10 @@ pub fn extended(time: Millis) -> String {
 
 /// `20240131T235959Z`
 pub fn basic(time: Millis) -> String {
-    extended(time / 1000 * 1000)
-        .replace(['-', ':'], "")
-        .replace(".000", "")
+    let mut text = extended(time);
+    text.replace_range("2024-01-31T23:59:59".len().., "Z");
+    text.retain(|c| !matches!(c, '-' | ':'));
+    text
 }
 
 pub fn parse_extended(text: &str) -> Option<Millis> {

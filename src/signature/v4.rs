@@ -1,5 +1,7 @@
 //! SigV4, as S3 applies it: the path is encoded once and never normalized.
 
+use std::cell::RefCell;
+
 use http::{HeaderMap, HeaderName, header};
 use ring::hmac;
 
@@ -185,14 +187,8 @@ impl<'a> Claim<'a> {
 
 impl Chain {
     fn new(secret: &str, time: Millis, scope: &str) -> Self {
-        let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
-        let key = scope
-            .split('/')
-            .fold(key(format!("AWS4{secret}").as_bytes()), |outer, part| {
-                key(hmac::sign(&outer, part.as_bytes()).as_ref())
-            });
         Self {
-            key,
+            key: signing_key(secret, scope),
             context: format!("{}\n{scope}", time::basic(time)),
             previous: String::new(),
         }
@@ -207,29 +203,25 @@ impl Chain {
     }
 
     fn of_request(&self, message: &Message, query: &str, names: &[&str], payload: &str) -> String {
-        let mut text = format!("{}\n{}\n{query}\n", message.method, message.path).into_bytes();
-        for &name in names {
-            let tidy = |value: &[u8]| {
-                value
-                    .split(u8::is_ascii_whitespace)
-                    .filter(|word| !word.is_empty())
-                    .collect::<Vec<_>>()
-                    .join(&b' ')
-            };
-            let values: Vec<_> = message
-                .headers
-                .get_all(name)
-                .iter()
-                .map(|value| tidy(value.as_bytes()))
-                .collect();
-            let value = if name == "host" {
-                message.host.into()
-            } else {
-                values.join(&b',')
-            };
-            text.extend([name.as_bytes(), b":", &value, b"\n"].concat());
+        let mut text = Vec::with_capacity(512);
+        for line in [message.method.as_str(), message.path, query] {
+            text.extend_from_slice(line.as_bytes());
+            text.push(b'\n');
         }
-        text.extend(format!("\n{}\n{payload}", names.join(";")).bytes());
+        for &name in names {
+            text.extend_from_slice(name.as_bytes());
+            text.push(b':');
+            if name == "host" {
+                text.extend_from_slice(message.host.as_bytes());
+            } else {
+                write_canonical_values(&mut text, message.headers, name);
+            }
+            text.push(b'\n');
+        }
+        for line in [&names.join(";"), payload] {
+            text.push(b'\n');
+            text.extend_from_slice(line.as_bytes());
+        }
         self.sign("", &sha256_hex(&text))
     }
 
@@ -250,6 +242,48 @@ impl Chain {
     fn accepts(&mut self, kind: &str, hashes: &str, signature: &str) -> bool {
         self.previous = self.sign(kind, &format!("{}\n{hashes}", self.previous));
         digest::same_secret(self.previous.as_bytes(), signature.as_bytes())
+    }
+}
+
+/// It takes five HMACs and lasts a day, so each thread keeps its last one.
+fn signing_key(secret: &str, scope: &str) -> hmac::Key {
+    struct Derived {
+        secret: String,
+        scope: String,
+        key: hmac::Key,
+    }
+    thread_local!(static LAST: RefCell<Option<Derived>> = const { RefCell::new(None) });
+    LAST.with_borrow_mut(|last| {
+        last.take_if(|last| {
+            last.scope != scope || !digest::same_secret(last.secret.as_bytes(), secret.as_bytes())
+        });
+        let derived = last.get_or_insert_with(|| {
+            let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
+            let first = key(format!("AWS4{secret}").as_bytes());
+            let step = |outer, part: &str| key(hmac::sign(&outer, part.as_bytes()).as_ref());
+            Derived {
+                secret: secret.into(),
+                scope: scope.into(),
+                key: scope.split('/').fold(first, step),
+            }
+        });
+        derived.key.clone()
+    })
+}
+
+/// With commas between them, and one space between their words.
+fn write_canonical_values(text: &mut Vec<u8>, headers: &HeaderMap, name: &str) {
+    for (position, value) in headers.get_all(name).iter().enumerate() {
+        if position > 0 {
+            text.push(b',');
+        }
+        let words = value.as_bytes().split(u8::is_ascii_whitespace);
+        for (position, word) in words.filter(|word| !word.is_empty()).enumerate() {
+            if position > 0 {
+                text.push(b' ');
+            }
+            text.extend_from_slice(word);
+        }
     }
 }
 
