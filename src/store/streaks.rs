@@ -5,20 +5,32 @@ use std::ops::Range;
 
 const MOST_READERS: usize = 16;
 
-/// What each has read in a row, the latest first.
+/// The latest first.
 #[derive(Default)]
-pub struct Streaks(VecDeque<Range<u64>>);
+pub struct Streaks(VecDeque<Streak>);
+
+struct Streak {
+    read: Range<u64>,
+    ranges: u32,
+}
 
 impl Streaks {
-    /// Returns how many bytes were read in a row just before `range`.
+    /// Returns how many bytes were read in a row just before `range`. That it follows one older
+    /// range may be chance, and does not count yet.
     pub fn note(&mut self, range: Range<u64>) -> u64 {
-        let position = self.0.iter().position(|streak| streak.end == range.start);
-        let start = position
-            .and_then(|position| self.0.remove(position))
-            .map_or(range.start, |streak| streak.start);
+        let position = self.0.iter().position(|it| it.read.end == range.start);
+        let before = position.and_then(|position| self.0.remove(position));
+        let (start, ranges) = before.map_or((range.start, 0), |it| (it.read.start, it.ranges));
         self.0.truncate(MOST_READERS - 1);
-        self.0.push_front(start..range.end);
-        range.start - start
+        self.0.push_front(Streak {
+            read: start..range.end,
+            ranges: ranges.saturating_add(1),
+        });
+        if position == Some(0) || ranges > 1 {
+            range.start - start
+        } else {
+            0
+        }
     }
 }
 
@@ -29,10 +41,19 @@ mod tests {
     #[test]
     fn readers_are_told_apart_and_a_jump_starts_anew() {
         let mut streaks = Streaks::default();
-        let ranges = [0..10, 500..505, 10..30, 505..510, 30..31, 32..40, 20..30];
+        let ranges = [
+            0..10,
+            500..505,
+            10..30,
+            505..510,
+            30..31,
+            32..40,
+            20..30,
+            30..32,
+        ];
         assert_eq!(
             ranges.map(|range| streaks.note(range)),
-            [0, 0, 10, 5, 30, 0, 0]
+            [0, 0, 0, 0, 30, 0, 0, 10]
         );
     }
 }
