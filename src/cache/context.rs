@@ -56,7 +56,7 @@ impl FetchContext {
 
     /// The most connections for one object.
     pub fn parallel(&self) -> usize {
-        self.source.upstream().rule.parallel
+        self.source.upstream().parallel()
     }
 
     pub fn spare_connection(&self) -> Option<Charge> {

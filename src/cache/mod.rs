@@ -40,6 +40,8 @@ pub struct Cache {
     hit_for_pass: Marks,
     /// Keys of which clients may have been sent wrong bytes, before a digest showed that.
     failed_digests: Marks,
+    /// Keys for which an origin has just refused a read-ahead.
+    not_read_ahead: Marks,
     transfers: TransferTable,
     /// Of blobs that are partly held, by their ids.
     locations: moka::sync::Cache<u64, Location>,
@@ -54,6 +56,7 @@ impl Cache {
             lock: CacheLock::default(),
             hit_for_pass: Marks::new(Duration::from_secs(120)),
             failed_digests: Marks::new(Duration::from_secs(3600)),
+            not_read_ahead: Marks::new(Duration::from_secs(10)),
             transfers: TransferTable::default(),
             locations: moka::sync::Cache::builder()
                 .max_capacity(1000)

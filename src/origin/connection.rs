@@ -24,7 +24,7 @@ use crate::protocol::{Body, fields};
 use crate::rules::OriginUrl;
 use crate::scarce::{Budget, Charge};
 
-/// hyper clears room for that many at every answer, so only a long head gets the larger number.
+/// hyper clears room for that many at every answer, so most connections take the smaller number.
 const USUAL_HEADERS: usize = 160;
 const MOST_HEADERS: usize = 1024;
 
@@ -52,16 +52,19 @@ const NARROW: Width = Width {
 /// One is being filled, one waits, and one is being used.
 const READ_BUFFERS: usize = 3;
 
-/// A long one needs a wide connection, whatever the budget says.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ExpectedHead {
     Usual,
+    /// For a request that cannot be sent again if the head has more lines than usual.
+    ManyLines,
+    /// It needs a wide connection, whatever the budget says.
     Long,
 }
 
 pub struct Connection {
     sender: Sender,
     pub route: Route,
+    pub head: ExpectedHead,
     pub opened: Instant,
     pub last_used: Instant,
     /// Where its task runs.
@@ -106,7 +109,7 @@ impl Connection {
             WIDE.read_buffer * READ_BUFFERS
         };
         let memory = match head {
-            ExpectedHead::Usual => buffers.charge(cost as u64),
+            ExpectedHead::Usual | ExpectedHead::ManyLines => buffers.charge(cost as u64),
             ExpectedHead::Long => Some(buffers.overdraw(cost as u64)),
         };
         let width = if memory.is_some() { WIDE } else { NARROW };
@@ -139,10 +142,9 @@ impl Connection {
                 .allow_obsolete_multiline_headers_in_responses(true)
                 .allow_spaces_after_header_name_in_responses(true)
                 .max_buf_size(width.read_buffer)
-                .max_headers(if head == ExpectedHead::Long {
-                    MOST_HEADERS
-                } else {
-                    USUAL_HEADERS
+                .max_headers(match head {
+                    ExpectedHead::Usual => USUAL_HEADERS,
+                    ExpectedHead::ManyLines | ExpectedHead::Long => MOST_HEADERS,
                 })
                 .handshake(stream)
                 .await?;
@@ -153,6 +155,7 @@ impl Connection {
         Ok(Self {
             sender,
             route,
+            head,
             opened,
             last_used: opened,
             thread: thread::current().id(),

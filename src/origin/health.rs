@@ -50,6 +50,8 @@ pub enum Event {
     GoodBody,
     /// With the hash of the request's target.
     BadBody(u64),
+    /// Far slower than other parts of that target were.
+    SlowBody(u64),
 }
 
 impl Health {
@@ -105,10 +107,9 @@ impl Health {
             Event::GoodBody => self.bad_bodies = 0,
             Event::BadBody(target) => {
                 self.bad_bodies = self.bad_bodies.saturating_add(1);
-                self.distrusted.retain(|&(hash, _)| hash != target);
-                self.distrusted.truncate(MOST_REMEMBERED - 1);
-                self.distrusted.push_front((target, now));
+                self.distrust(target, now);
             }
+            Event::SlowBody(target) => self.distrust(target, now),
         }
         if self.is_up() && !self.silent {
             self.probing = None;
@@ -124,6 +125,12 @@ impl Health {
                 due: Some(due),
             });
         }
+    }
+
+    fn distrust(&mut self, target: u64, now: Instant) {
+        self.distrusted.retain(|&(hash, _)| hash != target);
+        self.distrusted.truncate(MOST_REMEMBERED - 1);
+        self.distrusted.push_front((target, now));
     }
 
     /// Whether the caller is to probe now. If so, it must call [`Self::probed`] afterwards.

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::connection::Connection;
+use super::Sharing;
+use super::connection::{Connection, ExpectedHead};
 use crate::scarce::DESCRIPTORS;
 
 /// A request that cannot be repeated avoids a connection that the origin may be about to close.
@@ -50,7 +51,7 @@ impl IdleConnections {
         !connection.is_closed() && now - connection.opened < self.max_age
     }
 
-    pub fn take(&self, repeat: Repeat) -> Option<Connection> {
+    pub fn take(&self, repeat: Repeat, sharing: Sharing) -> Option<Connection> {
         let now = Instant::now();
         let mut idle = self.connections.lock();
         while idle
@@ -59,15 +60,20 @@ impl IdleConnections {
         {}
         // The first one with room, so that the others fall idle after a burst.
         let has_room = |connection: &&Connection| {
-            connection.has_free_stream() && self.is_usable(connection, now)
+            connection.has_free_stream()
+                && (sharing == Sharing::Allowed || connection.is_idle())
+                && self.is_usable(connection, now)
         };
         if let Some(shared) = idle.iter().find(has_room) {
             return shared.share();
         }
+        let is_safe = |connection: &Connection| {
+            now - connection.last_used < SURELY_OPEN && connection.head != ExpectedHead::Usual
+        };
         let suits = |connection: &Connection| {
             !connection.is_shared()
                 && self.is_usable(connection, now)
-                && (repeat == Repeat::Allowed || now - connection.last_used < SURELY_OPEN)
+                && (repeat == Repeat::Allowed || is_safe(connection))
         };
         // One whose task is on this worker saves waking another.
         let here = thread::current().id();

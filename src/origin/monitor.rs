@@ -85,6 +85,10 @@ impl BodyReport {
         self.monitor.note(Event::GoodBody);
     }
 
+    pub fn too_slow(&self) {
+        self.monitor.note(Event::SlowBody(self.target));
+    }
+
     pub fn bad(&self, cause: impl Display) {
         self.monitor
             .note_failure(Event::BadBody(self.target), cause);

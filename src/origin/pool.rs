@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::connection::{Connection, ExchangeError, ExpectedHead};
 use super::dial::Dialer;
 use super::idle::{IdleConnections, Lease, Repeat};
-use super::{Fault, FaultKind, OriginRequest, OriginResponse};
+use super::{Fault, FaultKind, OriginRequest, OriginResponse, Sharing};
 use crate::document::show_duration;
 use crate::protocol::Body;
 use crate::scarce::{Budget, DESCRIPTORS, PATIENCE};
@@ -56,8 +56,11 @@ impl Pool {
         } else {
             Repeat::Never
         };
-        let mut pooled = self.reuse(repeat).await;
-        let mut expected = ExpectedHead::Usual;
+        let mut pooled = self.reuse(repeat, request.sharing).await;
+        let mut expected = match repeat {
+            Repeat::Allowed => ExpectedHead::Usual,
+            Repeat::Never => ExpectedHead::ManyLines,
+        };
         loop {
             let reused = pooled.is_some();
             let mut connection = match pooled.take() {
@@ -162,9 +165,9 @@ impl Pool {
         Ok(OriginResponse::new(response, lease))
     }
 
-    async fn reuse(&self, repeat: Repeat) -> Option<Connection> {
+    async fn reuse(&self, repeat: Repeat, sharing: Sharing) -> Option<Connection> {
         loop {
-            let mut connection = self.idle.take(repeat)?;
+            let mut connection = self.idle.take(repeat, sharing)?;
             if connection.becomes_ready().await {
                 return Some(connection);
             }

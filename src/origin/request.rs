@@ -13,6 +13,16 @@ pub struct OriginRequest {
     /// If the origin redirects, this is followed in place of its `Location`.
     pub known_location: Option<HeaderValue>,
     pub following: Following,
+    pub sharing: Sharing,
+}
+
+/// Whether it may join other requests on an HTTP/2 connection.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Sharing {
+    #[default]
+    Allowed,
+    /// It is there to add a connection's speed.
+    Alone,
 }
 
 /// How far redirects are followed, under a rule that follows any.

@@ -160,6 +160,12 @@ impl OriginBody {
         }
     }
 
+    pub fn note_too_slow(&self) {
+        if let Some(report) = &self.report {
+            report.too_slow();
+        }
+    }
+
     /// Counts the answer in its origin's favour: its reader has all of it, and found it right.
     pub fn credit(&self) {
         if let Some(report) = &self.report {

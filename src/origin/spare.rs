@@ -25,6 +25,10 @@ impl Spare {
         }
     }
 
+    pub fn most(&self) -> usize {
+        self.connections.limit() as usize
+    }
+
     pub fn note(&self, status: StatusCode) {
         if matches!(
             status,

@@ -229,6 +229,7 @@ impl Upstream {
     ) -> Result<OriginResponse, Fault> {
         let mut probe = OriginRequest {
             known_location: None,
+            sharing: Default::default(),
             following: Default::default(),
             method: Method::HEAD,
             target: "/".into(),
@@ -276,6 +277,11 @@ impl Upstream {
             let usual = self.all().filter_map(|endpoint| endpoint.latency()).max();
             SHORTEST_STALE_TIMEOUT.max(usual.unwrap_or_default() * 4)
         })
+    }
+
+    /// The most connections for one object.
+    pub fn parallel(&self) -> usize {
+        self.rule.parallel.min(1 + self.spare.most())
     }
 
     /// The right to one more connection for an object that has one already.
@@ -459,7 +465,7 @@ fn state(endpoint: &Endpoint, request: &OriginRequest) -> State {
 }
 
 /// How long a 429 or a 503 asks us to stay away.
-fn retry_after(status: StatusCode, headers: &HeaderMap) -> Option<Duration> {
+pub fn retry_after(status: StatusCode, headers: &HeaderMap) -> Option<Duration> {
     if !matches!(
         status,
         StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE

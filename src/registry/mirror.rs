@@ -279,6 +279,7 @@ impl Reader for Mirror {
             target: resource.target.clone(),
             headers,
             known_location: None,
+            sharing: Default::default(),
             following: Following::ToTheEnd,
         }
     }

@@ -163,6 +163,7 @@ impl Source for Rewritten {
                 target: String::new(),
                 headers: HeaderMap::new(),
                 known_location: None,
+                sharing: Default::default(),
                 following: Default::default(),
             },
             narrowing: HeaderMap::new(),

@@ -231,6 +231,7 @@ impl TokenSender {
             target: realm.path_and_query().map_or("/", |it| it.as_str()).into(),
             headers,
             known_location: None,
+            sharing: Default::default(),
             following: Default::default(),
         };
         let mut hops = 0..MOST_HOPS;

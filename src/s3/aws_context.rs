@@ -99,6 +99,7 @@ impl HttpSend for Machine {
                 .into(),
             headers: head.headers,
             known_location: None,
+            sharing: Default::default(),
             following: Default::default(),
         };
         let settings = ConnectionSettings {

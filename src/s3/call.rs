@@ -48,6 +48,7 @@ impl<'a> Call<'a> {
     pub fn new(endpoint: &'a Endpoint, client: &'a Client, method: Method, key: &[u8]) -> Self {
         let request = OriginRequest {
             known_location: None,
+            sharing: Default::default(),
             following: Default::default(),
             method,
             target: format!("/{}", key::encode_path(key)),

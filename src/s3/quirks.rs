@@ -263,6 +263,7 @@ mod tests {
             target: "/a%2Bb?uploads=".into(),
             headers: HeaderMap::new(),
             known_location: None,
+            sharing: Default::default(),
             following: Default::default(),
         };
         let table = [

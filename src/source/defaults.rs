@@ -128,6 +128,7 @@ pub fn miss(
             target,
             headers,
             known_location: None,
+            sharing: Default::default(),
             following: Default::default(),
         },
         narrowing: HeaderMap::new(),

@@ -94,6 +94,7 @@ impl Source for PrivateListing {
                 target: format!("/?{}", request.query.unwrap_or_default()),
                 headers: self.origin_headers(&request.caller),
                 known_location: None,
+                sharing: Default::default(),
                 following: Default::default(),
             },
             narrowing: HeaderMap::new(),

@@ -1,5 +1,10 @@
 //! One large object on several connections, and reading ahead.
 
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
 use base64::prelude::*;
 
 use crate::kit::*;
@@ -94,8 +99,6 @@ fn an_origin_that_refuses_a_second_connection_or_ignores_ranges_is_not_pressed()
 
 #[test]
 fn parts_go_straight_to_a_redirects_target_until_that_expires() {
-    use std::sync::atomic::AtomicU32;
-    use std::sync::atomic::Ordering::Relaxed;
     let uses = AtomicU32::new(0);
     let cdn = slow_origin(move |request, body| match &*request.target {
         "/a?token=0" if uses.fetch_add(1, Relaxed) >= 2 => status(403),
@@ -190,7 +193,126 @@ fn consecutive_ranges_are_read_ahead_once_and_scattered_ones_never() {
 }
 
 #[test]
+fn a_moment_of_refusals_is_waited_out() {
+    let ranges = AtomicU32::new(0);
+    let since = OnceLock::new();
+    let origin = slow_origin(move |request, body| {
+        let is_late = request.header("range").is_some() && ranges.fetch_add(1, Relaxed) >= 7;
+        if is_late && since.get_or_init(Instant::now).elapsed() < Duration::from_secs(2) {
+            return status(503).with("retry-after: 2");
+        }
+        slowly(request, body)
+    });
+    assert_gets_and_keeps(&before(&[&origin], json!({})));
+    assert!(origin.count() < 25, "{}", origin.count());
+}
+
+#[test]
+fn a_part_that_is_silent_or_crawls_goes_to_another_lane() {
+    for (stuck, begins) in [(0, false), (0, true), (2, false), (2, true)] {
+        let origin = Origin::start();
+        let body = data(1, LENGTH);
+        let ranges = AtomicU32::new(0);
+        let kept = Mutex::new(Vec::new());
+        origin.handle(move |exchange| {
+            let reply = slowly(&exchange, &body);
+            if exchange.header("range").is_none() || ranges.fetch_add(1, Relaxed) != stuck {
+                return exchange.reply(reply);
+            }
+            let exchange = if begins {
+                exchange.begin(reply, 1000)
+            } else {
+                exchange
+            };
+            kept.lock().unwrap().push(exchange);
+        });
+        let patience = json!({"firstByteTimeout": "1h", "idleTimeout": "1h"});
+        assert_gets_and_keeps(&before(&[&origin], json!({"origin": patience})));
+    }
+}
+
+#[test]
+fn the_first_answer_is_kept_until_a_part_has_been_served() {
+    let origin = Origin::start();
+    let body = data(1, LENGTH);
+    let unanswered = Mutex::new(Vec::new());
+    origin.handle(move |exchange| match exchange.header("range") {
+        Some(_) => unanswered.lock().unwrap().push(exchange),
+        None => {
+            let reply = slowly(&exchange, &body);
+            exchange.reply(reply);
+        }
+    });
+    let proxy = before(&[&origin], json!({}));
+    assert_gets_and_keeps(&proxy);
+    assert_eq!(proxy.metric("fetched_bytes_total", ""), LENGTH as f64);
+}
+
+#[test]
+fn a_client_further_on_waits_for_the_part_that_has_its_bytes() {
+    let origin = slow_origin(slowly);
+    let proxy = before(&[&origin], json!({}));
+    let first = proxy.ask("GET /a", &[]);
+    until("there are several parts", || parts(&origin) >= 3);
+    let start_of = |request: &Request| {
+        request.header("range")?[6..]
+            .split('-')
+            .next()?
+            .parse()
+            .ok()
+    };
+    let start: usize = origin.requests().iter().filter_map(start_of).max().unwrap();
+    proxy
+        .range("/a", start..start + 10)
+        .is(206, &data(1, LENGTH)[start..start + 10]);
+    first.finish().is(200, data(1, LENGTH));
+    let is_there = |request: &&Request| start_of(request) == Some(start);
+    assert_eq!(origin.requests().iter().filter(is_there).count(), 1);
+}
+
+#[test]
+fn an_error_at_a_redirects_target_does_not_make_it_forgotten() {
+    let asked = AtomicU32::new(0);
+    let cdn = slow_origin(move |request, body| match asked.fetch_add(1, Relaxed) {
+        3 => status(500),
+        _ => slowly(request, body),
+    });
+    let registry = Origin::start();
+    let issued = AtomicU32::new(0);
+    let url = cdn.url();
+    registry.serve(move |_| {
+        status(307).with(&format!(
+            "location: {url}/{}/a",
+            issued.fetch_add(1, Relaxed)
+        ))
+    });
+    let follows = json!({"redirect": {"mirrorFollowRedirect": true}});
+    assert_gets_and_keeps(&before(&[&registry], follows));
+}
+
+#[test]
+fn a_failing_origin_is_not_read_ahead_of_again_and_again() {
+    let origin = slow_origin(|request, body| request.object(body, "1"));
+    let proxy = before(&[&origin], json!({}));
+    proxy.range("/a", 0..MIB).status(206);
+    proxy.await_fills();
+    origin.serve(|_| status(500));
+    for start in (0..MIB).step_by(65_536) {
+        proxy.range("/a", start..start + 65_536).status(206);
+        proxy.await_fills();
+    }
+    assert!((2..=9).contains(&origin.count()), "{}", origin.count());
+}
+
+#[test]
 fn a_refused_read_ahead_costs_its_client_nothing() {
+    after_a_refused_read_ahead(|asked, body| asked.object(body, "1"))
+        .is(206, &data(1, 3 * MIB)[2 * MIB..]);
+    after_a_refused_read_ahead(|asked, _| asked.reply(status(500))).status(500);
+}
+
+/// The response to a client who had joined it, and whose own request then gets `answer`.
+fn after_a_refused_read_ahead(answer: fn(Exchange, &[u8])) -> Response {
     let (origin, proxy) = mirror(json!({"origin": {"parallel": 2}}));
     let body = data(1, 3 * MIB);
     let ask = |block: usize| {
@@ -216,6 +338,6 @@ fn a_refused_read_ahead_costs_its_client_nothing() {
     let third = ask(2);
     proxy.await_readers(1);
     ahead.reply(status(429));
-    origin.next().object(&body, "1");
-    third.finish().is(206, &body[2 * MIB..]);
+    answer(origin.next(), &body);
+    third.finish()
 }

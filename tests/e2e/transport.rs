@@ -69,6 +69,34 @@ fn http2_is_used_where_the_origin_offers_it() {
 }
 
 #[test]
+fn parts_from_an_http2_origin_have_connections_of_their_own() {
+    let authority = Authority::new();
+    let url = format!("https://{}", authority.http2_origin());
+    let proxy = trusting(&authority, &url, json!({}), json!({}), &[]);
+    let connection_of = |block| {
+        proxy
+            .range("/numbered", block * MIB..(block + 1) * MIB)
+            .body[0]
+    };
+    let connections: std::collections::BTreeSet<_> = (0..6).map(connection_of).collect();
+    assert!(connections.len() >= 4, "{connections:?}");
+}
+
+#[test]
+fn a_post_is_not_lost_to_an_answer_of_many_lines() {
+    let (origin, proxy) = mirror(json!({"mode": "proxy"}));
+    origin.serve(|request| {
+        let lines = if request.method == "POST" { 500 } else { 0 };
+        (0..lines).fold(ok("done"), |reply, line| {
+            reply.with(&format!("x-{line}: 1"))
+        })
+    });
+    proxy.get("/a").status(200);
+    proxy.ask("POST /a", &[]).finish().is(200, "done");
+    assert_eq!(origin.count(), 2);
+}
+
+#[test]
 fn clients_may_speak_http2_by_prior_knowledge() {
     let (origin, proxy) = mirror(json!({}));
     origin.serve(|request| request.object(&data(1, request.target[1..].parse().unwrap()), "1"));

@@ -162,6 +162,10 @@ impl BodyReader {
                 if supply.is_none() {
                     cursor.started().await?;
                 }
+                // A read-ahead that was refused.
+                if cursor.buffer().extent().is_empty() {
+                    continue;
+                }
                 cursors.push(cursor);
             }
             supply.get_or_insert(how);

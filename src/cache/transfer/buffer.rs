@@ -32,6 +32,8 @@ struct State {
     extent: Extent,
     /// Everything before this has arrived.
     position: u64,
+    /// Up to here, what has not arrived is on its way on other connections.
+    under_way: u64,
     /// The latest chunks.
     window: VecDeque<Chunk>,
     written: Option<Written>,
@@ -109,7 +111,7 @@ impl State {
     }
 
     fn is_far_ahead(&self, offset: u64) -> bool {
-        offset / BLOCK > self.position / BLOCK + 1
+        offset >= self.under_way && offset / BLOCK > self.position / BLOCK + 1
     }
 
     fn window_start(&self) -> u64 {
@@ -149,6 +151,7 @@ impl SharedBuffer {
         let state = State {
             extent,
             position: extent.start,
+            under_way: 0,
             window: VecDeque::new(),
             written: None,
             phase: Phase::Starting,
@@ -224,6 +227,18 @@ impl SharedBuffer {
             state.position = extent.start;
             state.phase = Phase::Flowing;
         });
+    }
+
+    /// Readers before `end` wait for this transfer, however far from them it still is.
+    pub fn promise_up_to(&self, end: u64) {
+        self.change(|state| state.under_way = end);
+    }
+
+    /// Ends it before it has begun, so that its readers ask for themselves.
+    pub fn cancel(&self) {
+        let start = self.extent().start;
+        self.begin((start..start).into());
+        self.end(Ok(()));
     }
 
     pub fn publish(&self, bytes: Bytes) {

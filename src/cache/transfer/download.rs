@@ -2,13 +2,16 @@
 //! off is resumed by range.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use tokio::time::{Instant, sleep};
 
 use super::resume::{self, Stage};
 use super::{TransferError, Version};
+use crate::cache::Error;
 use crate::cache::context::FetchContext;
-use crate::origin::{OriginBody, OriginResponse};
+use crate::origin::{OriginBody, OriginResponse, retry_after};
 use crate::protocol::digest::Check;
 use crate::protocol::{Carried, Extent};
 use crate::telemetry::METRICS;
@@ -16,6 +19,7 @@ use crate::telemetry::METRICS;
 /// It gives up after this many requests in a row that each brought less than [`HEADWAY`].
 const MAX_STALLS: u32 = 5;
 const HEADWAY: u64 = 64 << 10;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Download {
     context: Arc<FetchContext>,
@@ -201,6 +205,35 @@ impl Download {
         let answer = resume::request_part(&self.context, self.version()?, self.rest).await?;
         self.go_on_with(answer);
         Ok(())
+    }
+
+    /// The same for a body that we ourselves have left off, so an origin's bad moment is waited out.
+    pub async fn request_rest_patiently(&mut self) -> Result<(), TransferError> {
+        let deadline = Instant::now() + self.context.idle_timeout();
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let error = match self.request_rest(Stage::MidBody).await {
+                Err(TransferError::Other(error)) => error,
+                result => return result,
+            };
+            let asked = match &error {
+                Error::Status(status, headers) => retry_after(*status, headers),
+                _ => None,
+            };
+            pause = pause.max(asked.unwrap_or_default());
+            if pause > deadline.saturating_duration_since(Instant::now()) {
+                return Err(TransferError::Other(error));
+            }
+            sleep(pause).await;
+            pause *= 2;
+        }
+    }
+
+    /// Other origins are asked first for this object from now on.
+    pub fn note_too_slow(&self) {
+        if let Some(current) = &self.current {
+            current.body.note_too_slow();
+        }
     }
 
     fn version(&self) -> Result<&Version, TransferError> {

@@ -13,8 +13,9 @@ use super::{Download, TransferError};
 use crate::scarce::Charge;
 use crate::store::{BlobWriter, Kind};
 
-/// What a lane holds before it writes, and for how long at most.
+/// What a lane holds before it writes.
 pub const BATCH: u64 = 256 << 10;
+/// A chunk that comes this long after the last write is written at once.
 const LONGEST_HOLD: Duration = Duration::from_millis(20);
 /// Each chunk may pin a whole buffer of its connection.
 const MOST_CHUNKS: usize = 8;
@@ -40,8 +41,9 @@ pub struct Lane {
     pub part: Part,
     pub stream: Stream,
     /// `None` for the one lane that a transfer always has.
-    pub allowance: Option<Allowance>,
+    pub _allowance: Option<Allowance>,
     pub moved: Arc<Notify>,
+    pub recall: Arc<Notify>,
 }
 
 pub struct Allowance {
@@ -53,8 +55,13 @@ pub enum Ended {
     /// With the stream, which is now at the part's end.
     Done(Box<Stream>),
     /// Another lane can go on from there.
-    Interrupted(Part, TransferError),
+    Interrupted(Part, Interruption),
     NotStored,
+}
+
+pub enum Interruption {
+    Failed(TransferError),
+    Recalled,
 }
 
 impl Progress {
@@ -74,7 +81,14 @@ impl Lane {
         let mut written_at = Instant::now() - LONGEST_HOLD;
         loop {
             let mut failure = None;
-            match self.next(position).await {
+            let next = tokio::select! {
+                next = self.stream.next(self.part.end - position) => next.map_err(Interruption::Failed),
+                () = self.recall.notified() => Err(Interruption::Recalled),
+            };
+            if matches!(next, Err(Interruption::Recalled)) {
+                self.stream.download.note_too_slow();
+            }
+            match next {
                 Ok(chunk) => {
                     position += chunk.len() as u64;
                     batch.push(chunk);
@@ -105,29 +119,28 @@ impl Lane {
             }
         }
     }
+}
 
-    /// Bytes of the part from `position` on.
-    async fn next(&mut self, position: u64) -> Result<Bytes, TransferError> {
-        let Stream { download, overhang } = &mut self.stream;
-        let mut chunk = match overhang.take() {
+impl Stream {
+    /// Where its next bytes belong.
+    pub fn position(&self) -> u64 {
+        let overhang = self.overhang.as_ref().map_or(0, Bytes::len);
+        self.download.rest().start - overhang as u64
+    }
+
+    async fn next(&mut self, most: u64) -> Result<Bytes, TransferError> {
+        let mut chunk = match self.overhang.take() {
             Some(chunk) => chunk,
             None => {
-                if !download.has_begun() {
-                    let asked = download.request_part().await;
-                    // The lane that is always there goes on to try all that a resume does.
-                    if self.allowance.is_some() {
-                        asked?;
-                    }
+                if !self.download.has_begun() {
+                    self.download.request_part().await?;
                 }
-                download
-                    .next()
-                    .await?
-                    .ok_or_else(|| TransferError::broken("a part is too short"))?
+                let chunk = self.download.next().await?;
+                chunk.ok_or_else(|| TransferError::broken("a part is too short"))?
             }
         };
-        let wanted = self.part.end - position;
-        if chunk.len() as u64 > wanted {
-            *overhang = Some(chunk.split_off(wanted as usize));
+        if chunk.len() as u64 > most {
+            self.overhang = Some(chunk.split_off(most as usize));
         }
         Ok(chunk)
     }

@@ -7,6 +7,7 @@ mod buffer;
 mod download;
 mod error;
 mod incoming;
+mod laggards;
 mod lane;
 mod parallel;
 mod read_ahead;

@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
-use super::lane::{self, Allowance, Ended, Lane, Part, Progress, Stream};
+use super::laggards::Laggards;
+use super::lane::{self, Allowance, Ended, Interruption, Lane, Part, Progress, Stream};
 use super::width::{WINDOW, Width};
 use super::{Download, SharedBuffer, TransferError};
 use crate::cache::Cache;
@@ -26,6 +27,10 @@ const SHORTEST_REST: Duration = Duration::from_secs(2);
 /// Long enough that the wait for a part's first byte hardly counts.
 const PART_TIME: Duration = Duration::from_secs(2);
 const LARGEST_PART: u64 = 256 * BLOCK;
+/// Another transfer with no more than this to bring is not worth ending for.
+const SHORT_TRANSFER: u64 = 4 * BLOCK;
+/// Between looks at lanes that bring nothing.
+const TICK: Duration = Duration::from_millis(100);
 
 /// The speed of the one connection, in bytes a second, if more of them are worth a try.
 pub fn is_worth_trying(received: u64, took: Duration, rest: u64) -> Option<f64> {
@@ -44,6 +49,8 @@ pub enum Unattended {
 /// Why it ended before it had all that it could bring.
 pub enum Stop {
     Failed(TransferError),
+    /// Not even one part was to be had.
+    Refused,
     NotStored,
 }
 
@@ -63,8 +70,9 @@ pub struct Parallel<'a> {
     parts: VecDeque<Stretch>,
     /// Those of them that no lane has, by where they go on.
     waiting: BTreeMap<u64, Part>,
-    lanes: JoinSet<(Ended, Seat)>,
-    is_own_seat_taken: bool,
+    lanes: JoinSet<Return>,
+    own_seat: OwnSeat,
+    laggards: Laggards,
     width: Width,
     /// Bytes of the parts that the frontier has passed.
     passed: u64,
@@ -82,6 +90,24 @@ struct Stretch {
 enum Seat {
     Own,
     Spare,
+}
+
+/// What the transfer's own connection is doing.
+enum OwnSeat {
+    Free,
+    Busy,
+    /// The first answer reaches to the object's end, and has come to a part that another lane has
+    /// asked for. It is kept until that lane has bytes, for the origin may not serve ranges.
+    Waiting(Box<Stream>, Instant),
+    /// The other lanes finish their parts, and none is started.
+    Refused,
+}
+
+struct Return {
+    ended: Ended,
+    seat: Seat,
+    /// Of its part.
+    end: u64,
 }
 
 impl Stretch {
@@ -121,7 +147,8 @@ impl<'a> Parallel<'a> {
             parts: VecDeque::new(),
             waiting: BTreeMap::new(),
             lanes: JoinSet::new(),
-            is_own_seat_taken: false,
+            own_seat: OwnSeat::Free,
+            laggards: Laggards::default(),
             width: Width::new(download.context().parallel(), rate, Instant::now()),
             passed: 0,
             moved: Arc::default(),
@@ -138,11 +165,12 @@ impl<'a> Parallel<'a> {
         parallel
     }
 
-    /// Returns the download of what is left, which begins where the blob's bytes end. Nothing has
-    /// been published of the transfer's very end.
-    pub async fn run(mut self) -> (Download, Result<(), Stop>) {
+    /// Returns the download and the writer of what is left, which begins where the blob's bytes end.
+    /// Nothing has been published of the transfer's very end.
+    pub async fn run(mut self) -> (Download, Box<BlobWriter>, Result<(), Stop>) {
         let result = self.copy().await;
         self.lanes.shutdown().await;
+        self.buffer.promise_up_to(0);
         if !self.is_whole() {
             self.buffer.publish_written(&self.open, self.frontier);
         }
@@ -150,16 +178,23 @@ impl<'a> Parallel<'a> {
             .template
             .rest()
             .skip(self.frontier - self.template.rest().start);
-        (self.template.of(rest, self.check), result)
+        let writer = match self.waiting.remove(&self.frontier) {
+            Some(part) => part.writer,
+            None => BlobWriter::new(self.open, self.frontier),
+        };
+        (self.template.of(rest, self.check), writer, result)
     }
 
     async fn copy(&mut self) -> Result<(), Stop> {
         self.fill();
-        while !self.lanes.is_empty() {
+        while !self.lanes.is_empty() && !self.is_abandoned() {
             tokio::select! {
                 Some(ended) = self.lanes.join_next() => self.note(ended.map_err(|_| Stop::NotStored)?)?,
                 () = self.moved.notified() => {}
+                () = sleep(TICK) => {}
             }
+            self.laggards.recall_the_slow(Instant::now());
+            self.carry_on();
             self.advance().await?;
             let received = self.passed + self.parts.iter().map(Stretch::received).sum::<u64>();
             let is_flowing =
@@ -176,7 +211,14 @@ impl<'a> Parallel<'a> {
             METRICS.origin_checksum_failures.increment(1);
             return Err(Stop::Failed(TransferError::Corrupt));
         }
-        Ok(())
+        match self.own_seat {
+            OwnSeat::Refused if !self.is_whole() && !self.is_abandoned() => Err(Stop::Refused),
+            _ => Ok(()),
+        }
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.unattended == Unattended::Stops && self.buffer.readers() == 0
     }
 
     fn is_whole(&self) -> bool {
@@ -185,7 +227,9 @@ impl<'a> Parallel<'a> {
 
     /// Starts as many lanes as there may be.
     fn fill(&mut self) {
-        if self.lanes.len() >= self.width.allowed()
+        let is_waiting = matches!(self.own_seat, OwnSeat::Waiting(..));
+        if self.lanes.len() + usize::from(is_waiting) >= self.width.allowed()
+            || matches!(self.own_seat, OwnSeat::Refused)
             || (self.waiting.is_empty() && self.unassigned.is_empty())
         {
             return;
@@ -196,8 +240,8 @@ impl<'a> Parallel<'a> {
             .others(self.open.blob().id(), self.buffer)
             .len();
         let share = self.template.context().parallel() / (1 + others);
-        while self.lanes.len() < self.width.allowed().min(share).max(1) {
-            let allowance = self.is_own_seat_taken.then(|| self.allowance());
+        while self.lanes.len() + usize::from(is_waiting) < self.width.allowed().min(share).max(1) {
+            let allowance = (!matches!(self.own_seat, OwnSeat::Free)).then(|| self.allowance());
             if matches!(allowance, Some(None)) {
                 return;
             }
@@ -217,9 +261,6 @@ impl<'a> Parallel<'a> {
         if let Some((_, part)) = self.waiting.pop_first() {
             return Some(part);
         }
-        if self.unattended == Unattended::Stops && self.buffer.readers() == 0 {
-            self.unassigned.end = self.unassigned.start;
-        }
         let rest = self.unassigned.clone();
         let blob = self.open.blob();
         let mut gap = blob.first_gap(rest.clone()).unwrap_or(rest.end..rest.end);
@@ -231,7 +272,7 @@ impl<'a> Parallel<'a> {
             self.unassigned.start = gap.start;
         }
         for other in self.cache.transfers.others(blob.id(), self.buffer) {
-            if other.end > gap.start {
+            if other.end > gap.start && other.end - other.start > SHORT_TRANSFER {
                 gap.end = gap.end.min(other.start / BLOCK * BLOCK);
             }
         }
@@ -251,7 +292,7 @@ impl<'a> Parallel<'a> {
         let start = writer.position();
         let by_time = (self.width.rate_of_one() * PART_TIME.as_secs_f64()) as u64;
         // Parts shrink toward the end, so that all lanes finish together.
-        let by_rest = (self.unassigned.end - start) / self.template.context().parallel() as u64;
+        let by_rest = (self.unassigned.end - start) / self.width.expected() as u64;
         let size = if self.width.allowed() == 1 {
             by_time * 4
         } else {
@@ -266,6 +307,9 @@ impl<'a> Parallel<'a> {
             progress: Some(progress.clone()),
         });
         self.unassigned.start = end;
+        if self.width.allowed() > 1 {
+            self.buffer.promise_up_to(end);
+        }
         Part {
             writer,
             end,
@@ -274,6 +318,13 @@ impl<'a> Parallel<'a> {
     }
 
     fn start(&mut self, part: Part, stream: Option<Stream>, allowance: Option<Allowance>) {
+        let recall = self.laggards.watch(&part, Instant::now());
+        // The first answer is never recalled, for there may be no other.
+        let recall = if stream.is_some() {
+            Arc::default()
+        } else {
+            recall
+        };
         let stream = stream.unwrap_or_else(|| Stream {
             download: self
                 .template
@@ -286,53 +337,77 @@ impl<'a> Parallel<'a> {
             Seat::Own
         };
         match seat {
-            Seat::Own => self.is_own_seat_taken = true,
+            Seat::Own => self.own_seat = OwnSeat::Busy,
             Seat::Spare => METRICS.parallel_parts.increment(1),
         }
+        let end = part.end;
         let lane = Lane {
+            recall,
             part,
             stream,
-            allowance,
+            _allowance: allowance,
             moved: self.moved.clone(),
         };
-        self.lanes.spawn(async move { (lane.run().await, seat) });
+        self.lanes.spawn(async move {
+            let ended = lane.run().await;
+            Return { ended, seat, end }
+        });
     }
 
-    fn note(&mut self, (ended, seat): (Ended, Seat)) -> Result<(), Stop> {
-        self.is_own_seat_taken &= seat != Seat::Own;
+    fn note(&mut self, Return { ended, seat, end }: Return) -> Result<(), Stop> {
+        let now = Instant::now();
+        if seat == Seat::Own {
+            self.own_seat = OwnSeat::Free;
+        }
+        if matches!(ended, Ended::Done(_)) {
+            self.laggards.set_pace(end, now);
+        }
+        self.laggards.forget(end);
         match ended {
             Ended::NotStored => return Err(Stop::NotStored),
-            Ended::Interrupted(_, error)
-                if seat == Seat::Own || matches!(error, TransferError::Corrupt) =>
-            {
-                return Err(Stop::Failed(error));
-            }
-            Ended::Interrupted(part, _) => {
+            Ended::Done(stream) if stream.download.rest().ends_by(stream.position()) => {}
+            Ended::Done(stream) => self.own_seat = OwnSeat::Waiting(stream, now),
+            Ended::Interrupted(part, interruption) => {
                 self.waiting.insert(part.writer.position(), part);
-                self.width.back_off(Instant::now(), self.lanes.len());
+                match (interruption, seat) {
+                    (Interruption::Recalled, _) => {}
+                    (Interruption::Failed(error @ TransferError::Corrupt), _) => {
+                        return Err(Stop::Failed(error));
+                    }
+                    (Interruption::Failed(_), Seat::Own) => self.own_seat = OwnSeat::Refused,
+                    (Interruption::Failed(_), Seat::Spare) => {
+                        self.width.back_off(now, self.lanes.len());
+                    }
+                }
             }
-            Ended::Done(stream) => self.carry_on(*stream),
         }
         Ok(())
     }
 
-    /// The first answer reaches to the object's end. It is kept for as long as the next part is
-    /// free, which spares an origin that will not serve ranges a new start.
-    fn carry_on(&mut self, stream: Stream) {
-        let overhang = stream
-            .overhang
-            .as_ref()
-            .map_or(0, |chunk| chunk.len() as u64);
-        let position = stream.download.rest().start - overhang;
-        if stream.download.rest().ends_by(position) {
+    /// Gives a first answer that is waiting the next part, or drops it.
+    fn carry_on(&mut self) {
+        let OwnSeat::Waiting(stream, since) = &self.own_seat else {
+            return;
+        };
+        let position = stream.position();
+        let is_unanswered = |next: &&Stretch| {
+            next.range.start == position && next.progress.is_some() && next.received() == 0
+        };
+        if let Some(next) = self.parts.iter().find(is_unanswered)
+            && !self.waiting.contains_key(&position)
+        {
+            if since.elapsed() > PART_TIME {
+                self.laggards.recall(next.range.end);
+            }
             return;
         }
-        match self.next_part() {
-            Some(part) if part.writer.position() == position => {
-                self.start(part, Some(stream), None)
+        let seat = std::mem::replace(&mut self.own_seat, OwnSeat::Free);
+        match (self.next_part(), seat) {
+            (Some(part), OwnSeat::Waiting(stream, _)) if part.writer.position() == position => {
+                self.start(part, Some(*stream), None);
             }
-            Some(part) => drop(self.waiting.insert(part.writer.position(), part)),
-            None => {}
+            (Some(part), _) => drop(self.waiting.insert(part.writer.position(), part)),
+            (None, _) => {}
         }
     }
 

@@ -49,6 +49,7 @@ impl ReadAhead<'_> {
             is_admitted
         };
         while !blob.is_discarded()
+            && !cache.not_read_ahead.contains(key)
             && let Some(connection) = context.spare_connection()
             && let Some(buffer) =
                 cache

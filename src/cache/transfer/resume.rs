@@ -1,14 +1,14 @@
 //! Finding an origin that has the rest of a version.
 
-use http::{Method, header};
+use http::{HeaderMap, Method, header};
 
 use super::version::Likeness;
 use super::{TransferError, Version};
 use crate::cache::Error;
 use crate::cache::context::FetchContext;
-use crate::origin::{Following, NotAccepted, OriginRequest, OriginResponse, is_outage};
+use crate::origin::{Following, NotAccepted, OriginRequest, OriginResponse, Sharing, is_outage};
 use crate::protocol::range::Span;
-use crate::protocol::{Carried, Extent};
+use crate::protocol::{Carried, Extent, fields};
 
 /// How often the origins are asked, in the hope of another server behind the same address.
 const ROUNDS_FOR_LOOKALIKES: usize = 16;
@@ -90,7 +90,10 @@ pub async fn request_part(
     wanted: Extent,
 ) -> Result<(OriginResponse, Carried), TransferError> {
     let span = Some(Span::From(wanted.start, wanted.end.map(|end| end - 1)));
-    let usual = origin_request(context, version, span);
+    let usual = OriginRequest {
+        sharing: Sharing::Alone,
+        ..origin_request(context, version, span)
+    };
     let shortcut = version.location.get().map(|location| OriginRequest {
         known_location: Some(location),
         following: Following::Shortcut,
@@ -98,9 +101,9 @@ pub async fn request_part(
     });
     for request in shortcut.iter().chain([&usual]) {
         let mut found = None;
-        let mut is_throttled = false;
+        let mut status = None;
         let mut accept = |response: &OriginResponse| {
-            is_throttled = matches!(response.status.as_u16(), 429 | 503);
+            status = Some(response.status);
             found = match version.compare(span, response.status, &response.headers) {
                 Likeness::Same(carried) if carried.extent.start == wanted.start => Some(carried),
                 _ => None,
@@ -117,8 +120,10 @@ pub async fn request_part(
                 );
                 return Ok((response, carried));
             }
-            _ if is_throttled => break,
-            _ => version.location.set(None),
+            _ if status.is_some_and(|status| matches!(status.as_u16(), 429 | 503)) => break,
+            _ if status.is_none_or(is_outage) => {}
+            _ if request.following == Following::Shortcut => version.location.set(None),
+            _ => {}
         }
     }
     Err(TransferError::broken("no origin serves that part"))
@@ -136,8 +141,11 @@ impl Refusals {
             Likeness::Same(carried) if carried.extent.contains(offset) => return Some(carried),
             Likeness::Same(_) | Likeness::SameButUnclear => self.bad_ranges = true,
             Likeness::Other if is_outage(response.status) => {
+                let pause = response.headers.get(header::RETRY_AFTER);
+                let headers = pause.map(|pause| (header::RETRY_AFTER, fields::detach(pause)));
+                let headers = Box::new(HeaderMap::from_iter(headers));
                 self.outage
-                    .get_or_insert(Error::Status(response.status, Box::default()));
+                    .get_or_insert(Error::Status(response.status, headers));
             }
             Likeness::Other => self.other_version = true,
             Likeness::Lookalike => {

@@ -148,8 +148,10 @@ impl Transfer {
                     self.run().await;
                 }
                 Err(_) => {
+                    let key = self.download.context().cache_key().own();
+                    self.cache.not_read_ahead.insert(key);
                     self.release_destination();
-                    self.buffer.end(Ok(()));
+                    self.buffer.cancel();
                 }
             }
             drop(connection);
@@ -289,14 +291,14 @@ impl Transfer {
         parallel::is_worth_trying(received, since.elapsed(), rest.len()?)
     }
 
-    /// Goes on from there only if the store has failed, and the rest has to pass through.
+    /// Goes on from there if the rest has to come on one connection after all.
     async fn copy_in_parallel(&mut self, rate: f64) -> Result<ControlFlow<()>, TransferError> {
         self.write(Flush::Everything).await;
         self.publish();
         let Staging::Blob(writer) = std::mem::replace(&mut self.staging, Staging::Window) else {
             return Ok(ControlFlow::Continue(()));
         };
-        let open = writer.open().clone();
+        let blob = writer.open().blob().clone();
         let (unattended, entry) = match &self.destination {
             Destination::Blocks {
                 id,
@@ -320,20 +322,25 @@ impl Transfer {
             loop {
                 sleep(CHECKPOINT_INTERVAL).await;
                 if let Some(id) = entry {
-                    self.cache.store.checkpoint(id, open.blob());
+                    self.cache.store.checkpoint(id, &blob);
                 }
             }
         };
-        let (rest, result) = tokio::select! {
+        let (rest, writer, result) = tokio::select! {
             ended = parallel.run() => ended,
             never = checkpoints => never,
         };
         self.download = rest;
-        self.staging = Staging::Blob(BlobWriter::new(open, self.download.rest().start));
+        self.staging = Staging::Blob(writer);
         match result {
             Ok(()) if self.download.is_done() => self.finish().await,
             Ok(()) => {}
             Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::Refused) => {
+                self.download.request_rest_patiently().await?;
+                self.first_bytes = None;
+                return Ok(ControlFlow::Continue(()));
+            }
             Err(Stop::NotStored) => {
                 self.stop_storing();
                 return Ok(ControlFlow::Continue(()));

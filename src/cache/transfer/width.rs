@@ -47,6 +47,14 @@ impl Width {
         self.allowed
     }
 
+    /// How many there may soon be.
+    pub fn expected(&self) -> usize {
+        match self.phase {
+            Phase::Trial { .. } => self.most,
+            Phase::Rest { .. } => self.allowed,
+        }
+    }
+
     /// In bytes a second.
     pub fn rate_of_one(&self) -> f64 {
         self.rate / self.proven as f64

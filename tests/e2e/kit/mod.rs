@@ -28,7 +28,7 @@ pub use library::{content, library};
 pub use machine::{Ailment, Machine};
 pub use message::{Reply, Request, ok, status};
 pub use object_store::{ObjectStore, Vendor, for_each_vendor, s3_error};
-pub use origin::Origin;
+pub use origin::{Exchange, Origin};
 pub use proxy::{Proxy, run};
 pub use s3::{SECRET, Signer, agency, store};
 pub use serde_json::{Value, json};

@@ -101,6 +101,7 @@ impl Authority {
 
     /// Starts an origin that speaks HTTP/2 alone. It answers with the connection's number and the
     /// URL asked for. Under `/endless/`, the body then stays open.
+    /// `/numbered` is asked for by ranges, and each of its bytes is that number.
     pub fn http2_origin(&self) -> SocketAddr {
         let acceptor = tokio_rustls::TlsAcceptor::from(self.server("127.0.0.1", &["h2"]));
         let runtime = runtime();
@@ -115,14 +116,25 @@ impl Authority {
                     .await
                     .unwrap();
                 let answer = service_fn(move |request: http::Request<_>| async move {
-                    let text = Bytes::from(format!("{number} {}", request.uri()));
+                    let mut text = Bytes::from(format!("{number} {}", request.uri()));
+                    let mut response = http::Response::builder();
+                    if request.uri().path() == "/numbered" {
+                        let span = &request.headers()["range"].to_str().unwrap()["bytes=".len()..];
+                        let (first, last) = span.split_once('-').unwrap();
+                        let [first, last] = [first, last].map(|it| it.parse::<usize>().unwrap());
+                        text = vec![number; last + 1 - first].into();
+                        response = response
+                            .status(206)
+                            .header("etag", "\"1\"")
+                            .header("content-range", format!("bytes {span}/{}", 1 << 30));
+                    }
                     let start = stream::iter([Ok::<_, Infallible>(Frame::data(text))]);
                     let frames = if request.uri().path().starts_with("/endless/") {
                         start.chain(stream::pending()).left_stream()
                     } else {
                         start.right_stream()
                     };
-                    http::Response::builder().body(StreamBody::new(frames))
+                    response.body(StreamBody::new(frames))
                 });
                 tokio::spawn(
                     hyper::server::conn::http2::Builder::new(TokioExecutor::new())
