@@ -22,3 +22,17 @@ install_python_tools() {
   "$tools/venv/bin/pip" install -q -r "$wanted"
   cp "$wanted" "$tools/venv/installed.txt"
 }
+
+# The clients and servers that the interoperability tests run.
+install_clients() {
+  local wanted="$root/tests/interop/package.json"
+  install_packages nginx apt-utils gpg gpg-agent curl openssl util-linux iproute2 wrk haproxy rclone chromium fonts-dejavu-core \
+    prometheus systemd radosgw ceph-mon ceph-osd ceph-common \
+    skopeo containerd docker-registry golang-go maven libmaven-resources-plugin-java
+  command -v npm >/dev/null || install_packages nodejs npm
+  cmp -s "$wanted" "$tools/node/installed.json" && return
+  mkdir -p "$tools/node"
+  cp "$wanted" "$tools/node/"
+  npm install --prefix "$tools/node" --no-audit --no-fund --ignore-scripts --loglevel error
+  cp "$wanted" "$tools/node/installed.json"
+}
