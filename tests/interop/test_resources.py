@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import signal
 import subprocess
 import time
 import urllib.request
@@ -37,7 +38,8 @@ def test_4_gib_stream_through_in_bounded_memory(nginx, proxy, disk):
         digest, peak = stream(f"{proxy.url}/huge", proxy)
         print(f"peak anonymous memory: {peak / MIB:.0f} MiB")
         assert digest == expected and peak < 150 * MIB
-    assert len(nginx.requests()) == 1
+    sent = [int(re.search(r'" 20[06] (\d+)', line)[1]) for line in nginx.requests()]
+    assert 4096 * MIB <= sum(sent) < 4200 * MIB
 
 
 def test_a_full_file_system_fails_no_read(nginx, proxy):
@@ -70,18 +72,26 @@ def test_a_full_file_system_fails_no_read(nginx, proxy):
 
 def test_a_master_is_killed_and_restarted_under_load(daemon, proxy):
     masters = [daemon(Nginx), daemon(Nginx)]
+    settings = "location / { try_files /a =404; add_header cache-control no-store; }"
     for master in masters:
         (master.root / "a").write_text("content")
-        master.start("add_header cache-control no-store;")
+        master.start(settings)
     proxy.configure(rules=[rule(*[master.url for master in masters])]).start()
-    with subprocess.Popen(["wrk", "-t1", "-c16", "-d8s", f"{proxy.url}/a"], stdout=subprocess.PIPE, text=True) as load:
-        until("both serve", lambda: all(len(master.requests()) > 500 for master in masters))
-        masters[0].kill()
-        until("it is left out", lambda: proxy.metric("origin_up", masters[0].url) == 0)
-        before = len(masters[0].start("add_header cache-control no-store;").requests())
+    # Many keys, since a master is asked last for one whose body it broke off.
+    script = proxy.folder / "keys.lua"
+    script.write_text('n = 0; function request() n = n + 1; return wrk.format(nil, "/" .. n % 1000) end')
+    command = ["wrk", "-t1", "-c16", "-d120s", "-s", script, proxy.url]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
+        try:
+            until("both serve", lambda: all(len(master.requests()) > 500 for master in masters))
+            masters[0].kill()
+            until("it is left out", lambda: proxy.metric("origin_up", masters[0].url) == 0)
+            before = len(masters[0].start(settings).requests())
+            until("it serves again", lambda: len(masters[0].requests()) > before + 500)
+        finally:
+            load.send_signal(signal.SIGINT)
         report = load.communicate()[0]
-    assert not re.search("Non-2xx|Socket errors", report), report
-    assert len(masters[0].requests()) > before + 500
+    assert "requests in" in report and not re.search("Non-2xx|Socket errors", report), report
 
 
 def test_a_4_gib_upload_takes_bounded_memory(store):
