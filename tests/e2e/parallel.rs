@@ -193,6 +193,18 @@ fn consecutive_ranges_are_read_ahead_once_and_scattered_ones_never() {
 }
 
 #[test]
+fn a_small_disk_is_not_filled_by_reading_ahead() {
+    let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": "100MiB"}));
+    let body = data(1, LENGTH);
+    origin.serve(move |request| request.object(&body, "1"));
+    for start in [0, 4 * MIB] {
+        proxy.range("/a", start..start + 4 * MIB).status(206);
+        proxy.await_fills();
+    }
+    assert_eq!(proxy.metric("fetched_bytes_total", ""), (12 * MIB) as f64);
+}
+
+#[test]
 fn a_moment_of_refusals_is_waited_out() {
     let ranges = AtomicU32::new(0);
     let since = OnceLock::new();

@@ -31,7 +31,8 @@ impl ReadAhead<'_> {
             ..
         } = *self;
         let blob = blocks.open.blob();
-        let window = (streak * GROWTH).clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
+        let largest = LARGEST_WINDOW.min(cache.store.room_for_guesses());
+        let window = (streak * GROWTH).min(largest).max(SMALLEST_WINDOW);
         let start = end.next_multiple_of(BLOCK);
         let wanted = start..(start + window).min(blob.len().unwrap_or_default());
         let part = (window / context.parallel() as u64)
@@ -41,12 +42,8 @@ impl ReadAhead<'_> {
         let admit = |gap: &std::ops::Range<u64>| {
             let bytes = gap.end - gap.start;
             let claim = context.claim(&cache.store, key, gap.start);
-            let is_admitted = cache.store.admit_more(&blocks.id, blob, bytes, claim);
-            // What is refused, the client will miss itself, which must not look like a second time.
-            if is_admitted {
-                cache.store.note_miss(key, gap.start, bytes);
-            }
-            is_admitted
+            // It is no miss. The client's own, should it come to one, must not look like a second.
+            cache.store.admit_more(&blocks.id, blob, bytes, claim)
         };
         while !blob.is_discarded()
             && !cache.not_read_ahead.contains(key)
