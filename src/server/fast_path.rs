@@ -108,10 +108,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
         }
         if self.mode == Mode::Last {
             ready!(self.poll_send(cx))?;
-            // Without TLS, closing it says as much.
-            if self.client.peer.tls {
-                ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
-            }
+            // A mere close would drop the response's end, if the client has sent anything more.
+            ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
             return Poll::Ready(Ok(None));
         }
         if closing {
@@ -171,6 +169,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
                 .requests
                 .store(activity.requests.load(Relaxed).wrapping_add(1), Relaxed);
             activity.in_head.store(false, Relaxed);
+            activity.ending.store(request.is_last, Relaxed);
             let bytes = body.len() as u64;
             let duration = started.elapsed();
             meter.record(outcome, bytes);

@@ -64,6 +64,15 @@ impl Socket {
         });
     }
 
+    /// The end of a connection's last response waits for the FIN, and they leave in one packet.
+    fn send_flags(&self) -> SendFlags {
+        if self.activity.ending.load(Relaxed) {
+            SendFlags::NOSIGNAL | SendFlags::MORE
+        } else {
+            SendFlags::NOSIGNAL
+        }
+    }
+
     fn poll_send(
         &self,
         cx: &mut Context,
@@ -101,7 +110,7 @@ impl AsyncRead for Socket {
 impl AsyncWrite for Socket {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.note(self.poll_send(cx, || {
-            rustix::net::send(&self.stream, bytes, SendFlags::NOSIGNAL)
+            rustix::net::send(&self.stream, bytes, self.send_flags())
         }))
     }
 
@@ -124,7 +133,7 @@ impl AsyncWrite for Socket {
                 &self.stream,
                 slices,
                 &mut SendAncillaryBuffer::default(),
-                flags | SendFlags::NOSIGNAL,
+                flags | self.send_flags(),
             )
         };
         self.note(match view {

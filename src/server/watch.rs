@@ -37,6 +37,8 @@ pub struct Activity {
     pub framed: AtomicBool,
     /// A response may hold views of files.
     pub views: AtomicBool,
+    /// The connection is shut down as soon as the response has been written.
+    pub ending: AtomicBool,
     /// Only a reset can tell this client that a body is incomplete.
     pub reset: AtomicBool,
     ruling: AtomicU8,
