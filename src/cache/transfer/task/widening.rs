@@ -1,0 +1,90 @@
+//! Handing a long, slow body to several connections, and taking it back.
+
+use std::ops::ControlFlow;
+
+use tokio::time::sleep;
+
+use super::{CHECKPOINT_INTERVAL, Destination, Flush, Staging, Transfer};
+use crate::cache::transfer::TransferError;
+use crate::cache::transfer::parallel::{self, Parallel, Stop, Unattended};
+use crate::store::BLOCK;
+
+/// Less says too little of a connection's speed.
+const SHORTEST_SAMPLE: u64 = BLOCK / 2;
+
+impl Transfer {
+    pub(super) fn rate_if_too_slow(&self) -> Option<f64> {
+        let Staging::Blob(writer) = &self.staging else {
+            return None;
+        };
+        let (since, offset) = self.first_bytes?;
+        let rest = self.download.rest();
+        let may_split = self.most_connections > 1
+            && self.download.is_resumable()
+            && writer.open().blob().is_on_disk();
+        let received = Some(rest.start - offset)
+            .filter(|&received| may_split && received >= SHORTEST_SAMPLE)?;
+        parallel::is_worth_trying(received, since.elapsed(), rest.len()?)
+    }
+
+    /// Goes on from there if the rest has to come on one connection after all.
+    pub(super) async fn copy_in_parallel(
+        &mut self,
+        rate: f64,
+    ) -> Result<ControlFlow<()>, TransferError> {
+        self.write(Flush::Everything).await;
+        self.publish();
+        let Staging::Blob(writer) = std::mem::replace(&mut self.staging, Staging::Window) else {
+            return Ok(ControlFlow::Continue(()));
+        };
+        let blob = writer.open().blob().clone();
+        let (unattended, entry) = match &self.destination {
+            Destination::Blocks {
+                id,
+                outlasts_clients: false,
+                ..
+            } => (Unattended::Stops, Some(id)),
+            Destination::Blocks { id, .. } => (Unattended::GoesOn, Some(id)),
+            _ => (Unattended::GoesOn, None),
+        };
+        let idle = self.download.of(self.download.rest(), None);
+        let download = std::mem::replace(&mut self.download, idle);
+        let parallel = Parallel::new(
+            &self.cache,
+            &self.buffer,
+            download,
+            writer,
+            unattended,
+            rate,
+        );
+        let checkpoints = async {
+            loop {
+                sleep(CHECKPOINT_INTERVAL).await;
+                if let Some(id) = entry {
+                    self.cache.store.checkpoint(id, &blob);
+                }
+            }
+        };
+        let (rest, writer, result) = tokio::select! {
+            ended = parallel.run() => ended,
+            never = checkpoints => never,
+        };
+        self.download = rest;
+        self.staging = Staging::Blob(writer);
+        match result {
+            Ok(()) if self.download.is_done() => self.finish().await,
+            Ok(()) => {}
+            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::Refused) => {
+                self.download.request_rest_patiently().await?;
+                self.first_bytes = None;
+                return Ok(ControlFlow::Continue(()));
+            }
+            Err(Stop::NotStored) => {
+                self.stop_storing();
+                return Ok(ControlFlow::Continue(()));
+            }
+        }
+        Ok(ControlFlow::Break(()))
+    }
+}
