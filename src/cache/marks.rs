@@ -19,6 +19,11 @@ impl Marks {
         self.0.contains_key(&id.hash())
     }
 
+    pub fn count(&self) -> u64 {
+        self.0.run_pending_tasks();
+        self.0.entry_count()
+    }
+
     pub fn insert(&self, id: &EntryId) {
         self.0.insert(id.hash(), ());
     }

@@ -42,6 +42,8 @@ pub struct Cache {
     failed_digests: Marks,
     /// Keys for which an origin has just refused a read-ahead.
     not_read_ahead: Marks,
+    /// Keys that are being read range after range, and so share the room for reading ahead.
+    read_in_order: Marks,
     transfers: TransferTable,
     /// Of blobs that are partly held, by their ids.
     locations: moka::sync::Cache<u64, Location>,
@@ -57,6 +59,7 @@ impl Cache {
             hit_for_pass: Marks::new(Duration::from_secs(120)),
             failed_digests: Marks::new(Duration::from_secs(3600)),
             not_read_ahead: Marks::new(Duration::from_secs(10)),
+            read_in_order: Marks::new(Duration::from_secs(60)),
             transfers: TransferTable::default(),
             locations: moka::sync::Cache::builder()
                 .max_capacity(1000)

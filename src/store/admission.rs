@@ -45,9 +45,9 @@ impl Store {
         largest_blob.max(SMALL)
     }
 
-    /// How much may be fetched ahead of one reader. More would be evicted before it is read.
+    /// How much may be fetched ahead of all readers. More would be evicted before it is read.
     pub fn room_for_guesses(&self) -> u64 {
-        self.largest_object(Claim::Required, u64::MAX) / 64
+        self.largest_object(Claim::Required, u64::MAX) / 32
     }
 
     /// Whether the blob of `id` may gain `bytes`. On a first claim, what it has that was never read

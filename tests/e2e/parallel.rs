@@ -201,7 +201,29 @@ fn a_small_disk_is_not_filled_by_reading_ahead() {
         proxy.range("/a", start..start + 4 * MIB).status(206);
         proxy.await_fills();
     }
-    assert_eq!(proxy.metric("fetched_bytes_total", ""), (12 * MIB) as f64);
+    assert_eq!(proxy.metric("fetched_bytes_total", ""), (10 * MIB) as f64);
+}
+
+#[test]
+fn many_readers_share_the_room_for_reading_ahead() {
+    const OBJECTS: usize = 12;
+    const BLOCKS: usize = 8;
+    for parallel in [1, 8] {
+        let rule = json!({"origin": {"parallel": parallel}});
+        let (origin, proxy) = mirror_with(rule, json!({"diskSize": "64MiB"}));
+        let body = data(1, BLOCKS * MIB);
+        origin.serve(move |request| request.object(&body, "1"));
+        for start in (0..BLOCKS).map(|block| block * MIB) {
+            for object in 0..OBJECTS {
+                proxy
+                    .range(&format!("/{object}"), start..start + MIB)
+                    .status(206);
+                proxy.await_fills();
+            }
+        }
+        let fetched = proxy.metric("fetched_bytes_total", "");
+        assert_eq!(fetched, (OBJECTS * BLOCKS * MIB) as f64, "{parallel}");
+    }
 }
 
 #[test]

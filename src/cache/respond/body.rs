@@ -21,11 +21,9 @@ use crate::cache::transfer::{
 };
 use crate::protocol::digest::Check;
 use crate::protocol::{Body, Extent};
-use crate::store::{BLOCK, Blob, Kind, OpenBlob, ReadMode, Trouble, damage};
+use crate::store::{Blob, Kind, OpenBlob, ReadMode, Trouble, damage};
 use crate::telemetry::METRICS;
 
-/// Fetched along with the range of a client that reads on, where there is only one connection.
-const READ_AHEAD: u64 = 4 * BLOCK;
 /// Each try either returns bytes or changes where they come from.
 const MAX_TRIES: usize = 16;
 
@@ -141,15 +139,11 @@ impl BodyReader {
             .refetch
             .as_ref()
             .is_some_and(|it| it.context.parallel() > 1);
-        self.along = if streak > 0 && !is_parallel {
-            READ_AHEAD
-        } else {
-            0
-        };
-        let mut ahead = ranges
-            .last()
-            .filter(|_| streak > 0 && is_parallel)
-            .map(|range| range.end);
+        let mut ahead = ranges.last().filter(|_| streak > 0).map(|range| range.end);
+        self.along = ahead
+            .take_if(|_| !is_parallel)
+            .and_then(|end| Some(self.read_ahead()?.along(end)))
+            .unwrap_or(0);
         let mut supply = None;
         let mut cursors = Vec::from_iter(self.cursor.take());
         for _ in 0..GAPS_BEFORE_HEAD {
@@ -157,7 +151,7 @@ impl BodyReader {
                 break;
             };
             let how = self.fetch(missing.into(), Stage::BeforeHead)?;
-            self.read_ahead(ahead.take(), streak);
+            self.keep_ahead(ahead.take(), streak);
             if let Some(cursor) = self.cursor.take() {
                 if supply.is_none() {
                     cursor.started().await?;
@@ -170,7 +164,7 @@ impl BodyReader {
             }
             supply.get_or_insert(how);
         }
-        self.read_ahead(ahead, streak);
+        self.keep_ahead(ahead, streak);
         // Servers behind one address may disagree, so one good answer says little of the next.
         let deadline = Instant::now() + LATER_GAPS_TIMEOUT.max(started.elapsed() * 2);
         for cursor in cursors {
@@ -184,18 +178,20 @@ impl BodyReader {
         Ok(supply)
     }
 
-    fn read_ahead(&self, from: Option<u64>, streak: u64) {
-        if let (Some(from), Some(Refetch { context, version }), Some(blocks)) =
-            (from, &self.refetch, &self.blocks)
-        {
-            ReadAhead {
-                cache: &self.cache,
-                context,
-                version,
-                blocks,
-            }
-            .keep_up(from, streak);
+    fn keep_ahead(&self, from: Option<u64>, streak: u64) {
+        if let (Some(from), Some(read_ahead)) = (from, self.read_ahead()) {
+            read_ahead.keep_up(from, streak);
         }
+    }
+
+    fn read_ahead(&self) -> Option<ReadAhead<'_>> {
+        let Refetch { context, version } = self.refetch.as_ref()?;
+        Some(ReadAhead {
+            cache: &self.cache,
+            context,
+            version,
+            blocks: self.blocks.as_ref()?,
+        })
     }
 
     /// From the first byte that neither the blocks nor `cursors` have to the end of its range.

@@ -22,6 +22,29 @@ pub struct ReadAhead<'a> {
 }
 
 impl ReadAhead<'_> {
+    /// With one connection: what a fetch brings along, beyond the range that ends at `end`.
+    pub fn along(&self, end: u64) -> u64 {
+        self.share_of(SMALLEST_WINDOW, end)
+    }
+
+    /// As many whole blocks of `wanted` as this object's share of the room allows.
+    fn share_of(&self, wanted: u64, end: u64) -> u64 {
+        let HeldBlocks { id, open, .. } = self.blocks;
+        let objects = &self.cache.read_in_order;
+        objects.insert(id);
+        let share = self.cache.store.room_for_guesses() / objects.count().max(1);
+        let window = wanted.min(share) / BLOCK * BLOCK;
+        // It will ask for no more, and must not hold back the files that are read after it.
+        if open
+            .blob()
+            .len()
+            .is_some_and(|length| end + window >= length)
+        {
+            objects.remove(id);
+        }
+        window
+    }
+
     /// For a client that had read `streak` bytes in a row before the range that ends at `end`.
     pub fn keep_up(&self, end: u64, streak: u64) {
         let Self {
@@ -31,8 +54,11 @@ impl ReadAhead<'_> {
             ..
         } = *self;
         let blob = blocks.open.blob();
-        let largest = LARGEST_WINDOW.min(cache.store.room_for_guesses());
-        let window = (streak * GROWTH).min(largest).max(SMALLEST_WINDOW);
+        let earned = (streak * GROWTH).clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
+        let window = self.share_of(earned, end);
+        if window == 0 {
+            return;
+        }
         let start = end.next_multiple_of(BLOCK);
         let wanted = start..(start + window).min(blob.len().unwrap_or_default());
         let part = (window / context.parallel() as u64)
