@@ -108,7 +108,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
         }
         if self.mode == Mode::Last {
             ready!(self.poll_send(cx))?;
-            // A mere close would drop the response's end, if the client has sent anything more.
+            // This sends what waits for the FIN. A close with input unread would drop that.
             ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
             return Poll::Ready(Ok(None));
         }
