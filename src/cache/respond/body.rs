@@ -135,15 +135,11 @@ impl BodyReader {
             (Some(blocks), [range]) => blocks.open.blob().note_streak(range.clone()),
             _ => 0,
         };
-        let is_parallel = self
-            .refetch
-            .as_ref()
-            .is_some_and(|it| it.context.parallel() > 1);
         let mut ahead = ranges.last().filter(|_| streak > 0).map(|range| range.end);
-        self.along = ahead
-            .take_if(|_| !is_parallel)
-            .and_then(|end| Some(self.read_ahead()?.along(end)))
-            .unwrap_or(0);
+        self.along = match (ahead, self.read_ahead()) {
+            (Some(end), Some(read_ahead)) => read_ahead.along(end),
+            _ => 0,
+        };
         let mut supply = None;
         let mut cursors = Vec::from_iter(self.cursor.take());
         for _ in 0..GAPS_BEFORE_HEAD {

@@ -22,8 +22,16 @@ pub struct ReadAhead<'a> {
 }
 
 impl ReadAhead<'_> {
-    /// With one connection: what a fetch brings along, beyond the range that ends at `end`.
+    /// Otherwise there is one connection, and the client's own fetch reaches further instead.
+    fn has_own_connections(&self) -> bool {
+        self.context.parallel() > 1
+    }
+
+    /// What the client's own fetch brings along, beyond the range that ends at `end`.
     pub fn along(&self, end: u64) -> u64 {
+        if self.has_own_connections() {
+            return 0;
+        }
         self.share_of(SMALLEST_WINDOW, end)
     }
 
@@ -47,6 +55,9 @@ impl ReadAhead<'_> {
 
     /// For a client that had read `streak` bytes in a row before the range that ends at `end`.
     pub fn keep_up(&self, end: u64, streak: u64) {
+        if !self.has_own_connections() {
+            return;
+        }
         let Self {
             cache,
             context,
