@@ -174,9 +174,12 @@ impl Disk {
 
     /// Exact only if `wanted` is more than modest. `own` is the blob that is to have it.
     pub fn largest_copy(&self, claim: Claim, wanted: u64, own: Option<u64>) -> u64 {
+        if claim == Claim::Required {
+            return self.largest_object();
+        }
         let usage = {
             let ledger = self.ledger.lock();
-            if !ledger.is_ready() || claim == Claim::Required {
+            if !ledger.is_ready() {
                 return self.largest_object();
             }
             ledger.usage()
