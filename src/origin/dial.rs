@@ -106,6 +106,7 @@ impl Dialer {
             .get_or_init(|| tls_config(&self.settings.authorities))
             .clone();
         let tls = tls.map_err(|error| Fault::unreachable("TLS", &error))?;
+        let tcp = TokioIo::new(tcp.into_inner().buffered());
         let stream = HttpsConnector::from((Connected(Some(tcp)), tls))
             .call(uri)
             .await;

@@ -6,12 +6,13 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use hyper_util::client::legacy::connect::{Connected, Connection};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
 /// How long a write error is withheld from hyper, to give it time to read the response.
 const GRACE: Duration = Duration::from_secs(1);
+const TLS_READ_BUFFER: usize = 64 << 10;
 
 /// A TCP socket to an origin that delays reporting write errors.
 ///
@@ -19,7 +20,8 @@ const GRACE: Duration = Duration::from_secs(1);
 /// stop at the failed write and never read the response, so the write stays pending for a moment
 /// while hyper reads.
 pub struct Socket {
-    stream: TcpStream,
+    /// The stream. Its one-byte buffer is bypassed by every read, unless [`Socket::buffered`] was called.
+    stream: BufReader<TcpStream>,
     /// The timer that delays write errors. It starts at the first failed write.
     grace: Option<Pin<Box<Sleep>>>,
 }
@@ -27,8 +29,16 @@ pub struct Socket {
 impl Socket {
     pub fn new(stream: TcpStream) -> Self {
         Self {
-            stream,
+            stream: BufReader::with_capacity(1, stream),
             grace: None,
+        }
+    }
+
+    /// Adds a read buffer for use beneath TLS, because rustls reads only 4 KiB at a time.
+    pub fn buffered(self) -> Self {
+        Self {
+            stream: BufReader::with_capacity(TLS_READ_BUFFER, self.stream.into_inner()),
+            ..self
         }
     }
 
