@@ -64,6 +64,8 @@ fn builder(client: &ClientConnection, handover: Handover) -> Builder<Executor> {
     builder
         .http1()
         .writev(true)
+        // `FastPath::poll_departure` decides whether a client that has stopped sending is gone.
+        .half_close(true)
         .max_buf_size(head_size)
         .header_read_timeout(None);
     // hyper initialises space for `max_headers` on every request. A single request handed over by
@@ -138,7 +140,7 @@ async fn serve_http(
             }
             is_hyper_idle = fast_path.take_back();
             if !is_hyper_idle {
-                return Poll::Pending;
+                return fast_path.poll_departure(cx);
             }
         }
     })

@@ -17,7 +17,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
@@ -33,6 +33,10 @@ use crate::telemetry::{AccessLogLine, METRICS};
 /// copying is cheaper than a vectored write.
 const MAX_COPIED_BODY: usize = 4 << 10;
 
+/// A client that closes its sending side within this time after its request still wants the
+/// response, as `nc -N` does. A later close means that the client has given up.
+const HALF_CLOSE_WITHIN: Duration = Duration::from_secs(1);
+
 /// The owner of a client's stream, which serves simple cache hits itself and passes other requests
 /// to hyper.
 pub struct FastPath<S> {
@@ -45,6 +49,9 @@ pub struct FastPath<S> {
     /// socket.
     unsent: [Bytes; 2],
     unflushed: bool,
+    /// The last time that hyper received bytes, or `None` once the client has closed its sending
+    /// side and is waiting for its response.
+    last_input: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -82,6 +89,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
             unread: Bytes::new(),
             unsent: Default::default(),
             unflushed: false,
+            last_input: None,
         }))
     }
 
@@ -140,6 +148,35 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
             return self.poll_flush(cx);
         }
         Poll::Ready(Ok(()))
+    }
+
+    /// Watches for a client that disconnects while hyper is answering its HTTP/1 request. Returns
+    /// `Ready` if it is gone. Call it after hyper returns `Pending`.
+    pub fn poll_departure(&mut self, cx: &mut Context) -> Poll<()> {
+        let activity = &self.client.activity;
+        let is_answering = activity.open.load(Relaxed) > 0 && !activity.is_http2.load(Relaxed);
+        let Some(last_input) = self
+            .last_input
+            .filter(|_| is_answering && self.unread.is_empty())
+        else {
+            return Poll::Pending;
+        };
+        let mut space = [MaybeUninit::uninit(); 1 << 10];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        if ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer)).is_err() {
+            return Poll::Ready(());
+        }
+        self.mode = ConnectionOwner::Hypers;
+        if !buffer.filled().is_empty() {
+            self.unread = Bytes::copy_from_slice(buffer.filled());
+        } else if last_input.elapsed() < HALF_CLOSE_WITHIN {
+            self.last_input = None;
+        } else {
+            return Poll::Ready(());
+        }
+        // hyper may have been waiting for what was read here.
+        cx.waker().wake_by_ref();
+        Poll::Pending
     }
 
     fn is_answered(&self) -> bool {
@@ -286,15 +323,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for HyperStream<S> {
                     .unread
                     .split_to(fast_path.unread.len().min(buffer.remaining())),
             );
+            fast_path.last_input = Some(Instant::now());
             return Poll::Ready(Ok(()));
         }
         // Leave the next request for the fast path, which is about to take the connection back.
         if fast_path.is_answered() {
             return Poll::Pending;
         }
-        Pin::new(&mut fast_path.stream)
-            .poll_read(cx, buffer)
-            .map_ok(|()| fast_path.mode = ConnectionOwner::Hypers)
+        ready!(Pin::new(&mut fast_path.stream).poll_read(cx, buffer))?;
+        fast_path.mode = ConnectionOwner::Hypers;
+        if !buffer.filled().is_empty() {
+            fast_path.last_input = Some(Instant::now());
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
