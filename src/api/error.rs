@@ -245,24 +245,25 @@ impl ApiError {
             cache::Error::Status(status, headers) => {
                 let relayed =
                     |code| Self::new(status, code, format!("The origin answered {status}."));
-                let mut error = match status.as_u16() {
+                let error = match status.as_u16() {
                     404 | 410 => missing(status),
                     401 | 403 => relayed("AccessDenied"),
                     429 => relayed("SlowDown"),
                     503 => relayed("ServiceUnavailable"),
                     _ => relayed("OriginError"),
                 };
-                error.0.headers = *headers;
-                error
+                error.with_headers(*headers)
             }
             cache::Error::Archived => Self::new(
                 StatusCode::FORBIDDEN,
                 metadata::ARCHIVED,
                 "The object is archived, and has to be restored before it can be read.",
             ),
-            cache::Error::PreconditionFailed => Self::precondition_failed(),
-            cache::Error::Unsatisfiable(length) => length.into_iter().fold(
-                unsatisfiable("No range lies within the object.".into()),
+            cache::Error::PreconditionFailed(cors) => {
+                Self::precondition_failed().with_headers(*cors)
+            }
+            cache::Error::Unsatisfiable(length, cors) => length.into_iter().fold(
+                unsatisfiable("No range lies within the object.".into()).with_headers(*cors),
                 |error, length| {
                     error.detail("ActualObjectSize", length.to_string()).header(
                         header::CONTENT_RANGE,
@@ -282,6 +283,11 @@ impl ApiError {
                 "No fresh copy is cached.",
             ),
         }
+    }
+
+    fn with_headers(mut self, headers: HeaderMap) -> Self {
+        self.0.headers.extend(headers);
+        self
     }
 
     pub fn overloaded() -> Self {

@@ -119,7 +119,7 @@ fn apply_range_to_head(
     };
     let range = span
         .within(length)
-        .ok_or(cache::Error::Unsatisfiable(Some(length)))?;
+        .ok_or_else(|| cache::Error::Unsatisfiable(Some(length), Box::default()))?;
     *response.status_mut() = StatusCode::PARTIAL_CONTENT;
     let headers = response.headers_mut();
     headers.insert(header::CONTENT_LENGTH, (range.end - range.start).into());

@@ -124,7 +124,7 @@ impl Bucket {
             .or_insert_with(|| fields::date_value(synthetic_validators::modified(&etag)));
         match decision {
             PreconditionResult::Proceed => Ok(response),
-            PreconditionResult::Failed => Err(Error::PreconditionFailed),
+            PreconditionResult::Failed => Err(Error::PreconditionFailed(Box::default())),
             PreconditionResult::NotModified => {
                 let mut unchanged = Response::new(Body::Empty);
                 *unchanged.status_mut() = StatusCode::NOT_MODIFIED;

@@ -16,7 +16,7 @@ pub struct FetchContext {
     pub source: Arc<dyn Source>,
     pub miss: Miss,
     pub max_variants: usize,
-    must_be_stored: bool,
+    pub must_be_stored: bool,
     pace: Option<Pace>,
     observer: Option<Arc<dyn StoreObserver>>,
 }

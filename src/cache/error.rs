@@ -22,11 +22,13 @@ pub enum Error {
     Status(StatusCode, Box<HeaderMap>),
     #[error("the object is archived at its source, and must be restored there first")]
     Archived,
+    /// A precondition of the request is false (412). Contains the object's CORS headers.
     #[error("a precondition failed")]
-    PreconditionFailed,
-    /// No requested range overlaps the object (416). Contains the object's length, if known.
+    PreconditionFailed(Box<HeaderMap>),
+    /// No requested range overlaps the object (416). Contains the object's length, if known, and its
+    /// CORS headers.
     #[error("no requested range overlaps the object")]
-    Unsatisfiable(Option<u64>),
+    Unsatisfiable(Option<u64>, Box<HeaderMap>),
     /// The object was uploaded by a client, so it cannot be fetched again, and is damaged on disk.
     #[error("the object is damaged on disk")]
     Damaged,

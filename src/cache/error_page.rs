@@ -4,7 +4,7 @@
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use super::{CacheResponse, Error};
-use crate::http_util::{fields, metadata};
+use crate::http_util::{cors, fields, metadata};
 use crate::source::{ErrorPage, Source};
 use crate::store::Meta;
 
@@ -18,10 +18,9 @@ fn without_page(status: StatusCode, headers: &HeaderMap) -> Error {
     }
     let concerns_client =
         |name: &HeaderName| name == header::RETRY_AFTER || name == header::WWW_AUTHENTICATE;
-    Error::Status(
-        status,
-        Box::new(fields::end_to_end(headers, concerns_client)),
-    )
+    let mut relayed = cors::of_response(headers);
+    relayed.extend(fields::end_to_end(headers, concerns_client));
+    Error::Status(status, relayed)
 }
 
 /// Returns the error to report in place of the response in `meta`, if that is a 4xx or 5xx whose

@@ -41,6 +41,10 @@ pub struct Cache {
     /// Keys whose responses cannot be shared. Their clients each fetch separately and do not wait
     /// for each other.
     hit_for_pass: ExpiringIdSet,
+    /// Keys of small objects that a client has read a range of. The next miss fetches all of it.
+    small_objects: ExpiringIdSet,
+    /// Keys whose ranges cannot be stored. Their range requests do not wait for each other.
+    unstorable_ranges: ExpiringIdSet,
     /// Keys whose body recently failed a digest check. Clients may already have received wrong
     /// bytes.
     failed_digests: ExpiringIdSet,
@@ -62,6 +66,8 @@ impl Cache {
             store,
             lock: CacheLock::default(),
             hit_for_pass: ExpiringIdSet::new(Duration::from_secs(120)),
+            small_objects: ExpiringIdSet::new(Duration::from_secs(3600)),
+            unstorable_ranges: ExpiringIdSet::new(Duration::from_secs(120)),
             failed_digests: ExpiringIdSet::new(Duration::from_secs(3600)),
             read_ahead_paused: ExpiringIdSet::new(Duration::from_secs(10)),
             sequential_reads: ExpiringIdSet::new(Duration::from_secs(60)),

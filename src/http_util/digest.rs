@@ -130,6 +130,7 @@ pub fn combine_crcs(name: &str, parts: &[(&[u8], u64)]) -> Option<Vec<u8>> {
 }
 
 /// A checksum verification in progress: the expected value, and a hasher to feed with the body.
+#[derive(Clone)]
 pub struct ChecksumVerifier {
     pub hasher: Hasher,
     pub expected: Vec<u8>,

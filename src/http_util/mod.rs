@@ -5,6 +5,7 @@ mod body;
 pub mod body_range;
 pub mod conditional;
 mod content_digest;
+pub mod cors;
 pub mod digest;
 mod extent;
 pub mod fields;

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::Multiplexing;
 use super::connection::{Connection, ExpectedHead};
+use super::{Priority, SiteLoad};
 use crate::budgets::DESCRIPTORS;
 
 /// The longest idle time after which a connection is reused for a request that cannot be retried.
@@ -38,6 +38,7 @@ pub struct IdleConnections {
 /// ends.
 pub struct Lease {
     pub idle: Arc<IdleConnections>,
+    pub load: Arc<SiteLoad>,
     pub connection: Connection,
     /// The longest wait allowed between two chunks of the response body.
     pub idle_timeout: Duration,
@@ -56,7 +57,7 @@ impl IdleConnections {
         !connection.is_closed() && now - connection.opened < self.max_age
     }
 
-    pub fn take(&self, repeat: Repeat, sharing: Multiplexing) -> Option<Connection> {
+    pub fn take(&self, repeat: Repeat, priority: Priority) -> Option<Connection> {
         let now = Instant::now();
         let mut idle = self.connections.lock();
         while idle
@@ -67,7 +68,7 @@ impl IdleConnections {
         // a burst.
         let has_space = |connection: &&Connection| {
             connection.has_free_stream()
-                && (sharing == Multiplexing::Allowed || connection.is_idle())
+                && (priority == Priority::Required || connection.is_idle())
                 && self.is_usable(connection, now)
         };
         if let Some(shared) = idle.iter().find(has_space) {
@@ -88,12 +89,29 @@ impl IdleConnections {
             .rposition(|connection| connection.thread == here && suits(connection));
         let Some(position) = local.or_else(|| idle.iter().rposition(suits)) else {
             // The caller will open a new connection, so close the oldest idle one.
-            if let Some(oldest) = idle.iter().position(|connection| !connection.is_shared()) {
-                idle.remove(oldest);
-            }
+            drop(idle);
+            self.close_oldest_unused();
             return None;
         };
         Some(idle.remove(position))
+    }
+
+    /// Returns the number of responses whose bodies are still being read. Each has a [`Lease`].
+    pub fn leased(self: &Arc<Self>) -> usize {
+        Arc::strong_count(self) - 1
+    }
+
+    /// Returns the number of HTTP/1 connections that are open and have no request.
+    pub fn unused(&self) -> usize {
+        let connections = self.connections.lock();
+        connections.iter().filter(|it| is_unused(it)).count()
+    }
+
+    /// Closes the HTTP/1 connection that has been idle longest. Returns whether there was one.
+    pub fn close_oldest_unused(&self) -> bool {
+        let mut connections = self.connections.lock();
+        let oldest = connections.iter().position(is_unused);
+        oldest.map(|oldest| connections.remove(oldest)).is_some()
     }
 
     /// Adds a handle to an HTTP/2 connection to the pool, so that other requests can use it.
@@ -121,6 +139,10 @@ impl IdleConnections {
             !is_needless && self.is_usable(connection, now)
         });
     }
+}
+
+fn is_unused(connection: &Connection) -> bool {
+    !connection.is_shared() && !connection.is_closed()
 }
 
 impl Lease {

@@ -15,7 +15,7 @@ pub struct OriginRequest {
     /// of the new `Location`.
     pub known_location: Option<HeaderValue>,
     pub following: FollowRedirects,
-    pub sharing: Multiplexing,
+    pub priority: Priority,
     pub order: OriginOrder,
 }
 
@@ -29,14 +29,15 @@ pub enum OriginOrder {
     AsListed,
 }
 
-/// Whether a request may share an HTTP/2 connection with other requests.
+/// Whether a client depends on a request, or the request only serves to speed up a download.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Multiplexing {
+pub enum Priority {
     #[default]
-    Allowed,
-    /// The request needs an otherwise unused connection, because its purpose is to add bandwidth to
-    /// a parallel download.
-    Alone,
+    Required,
+    /// The request is for read-ahead or for a part of a parallel download. It gives way to required
+    /// requests, and its failure does not count against the origin. It gets an otherwise unused
+    /// connection even over HTTP/2, because its purpose is to add bandwidth.
+    Optional,
 }
 
 /// How far a request follows redirects, if the config lets redirects be followed at all.
@@ -61,7 +62,7 @@ impl OriginRequest {
             headers,
             known_location: None,
             following: FollowRedirects::default(),
-            sharing: Multiplexing::default(),
+            priority: Priority::default(),
             order: OriginOrder::default(),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,8 +16,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::OriginUrl;
 use super::idle::Lease;
 use super::monitor::BodyReport;
-use super::{Fault, FaultKind, Pace};
-use crate::http_util::{Body, Millis, digest, url};
+use super::{Fault, FaultKind, Pace, SiteLoad};
+use crate::clock;
+use crate::http_util::{Body, Millis, digest, fields, url};
 use crate::parsing::show_duration;
 use crate::telemetry::METRICS;
 
@@ -186,6 +188,15 @@ impl OriginBody {
         self.report = Some(report);
     }
 
+    /// Returns the load on the site that is sending this body, or `None` if the body no longer uses
+    /// a connection.
+    pub fn site(&self) -> Option<Arc<SiteLoad>> {
+        match &self.state {
+            BodyState::Arriving(arriving) => Some(arriving.1.load.clone()),
+            _ => None,
+        }
+    }
+
     pub fn set_pace(&mut self, pace: Option<&Pace>) {
         self.pace = pace.map(|pace| Box::new((pace.clone(), pace.spend(0))));
     }
@@ -315,4 +326,21 @@ async fn drain(mut incoming: Incoming, lease: Lease) {
     if timeout(DRAIN_TIMEOUT, to_the_end).await.is_ok() {
         lease.give_back();
     }
+}
+
+/// Returns the delay in the `Retry-After` header of a 429 or 503 response. Both seconds and dates
+/// are accepted.
+pub fn retry_after(status: StatusCode, headers: &HeaderMap) -> Option<Duration> {
+    if !matches!(
+        status,
+        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
+    ) {
+        return None;
+    }
+    if let Some(seconds) = fields::digits(headers.get(header::RETRY_AFTER)?.as_bytes()) {
+        return Some(Duration::from_secs(seconds));
+    }
+    let sent = fields::date(headers, header::DATE).unwrap_or_else(clock::now);
+    let until = fields::date(headers, header::RETRY_AFTER)?;
+    Some(Duration::from_millis(until.saturating_sub(sent)))
 }

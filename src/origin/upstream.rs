@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::fast::FixedState;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{Method, StatusCode, header};
 
 use super::OriginUrl;
 use super::failover::{
@@ -22,17 +22,15 @@ use super::failover::{
 };
 use super::health::{HealthEvent, RequestHash};
 use super::monitor::BodyReport;
-use super::response::WORTH_DRAINING;
-use super::spare::SpareConnections;
+use super::response::{WORTH_DRAINING, retry_after};
 use super::{
     Endpoint, Endpoints, Fault, FaultKind, FollowRedirects, OriginRequest, OriginResponse, Sender,
     is_outage, redirect,
 };
-use super::{OriginOrder, RetryAfterPolicy, UpstreamConfig};
-use crate::budgets::Charge;
-use crate::clock;
+use super::{OriginOrder, Priority, RetryAfterPolicy, UpstreamConfig};
+use crate::budgets::{Budget, Charge};
 use crate::http_util::range::RangeSpec;
-use crate::http_util::{Body, conditional, fields};
+use crate::http_util::{Body, conditional};
 use crate::telemetry::METRICS;
 
 /// The credits that one hedge costs. A hedge is a second request, sent to the next origin when the
@@ -57,7 +55,9 @@ pub struct Upstream {
     master_turn: AtomicUsize,
     slave_turn: AtomicUsize,
     hedge_credit: AtomicU32,
-    spare: SpareConnections,
+    /// The budget of optional connections, for parallel downloads and read-ahead. It is a quarter
+    /// of `maxConnections`, which leaves the rest for other cache misses.
+    spare: Arc<Budget>,
 }
 
 /// A callback that inspects the response to a range request and returns whether it is usable.
@@ -87,7 +87,7 @@ impl Upstream {
             master_turn: AtomicUsize::new(0),
             slave_turn: AtomicUsize::new(0),
             hedge_credit: AtomicU32::new(HEDGE_COST - 1),
-            spare: SpareConnections::of(config.connection.max_connections),
+            spare: Budget::new(config.connection.max_connections as u64 / 4),
             config,
         })
     }
@@ -227,11 +227,9 @@ impl Upstream {
                 &url,
             )
             .await;
-            if let Ok(response) = &last {
-                self.spare.note(response.status);
-            }
             match &last {
                 Ok(response) if !self.config.retries(response.status) => break,
+                _ if request.priority == Priority::Optional => {}
                 Ok(response) => endpoint.log_failure(format_args!(
                     "a linked URL responded with {}",
                     response.status
@@ -301,14 +299,14 @@ impl Upstream {
 
     /// Returns the maximum number of connections to use for downloading one object.
     pub fn parallel(&self) -> usize {
-        self.config.parallel.min(1 + self.spare.most())
+        self.config.parallel.min(1 + self.spare.limit() as usize)
     }
 
     /// Reserves an extra connection for a parallel download. Returns `None` if the budget is used
-    /// up, an origin recently throttled requests, or half of a master's connections are in use.
+    /// up, or if half of a master's connections are in use.
     pub fn spare_connection(&self) -> Option<Charge> {
         let is_busy = self.masters.iter().any(|master| master.pool.is_half_used());
-        self.spare.take().filter(|_| !is_busy)
+        self.spare.charge(1).filter(|_| !is_busy)
     }
 
     /// Returns the longest wait allowed between two chunks of a response body.
@@ -428,6 +426,14 @@ impl Upstream {
             None => endpoint.send(request, body).await,
         };
         let took = started.elapsed();
+        // An origin that refuses only extra connections is still healthy.
+        let is_required = request.priority == Priority::Required;
+        let record = |result: &Result<OriginResponse, Fault>,
+                      is_failure: &dyn Fn(StatusCode) -> bool| {
+            if is_required || result.is_ok() {
+                endpoint.record(result, |status| is_required && is_failure(status), took);
+            }
+        };
         let mut response = match result {
             Ok(response) if may_follow && redirect::is_redirect(&response) => {
                 // A signature is valid only for this origin, so follow with the unsigned request.
@@ -435,7 +441,7 @@ impl Upstream {
                     redirect::follow(&self.endpoints, &self.config, endpoint, request, response);
                 let result = Box::pin(follow).await;
                 // A status from a redirect's target says nothing about this origin's health.
-                endpoint.record(&result, |_| false, took);
+                record(&result, &|_| false);
                 result?
             }
             result => {
@@ -450,13 +456,14 @@ impl Upstream {
                 let is_failure = |status| {
                     is_outage(status) && self.config.retries(status) && !is_accounts_limit(status)
                 };
-                endpoint.record(&result, is_failure, took);
+                record(&result, &is_failure);
                 result?
             }
         };
-        self.spare.note(response.status);
-        // Ignore `Retry-After` from a redirect's target, which is not this origin's limit.
-        if self.config.retry_after_policy == RetryAfterPolicy::Honoured
+        // Ignore `Retry-After` from a redirect's target, which is not this origin's limit. After an
+        // optional request, it pauses only other optional requests.
+        if is_required
+            && self.config.retry_after_policy == RetryAfterPolicy::Honoured
             && response.redirects.is_none()
         {
             let request = self.hash_of(request);
@@ -525,23 +532,6 @@ impl Upstream {
             endpoint.monitor.health.lock().probed(Instant::now());
         });
     }
-}
-
-/// Returns the delay in the `Retry-After` header of a 429 or 503 response. Both seconds and dates
-/// are accepted.
-pub fn retry_after(status: StatusCode, headers: &HeaderMap) -> Option<Duration> {
-    if !matches!(
-        status,
-        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
-    ) {
-        return None;
-    }
-    if let Some(seconds) = fields::digits(headers.get(header::RETRY_AFTER)?.as_bytes()) {
-        return Some(Duration::from_secs(seconds));
-    }
-    let sent = fields::date(headers, header::DATE).unwrap_or_else(clock::now);
-    let until = fields::date(headers, header::RETRY_AFTER)?;
-    Some(Duration::from_millis(until.saturating_sub(sent)))
 }
 
 fn no_origin() -> Fault {

@@ -120,7 +120,9 @@ impl DerivedSource {
             PreconditionResult::NotModified => {
                 OriginResponse::without_body(StatusCode::NOT_MODIFIED, validator)
             }
-            PreconditionResult::Failed => return Err(cache::Error::PreconditionFailed.into()),
+            PreconditionResult::Failed => {
+                return Err(cache::Error::PreconditionFailed(Box::default()).into());
+            }
         };
         let mut response = Response::new(made.body.into_body());
         *response.status_mut() = made.status;

@@ -115,11 +115,11 @@ impl From<cache::Error> for RegistryError {
                 ..Self::of_status(status)
             },
             cache::Error::NotFound | cache::Error::ParentSegment => Self::no_such_path(),
-            cache::Error::PreconditionFailed => Self::new(
+            cache::Error::PreconditionFailed(_) => Self::new(
                 StatusCode::PRECONDITION_FAILED,
                 "A precondition does not hold.",
             ),
-            cache::Error::Unsatisfiable(length) => {
+            cache::Error::Unsatisfiable(length, _) => {
                 let mut error = Self::new(
                     StatusCode::RANGE_NOT_SATISFIABLE,
                     "No range lies within the file.",

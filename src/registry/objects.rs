@@ -118,7 +118,7 @@ impl Source for RegistryObjects {
         Some(meta.registry_record()?.digest.as_ref()?.check())
     }
 
-    fn stores_unverified_ranges(&self) -> bool {
+    fn preserves_partial_copies(&self) -> bool {
         true
     }
 }

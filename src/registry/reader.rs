@@ -350,7 +350,7 @@ impl ResourceReader for RegistryReader {
             target: resource.target.clone(),
             headers,
             known_location: None,
-            sharing: Default::default(),
+            priority: Default::default(),
             following: FollowRedirects::ToTheEnd,
             // Mirrors lag behind each other, and an index must match its signature.
             order: match resource.mutability {

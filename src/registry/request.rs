@@ -13,6 +13,7 @@ use super::resource::{Format, Resource, ResourceReader};
 use crate::cache;
 use crate::http_util::range::{ContentRange, RangeSpec};
 use crate::http_util::{Body, conditional, fields};
+use crate::store::BLOCK;
 use crate::telemetry::{ForwardReason, Outcome};
 
 /// The facts that decide the `Cache-Control` header for the client and for any cache between it and
@@ -119,14 +120,14 @@ impl RegistryRequest<'_> {
         }
     }
 
-    /// Answers a HEAD by reading the first byte of the resource, so that its metadata is cached and
+    /// Answers a HEAD by reading the first block of the resource, so that its metadata is cached and
     /// can be served during an outage.
     async fn serve_head(&self, resource: Resource) -> RegistryResponse {
         let mut options = self.options.clone();
         options.range_and_conditions.remove(header::IF_RANGE);
         options
             .range_and_conditions
-            .insert(header::RANGE, RangeSpec::From(0, Some(0)).header());
+            .insert(header::RANGE, RangeSpec::From(0, Some(BLOCK - 1)).header());
         let mut answer = self.reader.fetch(resource.clone(), &options).await;
         if answer
             .result
@@ -228,7 +229,7 @@ impl RegistryRequest<'_> {
         match conditional::evaluate(&self.options.range_and_conditions, response.headers()) {
             conditional::PreconditionResult::Proceed => {}
             conditional::PreconditionResult::Failed => {
-                return Err(cache::Error::PreconditionFailed.into());
+                return Err(cache::Error::PreconditionFailed(Box::default()).into());
             }
             conditional::PreconditionResult::NotModified => {
                 *response.status_mut() = StatusCode::NOT_MODIFIED;

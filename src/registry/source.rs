@@ -510,7 +510,7 @@ impl Source for ResourceSource {
         )
     }
 
-    fn stores_unverified_ranges(&self) -> bool {
+    fn preserves_partial_copies(&self) -> bool {
         true
     }
 

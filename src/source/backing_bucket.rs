@@ -447,8 +447,8 @@ impl Source for Backed {
         self.inner.expected_digest(miss, meta)
     }
 
-    fn stores_unverified_ranges(&self) -> bool {
-        self.inner.stores_unverified_ranges()
+    fn preserves_partial_copies(&self) -> bool {
+        self.inner.preserves_partial_copies()
     }
 
     fn error_page(&self, status: StatusCode) -> ErrorPage {

@@ -93,9 +93,11 @@ pub trait Source: Send + Sync {
         ChecksumVerifier::of(&meta.headers)
     }
 
-    /// Returns whether ranges of an object that has a digest may be cached separately. Such ranges
-    /// are served before the digest can be verified.
-    fn stores_unverified_ranges(&self) -> bool {
+    /// Returns whether partial copies are worth extra work, because whatever was served once must
+    /// still be served during an outage. If so, the bytes of a broken download are cached, and each
+    /// range is extended to whole blocks in the background so that it survives a restart. The store
+    /// observer is told of such a copy only once it is complete and verified.
+    fn preserves_partial_copies(&self) -> bool {
         false
     }
 

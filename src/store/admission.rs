@@ -79,6 +79,9 @@ impl Store {
         bytes: u64,
         claim: AdmissionPriority,
     ) -> bool {
+        if bytes < BLOCK && blob.is_fragmented() {
+            return false;
+        }
         let Some(disk) = &self.disk else {
             return bytes <= self.max_object_size(claim, bytes);
         };

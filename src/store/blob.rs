@@ -1,5 +1,8 @@
-//! Blobs: the body of one version of a large object, stored as blocks of 1 MiB of which some may be
-//! missing.
+//! Blobs: the body of one version of a large object, of which any bytes may be missing.
+//!
+//! A blob can store and serve any byte range. It is divided into blocks of 1 MiB, and only a
+//! complete block has a checksum and a record in the index. The bytes of an incomplete block are
+//! therefore forgotten when the blob leaves memory.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -10,6 +13,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 
 use super::data_file::DataFile;
 use super::errors::damage;
@@ -21,19 +25,28 @@ use crate::telemetry::METRICS;
 
 pub const BLOCK: u64 = 1 << 20;
 
-/// The body of one version of a large object, in a file or in memory. It tracks which 1 MiB blocks
-/// are stored, and their checksums.
+/// The number of separate byte ranges in a blob at which it stops accepting short ranges.
+const MAX_RANGES: usize = 4096;
+
+/// The body of one version of a large object, in a file or in memory. It tracks which bytes are
+/// stored, and the checksums of the complete blocks.
 pub struct Blob {
     /// The blob's unique number. For a blob on disk, this is also the name of its file.
     pub(super) id: u64,
     pub(super) length: OnceLock<u64>,
+    /// The complete blocks, by number.
     pub(super) blocks: Mutex<BTreeMap<u64, Block>>,
+    /// All the bytes that can be read, including those of incomplete blocks.
+    pub(super) stored: Mutex<RangeSet<u64>>,
+    /// The lock that a writer holds during each write, so that no stored byte is ever overwritten.
+    pub(super) writing: Mutex<()>,
     pub(super) medium: BlobStorage,
     /// True if the index has a row for this blob. If not, its file is deleted when it is dropped.
     pub(super) indexed: AtomicBool,
-    /// True if the blob has been evicted, replaced or removed. Current readers may finish, but
-    /// writes fail.
+    /// True if the blob has been evicted, replaced or removed. Current readers may finish.
     pub(super) discarded: AtomicBool,
+    /// The charges for the disk space that the blob has used since its file was deleted.
+    pub(super) grown_after_removal: Mutex<Vec<Charge>>,
     /// True if a block has failed its checksum, or the file has been truncated.
     pub(super) damaged: AtomicBool,
     /// True if the whole body has been verified against its digest since the blob was loaded.
@@ -100,8 +113,14 @@ impl Blob {
     ) -> Arc<Self> {
         // Every block in the index was fetched for some client, so count it as read once.
         let mut reuse = RereadTracker::default();
+        let mut stored = RangeSet::new();
         for run in blocks.chunk_by(|a, b| a.0 + 1 == b.0) {
-            reuse.add(run[0].0 * BLOCK..(run[0].0 + run.len() as u64) * BLOCK);
+            let end = (run[0].0 + run.len() as u64) * BLOCK;
+            let range = run[0].0 * BLOCK..end.min(length.unwrap_or(end));
+            if !range.is_empty() {
+                reuse.add(range.clone());
+                stored.insert(range);
+            }
         }
         let recorded = blocks.len() as u64;
         let end_of_blocks = blocks.last().map_or(0, |(number, _)| (number + 1) * BLOCK);
@@ -121,9 +140,12 @@ impl Blob {
             id,
             length: length.map(OnceLock::from).unwrap_or_default(),
             blocks: Mutex::new(blocks),
+            stored: stored.into(),
+            writing: Mutex::default(),
             medium,
             indexed: AtomicBool::new(false),
             discarded: AtomicBool::new(false),
+            grown_after_removal: Mutex::default(),
             damaged: AtomicBool::new(false),
             matches_digest: AtomicBool::new(false),
             reuse: reuse.into(),
@@ -149,9 +171,10 @@ impl Blob {
             .is_some_and(|length| self.blocks.lock().len() as u64 == length.div_ceil(BLOCK))
     }
 
-    /// Returns the size of the blob's stored blocks in bytes, counting a short last block as full.
+    /// Returns the number of the object's bytes that are stored.
     pub(super) fn stored_bytes(&self) -> u64 {
-        self.blocks.lock().len() as u64 * BLOCK
+        let stored = self.stored.lock();
+        stored.iter().map(|range| range.end - range.start).sum()
     }
 
     /// Returns an error, and marks the blob as damaged, if its file has been truncated.
@@ -185,7 +208,7 @@ impl Blob {
     /// Returns true if the blob has gained enough blocks that its index row should be updated, and
     /// if so counts them as recorded.
     pub(super) fn take_checkpoint(&self) -> bool {
-        let blocks = self.stored_bytes() / BLOCK;
+        let blocks = self.blocks.lock().len() as u64;
         let recorded = self.recorded.load(Relaxed);
         let is_due =
             blocks > recorded && (is_worth_recording(blocks, recorded) || self.is_complete());
@@ -195,10 +218,15 @@ impl Blob {
         is_due
     }
 
-    /// Records a client's read of `range`, and returns how many bytes were read sequentially just
-    /// before it. Used to size read-ahead.
-    pub fn note_sequential_read(&self, range: Range<u64>) -> u64 {
+    /// Records a client's read of `range`. Returns the length of the sequential read that it
+    /// continues, or `None` if there is no clear sign of one. Used to size read-ahead.
+    pub fn note_sequential_read(&self, range: Range<u64>) -> Option<u64> {
         self.streaks.lock().note(range)
+    }
+
+    /// Returns whether the blob has had a hit or a repeated miss since it was loaded.
+    pub fn is_in_demand(&self) -> bool {
+        self.proven_bytes.load(Relaxed) > 0
     }
 
     pub fn has_matched_digest(&self) -> bool {
@@ -217,34 +245,48 @@ impl Blob {
         matches!(self.medium, BlobStorage::File(_))
     }
 
-    pub fn has_block_at(&self, offset: u64) -> bool {
-        self.blocks.lock().contains_key(&(offset / BLOCK))
+    /// Returns the offset of the first missing byte at or after `offset`.
+    pub fn stored_until(&self, offset: u64) -> u64 {
+        let stored = self.stored.lock();
+        stored.get(&offset).map_or(offset, |range| range.end)
     }
 
-    /// Returns the byte range of the first run of missing blocks that overlaps `range`, or `None`
-    /// if all are stored. The result ends no later than the last block of `range`.
+    /// Returns the parts of `range` that are not stored, in order.
+    pub fn gaps(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        if range.is_empty() {
+            return Vec::new();
+        }
+        self.stored.lock().gaps(&range).collect()
+    }
+
+    /// Returns the first part of `range` that is not stored.
     pub fn first_gap(&self, range: Range<u64>) -> Option<Range<u64>> {
-        if range.is_empty() || self.is_complete() {
+        if range.is_empty() {
             return None;
         }
-        let mut gap = range.start / BLOCK..range.end.div_ceil(BLOCK);
-        for (&cached, _) in self.blocks.lock().range(gap.clone()) {
-            if cached > gap.start {
-                gap.end = cached;
-                break;
-            }
-            gap.start += 1;
-        }
-        (!gap.is_empty()).then(|| self.bytes_of(gap))
+        self.stored.lock().gaps(&range).next()
     }
 
-    pub(super) fn span(&self, block: u64) -> Range<u64> {
-        self.bytes_of(block..block + 1)
+    /// Returns the range from the first missing byte of `range` to its last missing byte, or `None`
+    /// if all of it is stored.
+    pub fn missing_span(&self, range: Range<u64>) -> Option<Range<u64>> {
+        let first = self.first_gap(range.clone())?;
+        let stored = self.stored.lock();
+        let tail = stored.get(&(range.end - 1));
+        let end = tail.map_or(range.end, |tail| tail.start);
+        Some(first.start..end.max(first.end))
     }
 
-    fn bytes_of(&self, blocks: Range<u64>) -> Range<u64> {
-        let end = blocks.end * BLOCK;
-        blocks.start * BLOCK..self.len().map_or(end, |length| length.min(end))
+    /// Returns whether the blob has so many separate ranges that it should accept no more short
+    /// ones. This bounds the memory that tracks them.
+    pub(super) fn is_fragmented(&self) -> bool {
+        self.stored.lock().len() >= MAX_RANGES
+    }
+
+    /// Returns the byte range of the block with this number.
+    pub fn span(&self, block: u64) -> Range<u64> {
+        let end = (block + 1) * BLOCK;
+        block * BLOCK..self.len().map_or(end, |length| length.min(end))
     }
 
     pub(super) fn checksums(&self) -> Vec<(u64, u32)> {
@@ -264,7 +306,8 @@ impl Blob {
                 .map(|piece| piece.len() as u64 + 100)
                 .sum(),
         };
-        pieces + 900 + self.blocks.lock().len() as u64 * 40
+        let ranges = self.stored.lock().len() as u64;
+        pieces + 1100 + (self.blocks.lock().len() as u64 + ranges) * 40
     }
 }
 

@@ -1,6 +1,7 @@
 //! Writes a contiguous range of a blob sequentially, and computes the checksum of each block.
 
 use std::io;
+use std::ops::Range;
 
 use bytes::Bytes;
 
@@ -9,13 +10,16 @@ use super::blocking::{write_with_timeout, write_without_timeout};
 use super::{EntryKind, OpenBlob, codec};
 use crate::budgets::Charge;
 
-/// Writes bytes sequentially into a blob from a starting offset, and marks blocks as stored when
-/// they are complete.
+/// The unit in which a file system allocates space, in bytes.
+const PAGE: u64 = 4096;
+
+/// Writes bytes sequentially into a blob from a starting offset. It skips bytes that are already
+/// stored, because a client may be reading them.
 pub struct BlobWriter {
     open: OpenBlob,
     position: u64,
-    /// The running checksum of the current block. `None` if the writer started in the middle of the
-    /// block, in which case it does not mark the block as stored.
+    /// The running checksum of the current block. `None` unless this writer has written all of the
+    /// block's bytes so far. The block is then read back once it is complete.
     checksum: Option<crc_fast::Digest>,
     /// The memory charges for the bytes that this writer has added to an in-memory blob.
     arriving: Vec<Charge>,
@@ -41,8 +45,8 @@ impl BlobWriter {
         self.position
     }
 
-    /// Writes `chunks` at the current position, and returns the writer. A block counts as stored
-    /// once its last byte is written. Unless `kind` is an upload, this times out if the disk hangs.
+    /// Writes `chunks` at the current position, and returns the writer. Unless `kind` is an upload,
+    /// this times out if the disk hangs.
     pub async fn write(
         mut self: Box<Self>,
         chunks: Vec<Bytes>,
@@ -57,13 +61,15 @@ impl BlobWriter {
         }
     }
 
-    /// Completes a blob that was written from start to end: sets its length if that was unknown,
-    /// and stores the last block's checksum. The whole body counts as read once, so that reading it
-    /// again counts as a hit.
+    /// Completes a blob that has all of its bytes. If its length was unknown, it ends at this
+    /// writer's position. The whole body counts as read once, so that reading it again counts as a
+    /// hit.
     pub fn finish(&mut self) {
-        self.open.blob.length.get_or_init(|| self.position);
-        self.open.blob.reuse.lock().add(0..self.position);
-        self.complete_block();
+        let length = *self.open.blob.length.get_or_init(|| self.position);
+        self.open.blob.reuse.lock().add(0..length);
+        if let Some(sum) = self.checksum.take().filter(|_| self.position == length) {
+            self.record_block((length - 1) / BLOCK, sum);
+        }
     }
 
     fn write_blocks(&mut self, chunks: Vec<Bytes>) -> io::Result<()> {
@@ -88,41 +94,51 @@ impl BlobWriter {
 
     fn write_within_block(&mut self, parts: &[Bytes]) -> io::Result<()> {
         let blob = self.open.blob.clone();
-        if blob.is_discarded() {
-            return Err(io::Error::other("the object was removed"));
-        }
-        let parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
+        let _one_writer = blob.writing.lock();
         let size: u64 = parts.iter().map(|part| part.len() as u64).sum();
-        if self.position.is_multiple_of(BLOCK) {
+        let range = self.position..self.position + size;
+        let gaps = blob.gaps(range.clone());
+        if gaps.first() != Some(&range) {
+            self.checksum = None;
+        } else if range.start.is_multiple_of(BLOCK) {
             self.checksum = Some(codec::running_checksum());
         }
-        if blob.has_block_at(self.position) {
-            // Another fetch has stored this block, and a client may be reading it. Do not overwrite
-            // it.
-            self.checksum = None;
-        } else {
-            self.store(&parts, size)?;
+        for gap in &gaps {
+            let slices = slices_of(parts, gap.start - range.start..gap.end - range.start);
+            self.store(gap.clone(), &slices)?;
         }
         if let Some(sum) = &mut self.checksum {
-            for part in &parts {
+            for part in parts {
                 sum.update(part);
             }
         }
-        self.position += size;
-        if self.position.is_multiple_of(BLOCK) || Some(self.position) == blob.len() {
-            self.complete_block();
+        // The block is recorded before its last bytes become readable, so that a blob without gaps
+        // is always complete.
+        let number = range.start / BLOCK;
+        let block = blob.span(number);
+        if !gaps.is_empty()
+            && blob.stored_until(block.start) >= range.start
+            && blob.stored_until(range.end) >= block.end
+        {
+            let sum = match self.checksum.take().filter(|_| range.end == block.end) {
+                Some(sum) => sum,
+                None => self.read_checksum(block)?,
+            };
+            self.record_block(number, sum);
         }
+        self.position = range.end;
+        blob.stored.lock().insert(range);
         Ok(())
     }
 
-    fn store(&mut self, parts: &[&[u8]], size: u64) -> io::Result<()> {
-        match (&self.open.blob.medium, &self.open.file) {
+    fn store(&mut self, range: Range<u64>, slices: &[&[u8]]) -> io::Result<()> {
+        let blob = &self.open.blob;
+        let size = range.end - range.start;
+        match (&blob.medium, &self.open.file) {
             (BlobStorage::File(disk), Some(file)) => {
-                disk.reserve(&self.open.blob, size)?;
-                self.open
-                    .blob
-                    .extend_file(file, self.position + size)
-                    .and_then(|()| file.write(self.position, parts))
+                disk.reserve(blob, self.new_space(&range))?;
+                blob.extend_file(file, range.end)
+                    .and_then(|()| file.write(range.start, slices))
                     .inspect_err(|error| disk.note_failure(error))
             }
             (BlobStorage::Memory(memory, pieces), _) => {
@@ -133,31 +149,55 @@ impl BlobWriter {
                 let charge = memory
                     .charge_stored(size + 100)
                     .ok_or(io::ErrorKind::OutOfMemory)?;
-                let mut pieces = pieces.lock();
-                if pieces
-                    .get(&self.position)
-                    .is_none_or(|piece| (piece.len() as u64) < size)
-                {
-                    pieces.insert(self.position, charge.attach(parts.concat().into()));
-                }
+                let piece = charge.attach(slices.concat().into());
+                pieces.lock().insert(range.start, piece);
                 Ok(())
             }
             (BlobStorage::File(_), None) => Err(io::Error::other("the file is not open")),
         }
     }
 
-    fn complete_block(&mut self) {
-        if let Some(sum) = self.checksum.take() {
-            let block = Block {
-                checksum: sum.finalize() as u32,
-                verified: true,
-            };
-            self.open
-                .blob
-                .blocks
-                .lock()
-                .entry((self.position - 1) / BLOCK)
-                .or_insert(block);
-        }
+    /// Returns the disk space that writing `range` adds to the file. A short range occupies whole
+    /// pages, except for a page that it shares with stored bytes.
+    fn new_space(&self, range: &Range<u64>) -> u64 {
+        let is_stored = |offset| self.open.blob.stored_until(offset) > offset;
+        let start = match range.start.checked_sub(1) {
+            Some(before) if is_stored(before) => range.start.next_multiple_of(PAGE),
+            _ => range.start / PAGE * PAGE,
+        };
+        let end = if is_stored(range.end) {
+            range.end / PAGE * PAGE
+        } else {
+            range.end.next_multiple_of(PAGE)
+        };
+        end.saturating_sub(start)
     }
+
+    fn read_checksum(&self, block: Range<u64>) -> io::Result<crc_fast::Digest> {
+        let mut sum = codec::running_checksum();
+        self.open.scan(block, |bytes| sum.update(bytes))?;
+        Ok(sum)
+    }
+
+    fn record_block(&self, number: u64, sum: crc_fast::Digest) {
+        let block = Block {
+            checksum: sum.finalize() as u32,
+            verified: true,
+        };
+        self.open.blob.blocks.lock().entry(number).or_insert(block);
+    }
+}
+
+/// Returns the slices of `parts` that lie within `range`, counted from the start of the first part.
+fn slices_of(parts: &[Bytes], range: Range<u64>) -> Vec<&[u8]> {
+    let mut offset = 0;
+    let mut slices = Vec::new();
+    for part in parts {
+        let within = |at: u64| (at.saturating_sub(offset) as usize).min(part.len());
+        slices.extend(
+            Some(&part[within(range.start)..within(range.end)]).filter(|it| !it.is_empty()),
+        );
+        offset += part.len() as u64;
+    }
+    slices
 }

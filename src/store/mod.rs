@@ -215,26 +215,23 @@ impl Store {
             .is_some_and(|disk| disk.queue_removal(shard, id))
     }
 
-    /// Records the new blocks of `blob` in the index, or its new size in the memory tier. Does
+    /// Records the new blocks of `blob` in the index, and its new size in the memory tier. Does
     /// nothing if `blob` is no longer the body of `id`.
     pub fn checkpoint(&self, id: &EntryId, blob: &Arc<Blob>) {
-        match &self.disk {
-            Some(disk) if blob.take_checkpoint() => {
-                disk.send(WriterJob::Checkpoint(id.clone(), blob.clone()))
-            }
-            Some(_) => {}
-            None => {
-                let _order = self.tiers.slots.lock(id.hash());
-                let current = self
-                    .tiers
-                    .memory
-                    .get(id)
-                    .filter(|entry| entry.blob().is_some_and(|b| b.id == blob.id));
-                // Reinserting the entry makes moka recompute its size.
-                if let Some(entry) = current {
-                    self.tiers.memory.insert(entry);
-                }
-            }
+        if let Some(disk) = &self.disk
+            && blob.take_checkpoint()
+        {
+            disk.send(WriterJob::Checkpoint(id.clone(), blob.clone()));
+        }
+        let _order = self.tiers.slots.lock(id.hash());
+        let current = self
+            .tiers
+            .memory
+            .get(id)
+            .filter(|entry| entry.blob().is_some_and(|b| b.id == blob.id));
+        // Reinserting the entry makes moka recompute its size.
+        if let Some(entry) = current {
+            self.tiers.memory.insert(entry);
         }
     }
 
@@ -274,6 +271,13 @@ impl Store {
     pub fn charge(&self, bytes: u64) -> Option<Charge> {
         self.in_flight
             .charge_leaving(bytes, self.in_flight.limit() / 4)
+    }
+
+    /// Reserves `bytes` of buffer memory like [`Store::charge`], but only while at least half of
+    /// the `in_flight` budget stays free.
+    pub fn charge_if_plentiful(&self, bytes: u64) -> Option<Charge> {
+        self.in_flight
+            .charge_leaving(bytes, self.in_flight.limit() / 2)
     }
 
     /// Reserves memory to buffer a body that may be small. A known `length` is always granted, even

@@ -87,29 +87,21 @@ impl OpenBlob {
         &self.blob
     }
 
-    /// Verifies and reads the first bytes of `range`, possibly fewer than requested. `range` must
-    /// start in a stored block.
+    /// Verifies and reads the first bytes of `range`, possibly fewer than requested. The first byte
+    /// of `range` must be stored.
     pub async fn read(&self, range: Range<u64>, mode: ReadMode) -> io::Result<Bytes> {
         let most = match mode {
             ReadMode::Copy => MAX_COPIED_READ,
             ReadMode::Sendfile => MAX_MAPPED_READ,
         };
-        let end = range.end.min(range.start + most);
-        let end = self
-            .blob
-            .first_gap(range.start..end)
-            .map_or(end, |gap| gap.start);
-        self.verify(range.start..end).await?;
-        self.read_written(range.start..end, mode).await
-    }
-
-    /// Reads the first bytes of `range` without verifying checksums. Use this for bytes that this
-    /// process has just written, whose blocks may still be incomplete.
-    pub async fn read_written(&self, range: Range<u64>, mode: ReadMode) -> io::Result<Bytes> {
+        let end = (range.start + most).min(self.blob.stored_until(range.start));
+        let range = range.start..range.end.min(end);
+        if range.is_empty() {
+            return Err(not_cached());
+        }
+        self.verify(range.clone()).await?;
         let Some(file) = &self.file else {
-            return self
-                .piece(range)
-                .ok_or_else(|| io::Error::other("the requested block is not cached"));
+            return self.piece(range).ok_or_else(not_cached);
         };
         let up_to = |most: u64| range.start..range.end.min(range.start + most);
         let bytes = match self
@@ -123,6 +115,23 @@ impl OpenBlob {
         };
         self.blob.check_file(file)?;
         Ok(bytes)
+    }
+
+    /// Passes all the bytes of `range` to `visit`, in order, without verifying their checksums.
+    /// Does blocking I/O.
+    pub fn scan(&self, mut range: Range<u64>, mut visit: impl FnMut(&[u8])) -> io::Result<()> {
+        while !range.is_empty() {
+            let next = range.start..range.end.min(range.start + MAX_COPIED_READ);
+            let bytes = match &self.file {
+                Some(file) => file.read(next)?,
+                None => self.piece(next).ok_or_else(not_cached)?,
+            };
+            visit(&bytes);
+            range.start += bytes.len() as u64;
+        }
+        self.file
+            .as_ref()
+            .map_or(Ok(()), |file| self.blob.check_file(file))
     }
 
     fn piece(&self, range: Range<u64>) -> Option<Bytes> {
@@ -171,6 +180,10 @@ impl OpenBlob {
         })
         .await
     }
+}
+
+fn not_cached() -> io::Error {
+    io::Error::other("the requested bytes are not cached")
 }
 
 async fn open_file(disk: &Arc<dyn BlobDisk>, unit: u64) -> io::Result<Arc<DataFile>> {

@@ -151,7 +151,10 @@ fn a_crash_within_a_parallel_fetch_leaves_only_right_blocks() {
         let key = format!("/{round}/{}", 32 * MIB);
         let mut client = proxy.ask(&format!("GET {key}"), &[]);
         client.read((3 + round as usize % 4) * MIB);
-        assert!(proxy.metric("parallel_parts_total", "") > 0.0);
+        until("there is an extra connection", || {
+            client.read_some(64 << 10);
+            proxy.metric("parallel_parts_total", "") > 0.0
+        });
         proxy.kill().launch();
         proxy.get(&key).is(200, content(&key));
     }

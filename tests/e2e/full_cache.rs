@@ -127,17 +127,6 @@ fn a_scan_by_ranges_evicts_no_hot_object() {
 }
 
 #[test]
-fn parts_of_a_huge_new_object_with_a_digest_are_not_cached() {
-    let Full { origin, proxy, .. } = &Full::new();
-    let digest = format!("repr-digest: sha-256=:{}=:", "A".repeat(43));
-    origin.serve(move |request| library(request).with(&digest));
-    proxy
-        .range(&format!("/2000/{}", 100 * MIB), 0..10)
-        .status(206)
-        .cached("fwd=uri-miss");
-}
-
-#[test]
 fn warming_caches_a_huge_new_object() {
     let Full { proxy, .. } = &Full::new();
     let huge = format!("2000/{}", 100 * MIB);

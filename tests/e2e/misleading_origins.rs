@@ -182,14 +182,15 @@ fn a_date_in_the_same_second_as_the_fetch_is_not_a_validator() {
 }
 
 #[test]
-fn a_416_for_a_widened_range_is_not_passed_to_the_client() {
+fn ranges_that_add_up_to_an_object_with_a_wrong_digest_are_not_served_as_a_whole() {
     let (origin, proxy) = mirror(json!({}));
-    origin.serve(|request| match request.header("range") {
-        Some(_) => status(416),
-        None => ok("0123456789"),
-    });
-    proxy.range("/a", 2..4).is(206, "23");
-    proxy.range("/b", 20..40).fails(416, "InvalidRange");
+    let digest = format!("repr-digest: sha-256=:{}=:", "A".repeat(43));
+    origin.serve(move |request| library(request).with(&digest));
+    let key = format!("/2000/{}", 2 * MIB);
+    for start in [0, MIB] {
+        proxy.range(&key, start..start + MIB).status(206);
+    }
+    proxy.get(&key).is_broken();
 }
 
 #[test]

@@ -178,7 +178,7 @@ fn consecutive_ranges_are_read_ahead_once_and_scattered_ones_never() {
     });
     assert_eq!(
         (hits.count(), proxy.metric("fetched_bytes_total", "")),
-        (22, LENGTH as f64)
+        (21, LENGTH as f64)
     );
     let before = origin.count();
     for block in [3, 4, 5, 20, 6] {
@@ -190,7 +190,7 @@ fn consecutive_ranges_are_read_ahead_once_and_scattered_ones_never() {
             origin.count() - before,
             proxy.metric("fetched_bytes_total", "")
         ),
-        (5, (LENGTH + 5 * MIB) as f64)
+        (5, (LENGTH + 5 * 65_536) as f64)
     );
 }
 
@@ -199,11 +199,12 @@ fn a_small_disk_is_not_filled_by_reading_ahead() {
     let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": "100MiB"}));
     let body = data(1, LENGTH);
     origin.serve(move |request| request.object(&body, "1"));
-    for start in [0, 4 * MIB] {
+    for start in [0, 4 * MIB, 8 * MIB] {
         proxy.range("/a", start..start + 4 * MIB).status(206);
         proxy.await_fills();
     }
-    assert_eq!(proxy.metric("fetched_bytes_total", ""), (10 * MIB) as f64);
+    let ahead = proxy.metric("fetched_bytes_total", "") as usize - 12 * MIB;
+    assert!((MIB..=100 * MIB / 32).contains(&ahead), "{ahead}");
 }
 
 #[test]
@@ -343,7 +344,7 @@ fn read_ahead_is_not_repeated_against_a_failing_origin() {
 #[test]
 fn a_refused_read_ahead_costs_its_client_nothing() {
     after_a_refused_read_ahead(|asked, body| asked.object(body, "1"))
-        .is(206, &data(1, 3 * MIB)[2 * MIB..]);
+        .is(206, &data(1, 4 * MIB)[3 * MIB..]);
     after_a_refused_read_ahead(|asked, _| asked.reply(status(500))).status(500);
 }
 
@@ -351,7 +352,7 @@ fn a_refused_read_ahead_costs_its_client_nothing() {
 /// `answer` handles the request that is then made for that client.
 fn after_a_refused_read_ahead(answer: fn(Exchange, &[u8])) -> Response {
     let (origin, proxy) = mirror(json!({"origin": {"parallel": 2}}));
-    let body = data(1, 3 * MIB);
+    let body = data(1, 4 * MIB);
     let ask = |block: usize| {
         proxy.ask(
             "GET /a",
@@ -362,17 +363,19 @@ fn after_a_refused_read_ahead(answer: fn(Exchange, &[u8])) -> Response {
             )],
         )
     };
-    let first = ask(0);
-    origin.next().object(&body, "1");
-    first.finish().status(206);
-    proxy.await_fills();
-    let second = ask(1);
+    for block in 0..2 {
+        let client = ask(block);
+        origin.next().object(&body, "1");
+        client.finish().status(206);
+        proxy.await_fills();
+    }
+    let second = ask(2);
     let mut asked = [origin.next(), origin.next()];
     asked.sort_by_key(|exchange| exchange.header("range").map(str::to_owned));
     let [own, ahead] = asked;
     own.object(&body, "1");
     second.finish().status(206);
-    let third = ask(2);
+    let third = ask(3);
     proxy.await_readers(1);
     ahead.reply(status(429));
     answer(origin.next(), &body);

@@ -106,27 +106,45 @@ fn several_ranges_make_a_multipart_body() {
 #[test]
 fn a_range_then_a_plain_get_fetches_only_what_is_missing() {
     let (origin, mut proxy, body) = serving(6 * MIB);
-    proxy.range("/a", 0..500).is(206, &body[..500]);
+    proxy.range("/a", 0..MIB + 500).is(206, &body[..MIB + 500]);
     proxy
-        .range("/a", 3 * MIB + 5..3 * MIB + 9)
+        .range("/a", 5 * MIB..6 * MIB)
         .cached("fwd=partial; stored");
     proxy.await_fills();
+    // Only whole blocks survive a restart.
     proxy.restart();
     proxy.get("/a").is(200, &body);
     assert!(proxy.get("/a").is(200, &body).is_hit());
-    assert_eq!(
-        ranges_asked(&origin),
-        [
-            blocks(0, 1),
-            blocks(3, 4),
-            blocks(1, 3),
-            format!("{}-", 4 * MIB)
-        ]
-    );
+    assert_eq!(ranges_asked(&origin)[2..], [blocks(1, 5)]);
 }
 
 #[test]
-fn a_few_bytes_from_deep_inside_a_huge_object_cost_one_block_once() {
+fn many_cached_bytes_between_two_gaps_are_not_fetched_again() {
+    for parallel in [1, 8] {
+        let (origin, proxy) = mirror(json!({"origin": {"parallel": parallel}}));
+        origin.serve(library);
+        let key = format!("/1/{}", 40 * MIB);
+        proxy.range(&key, MIB..39 * MIB).status(206);
+        proxy.get(&key).is(200, content(&key));
+        let fetched = proxy.metric("fetched_bytes_total", "") as usize;
+        assert!(fetched < 42 * MIB, "{fetched}");
+    }
+}
+
+#[test]
+fn a_small_object_is_cached_whole_by_the_second_range() {
+    let (origin, proxy, body) = serving(100_000);
+    for start in [10, 5000, 90_000] {
+        proxy
+            .range("/a", start..start + 10)
+            .is(206, &body[start..start + 10]);
+        proxy.await_fills();
+    }
+    assert_eq!(ranges_asked(&origin), ["10-19", "whole"]);
+}
+
+#[test]
+fn a_few_bytes_from_deep_inside_a_huge_object_are_fetched_once() {
     for disk in ["64MiB", "0"] {
         let (origin, proxy) = mirror_with(json!({}), json!({"diskSize": disk}));
         let bytes =
@@ -137,7 +155,11 @@ fn a_few_bytes_from_deep_inside_a_huge_object_cost_one_block_once() {
                 .range("/a", 7_000_000_000..7_000_000_100)
                 .is(206, bytes(7_000_000_000..7_000_000_100));
         }
-        assert_eq!(ranges_asked(&origin), [blocks(6675, 6676)]);
+        let asked = ranges_asked(&origin);
+        let exact = asked
+            .iter()
+            .filter(|range| range.starts_with("7000000000-"));
+        assert_eq!(Vec::from_iter(exact), ["7000000000-7000000099"]);
     }
 }
 
@@ -152,7 +174,8 @@ fn a_sequential_reader_gets_read_ahead_on_one_connection_too() {
             .range("/a", start..start + MIB / 2)
             .is(206, &body[start..start + MIB / 2]);
     }
-    assert_eq!(ranges_asked(&origin), [blocks(0, 1), blocks(1, 6)]);
+    let extended = ["1048576-4718591", "4718592-9437183"];
+    assert_eq!(ranges_asked(&origin)[2..], extended);
 }
 
 #[test]
@@ -167,11 +190,11 @@ fn a_range_far_ahead_of_a_fill_gets_a_fetch_of_its_own() {
     proxy
         .range("/a", 10..20)
         .is(206, &body[10..20])
-        .cached("fwd=partial; collapsed");
+        .cached("hit; detail=disk");
     let seeker = proxy.ask("GET /a", &["range: bytes=6000000-6000009"]);
     origin
         .expect("GET /a")
-        .having(&[&format!("range: bytes={}", blocks(5, 6))])
+        .having(&["range: bytes=6000000-6000009"])
         .object(&body, "1");
     seeker.finish().is(206, &body[6_000_000..6_000_010]);
     sending.end();
@@ -186,11 +209,10 @@ fn an_open_range_that_nobody_reads_any_more_is_not_fetched_to_the_end() {
     let mut client = proxy.ask("GET /a", &["range: bytes=0-"]);
     let asked = origin.expect("GET /a");
     let reply = asked.request.object(&body, "1");
-    let sending = asked.begin(reply, 1000);
-    client.read(1000);
+    let sending = asked.begin(reply, MIB);
+    client.read(MIB);
     drop(client);
-    proxy.await_readers(0);
-    let _stalled = sending.more(MIB + 1000);
+    let _stalled = sending.more(6 * MIB);
     proxy.await_fills();
     assert!(proxy.range("/a", 0..MIB).is(206, &body[..MIB]).is_hit());
 }
@@ -211,7 +233,9 @@ fn an_object_that_is_replaced_between_two_ranges_is_never_mixed() {
     // If the change is detected mid-body, the transfer fails and a retry succeeds.
     origin.script();
     let mut client = proxy.ask("GET /b", &[]);
-    origin.expect("GET /b").object(&old, "1");
+    let first = origin.expect("GET /b");
+    let reply = first.request.object(&old, "1");
+    first.reply(reply.cut_after(MIB / 2));
     let rest = origin.expect("GET /b");
     client.read(1);
     origin.serve(|request| request.object(&data(2, 4 * MIB), "2"));
@@ -222,7 +246,7 @@ fn an_object_that_is_replaced_between_two_ranges_is_never_mixed() {
 }
 
 #[test]
-fn an_origin_that_ignores_range_or_has_no_validator_is_read_as_a_whole() {
+fn an_origin_that_ignores_range_is_read_as_a_whole_and_a_weak_range_is_only_relayed() {
     let (origin, proxy) = mirror(json!({}));
     let body = data(1, 3 * MIB);
     let client = proxy.ask("GET /ignores", &["range: bytes=3000000-3000009"]);
@@ -236,18 +260,10 @@ fn an_origin_that_ignores_range_or_has_no_validator_is_read_as_a_whole() {
         .with(&format!("content-range: bytes 0-9/{}", body.len()))
         .body(&body[..10]);
     origin.expect("GET /weak").reply(part.with("etag: W/\"1\""));
-    origin
-        .expect("GET /weak")
-        .having(&["!range"])
-        .reply(ok(&body).with("etag: W/\"1\""));
-    client.finish().is(206, &body[5..10]);
+    client.finish().is(206, &body[5..10]).cached("fwd=uri-miss");
 
     proxy.await_fills();
-    assert!(
-        ["/ignores", "/weak"]
-            .iter()
-            .all(|key| proxy.get(key).is(200, &body).is_hit())
-    );
+    assert!(proxy.get("/ignores").is(200, &body).is_hit());
 }
 
 #[test]
@@ -277,7 +293,7 @@ fn an_inconsistent_206_is_rejected() {
         let line = format!("GET /{number}");
         let client = proxy.ask(&line, &["range: bytes=0-9"]);
         origin.expect(&line).reply(wrong);
-        origin.expect(&line).having(&["!range"]).object(&body, "1");
+        origin.expect(&line).object(&body, "1");
         client.finish().is(206, &body[..10]);
     }
     origin.serve(|_| {

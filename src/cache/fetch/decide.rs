@@ -25,9 +25,8 @@ pub struct ResponseFacts {
     pub serves_ranges: bool,
     /// Whether a digest of the whole object is known.
     pub has_digest: bool,
-    /// Whether ranges may be stored even though the object has a digest. The digest is then
-    /// verified once the object is complete.
-    pub checked_later: bool,
+    /// Whether the request is only useful if its response is stored, as for `warm`.
+    pub must_be_stored: bool,
     /// Whether the response is an error whose body is hidden from all clients.
     pub without_page: bool,
     /// The maximum number of bytes that the store would accept for this object.
@@ -52,6 +51,17 @@ pub struct Delivery {
     pub invalidates_stale_copy: bool,
     /// Whether later clients of the key should fetch separately instead of waiting for each other.
     pub hit_for_pass: bool,
+    /// How to handle the next range requests for the key, if this range could not be stored.
+    pub later_ranges: Option<LaterRanges>,
+}
+
+/// The handling of range requests for a cacheable object whose ranges cannot be stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LaterRanges {
+    /// The object is small, so the next request fetches and stores all of it.
+    FetchWhole,
+    /// Each request fetches its own range.
+    Pass,
 }
 
 /// The way in which an origin's response is written to the store.
@@ -79,10 +89,17 @@ impl ResponseFacts {
 pub fn decide(asked: SentRequest, stale: Option<StaleCopy>, facts: ResponseFacts) -> Decision {
     let storable = facts.storable && asked.wanted != Wanted::Head;
     let whole = facts.carried.is_whole();
-    if storable && !whole && asked.wanted.span().is_some() && is_better_whole(&facts) {
+    let later_ranges = (storable && !whole)
+        .then(|| unstorable_part(&facts))
+        .flatten();
+    if later_ranges.is_some()
+        && asked.wanted.span().is_some()
+        && facts.must_be_stored
+        && facts.fits(facts.carried.length)
+    {
         return Decision::FetchWhole;
     }
-    let keepable = storable && facts.fits(facts.carried.extent.len()) && (whole || facts.versioned);
+    let keepable = storable && facts.fits(facts.carried.extent.len()) && later_ranges.is_none();
     let covering = stale.filter(|stale| stale.meta.lifetime.serves_on_error(facts.received));
     let storage = if !keepable || (is_outage(facts.status) && covering.is_some()) {
         Storage::None
@@ -108,16 +125,22 @@ pub fn decide(asked: SentRequest, stale: Option<StaleCopy>, facts: ResponseFacts
             && !facts.without_page
             && !is_outage(facts.status)
             && facts.status != StatusCode::NOT_MODIFIED,
+        later_ranges,
     })
 }
 
-/// Returns whether to fetch the whole object instead of storing a range of it. Small objects are
-/// stored in one piece, ranges can be combined only with a strong validator, and a digest can be
-/// verified only over the whole object.
-fn is_better_whole(facts: &ResponseFacts) -> bool {
-    let length = facts.carried.length;
-    length.is_some_and(|length| length <= MAX_SMALL_OBJECT)
-        || ((!facts.versioned || (facts.has_digest && !facts.checked_later)) && facts.fits(length))
+/// Returns `None` if a partial response can be stored on its own. It cannot if the object is small,
+/// because those are stored in one piece, or if there is no strong validator to combine ranges by.
+fn unstorable_part(facts: &ResponseFacts) -> Option<LaterRanges> {
+    if facts
+        .carried
+        .length
+        .is_some_and(|length| length <= MAX_SMALL_OBJECT)
+    {
+        Some(LaterRanges::FetchWhole)
+    } else {
+        (!facts.versioned).then_some(LaterRanges::Pass)
+    }
 }
 
 /// Chooses how to store a cacheable response. `covering` is the stale copy, if it may still be
@@ -199,7 +222,7 @@ mod tests {
                     storable: true,
                     versioned: true,
                     serves_ranges: true,
-                    checked_later: false,
+                    must_be_stored: false,
                     has_digest: false,
                     without_page: false,
                     max_object_size: 100 * MIB,
@@ -248,6 +271,7 @@ mod tests {
         let small = Case::whole(Some(9));
         let large = Case::whole(Some(9 * MIB));
         let unversioned = |case: &mut Case| case.facts.versioned = false;
+        let warmed = |case: &mut Case| case.facts.must_be_stored = true;
         let table = [
             (small, Some(Storage::Whole)),
             (Case::whole(None), Some(Storage::Whole)),
@@ -279,13 +303,18 @@ mod tests {
             ),
             (Case::part(9 * MIB), Some(Storage::Blocks)),
             (Case::part(200 * MIB), Some(Storage::Blocks)),
-            (Case::part(999), None),
+            (Case::part(999), Some(Storage::None)),
+            (Case::part(999).with(warmed), None),
             (
                 Case::part(9 * MIB).with(|case| case.facts.has_digest = true),
-                None,
+                Some(Storage::Blocks),
             ),
-            (Case::part(9 * MIB).with(unversioned), None),
-            (Case::part(200 * MIB).with(unversioned), Some(Storage::None)),
+            (Case::part(9 * MIB).with(unversioned), Some(Storage::None)),
+            (Case::part(9 * MIB).with(unversioned).with(warmed), None),
+            (
+                Case::part(200 * MIB).with(unversioned).with(warmed),
+                Some(Storage::None),
+            ),
             (
                 Case::part(999).with(|case| case.facts.storable = false),
                 Some(Storage::None),
@@ -327,6 +356,7 @@ mod tests {
                 shared: false,
                 invalidates_stale_copy: ends_stale_copy,
                 hit_for_pass,
+                later_ranges: None,
             };
             assert_eq!(case.delivery(), Some(expected), "{case:?}");
         }
@@ -338,12 +368,12 @@ mod tests {
             partial: bool,
             wanted in select(vec![Wanted::Head, Wanted::Whole, RANGE]),
             status in select(vec![200, 200, 404, 503]),
-            [covered, storable, versioned, serves_ranges, has_digest]: [bool; 5],
+            [covered, storable, versioned, serves_ranges, has_digest, must_be_stored]: [bool; 6],
         ) -> Case {
             let mut case = if partial { Case::part(length) } else { Case::whole(Some(length)).status(status) };
             case.asked.wanted = wanted;
             case.covered = covered;
-            case.facts = ResponseFacts { storable, versioned, serves_ranges, has_digest, ..case.facts };
+            case.facts = ResponseFacts { storable, versioned, serves_ranges, has_digest, must_be_stored, ..case.facts };
             case
         }
     }

@@ -86,10 +86,8 @@ impl Cache {
                 .await);
         }
         let options = FetchOptions {
-            span: spans
-                .first()
-                .filter(|_| !attempts.range_failed)
-                .map(|&span| widen_to_blocks(span)),
+            span: (spans.first().copied())
+                .filter(|_| !attempts.range_failed && !self.small_objects.contains(&miss.lock_id)),
             revalidate_if_fresh: miss
                 .stale
                 .as_ref()
@@ -97,6 +95,7 @@ impl Cache {
             client_conditions: miss.client_conditions(&context),
         };
         let goes_alone = hit_for_pass
+            || (options.span.is_some() && self.unstorable_ranges.contains(&miss.lock_id))
             || attempts.wasted_waits >= MAX_WASTED_WAITS
             || request.client.method == Method::HEAD
             || context.miss.privacy == Privacy::NoStore
@@ -205,9 +204,12 @@ impl Cache {
             FetchResult::Failed { error, remembered } => {
                 served.failure(error, *remembered, attempts)
             }
-            FetchResult::Unsatisfiable { length } if served.is_unsatisfiable(*length) => Ok(
-                CacheResponse::failure(Error::Unsatisfiable(*length), Outcome::Passed(miss.why)),
-            ),
+            FetchResult::Unsatisfiable { length, cors } if served.is_unsatisfiable(*length) => {
+                Ok(CacheResponse::failure(
+                    Error::Unsatisfiable(*length, cors.clone()),
+                    Outcome::Passed(miss.why),
+                ))
+            }
             FetchResult::Unsatisfiable { .. } | FetchResult::UnusablePart => {
                 served.retry_without_range(attempts)
             }
@@ -420,10 +422,7 @@ impl WaitingClient<'_> {
         let spans = request.spans();
         match length {
             Some(length) => spans.iter().all(|span| span.within(length).is_none()),
-            // Some origins reject a range that extends past the end of the object, as a
-            // block-aligned range may. If it starts in the first block, the whole object is cheap
-            // to fetch.
-            None => matches!(spans[..], [RangeSpec::From(BLOCK.., _)]),
+            None => spans.len() == 1,
         }
     }
 
@@ -451,21 +450,5 @@ fn is_failing(result: &FetchResult) -> bool {
         FetchResult::Failed { error, .. } => error.is_outage(),
         FetchResult::Incoming { object, .. } => is_outage(object.meta.status),
         _ => false,
-    }
-}
-
-/// Expands a requested range to block boundaries, because the store caches only whole blocks.
-fn widen_to_blocks(span: RangeSpec) -> RangeSpec {
-    const MAX_SIZE: u64 = (1 << 62) - 1;
-    match span {
-        RangeSpec::From(first, last) => {
-            let block_start = first.min(MAX_SIZE) / BLOCK * BLOCK;
-            let block_end = last
-                .filter(|&last| last < MAX_SIZE)
-                .map(|last| last | (BLOCK - 1));
-            RangeSpec::From(block_start, block_end)
-        }
-        // The length is not known yet, but one extra block is sure to include a block boundary.
-        RangeSpec::Suffix(count) => RangeSpec::Suffix(count.min(MAX_SIZE) + BLOCK),
     }
 }

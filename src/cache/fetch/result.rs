@@ -26,9 +26,10 @@ pub enum FetchResult {
         error: Error,
         remembered: bool,
     },
-    /// The origin returned 416, with the object's length if it was stated.
+    /// The origin returned 416, with the object's length if it was stated, and these CORS headers.
     Unsatisfiable {
         length: Option<u64>,
+        cors: Box<HeaderMap>,
     },
     /// The origin returned a 206 whose `Content-Range` is missing or invalid.
     UnusablePart,

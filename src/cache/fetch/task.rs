@@ -17,21 +17,22 @@ use http::{HeaderMap, Method, StatusCode, header};
 use tracing::Instrument;
 
 use super::classify::{Conditions, ResponseClass, SentRequest, StaleCopy, Wanted, classify};
-use super::decide::{Decision, Delivery, ResponseFacts, Storage, decide};
+use super::decide::{Decision, Delivery, LaterRanges, ResponseFacts, Storage, decide};
 use super::describe::{self, Description};
 use super::lock::Fetch;
 use super::result::{FetchResult, FollowerPolicy};
 use crate::cache::context::FetchContext;
 use crate::cache::transfer::{CachedBlocks, Incoming};
 use crate::cache::transfer::{
-    Destination, Download, RedirectTarget, Transfer, TransferError, Version, WaitPolicy,
+    Demand, Destination, Download, RedirectTarget, Transfer, TransferError, TransferOptions,
+    Version, WaitPolicy,
 };
 use crate::cache::{Cache, Error, StoreEvent, error_page};
 use crate::clock;
 use crate::freshness::{Freshness, Timing, vary};
 use crate::http_util::digest::ChecksumVerifier;
 use crate::http_util::range::RangeSpec;
-use crate::http_util::{BodyRange, conditional, fields};
+use crate::http_util::{BodyRange, conditional, cors, fields};
 use crate::origin::OriginRequest;
 use crate::source::{Fetched, Privacy, RangeSupport};
 use crate::store::{
@@ -69,7 +70,7 @@ enum Ranges {
 /// The result to give a fetch's waiters, and the transfer of the body if there is one to run.
 struct Started {
     result: FetchResult,
-    transfer: Option<Transfer>,
+    transfer: Option<(Transfer, Download)>,
 }
 
 impl From<FetchResult> for Started {
@@ -96,11 +97,11 @@ impl FetchTask {
     async fn run(mut self, options: FetchOptions) {
         let Started { result, transfer } = self.start(options).await;
         self.stale = None;
-        let Some(transfer) = transfer else {
+        let Some((transfer, download)) = transfer else {
             return self.finish_with(result);
         };
         let is_brief = transfer.is_brief();
-        let mut transfer = std::pin::pin!(transfer.run());
+        let mut transfer = std::pin::pin!(transfer.run(download));
         if is_brief
             && tokio::time::timeout(SMALL_BODY_WAIT, &mut transfer)
                 .await
@@ -173,7 +174,8 @@ impl FetchTask {
                     ranges = Ranges::Ignored;
                 }
                 ResponseClass::Unsatisfiable { length } => {
-                    return FetchResult::Unsatisfiable { length }.into();
+                    let cors = cors::of_response(&response.headers);
+                    return FetchResult::Unsatisfiable { length, cors }.into();
                 }
                 ResponseClass::UnusablePart => return FetchResult::UnusablePart.into(),
                 ResponseClass::Invalid(what) => {
@@ -328,9 +330,9 @@ impl FetchTask {
             versioned: version.is_some(),
             serves_ranges: !ignored_range && !refuses_ranges,
             has_digest: digest.is_some(),
-            checked_later: context.source.stores_unverified_ranges(),
+            must_be_stored: context.must_be_stored,
             without_page: error.is_some(),
-            max_object_size: self.max_object_size(claim, carried, digest.as_ref()),
+            max_object_size: (self.cache.store).max_object_size(claim, carried.length.unwrap_or(0)),
         };
         let Decision::Deliver(delivery) = decide(asked, self.stale_copy(), facts) else {
             tracing::debug!(key = %self.fetch.id, "the part cannot be stored alone, so the whole object is fetched");
@@ -361,6 +363,14 @@ impl FetchTask {
             self.cache.hit_for_pass.insert(&self.fetch.id);
         } else if storable && asked.wanted != Wanted::Head {
             self.cache.hit_for_pass.remove(&self.fetch.id);
+        }
+        match delivery.later_ranges {
+            Some(LaterRanges::FetchWhole) => self.cache.small_objects.insert(&self.fetch.id),
+            Some(LaterRanges::Pass) => self.cache.unstorable_ranges.insert(&self.fetch.id),
+            None if carried.length > Some(MAX_SMALL_OBJECT) => {
+                self.cache.small_objects.remove(&self.fetch.id);
+            }
+            None => {}
         }
         if !delivery.shared {
             sharing.vary = None;
@@ -395,10 +405,7 @@ impl FetchTask {
         }
         self.fetch.buffer.begin(carried.extent);
         let destination = match (id, delivery.storage) {
-            (Some(id), Storage::Blocks) => {
-                self.begin_blocks(id, &mut object, asked.wanted, claim)
-                    .await
-            }
+            (Some(id), Storage::Blocks) => self.begin_blocks(id, &mut object, claim).await,
             (Some(id), _) => Destination::WholeEntry {
                 permit: self.fetch.permit.clone(),
                 id,
@@ -416,17 +423,19 @@ impl FetchTask {
         };
         let download = Download::new(context.clone(), version, carried.extent)
             .beginning_with(response.body, digest);
-        let mut transfer = Transfer::new(&self.cache, &self.fetch.buffer, download, destination);
-        if !facts.is_seekable() {
-            transfer.keep_to_one_connection();
-        }
+        let options = TransferOptions {
+            destination,
+            demand: self.demand(asked.wanted, &facts, delivery.storage),
+            is_seekable: facts.is_seekable(),
+        };
+        let transfer = Transfer::new(&self.cache, context, &self.fetch.buffer, options);
         Some(Started {
             result: FetchResult::Incoming {
                 object,
                 sharing,
                 stored,
             },
-            transfer: Some(transfer),
+            transfer: Some((transfer, download)),
         })
     }
 
@@ -444,24 +453,18 @@ impl FetchTask {
         )
     }
 
-    fn max_object_size(
-        &self,
-        claim: AdmissionPriority,
-        carried: BodyRange,
-        digest: Option<&ChecksumVerifier>,
-    ) -> u64 {
-        let length = carried.length.unwrap_or_default();
-        let largest = |claim| self.cache.store.max_object_size(claim, length);
-        let now = largest(claim);
-        // If ranges were stored, they could add up to a complete object whose digest was never
-        // verified.
-        let may_be_completed = || now < length && length <= largest(AdmissionPriority::Required);
-        let is_checked_at_once =
-            digest.is_some() && !self.context().source.stores_unverified_ranges();
-        if is_checked_at_once && may_be_completed() {
-            0
-        } else {
-            now
+    /// Returns how much of the response is wanted. Only the ranges of a seekable object may be given
+    /// up when their clients leave, because nothing is lost by that.
+    fn demand(&self, wanted: Wanted, facts: &ResponseFacts, storage: Storage) -> Demand {
+        let replaces_stale_copy = self.stale.is_some() && storage == Storage::Whole;
+        match facts.carried.length {
+            Some(length)
+                if wanted != Wanted::Whole && facts.is_seekable() && !replaces_stale_copy =>
+            {
+                let range = facts.carried.extent.before(length);
+                Demand::of_range(range.clone(), range.start, length)
+            }
+            _ => Demand::Everything,
         }
     }
 
@@ -523,7 +526,6 @@ impl FetchTask {
         &self,
         id: EntryId,
         object: &mut Incoming,
-        wanted: Wanted,
         claim: AdmissionPriority,
     ) -> Destination {
         let store = &self.cache.store;
@@ -549,24 +551,19 @@ impl FetchTask {
             Content::Blocks(blob.blob().clone()),
         );
         self.fetch.permit.unless_revoked(|| {
-            // For a source that stores unverified ranges, the observer is told only once the object
-            // is complete and verified.
-            if !self.context().source.stores_unverified_ranges() {
+            if !self.context().source.preserves_partial_copies() {
                 self.context()
                     .report(store, &id, StoreEvent::Begun(&entry.meta));
             }
             store.put(entry);
         });
-        object.blocks = Some(CachedBlocks {
-            id: id.clone(),
-            open: blob.clone(),
-            kind: EntryKind::Mirrored,
-        });
-        Destination::Blocks {
+        let blocks = CachedBlocks {
             id,
-            blob,
-            outlasts_clients: wanted == Wanted::Whole,
-        }
+            open: blob,
+            kind: EntryKind::Mirrored,
+        };
+        object.blocks = Some(blocks.clone());
+        Destination::Blocks(blocks)
     }
 }
 

@@ -7,7 +7,7 @@ use http::Response;
 use super::body::{BodyReader, Refetch};
 use super::portion::{self, Portion};
 use crate::cache::context::FetchContext;
-use crate::cache::transfer::{Cursor, Incoming, TransferError};
+use crate::cache::transfer::{Cursor, Incoming, WaitPolicy};
 use crate::cache::{Cache, CacheRequest};
 use crate::http_util::Body;
 
@@ -34,7 +34,8 @@ impl Cache {
         let (mut response, parts) =
             portion.head(request.client.method, &incoming.meta, incoming.length);
         let brought = cursor.buffer().extent();
-        if single_pass && !portion::extents(&parts).all(|extent| brought.covers(extent)) {
+        let is_covered = portion::extents(&parts).all(|extent| brought.covers(extent));
+        if single_pass && !is_covered {
             return None;
         }
         if let Some(object) = incoming
@@ -55,18 +56,20 @@ impl Cache {
                     reader.digest = Some(digest);
                 }
             }
-            if let Some(length) = incoming.length
-                && let Some(blocks) = &incoming.blocks
-            {
+            if let Some(length) = incoming.length {
                 let ranges: Vec<_> = portion::extents(&parts)
                     .map(|extent| extent.before(length))
                     .collect();
-                self.store
-                    .note_read(&blocks.id, blocks.open.blob(), &ranges);
-                // Any other failure recurs while streaming the body, after the bytes that did
-                // arrive.
-                if let Err(TransferError::VersionGone) = reader.request_missing(&ranges).await {
-                    return None;
+                if let Some(blocks) = &incoming.blocks {
+                    self.store
+                        .note_read(&blocks.id, blocks.open.blob(), &ranges);
+                }
+                if reader.refetch.is_some() && reader.request_missing(&ranges).await.is_err() {
+                    // The origin does not serve these ranges now, but the transfer may reach them.
+                    if !is_covered || !ranges.is_sorted_by_key(|range| range.start) {
+                        return None;
+                    }
+                    reader.max_wait = WaitPolicy::Wait;
                 }
             }
             *response.body_mut() = reader.into_body(parts);
@@ -90,8 +93,8 @@ impl Cache {
             refetch: incoming.version.clone().map(refetch),
             max_wait: incoming.max_wait,
             blocks: incoming.blocks.clone(),
-            cursor: Some(cursor),
-            upcoming: Vec::new(),
+            cursors: vec![cursor],
+            wants_whole: request.spans().is_empty(),
             digest: None,
             was_complete: false,
             read_mode: request.read_mode,

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Method, Response};
 
-use super::body::{BodyReader, GapSource, Refetch};
+use super::body::{BodyReader, Refetch};
+use super::missing::GapSource;
 use super::portion::{self, Portion};
 use crate::cache::context::FetchContext;
 use crate::cache::transfer::{CachedBlocks, RedirectTarget, TransferError, Version, WaitPolicy};
@@ -210,8 +211,8 @@ impl Cache {
                 open,
                 kind: entry.meta.kind,
             }),
-            cursor: None,
-            upcoming: Vec::new(),
+            cursors: Vec::new(),
+            wants_whole: request.spans().is_empty(),
             digest: None,
             was_complete: blob.is_complete(),
             read_mode: request.read_mode,

@@ -4,6 +4,7 @@ mod body;
 mod chunk_allowance;
 mod from_origin;
 mod from_store;
+mod missing;
 mod portion;
 
 pub use from_store::serve_inline;

@@ -10,7 +10,7 @@ use http::{Method, Response, StatusCode};
 use crate::cache::{CacheRequest, Error};
 use crate::http_util::conditional::{self, PreconditionResult};
 use crate::http_util::range::{self, ContentRange};
-use crate::http_util::{Body, Extent, Millis, digest, fields};
+use crate::http_util::{Body, Extent, Millis, cors, digest, fields};
 use crate::store::{EntryKind, Meta};
 
 /// The part of an object that a request selects: nothing (304), all of it, or byte ranges (206).
@@ -38,7 +38,9 @@ impl Portion {
             return Ok(Self::Whole);
         }
         match conditional::evaluate(headers, &meta.headers) {
-            PreconditionResult::Failed => Err(Error::PreconditionFailed),
+            PreconditionResult::Failed => {
+                Err(Error::PreconditionFailed(cors::of_response(&meta.headers)))
+            }
             PreconditionResult::NotModified => Ok(Self::NotModified),
             PreconditionResult::Proceed => Self::of_ranges(request, meta, length),
         }
@@ -59,7 +61,10 @@ impl Portion {
         };
         let ranges = range::resolve(&spans, length);
         if ranges.is_empty() {
-            return Err(Error::Unsatisfiable(Some(length)));
+            return Err(Error::Unsatisfiable(
+                Some(length),
+                cors::of_response(&meta.headers),
+            ));
         }
         Ok(Self::Ranges(ranges))
     }

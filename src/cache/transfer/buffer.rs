@@ -21,11 +21,15 @@ use tokio::time::{Instant, timeout_at};
 
 use super::TransferError;
 use crate::http_util::Extent;
-use crate::store::{BLOCK, OpenBlob};
+use crate::store::{BLOCK, MAX_SMALL_OBJECT, OpenBlob};
 
 /// The number of bytes that a transfer that is not being cached may download beyond the position of
 /// the reader that sets its speed.
 const MAX_LEAD_BYTES: u64 = 128 << 10;
+
+/// A reader waits for a running transfer only if it is at most this many bytes short of the reader's
+/// offset. Beyond that, a separate request is faster.
+const WORTH_WAITING: u64 = MAX_SMALL_OBJECT;
 
 /// The longest time that a slow reader may block the others on a transfer that cannot be resumed by
 /// range.
@@ -36,7 +40,7 @@ pub struct SharedBuffer {
     state: Mutex<State>,
     /// Wakes the readers when bytes arrive or the phase changes.
     arrived: Notify,
-    /// Wakes the transfer when a reader advances or leaves.
+    /// Wakes the transfer when a reader joins, advances or leaves.
     wanted: Notify,
 }
 
@@ -44,8 +48,6 @@ struct State {
     extent: Extent,
     /// The offset in the object up to which all bytes have arrived.
     position: u64,
-    /// The offset up to which missing bytes are already being fetched on parallel connections.
-    under_way: u64,
     /// The most recent chunks, which readers can get from memory.
     window: VecDeque<Chunk>,
     written: Option<Written>,
@@ -102,7 +104,7 @@ pub enum CursorRead {
     Written(OpenBlob, Range<u64>),
     /// The transfer finished exactly at the requested offset.
     End,
-    /// This transfer will not supply the offset, or not soon, so the reader must get it elsewhere.
+    /// This transfer will not supply the offset, so the reader must get it elsewhere.
     Elsewhere,
     Failed(TransferError),
 }
@@ -124,8 +126,12 @@ impl State {
         matches!(self.phase, Phase::Starting | Phase::Flowing)
     }
 
+    fn reader_count(&self) -> usize {
+        self.readers.len() - self.free_slots.len()
+    }
+
     fn is_far_ahead(&self, offset: u64) -> bool {
-        offset >= self.under_way && offset / BLOCK > self.position / BLOCK + 1
+        offset > self.position + WORTH_WAITING
     }
 
     fn window_start(&self) -> u64 {
@@ -166,7 +172,6 @@ impl SharedBuffer {
         let state = State {
             extent,
             position: extent.start,
-            under_way: 0,
             window: VecDeque::new(),
             written: None,
             phase: Phase::Starting,
@@ -194,11 +199,11 @@ impl SharedBuffer {
         Some(self.enter(&mut state, start))
     }
 
-    /// Adds a reader at `offset`. Returns `None` unless the transfer is running and has reached, or
-    /// will soon reach, that offset.
-    pub fn cursor_at(self: &Arc<Self>, offset: u64) -> Option<Cursor> {
+    /// Adds a reader that is at `offset`, and whose first uncached byte is at `missing`. Returns
+    /// `None` unless the transfer is running, covers that byte, and is not far behind the reader.
+    pub fn cursor_at(self: &Arc<Self>, offset: u64, missing: u64) -> Option<Cursor> {
         let mut state = self.state.lock();
-        if !state.is_live() || !state.extent.contains(offset) || state.is_far_ahead(offset) {
+        if !state.is_live() || !state.extent.contains(missing) || state.is_far_ahead(offset) {
             return None;
         }
         Some(self.enter(&mut state, offset))
@@ -210,6 +215,7 @@ impl SharedBuffer {
             state.readers.push(None);
         }
         state.readers[place] = Some(offset);
+        self.wanted.notify_one();
         Cursor {
             buffer: self.clone(),
             slot: place,
@@ -227,8 +233,27 @@ impl SharedBuffer {
     }
 
     pub fn readers(&self) -> usize {
-        let state = self.state.lock();
-        state.readers.len() - state.free_slots.len()
+        self.state.lock().reader_count()
+    }
+
+    /// Returns the offset of the reader that is furthest ahead, or `None` if there is no reader.
+    pub fn fastest_reader(&self) -> Option<u64> {
+        self.state.lock().readers.iter().flatten().copied().max()
+    }
+
+    /// Waits until a reader has joined, advanced or left. Only the transfer may call this.
+    pub async fn readers_changed(&self) {
+        self.wanted.notified().await;
+    }
+
+    /// Ends the transfer if it has no readers, so that none can join. Returns whether it has ended.
+    pub fn abandon_if_unread(&self) -> bool {
+        let mut state = self.state.lock();
+        let is_unread = state.reader_count() == 0;
+        if is_unread {
+            state.phase = Phase::Failed(TransferError::abandoned());
+        }
+        is_unread
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -244,12 +269,6 @@ impl SharedBuffer {
             state.position = extent.start;
             state.phase = Phase::Flowing;
         });
-    }
-
-    /// Announces that the bytes before `end` are being fetched, so that their readers wait for this
-    /// transfer even if it is far behind them.
-    pub fn promise_up_to(&self, end: u64) {
-        self.change(|state| state.under_way = end);
     }
 
     /// Cancels a transfer that has not started. It finishes with an empty range, so that its
@@ -359,12 +378,13 @@ impl Cursor {
         &self.buffer
     }
 
-    /// Returns whether the byte at `offset` can be read without waiting, from memory or from the
-    /// blob.
-    pub fn has_available(&self, offset: u64) -> bool {
-        let state = self.buffer.state.lock();
-        (state.window_start()..state.position).contains(&offset)
-            || state.written_at(offset).is_some()
+    /// Tells the transfer that its reader has reached `offset`, which may still be in the cached
+    /// bytes before the transfer's range.
+    pub fn move_to(&self, offset: u64) {
+        let mut state = self.buffer.state.lock();
+        if state.readers[self.slot].replace(offset) != Some(offset) {
+            self.buffer.wanted.notify_one();
+        }
     }
 
     /// Returns the part of the transfer from `offset` onwards. Returns `None` if the transfer does
@@ -393,36 +413,31 @@ impl Cursor {
 
     /// Moves the cursor to the start of `wanted`, and waits until the bytes there are available or
     /// it is clear that this transfer will not supply them.
-    pub async fn read(&self, wanted: Extent, max_wait: WaitPolicy) -> CursorRead {
+    pub async fn read(&self, wanted: Extent) -> CursorRead {
+        self.move_to(wanted.start);
         loop {
             let arrived = self.buffer.arrived.notified();
-            if let Some(step) = self.try_read(wanted, max_wait) {
+            if let Some(step) = self.try_read(wanted) {
                 return step;
             }
             arrived.await;
         }
     }
 
-    fn try_read(&self, wanted: Extent, max_wait: WaitPolicy) -> Option<CursorRead> {
-        let mut state = self.buffer.state.lock();
+    fn try_read(&self, wanted: Extent) -> Option<CursorRead> {
+        let state = self.buffer.state.lock();
         let offset = wanted.start;
-        let leaves = max_wait == WaitPolicy::Leave && state.is_far_ahead(offset);
-        if !leaves && state.readers[self.slot] != Some(offset) {
-            state.readers[self.slot] = Some(offset);
-            self.buffer.wanted.notify_one();
-        }
         if let Some(chunk) = state.chunk_at(offset) {
             let range = wanted.before(chunk.end());
             let within = (range.start - chunk.start) as usize..(range.end - chunk.start) as usize;
             return Some(CursorRead::Bytes(chunk.bytes.slice(within)));
         }
         if let Some(written) = state.written_at(offset) {
-            return Some(CursorRead::Written(
-                written.blob.clone(),
-                wanted.before(written.end),
-            ));
+            // A longer read would hide from the transfer how far its reader has come.
+            let range = wanted.before(written.end.min(offset + BLOCK));
+            return Some(CursorRead::Written(written.blob.clone(), range));
         }
-        let out_of_reach = offset < state.position || state.extent.ends_by(offset) || leaves;
+        let out_of_reach = offset < state.position || state.extent.ends_by(offset);
         match &state.phase {
             Phase::Done if offset == state.position => Some(CursorRead::End),
             Phase::Done => Some(CursorRead::Elsewhere),

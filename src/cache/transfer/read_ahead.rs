@@ -1,8 +1,10 @@
-//! Prefetches the next blocks when a client reads an object in consecutive ranges.
+//! Fetches bytes that no client has asked for yet: the next ranges of a client that reads an object
+//! in order, and the rest of a block whose cached bytes are in demand.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::{CachedBlocks, Destination, Download, Transfer, Version};
+use super::{CachedBlocks, Demand, Destination, Download, Transfer, TransferOptions, Version};
 use crate::cache::Cache;
 use crate::cache::context::FetchContext;
 use crate::store::BLOCK;
@@ -10,12 +12,12 @@ use crate::telemetry::METRICS;
 
 /// The read-ahead window is this many times the number of bytes that the client has read
 /// consecutively.
-const GROWTH: u64 = 8;
-const MIN_WINDOW: u64 = 4 * BLOCK;
+const GROWTH: u64 = 2;
 const MAX_WINDOW: u64 = 64 * BLOCK;
-const MAX_PART_BYTES: u64 = 4 * BLOCK;
+/// The size of one read-ahead request stays within these bounds, unless the window is smaller.
+const PART_BYTES: Range<u64> = 256 << 10..4 * BLOCK;
 
-/// Prefetches blocks of one partially cached object for a client that reads ranges in order.
+/// Prefetches bytes of one partially cached object.
 pub struct ReadAhead<'a> {
     pub cache: &'a Arc<Cache>,
     pub context: &'a Arc<FetchContext>,
@@ -27,26 +29,29 @@ impl ReadAhead<'_> {
     /// Returns whether read-ahead may use separate connections. If not, the client's own range
     /// request is extended instead.
     fn has_own_connections(&self) -> bool {
-        self.context.max_connections() > 1
+        let key = self.context.cache_key().own();
+        self.context.max_connections() > 1 && !self.cache.read_ahead_paused.contains(key)
     }
 
-    /// Returns the number of read-ahead bytes to add to a client's request for a range that ends at
-    /// `end`. It is 0 if read-ahead uses separate connections.
-    pub fn extra_bytes(&self, end: u64) -> u64 {
+    /// Returns the number of read-ahead bytes to add to the request for a client's `range`, which
+    /// ends a consecutive read of `run` bytes. It is 0 if read-ahead uses separate connections.
+    pub fn extra_bytes(&self, range: &Range<u64>, run: u64) -> u64 {
         if self.has_own_connections() {
             return 0;
         }
-        self.share_of(MIN_WINDOW, end)
+        whole_strides(self.window(range.end, run).min(PART_BYTES.end), range)
     }
 
-    /// Limits a prefetch of `wanted` bytes after offset `end` to this object's share of the
-    /// read-ahead budget, rounded down to whole blocks.
-    fn share_of(&self, wanted: u64, end: u64) -> u64 {
+    /// Returns the number of bytes to prefetch after offset `end`, for a consecutive read of `run`
+    /// bytes. It is limited to this object's share of the read-ahead budget.
+    fn window(&self, end: u64, run: u64) -> u64 {
         let CachedBlocks { id, open, .. } = self.blocks;
         let objects = &self.cache.sequential_reads;
         objects.insert(id);
         let share = self.cache.store.read_ahead_budget() / objects.count().max(1);
-        let window = wanted.min(share) / BLOCK * BLOCK;
+        let window = (run * GROWTH)
+            .clamp(PART_BYTES.start, MAX_WINDOW)
+            .min(share);
         // The window reaches the end of the object, so release its share for the files that are
         // read next.
         if open
@@ -59,12 +64,38 @@ impl ReadAhead<'_> {
         window
     }
 
-    /// Starts transfers that prefetch the blocks after offset `end`. `streak` is the number of
-    /// bytes that the client read consecutively before its current range.
-    pub fn prefetch(&self, end: u64, streak: u64) {
+    /// Prefetches the bytes after a client's `range`, which ends a consecutive read of `run` bytes.
+    pub fn prefetch(&self, range: &Range<u64>, run: u64) {
         if !self.has_own_connections() {
             return;
         }
+        let window = self.window(range.end, run);
+        let even = window / self.context.max_connections() as u64;
+        let part = even.clamp(PART_BYTES.start, PART_BYTES.end);
+        let stride = range.end - range.start;
+        let part = whole_strides(part, range).max(stride.min(PART_BYTES.end));
+        if window > 0 {
+            self.fetch_parts(range.end..range.end + window, part.min(window));
+        }
+    }
+
+    /// Fetches the rest of the blocks at both ends of a client's `range`. Only complete blocks are
+    /// still cached after a restart.
+    pub fn complete_blocks(&self, range: &Range<u64>) {
+        let blob = self.blocks.open.blob();
+        if !blob.is_on_disk() || !self.has_own_connections() {
+            return;
+        }
+        let before = blob.span(range.start / BLOCK).start..range.start;
+        let after = range.end..blob.span((range.end - 1) / BLOCK).end;
+        for gap in [before, after].into_iter().flat_map(|rest| blob.gaps(rest)) {
+            self.fetch_parts(gap.clone(), gap.end - gap.start);
+        }
+    }
+
+    /// Starts transfers of `part` bytes each for the missing bytes of `wanted`, as far as there are
+    /// spare connections.
+    fn fetch_parts(&self, wanted: Range<u64>, part: u64) {
         let Self {
             cache,
             context,
@@ -72,26 +103,17 @@ impl ReadAhead<'_> {
             ..
         } = *self;
         let blob = blocks.open.blob();
-        let earned = (streak * GROWTH).clamp(MIN_WINDOW, MAX_WINDOW);
-        let window = self.share_of(earned, end);
-        if window == 0 {
-            return;
-        }
-        let start = end.next_multiple_of(BLOCK);
-        let wanted = start..(start + window).min(blob.len().unwrap_or_default());
-        let part = (window / context.max_connections() as u64)
-            .next_multiple_of(BLOCK)
-            .min(MAX_PART_BYTES);
+        let wanted = wanted.start..wanted.end.min(blob.len().unwrap_or_default());
         let key = context.cache_key().own();
-        let admit = |gap: &std::ops::Range<u64>| {
-            let bytes = gap.end - gap.start;
+        let admit = |gap: &Range<u64>| {
             let claim = context.admission_priority(&cache.store, key, gap.start);
             // Do not record a miss. If the client later misses here, that must not count as a
             // repeated request.
-            cache.store.admit_more(&blocks.id, blob, bytes, claim)
+            cache
+                .store
+                .admit_more(&blocks.id, blob, gap.end - gap.start, claim)
         };
         while !blob.is_discarded()
-            && !cache.read_ahead_paused.contains(key)
             && let Some(connection) = context.spare_connection()
             && let Some(buffer) = cache.transfers.register_read_ahead(
                 blob,
@@ -104,12 +126,18 @@ impl ReadAhead<'_> {
             METRICS.parallel_parts.increment(1);
             let download =
                 Download::new(context.clone(), Some(self.version.clone()), buffer.extent());
-            let destination = Destination::Blocks {
-                id: blocks.id.clone(),
-                blob: blocks.open.clone(),
-                outlasts_clients: true,
+            let options = TransferOptions {
+                destination: Destination::Blocks(blocks.clone()),
+                demand: Demand::Prefetch,
+                is_seekable: true,
             };
-            Transfer::new(cache, &buffer, download, destination).spawn_ahead(key, connection);
+            Transfer::new(cache, context, &buffer, options).spawn_ahead(download, connection);
         }
     }
+}
+
+/// Rounds `bytes` down to a multiple of the length of a client's `range`, so that each of its later
+/// ranges is supplied by a single request.
+fn whole_strides(bytes: u64, range: &Range<u64>) -> u64 {
+    bytes - bytes % (range.end - range.start)
 }

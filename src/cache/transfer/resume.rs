@@ -9,7 +9,7 @@ use crate::cache::context::FetchContext;
 use crate::http_util::range::RangeSpec;
 use crate::http_util::{BodyRange, Extent, fields};
 use crate::origin::{
-    FollowRedirects, Multiplexing, NotAccepted, OriginRequest, OriginResponse, is_outage,
+    FollowRedirects, NotAccepted, OriginRequest, OriginResponse, Priority, is_outage,
 };
 
 /// The maximum number of attempts when responses have the right length but a different validator. A
@@ -98,7 +98,7 @@ pub async fn request_part(
 ) -> Result<(OriginResponse, BodyRange), TransferError> {
     let span = Some(RangeSpec::From(wanted.start, wanted.end.map(|end| end - 1)));
     let usual = OriginRequest {
-        sharing: Multiplexing::Alone,
+        priority: Priority::Optional,
         ..origin_request(context, version, span)
     };
     let shortcut = version.location.get().map(|location| OriginRequest {

@@ -8,9 +8,10 @@ use std::time::Instant;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::fill::Flows;
 use super::{Cursor, SharedBuffer};
 use crate::sharded::Sharded;
-use crate::store::{BLOCK, Blob, EntryId};
+use crate::store::{Blob, EntryId};
 
 /// The table of running transfers, used to share them between requests and to report progress.
 #[derive(Default)]
@@ -18,7 +19,13 @@ pub struct TransferTable {
     /// All running transfers, keyed by the memory address of their buffer.
     all: Sharded<Mutex<HashMap<u64, RunningTransfer>>>,
     /// The transfers that other requests can join, keyed by the id of the blob that they write to.
-    by_blob: Sharded<Mutex<HashMap<u64, Vec<Arc<SharedBuffer>>>>>,
+    by_blob: Sharded<Mutex<HashMap<u64, BlobTransfers>>>,
+}
+
+#[derive(Default)]
+struct BlobTransfers {
+    buffers: Vec<Arc<SharedBuffer>>,
+    flows: Arc<Flows>,
 }
 
 struct RunningTransfer {
@@ -64,64 +71,63 @@ impl TransferTable {
 
     /// Registers the transfer behind `buffer`, so that readers of `blob` can join it.
     pub fn register(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
-        self.by_blob
-            .of(blob)
-            .lock()
-            .entry(blob)
-            .or_default()
-            .push(buffer.clone());
+        let mut table = self.by_blob.of(blob).lock();
+        table.entry(blob).or_default().buffers.push(buffer.clone());
     }
 
     pub fn unregister(&self, blob: u64, buffer: &Arc<SharedBuffer>) {
         let mut table = self.by_blob.of(blob).lock();
-        let Some(offered) = table.get_mut(&blob) else {
+        let Some(BlobTransfers { buffers, .. }) = table.get_mut(&blob) else {
             return;
         };
-        offered.retain(|other| !Arc::ptr_eq(other, buffer));
-        if offered.is_empty() {
+        buffers.retain(|other| !Arc::ptr_eq(other, buffer));
+        if buffers.is_empty() {
             table.remove(&blob);
         }
     }
 
-    /// Joins the transfer that is about to supply `offset` of `blob`. If there is none and `admit`
-    /// returns true, registers a new one for `gap`, ending where the next running transfer starts.
+    /// Joins the transfer that is about to supply the start of `range` of `blob`, for a reader that
+    /// is still at `offset`. If there is none and `admit` returns true, registers a new one for all
+    /// of `range`.
     pub fn join_or_register(
         &self,
         blob: u64,
         offset: u64,
-        gap: Range<u64>,
+        range: Range<u64>,
         admit: impl FnOnce() -> bool,
     ) -> Joined {
         let mut table = self.by_blob.of(blob).lock();
-        let offered = table.entry(blob).or_default();
-        if let Some(cursor) = offered.iter().find_map(|buffer| buffer.cursor_at(offset)) {
+        let mut running = table.get(&blob).into_iter().flat_map(|it| &it.buffers);
+        if let Some(cursor) = running.find_map(|buffer| buffer.cursor_at(offset, range.start)) {
             return Joined::Running(cursor);
         }
         if !admit() {
-            if offered.is_empty() {
-                table.remove(&blob);
-            }
             return Joined::Refused;
         }
-        let starts = offered
-            .iter()
-            .map(|buffer| buffer.extent().start.next_multiple_of(BLOCK));
-        let end = starts
-            .filter(|&start| start > offset)
-            .fold(gap.end, u64::min);
-        let (buffer, cursor) = SharedBuffer::new((gap.start..end).into());
-        offered.push(buffer.clone());
+        let (buffer, cursor) = SharedBuffer::new(range.into());
+        cursor.move_to(offset);
+        table.entry(blob).or_default().buffers.push(buffer.clone());
         Joined::New(buffer, cursor)
     }
 
-    /// Returns the remaining range of each transfer into `blob`, except `own`.
-    pub fn others(&self, blob: u64, own: &Arc<SharedBuffer>) -> Vec<Range<u64>> {
+    /// Returns the list of connections that the registered transfers of `blob` share. A blob without
+    /// such transfers gets a new list.
+    pub fn flows(&self, blob: u64) -> Arc<Flows> {
         let table = self.by_blob.of(blob).lock();
-        let offered = table.get(&blob).into_iter().flatten();
-        offered
-            .filter(|other| !Arc::ptr_eq(other, own))
-            .map(|other| still_to_come(other))
-            .collect()
+        table
+            .get(&blob)
+            .map(|it| it.flows.clone())
+            .unwrap_or_default()
+    }
+
+    /// Returns the number of transfers into `blob` that have at least `bytes` left to deliver.
+    pub fn count_long(&self, blob: u64, bytes: u64) -> usize {
+        let table = self.by_blob.of(blob).lock();
+        let coming = still_to_come(table.get(&blob));
+        coming
+            .iter()
+            .filter(|it| it.end - it.start >= bytes)
+            .count()
     }
 
     /// Registers a read-ahead transfer for the first bytes of `wanted` that are neither cached nor
@@ -136,31 +142,21 @@ impl TransferTable {
         admit: impl FnOnce(&Range<u64>) -> bool,
     ) -> Option<Arc<SharedBuffer>> {
         let mut table = self.by_blob.of(blob.id()).lock();
-        let coming: Vec<_> = table
-            .get(&blob.id())
-            .into_iter()
-            .flatten()
-            .map(|it| still_to_come(it))
-            .collect();
+        let coming = still_to_come(table.get(&blob.id()));
         if coming.len() >= most {
             return None;
         }
         let mut gap = loop {
             let gap = blob.first_gap(wanted.clone())?;
-            match coming
-                .iter()
-                .find(|other| other.start / BLOCK * BLOCK <= gap.start && gap.start < other.end)
-            {
-                Some(other) => wanted.start = other.end.next_multiple_of(BLOCK),
+            match coming.iter().find(|other| other.contains(&gap.start)) {
+                Some(other) => wanted.start = other.end,
                 None => break gap,
             }
         };
         let is_cut_short =
             gap.end >= wanted.end && gap.end - gap.start < size && Some(gap.end) != blob.len();
-        let later = coming
-            .iter()
-            .map(|other| other.start / BLOCK * BLOCK)
-            .filter(|&start| start > gap.start);
+        let later = coming.iter().map(|other| other.start);
+        let later = later.filter(|&start| start > gap.start);
         gap.end = later.fold(gap.end.min(gap.start + size), u64::min);
         // Skip a short part at the window's edge. A full-sized one will fit when the window
         // advances.
@@ -168,20 +164,9 @@ impl TransferTable {
             return None;
         }
         let (buffer, _) = SharedBuffer::new(gap.into());
-        table.entry(blob.id()).or_default().push(buffer.clone());
+        let transfers = table.entry(blob.id()).or_default();
+        transfers.buffers.push(buffer.clone());
         Some(buffer)
-    }
-
-    /// Returns whether a transfer other than `own` covers all of `rest` and has started delivering
-    /// it.
-    pub fn is_overtaken(&self, blob: u64, own: &Arc<SharedBuffer>, rest: Range<u64>) -> bool {
-        let brings_it = |other: &Arc<SharedBuffer>| {
-            let (extent, position) = other.progress();
-            extent.covers(rest.clone().into()) && rest.start < position
-        };
-        let table = self.by_blob.of(blob).lock();
-        let mut offered = table.get(&blob).into_iter().flatten();
-        offered.any(|other| !Arc::ptr_eq(other, own) && brings_it(other))
     }
 
     pub fn progress(&self) -> Vec<TransferProgress> {
@@ -202,7 +187,12 @@ impl TransferTable {
     }
 }
 
-fn still_to_come(buffer: &SharedBuffer) -> Range<u64> {
-    let (extent, position) = buffer.progress();
-    position..extent.end.unwrap_or(position)
+/// Returns the range that each of a blob's transfers has yet to deliver.
+fn still_to_come(transfers: Option<&BlobTransfers>) -> Vec<Range<u64>> {
+    let rest = |buffer: &Arc<SharedBuffer>| {
+        let (extent, position) = buffer.progress();
+        position..extent.end.unwrap_or(position)
+    };
+    let buffers = transfers.into_iter().flat_map(|it| &it.buffers);
+    buffers.map(rest).collect()
 }

@@ -9,8 +9,8 @@ use crate::cache::{Cache, StoreEvent};
 use crate::store::{Blob, EntryId};
 use crate::telemetry::METRICS;
 
-/// Verifies the digest of a blob that has just become complete. On a match, it notifies the store
-/// observer; on a mismatch, it removes the blob. Until this check ends, or if a crash interrupts
+/// Verifies the digest of a blob that has just become complete. On a mismatch, it removes the blob.
+/// Otherwise it notifies the store observer, if that has waited for the check. Until this check ends, or if a crash interrupts
 /// it, every response for the whole object verifies the digest itself.
 pub async fn verify_and_report(
     cache: Arc<Cache>,
@@ -41,5 +41,7 @@ pub async fn verify_and_report(
         }
         blob.note_matching_digest();
     }
-    context.report(&cache.store, &id, StoreEvent::Whole(&entry.meta));
+    if context.source.preserves_partial_copies() {
+        context.report(&cache.store, &id, StoreEvent::Whole(&entry.meta));
+    }
 }

@@ -134,12 +134,23 @@ impl Version {
         let lengths = self.length.zip(carried.and_then(|carried| carried.length));
         if lengths.is_some_and(|(ours, theirs)| ours != theirs) {
             VersionMatch::Other
-        } else if conditional::same_version(&self.headers, &dated) {
+        } else if self.is_named_by(status, &dated) {
             carried.map_or(VersionMatch::SameButUnclear, VersionMatch::Same)
         } else if lengths.is_some() {
             VersionMatch::Lookalike
         } else {
             VersionMatch::Other
         }
+    }
+
+    /// Returns whether the validators in `headers` are those of this version. Some origins leave the
+    /// ETag out of a 206, which is then compared by its `Last-Modified`.
+    fn is_named_by(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        if status != StatusCode::PARTIAL_CONTENT || headers.contains_key(header::ETAG) {
+            return conditional::same_version(&self.headers, headers);
+        }
+        let mut without_etag = self.headers.clone();
+        without_etag.remove(header::ETAG);
+        conditional::same_version(&without_etag, headers)
     }
 }

@@ -427,7 +427,9 @@ impl BlobDisk for Disk {
         }
         let was_nearly_full = ledger.is_nearly_full();
         if !ledger.grow(unit, bytes) {
-            return Err(io::Error::other("the object was evicted"));
+            // The file has been deleted, and is only being completed for its readers.
+            let charge = ledger.lingering(EvictionClass::Probation).overdraw(bytes);
+            blob.grown_after_removal.lock().push(charge);
         }
         if ledger.is_nearly_full() && !was_nearly_full {
             self.send(WriterJob::MakeSpace);

@@ -86,7 +86,7 @@ fn a_layer_that_broke_off_is_resumed_by_the_next_pull() {
     let ranges: Vec<_> = gets
         .map(|it| it.header("range").map(str::to_owned))
         .collect();
-    assert_eq!(ranges, [Some("bytes=2097152-".into())]);
+    assert_eq!(ranges, [Some("bytes=2097157-".into())]);
 }
 
 #[test]

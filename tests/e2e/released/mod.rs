@@ -172,7 +172,7 @@ fn whole_copies_and_variants_are_hits() {
 }
 
 #[test]
-fn a_partial_copy_is_completed_with_only_what_it_lacks() {
+fn a_partial_copy_is_served_and_completed() {
     for Site { origin, node, .. } in &RELEASES.map(Site::upgraded) {
         let large = pattern(1, LARGE);
         let held = MIB..2 * MIB;
@@ -181,13 +181,15 @@ fn a_partial_copy_is_completed_with_only_what_it_lacks() {
                 .is(206, &large[held])
                 .is_hit()
         );
+        node.range("/files/p/partial", MIB..LARGE)
+            .is(206, &large[MIB..]);
         node.get("/files/p/partial").is(200, &large);
         let asked = origin.requests();
         let ranges: Vec<_> = asked
             .iter()
             .map(|request| request.header("range").unwrap())
             .collect();
-        assert_eq!(ranges, ["bytes=0-1048575", "bytes=2097152-"]);
+        assert_eq!(ranges, ["bytes=2097152-", "bytes=0-1048575"]);
     }
 }
 

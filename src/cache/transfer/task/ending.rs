@@ -1,30 +1,32 @@
 //! Updates the store when a transfer finishes or fails.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::{StatusCode, header};
 
-use super::{Destination, Flush, Staging, Transfer};
+use super::{Destination, Transfer};
 use crate::cache::observer::StoreEvent;
-use crate::cache::transfer::TransferError;
 use crate::cache::transfer::verify::verify_and_report;
+use crate::cache::transfer::{CachedBlocks, TransferError};
 use crate::http_util::Extent;
-use crate::store::{AdmissionPriority, BLOCK, Content, Entry, MAX_SMALL_OBJECT, Meta};
+use crate::store::{
+    AdmissionPriority, BLOCK, Blob, BlobWriter, Content, Entry, MAX_SMALL_OBJECT, Meta,
+};
 
 impl Transfer {
-    pub(super) async fn finish(&mut self) {
-        self.note_length();
-        if matches!(self.staging, Staging::Memory) {
-            let body = Bytes::from(self.unwritten.concat());
-            self.cache.store.wait_for_writer().await;
-            self.put_whole_entry(Content::Inline(body.clone()));
-            return self.buffer.publish_whole(body);
-        }
-        self.write(Flush::Everything).await;
-        let Staging::Blob(mut writer) = std::mem::replace(&mut self.staging, Staging::Window)
-        else {
-            return self.publish();
-        };
-        if matches!(self.destination, Destination::WholeEntry { .. }) {
+    /// Stores a body that was collected in memory, and publishes its end.
+    pub(super) async fn store_small(&mut self, body: Bytes) {
+        self.note_length(body.len() as u64);
+        self.cache.store.wait_for_writer().await;
+        self.put_whole_entry(Content::Inline(body.clone()));
+        self.buffer.publish_whole(body);
+    }
+
+    /// Records a range that `writer` has completed in the store, and publishes its end.
+    pub(super) fn store_large(&mut self, mut writer: Box<BlobWriter>) {
+        self.note_length(writer.position());
+        if matches!(self.options.destination, Destination::WholeEntry { .. }) {
             writer.finish();
             self.put_whole_entry(Content::Blocks(writer.open().blob().clone()));
         }
@@ -35,26 +37,28 @@ impl Transfer {
 
     /// Tells the store about the cache miss for a body whose length was unknown, if it turned out
     /// to be a large object that would fit. The store uses past misses to decide what to cache.
-    fn note_length(&self) {
-        let length = self.download.rest().start;
+    pub(super) fn note_length(&self, length: u64) {
         let store = &self.cache.store;
         let was_unstated = self.buffer.extent() == Extent::whole(None);
         if was_unstated
             && length > MAX_SMALL_OBJECT
             && length <= store.max_object_size(AdmissionPriority::Required, length)
         {
-            store.note_miss(self.download.context().cache_key().own(), 0, length);
+            store.note_miss(self.key(), 0, length);
         }
     }
 
+    fn take_destination(&mut self) -> Destination {
+        std::mem::replace(&mut self.options.destination, Destination::ClientsOnly)
+    }
+
     fn put_whole_entry(&mut self, content: Content) {
-        let destination = std::mem::replace(&mut self.destination, Destination::ClientsOnly);
         let Destination::WholeEntry {
             permit,
             id,
             mut meta,
             ..
-        } = destination
+        } = self.take_destination()
         else {
             return;
         };
@@ -65,75 +69,56 @@ impl Transfer {
         }
         let store = &self.cache.store;
         permit.unless_revoked(|| {
-            self.download
-                .context()
-                .report(store, &id, StoreEvent::Whole(&meta));
+            self.context.report(store, &id, StoreEvent::Whole(&meta));
             store.put(Entry::new(id, *meta, content));
         });
     }
 
-    /// Stores the bytes of a failed transfer if a later request could resume from them.
-    pub(super) async fn salvage(&mut self) {
-        if matches!(self.destination, Destination::Blocks { .. }) {
-            return self.write(Flush::Everything).await;
-        }
-        let context = self.download.context();
-        if let (
-            Destination::WholeEntry {
-                permit, id, meta, ..
-            },
-            Staging::Blob(writer),
-        ) = (&self.destination, &self.staging)
-            && context.source.stores_unverified_ranges()
-            && context.expected_digest(meta).is_some()
-            && self.download.is_resumable()
-            && writer.open().blob().len().is_some()
-            && writer.position() >= BLOCK
+    /// Stores the `blob` of a failed transfer as a partial entry, so that a later request can resume
+    /// from it.
+    pub(super) fn salvage(&self, blob: &Arc<Blob>) {
+        if let Destination::WholeEntry {
+            permit, id, meta, ..
+        } = &self.options.destination
+            && self.context.source.preserves_partial_copies()
+            && self.context.expected_digest(meta).is_some()
+            && blob.len().is_some()
+            && blob.stored_until(0) >= BLOCK
         {
             let meta = Meta {
                 unchecked: true,
                 ..(**meta).clone()
             };
-            let part = Entry::new(
-                id.clone(),
-                meta,
-                Content::Blocks(writer.open().blob().clone()),
-            );
+            let part = Entry::new(id.clone(), meta, Content::Blocks(blob.clone()));
             permit.unless_revoked(|| self.cache.store.put(part));
         }
     }
 
     pub(super) fn fail(&mut self, error: TransferError) {
         if matches!(error, TransferError::Corrupt) {
-            self.cache
-                .note_failed_digest(self.download.context().cache_key().own());
+            self.cache.note_failed_digest(self.key());
         }
-        if let Destination::Blocks { id, blob, .. } = &self.destination
+        if let Destination::Blocks(blocks) = &self.options.destination
             && matches!(error, TransferError::VersionGone | TransferError::Corrupt)
         {
-            self.cache.store.remove_blob(id, blob.blob());
+            self.cache.store.remove_blob(&blocks.id, blocks.open.blob());
         }
         self.buffer.end(Err(error));
     }
 
     pub(super) fn release_destination(&mut self) {
-        let destination = std::mem::replace(&mut self.destination, Destination::ClientsOnly);
-        let Destination::Blocks { id, blob, .. } = destination else {
+        let Destination::Blocks(CachedBlocks { id, open, .. }) = self.take_destination() else {
             return;
         };
-        let blob = blob.blob();
+        let blob = open.blob();
         let store = &self.cache.store;
         if blob.is_complete() && !blob.is_discarded() {
-            let context = self.download.context();
-            if !context.source.stores_unverified_ranges() {
-                context.report(store, &id, StoreEvent::LastBlock);
-            } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-                runtime.spawn(verify_and_report(
-                    self.cache.clone(),
-                    context.clone(),
-                    id.clone(),
-                    blob.clone(),
-                ));
+            if !self.context.source.preserves_partial_copies() {
+                self.context.report(store, &id, StoreEvent::LastBlock);
+            }
+            if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+                let (cache, context) = (self.cache.clone(), self.context.clone());
+                runtime.spawn(verify_and_report(cache, context, id.clone(), blob.clone()));
             }
         }
         store.checkpoint(&id, blob);

@@ -1,42 +1,34 @@
 //! The task that copies a download into the shared buffer and the store.
 //!
-//! No client owns the task. While it stores the bytes, it runs at the origin's speed. If storing
-//! fails, it continues to serve the clients at their speed. The end of the body is published only
-//! after the entry is stored, so a client that has the whole body gets a hit on its next request.
+//! A transfer moves its body in up to three ways, in this order. It *collects* a body that may be
+//! small in memory. It stores a large body in a blob with a [`Fill`]. It *relays* a body that is not
+//! stored, or the rest of one after the store has failed, at the speed of its clients.
+//!
+//! No client owns the task. The end of the body is published only after the entry is stored, so a
+//! client that has the whole body gets a hit on its next request.
 
 mod ending;
-mod parallel_switch;
-mod staging;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
-use tokio::time::{Instant, timeout_at};
-
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::buffer::Backpressure;
-use super::{Download, ResponseStage, SharedBuffer, TransferError};
+use super::chunks::{Chunks, unpinned};
+use super::fill::{Fill, FillOptions, Filled};
+use super::{CachedBlocks, Demand, Download, ResponseStage, SharedBuffer, TransferError};
 use crate::budgets::Charge;
 use crate::cache::Cache;
+use crate::cache::context::FetchContext;
 use crate::cache::permit::WritePermit;
-use crate::store::{
-    AdmissionPriority, BLOCK, BlobWriter, EntryId, MAX_SMALL_OBJECT, Meta, OpenBlob,
-};
+use crate::store::{AdmissionPriority, EntryId, MAX_SMALL_OBJECT, Meta, OpenBlob};
 
-/// The number of bytes to write to a blob at a time, if the memory budget allows.
-const BATCH: u64 = BLOCK;
 /// The number of bytes that a reader may fall behind the fastest one in a transfer that is not
 /// being cached, if the memory budget allows.
 const WINDOW: u64 = 2 << 20;
-/// A range transfer whose clients have all left continues only if at most this many bytes remain.
-const MAX_BYTES_WITHOUT_CLIENTS: u64 = 8 * BLOCK;
-/// The longest time that received bytes are hidden from readers while they wait to be written to a
-/// blob file. With a fast origin they are written within this time, so clients get them from the
-/// file in large pieces with `sendfile`.
-const PUBLISH_DELAY: Duration = Duration::from_millis(10);
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+/// The number of bytes that a transfer may collect in memory when the memory budget is exhausted.
+const UNCHARGED: u64 = 16 << 10;
 
 /// The place where a transfer stores its bytes, if anywhere.
 pub enum Destination {
@@ -48,269 +40,210 @@ pub enum Destination {
         meta: Box<Meta>,
         claim: AdmissionPriority,
     },
-    /// An existing entry, whose blob gains blocks as they arrive.
-    Blocks {
-        id: EntryId,
-        blob: OpenBlob,
-        /// Whether the transfer runs to its end even after all of its clients have left.
-        outlasts_clients: bool,
-    },
+    /// An existing entry, whose blob gains bytes as they arrive.
+    Blocks(CachedBlocks),
 }
 
-/// The place where a transfer accumulates bytes while they arrive.
-enum Staging {
-    /// The bytes are collected in memory, because the object may be small enough to store inline.
-    Memory,
-    Blob(Box<BlobWriter>),
-    /// The bytes are not stored. They stay in the shared buffer until the readers have passed them.
-    Window,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Flush {
-    /// Bytes after the last block boundary stay buffered, so that writes remain aligned.
-    WholeBlocks,
-    Everything,
+/// Where a transfer stores its bytes, and how it may fetch them.
+pub struct TransferOptions {
+    pub destination: Destination,
+    pub demand: Demand,
+    /// Whether the origin is assumed to serve other ranges of this version.
+    pub is_seekable: bool,
 }
 
 /// The task that copies one download to its clients' shared buffer and into the store.
 pub struct Transfer {
     cache: Arc<Cache>,
+    context: Arc<FetchContext>,
     buffer: Arc<SharedBuffer>,
-    download: Download,
-    destination: Destination,
-    staging: Staging,
-    /// Chunks that have arrived but are not yet written to a blob or an entry.
-    unwritten: Vec<Bytes>,
-    /// The memory used by the `unwritten` chunks, in bytes.
-    unwritten_weight: u64,
-    /// Chunks that have arrived but are not yet visible to readers.
-    unpublished: Vec<Bytes>,
-    publish_by: Instant,
-    /// The memory budget reserved for buffering, or `None` if none was reserved.
-    allowance: Option<Charge>,
-    last_checkpoint: Instant,
-    last_reader_seen: Instant,
-    /// The time when the first chunk arrived and the offset of its end, for measuring speed.
-    first_bytes: Option<(Instant, u64)>,
-    max_connections: usize,
+    options: TransferOptions,
 }
 
 impl Transfer {
     pub fn new(
         cache: &Arc<Cache>,
+        context: &Arc<FetchContext>,
         buffer: &Arc<SharedBuffer>,
-        download: Download,
-        destination: Destination,
+        options: TransferOptions,
     ) -> Self {
-        let now = Instant::now();
         Self {
-            max_connections: download.context().max_connections(),
-            first_bytes: None,
             cache: cache.clone(),
+            context: context.clone(),
             buffer: buffer.clone(),
-            download,
-            destination,
-            staging: Staging::Window,
-            unwritten: Vec::new(),
-            unwritten_weight: 0,
-            unpublished: Vec::new(),
-            publish_by: now,
-            allowance: None,
-            last_checkpoint: now,
-            last_reader_seen: now,
+            options,
         }
     }
 
-    /// Spawns a task that requests a missing range of entry `id` and then runs this transfer.
-    pub fn spawn(mut self, id: &EntryId, stage: ResponseStage) {
-        self.cache.transfers.add(&self.buffer, id);
-        tokio::spawn(
-            async move {
-                match self.download.request_rest(stage).await {
-                    Ok(()) => {
-                        self.buffer.begin(self.download.rest());
-                        self.run().await;
-                    }
-                    Err(error) => self.fail(error),
+    /// Spawns a task that requests the bytes of `download` and then runs this transfer.
+    pub fn spawn(mut self, mut download: Download, stage: ResponseStage) {
+        self.cache.transfers.add(&self.buffer, self.key());
+        let task = async move {
+            match download.request_rest(stage).await {
+                Ok(()) => {
+                    self.buffer.begin(download.rest());
+                    self.run(download).await;
                 }
+                Err(error) => self.fail(error),
             }
-            .in_current_span(),
-        );
+        };
+        tokio::spawn(task.in_current_span());
     }
 
-    /// Spawns a task that prefetches a range of entry `id`. If the request fails, read-ahead is
+    /// Spawns a task that prefetches the bytes of `download`. If the request fails, read-ahead is
     /// paused for the key, and any waiting readers send their own requests.
-    pub fn spawn_ahead(mut self, id: &EntryId, connection: Charge) {
-        self.cache.transfers.add(&self.buffer, id);
-        tokio::spawn(
-            async move {
-                match self.download.request_part().await {
-                    Ok(()) => {
-                        self.buffer.begin(self.download.rest());
-                        self.run().await;
-                    }
-                    Err(_) => {
-                        let key = self.download.context().cache_key().own();
-                        self.cache.read_ahead_paused.insert(key);
-                        self.release_destination();
-                        self.buffer.cancel();
-                    }
+    pub fn spawn_ahead(mut self, mut download: Download, connection: Charge) {
+        self.cache.transfers.add(&self.buffer, self.key());
+        let task = async move {
+            match download.request_part().await {
+                Ok(()) => {
+                    self.buffer.begin(download.rest());
+                    self.run(download).await;
                 }
-                drop(connection);
+                Err(_) => {
+                    self.cache.read_ahead_paused.insert(self.key());
+                    self.release_destination();
+                    self.buffer.cancel();
+                }
             }
-            .in_current_span(),
-        );
-    }
-
-    pub fn keep_to_one_connection(&mut self) {
-        self.max_connections = 1;
+            drop(connection);
+        };
+        tokio::spawn(task.in_current_span());
     }
 
     /// Returns whether this transfer stores a small object, and so is likely to finish almost
     /// immediately.
     pub fn is_brief(&self) -> bool {
-        matches!(self.destination, Destination::WholeEntry { .. })
-            && self.download.rest().ends_by(MAX_SMALL_OBJECT)
+        matches!(self.options.destination, Destination::WholeEntry { .. })
+            && self.buffer.extent().ends_by(MAX_SMALL_OBJECT)
     }
 
-    pub async fn run(mut self) {
-        self.choose_staging().await;
-        match self.copy().await {
+    /// Transfers `download`, whose first response has arrived.
+    pub async fn run(mut self, download: Download) {
+        match self.copy(download).await {
             Ok(()) => self.buffer.end(Ok(())),
-            Err(error) => {
-                if !matches!(error, TransferError::Corrupt) {
-                    self.salvage().await;
-                }
-                self.publish();
-                self.fail(error);
-            }
+            Err(error) => self.fail(error),
         }
     }
 
-    async fn copy(&mut self) -> Result<(), TransferError> {
-        loop {
-            if !self.is_wanted().await {
-                return Err(TransferError::abandoned());
-            }
-            let before = self.download.rest().start;
-            let chunk = self.next_chunk().await?;
-            let ended = chunk.is_none() || self.download.is_done();
-            if let Some(chunk) = chunk {
-                self.stage(chunk);
-            }
-            if ended {
-                self.finish().await;
-                return Ok(());
-            }
-            let rest = self.download.rest();
-            self.first_bytes
-                .get_or_insert_with(|| (Instant::now(), rest.start));
-            // Never delay the first bytes, or any bytes of a stream of unknown length.
-            let may_hold = matches!(self.staging, Staging::Blob(_))
-                && before != self.buffer.extent().start
-                && rest.end.is_some();
-            if !may_hold {
-                self.publish();
-            }
-            let ends_block = before / BLOCK != rest.start / BLOCK;
-            let batch_is_full =
-                self.unwritten_weight >= BATCH + BATCH / 8 || self.allowance.is_none();
-            match self.staging {
-                Staging::Memory if self.has_outgrown_memory() => self.spill().await,
-                Staging::Blob(_) if ends_block || batch_is_full => {
-                    self.write(Flush::WholeBlocks).await;
-                    if ends_block && self.can_stop_early() {
-                        return Ok(());
+    fn key(&self) -> &EntryId {
+        self.context.cache_key().own()
+    }
+
+    async fn copy(&mut self, mut download: Download) -> Result<(), TransferError> {
+        let (open, received) = match &self.options.destination {
+            Destination::ClientsOnly => return self.relay(download).await,
+            Destination::Blocks(blocks) => (blocks.open.clone(), Chunks::default()),
+            &Destination::WholeEntry { claim, .. } => {
+                let Some(received) = self.collect(&mut download).await? else {
+                    return Ok(());
+                };
+                let length = download.rest().end;
+                let store = &self.cache.store;
+                match store.create_blob(length, length.unwrap_or(0), claim).await {
+                    Ok(open) => (open, received),
+                    Err(_) => {
+                        drop(received);
+                        return self.relay(download).await;
                     }
                 }
-                _ => {}
             }
-            if let Some(rate) = self.rate_if_too_slow()
-                && Box::pin(self.copy_in_parallel(rate)).await?.is_break()
-            {
-                return Ok(());
-            }
+        };
+        match Box::pin(self.fill(open, download, received)).await? {
+            Some(rest) => self.relay(rest).await,
+            None => Ok(()),
         }
     }
 
-    /// Reads the next chunk of the download. If the origin is slow, the chunks received so far are
-    /// made visible to readers while waiting.
-    async fn next_chunk(&mut self) -> Result<Option<Bytes>, TransferError> {
-        let mut next = std::pin::pin!(self.download.next());
-        if !self.unpublished.is_empty() {
-            if let Ok(result) = timeout_at(self.publish_by, &mut next).await {
-                return result;
+    /// Collects a small body in memory and stores it. If the body turns out to be too large, or the
+    /// memory budget is exhausted, returns the chunks so far, which the readers already have.
+    async fn collect(&mut self, download: &mut Download) -> Result<Option<Chunks>, TransferError> {
+        let mut chunks = Chunks::default();
+        let length = download.rest().end;
+        if length.is_some_and(|length| length > MAX_SMALL_OBJECT) {
+            return Ok(Some(chunks));
+        }
+        let charge = self.cache.store.charge_small(length);
+        let max_weight = match charge {
+            Some(_) => MAX_SMALL_OBJECT + MAX_SMALL_OBJECT / 8,
+            None => UNCHARGED,
+        };
+        let mut last_read = Instant::now();
+        while chunks.weight() <= max_weight {
+            // A body of unknown length may be a live stream, which would never end.
+            if length.is_some() || self.buffer.readers() > 0 {
+                last_read = Instant::now();
+            } else if last_read.elapsed() > self.context.idle_timeout() {
+                return Err(TransferError::abandoned());
             }
-            for chunk in self.unpublished.drain(..) {
-                self.buffer.publish(chunk);
+            match download.next().await? {
+                Some(chunk) if !download.is_done() => {
+                    self.buffer.publish(chunks.push(chunk).clone())
+                }
+                last => {
+                    self.store_small(chunks.concat_with(last)).await;
+                    return Ok(None);
+                }
             }
         }
-        next.await
+        Ok(Some(chunks))
     }
 
-    fn publish(&mut self) {
-        for chunk in self.unpublished.drain(..) {
-            self.buffer.publish(chunk);
-        }
-    }
-
-    /// Returns whether the transfer should continue. If it is not being stored, this first waits
-    /// until a reader needs more bytes.
-    async fn is_wanted(&mut self) -> bool {
-        // A body of unknown length may be a live stream, which would occupy its connection forever.
-        if self.download.rest().end.is_none() {
-            if self.buffer.readers() > 0 {
-                self.last_reader_seen = Instant::now();
-            } else if self.last_reader_seen.elapsed() > self.download.context().idle_timeout() {
-                return false;
+    /// Stores `received` and the rest of `download` in the blob `open`. If the store fails, returns
+    /// the download of the bytes that the readers still lack.
+    async fn fill(
+        &mut self,
+        open: OpenBlob,
+        download: Download,
+        received: Chunks,
+    ) -> Result<Option<Download>, TransferError> {
+        let is_resumable = download.is_resumable();
+        let options = FillOptions {
+            cache: &self.cache,
+            buffer: &self.buffer,
+            open: open.clone(),
+            entry: match &self.options.destination {
+                Destination::Blocks(blocks) => Some(blocks.id.clone()),
+                _ => None,
+            },
+            demand: self.options.demand,
+            is_seekable: self.options.is_seekable,
+        };
+        match Fill::new(options, download, received).run().await {
+            Ok(Filled::Stored(writer)) => self.store_large(writer),
+            Ok(Filled::NotStored(rest)) => return Ok(Some(*rest)),
+            Err(error) => {
+                if is_resumable && !matches!(error, TransferError::Corrupt) {
+                    self.salvage(open.blob());
+                }
+                return Err(error);
             }
         }
-        if !matches!(self.staging, Staging::Window) {
-            return true;
-        }
-        let pace = match self.allowance {
+        Ok(None)
+    }
+
+    /// Sends the rest of `download` to the readers without storing it, as fast as they read.
+    async fn relay(&mut self, mut download: Download) -> Result<(), TransferError> {
+        self.release_destination();
+        let much_to_come = (download.rest().len()).is_none_or(|left| left > MAX_SMALL_OBJECT);
+        let is_shared = download.is_resumable() && self.buffer.readers() > 1 && much_to_come;
+        let charge = is_shared.then(|| self.cache.store.charge(WINDOW)).flatten();
+        let pace = match charge {
             // Wait for slow readers, because they could not fetch the rest separately.
-            _ if !self.download.is_resumable() => Backpressure::Slowest,
+            _ if !download.is_resumable() => Backpressure::Slowest,
             Some(_) => Backpressure::Fastest { window: WINDOW },
             None => Backpressure::Fastest { window: 0 },
         };
-        self.buffer.await_demand(pace).await
-    }
-
-    /// Returns whether the transfer can stop early: the rest is cached, another transfer is
-    /// fetching it, or no clients remain and too much is left.
-    fn can_stop_early(&self) -> bool {
-        let Destination::Blocks {
-            blob,
-            outlasts_clients,
-            ..
-        } = &self.destination
-        else {
-            return false;
-        };
-        let blob = blob.blob();
-        let Some(length) = blob.len() else {
-            return false;
-        };
-        let rest = self.download.rest().before(length);
-        if !outlasts_clients
-            && self.buffer.readers() == 0
-            && rest.end - rest.start > MAX_BYTES_WITHOUT_CLIENTS
-        {
-            return true;
-        }
-        if !blob.has_block_at(rest.start) {
-            return false;
-        }
-        match blob.first_gap(rest.clone()) {
-            Some(gap) => {
-                self.cache
-                    .transfers
-                    .is_overtaken(blob.id(), &self.buffer, gap.start..rest.end)
+        while !download.is_done() {
+            if !self.buffer.await_demand(pace).await {
+                return Err(TransferError::abandoned());
             }
-            None => true,
+            if let Some(chunk) = download.next().await? {
+                self.buffer.publish(unpinned(chunk));
+            }
         }
+        self.note_length(download.rest().start);
+        Ok(())
     }
 }
 

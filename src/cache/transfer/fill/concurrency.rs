@@ -6,11 +6,14 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// The shortest interval that gives a meaningful throughput measurement.
-pub const WINDOW: Duration = Duration::from_millis(120);
+const WINDOW: Duration = Duration::from_millis(120);
 /// The time that new connections get to prove that they increase throughput.
-const TRIAL: Duration = Duration::from_millis(1500);
+pub const TRIAL: Duration = Duration::from_millis(1500);
 /// The pause before trying more connections again, after a failed trial or a failed connection.
 const COOLDOWN: Duration = Duration::from_secs(15);
+/// The pause after the first failed trial. It is short, because the earlier speed may have been
+/// measured during a burst.
+const FIRST_COOLDOWN: Duration = Duration::from_millis(500);
 /// The fraction of the ideal speedup that added connections must achieve in order to be kept.
 /// Ideally, each new connection is as fast as the existing ones.
 const MIN_GAIN: f64 = 0.3;
@@ -23,6 +26,8 @@ pub struct Concurrency {
     proven: usize,
     rate: f64,
     phase: Phase,
+    /// The pause that follows the next failed trial.
+    after_trial: Duration,
     /// The start time of the current measurement, and the total bytes received at that time.
     window: Option<(Instant, u64)>,
 }
@@ -43,6 +48,7 @@ impl Concurrency {
             proven: 1,
             rate,
             phase: Phase::Trial { until: now + TRIAL },
+            after_trial: FIRST_COOLDOWN,
             window: None,
         }
     }
@@ -60,27 +66,46 @@ impl Concurrency {
         }
     }
 
+    /// Returns whether a second connection has yet to show that it increases the throughput.
+    pub fn is_first_trial(&self) -> bool {
+        self.proven == 1
+    }
+
+    /// Changes the maximum number of connections, for example because another transfer of the same
+    /// object has started or ended.
+    pub fn limit_to(&mut self, most: usize) {
+        self.max = most;
+        self.allowed = self.allowed.min(most);
+    }
+
     /// Returns the measured speed of one connection, in bytes per second.
-    pub fn rate_per_connection(&self) -> f64 {
+    fn rate_per_connection(&self) -> f64 {
         self.rate / self.proven as f64
     }
 
     /// Updates the connection limit from a new sample. `received` is the total bytes so far, and
     /// `flowing` is the number of connections that are delivering bytes.
     pub fn observe(&mut self, now: Instant, received: u64, flowing: usize) {
-        if flowing >= self.allowed || matches!(self.phase, Phase::Cooldown { .. }) {
-            self.window.get_or_insert((now, received));
+        match self.phase {
+            // Connections from the last trial are still finishing their parts.
+            Phase::Cooldown { .. } if flowing > self.allowed => self.window = None,
+            Phase::Trial { .. } if flowing < self.allowed => {}
+            _ => self.window = self.window.or(Some((now, received))),
         }
         let measured = self.window.filter(|(start, _)| now - *start >= WINDOW);
-        let rate = measured
-            .map(|(start, before)| (received - before) as f64 / (now - start).as_secs_f64());
+        let rate = measured.map(|(start, before)| {
+            received.saturating_sub(before) as f64 / (now - start).as_secs_f64()
+        });
         let added = self.allowed.saturating_sub(self.proven) as f64;
         let needed = self.rate + MIN_GAIN * added * self.rate_per_connection();
         match (self.phase, rate) {
             (Phase::Cooldown { until }, Some(rate)) if now >= until => self.widen(now, rate),
             (Phase::Cooldown { .. }, _) => {}
             (Phase::Trial { .. }, Some(rate)) if rate >= needed => self.widen(now, rate),
-            (Phase::Trial { until }, _) if now >= until => self.rest(now, self.proven),
+            (Phase::Trial { until }, _) if now >= until => {
+                let pause = std::mem::replace(&mut self.after_trial, COOLDOWN);
+                self.rest(now + pause, self.proven);
+            }
             (Phase::Trial { .. }, Some(_)) => self.window = None,
             (Phase::Trial { .. }, None) => {}
         }
@@ -89,25 +114,23 @@ impl Concurrency {
     /// Lowers the limit to the `others` connections that remain after one failed or was rejected,
     /// and stops adding connections for a while.
     pub fn back_off(&mut self, now: Instant, others: usize) {
-        self.rest(now, others.clamp(1, self.allowed));
+        self.rest(now + COOLDOWN, others.clamp(1, self.allowed));
     }
 
     fn widen(&mut self, now: Instant, rate: f64) {
         self.proven = self.allowed;
         self.rate = rate;
         if self.allowed == self.max {
-            return self.rest(now, self.max);
+            return self.rest(now + COOLDOWN, self.max);
         }
         self.allowed = self.max.min(self.allowed * 2);
         self.phase = Phase::Trial { until: now + TRIAL };
         self.window = None;
     }
 
-    fn rest(&mut self, now: Instant, allowed: usize) {
-        self.allowed = allowed;
-        self.phase = Phase::Cooldown {
-            until: now + COOLDOWN,
-        };
+    fn rest(&mut self, until: Instant, allowed: usize) {
+        self.allowed = allowed.min(self.max);
+        self.phase = Phase::Cooldown { until };
         self.window = None;
     }
 }
@@ -146,7 +169,7 @@ mod tests {
     fn a_full_link_gets_one_connection_but_for_a_trial_now_and_then() {
         let counts = run(8, 1, 60);
         assert_eq!(counts.iter().max(), Some(&2));
-        assert!(counts.iter().filter(|&&count| count == 2).count() < counts.len() / 8);
+        assert!(counts.iter().filter(|&&count| count == 2).count() < counts.len() / 6);
     }
 
     proptest! {
@@ -154,7 +177,7 @@ mod tests {
 
         #[test]
         fn it_settles_near_what_fills_the_link(most in 2..=32usize, saturating in 1..40usize) {
-            let settled = *run(most, saturating, 5).last().unwrap();
+            let settled = *run(most, saturating, 8).last().unwrap();
             let useful = saturating.min(most);
             prop_assert!(settled <= most && settled < useful * 2 && settled * 13 >= useful * 10, "{}", settled);
         }

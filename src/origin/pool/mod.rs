@@ -9,11 +9,16 @@
 //! response head is too large. A request with a body or an unsafe method is retried only if none of
 //! it was sent. One site may use at most three quarters of the file descriptors for origins.
 
+mod priority;
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once, Weak};
 use std::time::{Duration, Instant};
 
 use http::{HeaderMap, Response, header};
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 use tracing::Level;
@@ -21,7 +26,7 @@ use tracing::Level;
 use super::connection::{Connection, ExchangeError, ExpectedHead};
 use super::dial::Dialer;
 use super::idle::{IdleConnections, Lease, Repeat};
-use super::{Fault, FaultKind, Multiplexing, OriginRequest, OriginResponse};
+use super::{Fault, FaultKind, OriginRequest, OriginResponse, Priority, SiteLoad};
 use crate::budgets::{BUDGET_TIMEOUT, Budget, DESCRIPTORS};
 use crate::http_util::{Body, fields};
 use crate::parsing::show_duration;
@@ -34,7 +39,17 @@ pub struct Pool {
     max_requests: usize,
     buffers: Arc<Budget>,
     idle: Arc<IdleConnections>,
+    load: Arc<SiteLoad>,
     reaper: Once,
+}
+
+/// The state of a request that is waiting for its response headers.
+#[derive(Default)]
+struct Waiting {
+    /// Whether the request has opened a connection, which the origin may not have accepted yet.
+    is_on_new_connection: AtomicBool,
+    /// The last time that other connections were closed for the request.
+    made_way: Mutex<Option<Instant>>,
 }
 
 impl Pool {
@@ -47,6 +62,7 @@ impl Pool {
             max_requests,
             buffers,
             idle: IdleConnections::new(dialer.settings.max_connection_age),
+            load: Arc::default(),
             reaper: Once::new(),
             dialer,
         })
@@ -61,7 +77,7 @@ impl Pool {
         body: &mut Body,
     ) -> Result<OriginResponse, Fault> {
         let started = tracing::enabled!(Level::DEBUG).then(Instant::now);
-        let result = self.exchange(request, path, body).await;
+        let result = self.send_by_priority(request, path, body).await;
         if let Some(started) = started {
             tracing::debug!(
                 method = %request.method,
@@ -83,6 +99,7 @@ impl Pool {
         request: &OriginRequest,
         path: &str,
         body: &mut Body,
+        waiting: &Waiting,
     ) -> Result<OriginResponse, Fault> {
         let max_wait = self.dialer.settings.first_byte_timeout;
         let permit = self.permit(max_wait).await?;
@@ -91,13 +108,15 @@ impl Pool {
         } else {
             Repeat::Never
         };
-        let mut pooled = self.reuse(repeat, request.sharing).await;
+        let started = Instant::now();
+        let mut pooled = self.reuse(repeat, request.priority).await;
         let mut expected = match repeat {
             Repeat::Allowed => ExpectedHead::Usual,
             Repeat::Never => ExpectedHead::ManyLines,
         };
         loop {
             let reused = pooled.is_some();
+            waiting.is_on_new_connection.store(!reused, Relaxed);
             let mut connection = match pooled.take() {
                 Some(connection) => connection,
                 None => Box::pin(self.connect(expected)).await?,
@@ -105,7 +124,11 @@ impl Pool {
             let head = connection.head(&self.dialer.site, request, path)?;
             let message = head.map(|()| std::mem::take(body));
             let mut failure = match connection.exchange(message, max_wait).await {
-                Ok(response) => return self.accept(response, connection, permit),
+                Ok(response) => {
+                    let served = 1 + self.idle.leased() + self.idle.unused();
+                    self.load.note_response(started.elapsed(), served);
+                    return self.accept(response, connection, permit);
+                }
                 Err(ExchangeError::TimedOut) => {
                     // Remove an unresponsive HTTP/2 connection, so that later requests do not use
                     // it.
@@ -196,6 +219,7 @@ impl Pool {
         }
         let lease = Lease {
             idle: self.idle.clone(),
+            load: self.load.clone(),
             connection,
             idle_timeout: self.dialer.settings.idle_timeout,
             _permit: permit,
@@ -203,9 +227,9 @@ impl Pool {
         Ok(OriginResponse::new(response, lease))
     }
 
-    async fn reuse(&self, repeat: Repeat, sharing: Multiplexing) -> Option<Connection> {
+    async fn reuse(&self, repeat: Repeat, priority: Priority) -> Option<Connection> {
         loop {
-            let mut connection = self.idle.take(repeat, sharing)?;
+            let mut connection = self.idle.take(repeat, priority)?;
             if connection.becomes_ready().await {
                 return Some(connection);
             }
