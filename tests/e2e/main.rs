@@ -48,6 +48,7 @@ mod soak;
 mod source_listing;
 mod storage;
 mod store_manners;
+mod transfers;
 mod transport;
 mod troubled_origins;
 mod two_nodes;

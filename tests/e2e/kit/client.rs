@@ -1,7 +1,7 @@
 //! An HTTP/1 client that lets a test control how much of a response is read, and when.
 
 use std::io::{self, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 
 use super::message::{Framing, Headers};
 use super::{PATIENCE, Value};
@@ -61,6 +61,12 @@ impl Client {
         self
     }
 
+    /// Closes the sending side of the connection.
+    pub fn half_close(self) -> Self {
+        self.stream.get_ref().shutdown(Shutdown::Write).unwrap();
+        self
+    }
+
     fn fill(&mut self, wanted: usize) -> io::Result<&Response> {
         if self.reading.is_none() {
             let (line, headers) = Headers::read(&mut self.stream)?;
@@ -89,6 +95,11 @@ impl Client {
     #[track_caller]
     pub fn read(&mut self, bytes: usize) -> &Response {
         self.fill(bytes).expect("the response broke off")
+    }
+
+    /// Like [`Client::read`], but returns `None` if the connection breaks first.
+    pub fn try_read(&mut self, bytes: usize) -> Option<&Response> {
+        self.fill(bytes).ok()
     }
 
     /// Reads up to `bytes` more of the body. If the connection breaks, the next read sees that too.

@@ -26,7 +26,7 @@ use std::time::{Duration, Instant};
 pub use client::{Client, Response};
 pub use library::{content, library};
 pub use machine::{Fault, Machine};
-pub use message::{Reply, Request, ok, status};
+pub use message::{Headers, Reply, Request, ok, status};
 pub use object_store::{ObjectStore, Vendor, for_each_vendor, s3_error};
 pub use origin::{Exchange, Origin};
 pub use proxy::{Proxy, run};

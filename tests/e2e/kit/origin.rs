@@ -341,6 +341,11 @@ impl Exchange {
             .is_ok()
     }
 
+    /// Returns another handle to the connection's socket.
+    pub fn socket(&self) -> TcpStream {
+        self.socket.0.try_clone().unwrap()
+    }
+
     /// Acts as a forward proxy's tunnel to `target`.
     pub fn tunnel(mut self, target: SocketAddr) {
         self.write(b"HTTP/1.1 200 Connected\r\n\r\n");

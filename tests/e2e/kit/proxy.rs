@@ -294,20 +294,18 @@ impl Proxy {
             .sum()
     }
 
-    /// Waits until the given number of clients are attached to origin fetches in progress.
+    /// Returns the number of clients that are attached to origin fetches in progress.
+    pub fn readers(&self) -> usize {
+        let status = self.status();
+        let fills = status["fills"].as_array().unwrap().iter();
+        fills
+            .map(|fill| fill["readers"].as_u64().unwrap() as usize)
+            .sum()
+    }
+
     #[track_caller]
     pub fn await_readers(&self, count: usize) {
-        let readers = || {
-            self.status()["fills"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|fill| fill["readers"].as_u64().unwrap())
-                .sum::<u64>()
-        };
-        until("the clients wait for the fill", || {
-            readers() == count as u64
-        });
+        until("the clients wait for the fill", || self.readers() == count);
     }
 
     #[track_caller]
