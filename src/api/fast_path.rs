@@ -30,8 +30,8 @@ pub struct PlainGet<'a> {
     pub path: &'a str,
     pub query: Option<&'a str>,
     pub has_cache_control: bool,
-    /// The request's `Range` header and conditional headers, such as `If-None-Match`.
-    pub range_and_conditions: SmallVec<[(HeaderName, &'a [u8]); 2]>,
+    /// The request's `Range` and `Origin` headers, and conditional headers such as `If-None-Match`.
+    pub headers: SmallVec<[(HeaderName, &'a [u8]); 2]>,
     /// Whether the request has `Connection: close`.
     pub closes_connection: bool,
 }
@@ -86,7 +86,7 @@ pub fn fast_hit(
     } else {
         &*NO_HEADERS
     });
-    for (name, value) in &request.range_and_conditions {
+    for (name, value) in &request.headers {
         headers
             .to_mut()
             .append(name, HeaderValue::from_bytes(value).ok()?);
@@ -105,7 +105,7 @@ pub fn fast_hit(
     let outcome = Outcome::Hit(cached.tier);
     let (status, body) = match &cached.entry.content {
         // The most common response is written without cloning the headers.
-        Content::Inline(body) if request.range_and_conditions.is_empty() => {
+        Content::Inline(body) if request.headers.is_empty() => {
             write_head(head, StatusCode::OK, &cached.entry.meta.headers);
             if let Some(age) = age {
                 write_field(head, b"age", itoa::Buffer::new().format(age).as_bytes());

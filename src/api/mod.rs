@@ -46,7 +46,7 @@ pub use self::service::{Peer, RequestLabels, Service};
 use crate::bucket::{Resolved, Snapshot};
 use crate::http_util::key::Key;
 use crate::http_util::query::Query;
-use crate::http_util::{Body, digest};
+use crate::http_util::{Body, cors, digest};
 use crate::rules;
 use crate::signature::{Dialect, RequestSignature};
 use crate::telemetry::{Meter, Outcome};
@@ -286,6 +286,22 @@ async fn route(
             response.headers_mut(),
         );
         return Ok(response);
+    }
+    if let (Some(bucket), Some(route)) = (bucket, route)
+        && route.rule().headers.cors
+        && bucket.config.public_read
+        && cors::is_preflight(&head.method, &head.headers)
+    {
+        let request = call.cache_request(bucket, &call.key, &head.headers, head.uri.query());
+        let answer = Box::pin(
+            service
+                .node
+                .cache
+                .preflight(&request.client, &*route.source),
+        )
+        .await;
+        record.labels.outcome = answer.outcome;
+        return (answer.result).map_err(|error| ApiError::of_read(error, &call.key));
     }
     if head.method == Method::HEAD && call.key.bytes().is_empty() && query.has("apiversion") {
         record.dialect = Some(Dialect::Obs);

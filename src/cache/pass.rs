@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::{HeaderValue, Method, Response, header};
 
 use super::{Cache, CacheResponse, Error};
-use crate::http_util::{Body, fields};
+use crate::http_util::{Body, cors, fields};
 use crate::origin::OriginResponse;
 use crate::source::{ClientRequest, Invalidation, Source};
 use crate::store::PurgeMode;
@@ -65,6 +65,31 @@ impl Cache {
         };
         match result {
             Ok(response) => CacheResponse::success(relay(response), Outcome::Passed(why)),
+            Err(fault) => CacheResponse::failure(Error::Origin(fault), Outcome::Failed(why)),
+        }
+    }
+
+    /// Forwards a browser's CORS preflight to the origins of a mirror rule, and returns their answer.
+    pub async fn preflight(
+        &self,
+        client: &ClientRequest<'_>,
+        source: &dyn Source,
+    ) -> CacheResponse {
+        let mut request = match source.miss(client) {
+            Ok(miss) => miss.request,
+            Err(unfetchable) => return CacheResponse::local_error(unfetchable.into()),
+        };
+        request
+            .headers
+            .extend(cors::of_preflight(client.caller.headers));
+        let why = ForwardReason::Method;
+        match source.upstream().fetch(&request).await {
+            Ok(answer) => {
+                let mut response = Response::new(Body::Empty);
+                *response.status_mut() = answer.status;
+                *response.headers_mut() = *cors::of_response(&answer.headers);
+                CacheResponse::success(response, Outcome::Passed(why))
+            }
             Err(fault) => CacheResponse::failure(Error::Origin(fault), Outcome::Failed(why)),
         }
     }

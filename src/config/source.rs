@@ -170,6 +170,6 @@ fn site(masters: &[String], slaves: &[String]) -> Value {
             "mirrorAllowHttpMethod": ["GET", "HEAD"],
             "mirrorHttpHeader": {"pass": ["accept"]}
         },
-        "origin": {"gzip": true, "errorPages": true}
+        "origin": {"gzip": true, "errorPages": true, "cors": true}
     }]})
 }

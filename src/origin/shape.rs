@@ -16,6 +16,7 @@ pub const ORIGIN: Shape = Object(&[
     STALE_TIMEOUT,
     GZIP,
     ERROR_PAGES,
+    CORS,
     ALLOW_PRIVATE_REDIRECTS,
 ]);
 
@@ -87,6 +88,11 @@ const ERROR_PAGES: Field = Field::new(
     "errorPages",
     Bool,
     "If true, browsers get the origin's error page for a 4xx response (except 408 and 429) instead of an S3 XML error. It has no effect in proxy mode or for a registry.",
+);
+const CORS: Field = Field::new(
+    "cors",
+    Bool,
+    "If true, the origin's CORS rules apply through the node. The node forwards the `Origin` header and preflight requests, and caches a separate copy for each value of `Origin`. It has no effect in proxy mode or for a registry.",
 );
 const ALLOW_PRIVATE_REDIRECTS: Field = Field::new(
     "allowPrivateRedirects",

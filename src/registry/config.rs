@@ -117,7 +117,7 @@ fn entry(key: &str, node: &JsonNode, context: &RuleContext) -> Option<RegistryEn
         node.error(format!("is named {name:?}; expected 1 to 63 of A-Z a-z 0-9 . _ -, beginning with a letter or a digit"));
     }
     let origin = node.get("origin");
-    for setting in ["gzip", "errorPages"].map(|name| origin.get(name)) {
+    for setting in ["gzip", "errorPages", "cors"].map(|name| origin.get(name)) {
         if setting.is_present() {
             setting.warn("has no effect in a registry, whose protocol decides that");
         }

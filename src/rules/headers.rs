@@ -26,6 +26,8 @@ pub struct HeaderPolicy {
     pub(super) set: Vec<(HeaderName, SetValue)>,
     /// Whether to request gzip from the origin when the client accepts it.
     pub(super) gzip: bool,
+    /// Whether the origin's CORS rules apply, so that it gets the `Origin` header and preflights.
+    pub cors: bool,
 }
 
 /// The value of a header that a rule sets on its requests to the origin. A secret value is never
@@ -51,6 +53,7 @@ pub struct Caller<'a> {
 pub enum HeaderDecision {
     Passed,
     PassedWithAll,
+    PassedForCors,
     Proxied,
     Replaced,
     Removed,
@@ -63,13 +66,17 @@ pub enum HeaderDecision {
 
 impl HeaderDecision {
     pub fn is_forwarded(self) -> bool {
-        matches!(self, Self::Passed | Self::PassedWithAll | Self::Proxied)
+        matches!(
+            self,
+            Self::Passed | Self::PassedWithAll | Self::PassedForCors | Self::Proxied
+        )
     }
 
     pub fn reason(self) -> &'static str {
         match self {
             Self::Passed => "named in pass",
             Self::PassedWithAll => "passAll",
+            Self::PassedForCors => "origin.cors",
             Self::Proxied => "proxy mode forwards end-to-end headers",
             Self::Replaced => "replaced by set",
             Self::Removed => "named in remove",
@@ -112,6 +119,7 @@ impl HeaderPolicy {
             CacheMode::Mirror => match never_forwarded_reason(name) {
                 Some(decision) => decision,
                 None if self.pass.contains(name) => HeaderDecision::Passed,
+                None if self.cors && name == header::ORIGIN => HeaderDecision::PassedForCors,
                 None if !self.pass_all => HeaderDecision::NotListed,
                 None if is_standard(name) => HeaderDecision::Standard,
                 None => HeaderDecision::PassedWithAll,

@@ -132,22 +132,18 @@ fn rule(node: &JsonNode, context: &RuleContext) -> Rule {
             .get("caFile")
             .error("is accepted from the config file only");
     }
-    let headers = parse_headers::parse(
-        &redirect.get("mirrorHttpHeader"),
-        &origin.get("gzip"),
-        mode,
-        context,
-    );
+    let headers = parse_headers::parse(&redirect.get("mirrorHttpHeader"), &origin, mode, context);
     // An S3 store takes the bucket name from `Host`, so it would read a different bucket and path
     // from the ones that we checked.
     if private.is_some() && headers.host().is_some() && context.trust == Trust::LimitedKey {
         let set = redirect.get("mirrorHttpHeader").get("set");
         set.error("this key may not set Host for a private source");
     }
-    for setting in ["gzip", "errorPages"].map(|name| origin.get(name)) {
+    for setting in ["gzip", "errorPages", "cors"].map(|name| origin.get(name)) {
         if mode == CacheMode::Proxy && setting.is_present() {
-            setting
-                .warn("has no effect in proxy mode, which passes encodings and pages as they are");
+            setting.warn(
+                "has no effect in proxy mode, which passes requests and responses as they are",
+            );
         }
     }
     let cache = policy(&node.get("cache"), mode);

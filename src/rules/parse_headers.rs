@@ -11,7 +11,7 @@ use crate::parsing::JsonNode;
 
 pub fn parse(
     node: &JsonNode,
-    gzip: &JsonNode,
+    origin: &JsonNode,
     mode: CacheMode,
     context: &RuleContext,
 ) -> HeaderPolicy {
@@ -33,7 +33,8 @@ pub fn parse(
         pass: names(&pass),
         remove: names(&node.get("remove")),
         set: set(&node.get("set"), context),
-        gzip: gzip.is_true() && mode == CacheMode::Mirror,
+        gzip: origin.get("gzip").is_true() && mode == CacheMode::Mirror,
+        cors: origin.get("cors").is_true() && mode == CacheMode::Mirror,
     }
 }
 

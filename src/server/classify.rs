@@ -3,6 +3,7 @@
 
 use std::mem::MaybeUninit;
 
+use http::header;
 use smallvec::SmallVec;
 
 use crate::api::PlainGet;
@@ -12,7 +13,7 @@ use crate::http_util::conditional;
 /// ignore, because they cannot change a hit on an object without `Vary`. Any header that is not
 /// listed here or handled in the function `request` sends the request to hyper, so a feature that
 /// reads a new header is safe by default.
-const HARMLESS: [&str; 19] = [
+const HARMLESS: [&str; 18] = [
     "user-agent",
     "accept",
     "accept-encoding",
@@ -22,7 +23,6 @@ const HARMLESS: [&str; 19] = [
     "dnt",
     "forwarded",
     "keep-alive",
-    "origin",
     "priority",
     "referer",
     "te",
@@ -62,7 +62,7 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
     let mut host = None;
     let mut has_cache_control = false;
     let mut is_last = false;
-    let mut narrowing = SmallVec::new();
+    let mut headers = SmallVec::new();
     for field in request.headers.iter() {
         let is = |name: &str| field.name.eq_ignore_ascii_case(name);
         let begins = |start: &str| {
@@ -81,12 +81,14 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
                 field
                     .value
                     .eq_ignore_ascii_case(if is_last { b"close" } else { b"keep-alive" });
+        } else if is("origin") {
+            headers.push((header::ORIGIN, field.value));
         } else if is("range") || begins("if-") {
             match conditional::RANGE_AND_CONDITIONS
                 .into_iter()
                 .find(|name| is(name.as_str()))
             {
-                Some(name) => narrowing.push((name, field.value)),
+                Some(name) => headers.push((name, field.value)),
                 None => plain = false,
             }
         } else {
@@ -106,7 +108,7 @@ pub fn request(bytes: &[u8]) -> Classified<'_> {
             path,
             query,
             has_cache_control,
-            range_and_conditions: narrowing,
+            headers,
             closes_connection: is_last,
         }),
         None => Classified::Whole,

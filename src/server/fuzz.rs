@@ -44,11 +44,11 @@ pub fn request(bytes: &[u8]) {
     assert_eq!(key::decode(head.uri.path()), key::decode(plain.path));
     assert_eq!(head.uri.query(), plain.query);
     assert!(head.headers.get_all(header::HOST).iter().eq([plain.host]));
-    for name in conditional::RANGE_AND_CONDITIONS {
-        let taken = plain
-            .range_and_conditions
-            .iter()
-            .filter(|(other, _)| *other == name);
+    for name in conditional::RANGE_AND_CONDITIONS
+        .into_iter()
+        .chain([header::ORIGIN])
+    {
+        let taken = plain.headers.iter().filter(|(other, _)| *other == name);
         assert!(
             head.headers
                 .get_all(&name)

@@ -35,6 +35,10 @@ pub fn lookup(rule: &Rule, request: &ClientRequest, spelling: PercentEncoding) -
         key = key.percent_encoding();
     }
     key = key.query(rule.keyed_query(request.query).as_deref());
+    // `Vary` cannot be relied on: S3 sends it only in response to a request that has `Origin`.
+    if rule.headers.cors {
+        key = key.headers(&[header::ORIGIN], client);
+    }
     let cache_key = if rule.keys_on_headers {
         key.headers(&rule.cache.key_headers, client)
             .finish_with_credentials(&rule.headers.credentials(client), client)

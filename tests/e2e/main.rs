@@ -8,6 +8,7 @@ mod backed_writes;
 mod backing;
 mod backup;
 mod cli;
+mod cors;
 mod crash;
 mod credentials;
 mod damaged_directory;

@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 import pytest
 import s3
-from kit import rule, until
+from kit import BINARY, rule, until
 from playwright.sync_api import expect
 
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -142,3 +142,47 @@ def test_a_synced_site_loads(page, store, tmp_path):
         expect(page.locator("h1")).to_have_text("Docs")
     assert page.goto(f"{store.url}/site/none").status == 404
     expect(page.locator("h1")).to_have_text("Not here")
+
+
+CORS_RULES = """
+location /page { default_type text/html; return 200 "<title>page</title>"; }
+location / {
+    if ($request_method = OPTIONS) {
+        add_header Access-Control-Allow-Origin $http_origin;
+        add_header Access-Control-Allow-Headers x-app;
+        return 204;
+    }
+    add_header Access-Control-Allow-Origin $http_origin always;
+    add_header Access-Control-Expose-Headers Content-Range always;
+}
+location /closed { return 200 secret; }
+"""
+FETCH = """async ([url, headers]) => {
+    try {
+        const response = await fetch(url, {headers, cache: "no-store"});
+        return [response.status, response.headers.get("content-range"), response.ok ? await response.text() : ""];
+    } catch { return "blocked"; }
+}"""
+
+
+def test_a_page_can_fetch_through_the_node_what_it_can_fetch_directly(browser, nginx, proxy):
+    (nginx.folder / "www/data.txt").write_text("0123456789")
+    nginx.start(CORS_RULES)
+    addresses = ["--listen", f"127.0.0.1:{proxy.port}", "--admin-listen", f"127.0.0.1:{proxy.admin_port}"]
+    proxy.spawn(BINARY, "serve", "--origin", nginx.url, "--data-dir", "data", *addresses)
+    # A client that is not a browser fills the cache first.
+    assert proxy.get("/data.txt").status == 200
+    cases = [
+        ("/data.txt", {}, [200, None, "0123456789"]),
+        ("/data.txt", {"x-app": "1"}, [200, None, "0123456789"]),
+        ("/data.txt", {"range": "bytes=2-4"}, [206, "bytes 2-4/10", "234"]),
+        ("/data.txt", {"range": "bytes=50-"}, [416, "bytes */10", ""]),
+        ("/missing", {}, [404, None, ""]),
+        ("/data.txt", {"x-other": "1"}, "blocked"),
+        ("/closed", {}, "blocked"),
+    ]
+    with browser.new_page() as page:
+        page.goto(f"http://localhost:{nginx.port}/page")
+        for path, headers, expected in cases * 2:
+            results = [page.evaluate(FETCH, [server.url + path, headers]) for server in [nginx, proxy]]
+            assert results == [expected, expected], (path, headers)
