@@ -34,7 +34,8 @@ class Setup:
 
 def mirror_rule(name: str, prefix: str, port: int) -> dict[str, Any]:
     source = {"sourceEndpoint": {"master": [f"http://127.0.0.1:{port}"]}}
-    return {"id": name, "condition": {"objectKeyPrefixEquals": prefix}, "redirect": {"publicSource": source}}
+    redirect = {"publicSource": source, "mirrorAllowHttpMethod": ["GET", "HEAD"]}
+    return {"id": name, "condition": {"objectKeyPrefixEquals": prefix}, "redirect": redirect}
 
 
 def backsource(server: Server, setup: Setup) -> None:

@@ -19,12 +19,11 @@ class Handler(BaseHTTPRequestHandler):
     content = memoryview(b"")
     sent, lock = 0, threading.Lock()
 
-    def do_GET(self) -> None:
-        if self.path == "/sent":
-            self.send_response(204)
-            self.send_header("Sent", str(Handler.sent))
-            self.end_headers()
-            return
+    def do_HEAD(self) -> None:
+        self.send_head()
+
+    def send_head(self) -> tuple[int, int]:
+        """Sends the response's headers, and returns the offsets at which its body starts and ends."""
         time.sleep(DELAY)
         length = len(self.content)
         span = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
@@ -35,6 +34,15 @@ class Handler(BaseHTTPRequestHandler):
         for name, value in {"Content-Length": str(end - start), "ETag": '"1"', "Accept-Ranges": "bytes"}.items():
             self.send_header(name, value)
         self.end_headers()
+        return start, end
+
+    def do_GET(self) -> None:
+        if self.path == "/sent":
+            self.send_response(204)
+            self.send_header("Sent", str(Handler.sent))
+            self.end_headers()
+            return
+        start, end = self.send_head()
         began = time.monotonic()
         for offset in range(start, end, PIECE):
             piece = self.content[offset : min(end, offset + PIECE)]

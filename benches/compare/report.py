@@ -10,6 +10,7 @@ COLUMNS = {
     "rps": "requests/s",
     "p99_ms": "p99 ms",
     "mib_per_s": "MiB/s",
+    "runs_per_minute": "runs a minute",
     "cpu_s": "CPU s",
     "first_byte_p99_ms": "p99 first byte, ms",
     "warm_ms": "a warm client, ms",

@@ -138,6 +138,8 @@ ALL: list[Callable[[Bench], Result]] = [
     far.far_whole,
     far.far_consecutive,
     far.far_scattered,
+    far.far_parquet,
+    far.far_zip,
     cold,
     herd,
     million,
