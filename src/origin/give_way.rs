@@ -57,6 +57,12 @@ impl SiteLoad {
         }
     }
 
+    /// Records that a connection is being closed before the end of its response. The site may still
+    /// count it against a limit for a moment.
+    pub fn note_early_close(&self) {
+        *self.last_closed.lock() = Some(Instant::now());
+    }
+
     /// Returns the site's average time to response headers.
     pub fn latency(&self) -> Duration {
         Duration::from_micros(self.latency.load(Relaxed))
@@ -113,6 +119,6 @@ impl Expendable {
 
 impl Drop for Expendable {
     fn drop(&mut self) {
-        *self.site.last_closed.lock() = Some(Instant::now());
+        self.site.note_early_close();
     }
 }

@@ -246,6 +246,14 @@ impl SharedBuffer {
         self.wanted.notified().await;
     }
 
+    /// Waits until the last reader has left, and then ends the transfer. Only the transfer may call
+    /// this.
+    pub async fn all_readers_left(&self) {
+        while !self.abandon_if_unread() {
+            self.readers_changed().await;
+        }
+    }
+
     /// Ends the transfer if it has no readers, so that none can join. Returns whether it has ended.
     pub fn abandon_if_unread(&self) -> bool {
         let mut state = self.state.lock();

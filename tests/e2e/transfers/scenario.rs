@@ -56,6 +56,10 @@ impl Scenario {
             steps: Vec::new(),
             allowance: 0,
         };
+        // A stalled connection reads its bytes again if the one that replaced it cannot finish.
+        if scenario.quirks.stall.is_some() {
+            scenario.allowance += LEAD;
+        }
         for _ in 0..random.usize(1..=2) {
             scenario.add_round(random);
         }

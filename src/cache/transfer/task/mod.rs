@@ -235,10 +235,22 @@ impl Transfer {
             None => Backpressure::Fastest { window: 0 },
         };
         while !download.is_done() {
-            if !self.buffer.await_demand(pace).await {
+            let site = download.site();
+            let next = async {
+                if !self.buffer.await_demand(pace).await {
+                    return None;
+                }
+                tokio::select! {
+                    biased;
+                    chunk = download.next() => Some(chunk),
+                    () = self.buffer.all_readers_left() => None,
+                }
+            };
+            let Some(chunk) = next.await else {
+                site.inspect(|site| site.note_early_close());
                 return Err(TransferError::abandoned());
-            }
-            if let Some(chunk) = download.next().await? {
+            };
+            if let Some(chunk) = chunk? {
                 self.buffer.publish(unpinned(chunk));
             }
         }
