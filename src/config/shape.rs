@@ -320,7 +320,7 @@ const LIMITS: Shape = Object(&[
         Integer(1, 1024),
         "The maximum number of ranges in a request. A request with more gets the whole object.",
     )
-    .or("16"),
+    .or("256"),
     Field::new(
         "maxVariants",
         Integer(1, 1024),

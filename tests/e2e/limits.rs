@@ -45,9 +45,9 @@ fn keys_heads_and_ranges_have_limits() {
                 .join(",")
         )
     };
-    proxy.get_with("/a", &[&ranges(16)]).status(206);
+    proxy.get_with("/a", &[&ranges(256)]).status(206);
     for key in ["/a", "/cold"].iter() {
-        proxy.get_with(key, &[&ranges(17)]).is(200, data(1, 100));
+        proxy.get_with(key, &[&ranges(257)]).is(200, data(1, 100));
     }
 }
 
