@@ -12,12 +12,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
+use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 /// How long after an expendable connection has closed it may still be the cause of a refusal. The
 /// origin may not have noticed the close yet, or may limit the requests in each second.
 const AFTERMATH: Duration = Duration::from_secs(1);
+
+/// How long after its last request or bytes a client still counts as using the site.
+const DEMAND_MEMORY: Duration = Duration::from_millis(300);
+/// How long an optional request may count against a quota, and a refusal of one is remembered.
+const QUOTA_MEMORY: Duration = Duration::from_secs(60);
 
 /// The reason why a connection is open although no client depends on it.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,12 +40,30 @@ pub enum Purpose {
 pub struct SiteLoad {
     /// The signal to close for each [`Purpose`]. Every expendable connection has a receiver.
     close: [watch::Sender<()>; 2],
-    last_closed: Mutex<Option<Instant>>,
+    last_closed: LastTime,
+    /// The last time that a client's request was sent, or that bytes arrived for a client.
+    last_demand: LastTime,
+    last_optional_served: LastTime,
+    last_optional_forbidden: LastTime,
     optional_paused_until: Mutex<Option<Instant>>,
     /// The moving average of the time to response headers, in microseconds.
     latency: AtomicU64,
     /// The largest number of connections that the site has served at the same time.
     proven_connections: AtomicUsize,
+}
+
+/// The time at which an event last happened, if it has.
+#[derive(Default)]
+struct LastTime(Mutex<Option<Instant>>);
+
+impl LastTime {
+    fn note(&self) {
+        *self.0.lock() = Some(Instant::now());
+    }
+
+    fn is_within(&self, period: Duration) -> bool {
+        self.0.lock().is_some_and(|at| at.elapsed() < period)
+    }
 }
 
 /// A handle that marks one connection as expendable until it is dropped.
@@ -60,7 +84,35 @@ impl SiteLoad {
     /// Records that a connection is being closed before the end of its response. The site may still
     /// count it against a limit for a moment.
     pub fn note_early_close(&self) {
-        *self.last_closed.lock() = Some(Instant::now());
+        self.last_closed.note();
+    }
+
+    /// Records that a client is waiting for something from this site.
+    pub fn note_demand(&self) {
+        self.last_demand.note();
+    }
+
+    /// Returns whether a client may need the bandwidth that an unattended download would use.
+    pub fn is_in_demand(&self) -> bool {
+        self.last_demand.is_within(DEMAND_MEMORY)
+    }
+
+    pub(super) fn note_optional_response(&self, status: StatusCode) {
+        if status.is_success() {
+            self.last_optional_served.note();
+        } else if status == StatusCode::FORBIDDEN {
+            self.last_optional_forbidden.note();
+        }
+    }
+
+    /// Returns whether optional requests may have used up a quota of the site.
+    pub(super) fn has_served_optional(&self) -> bool {
+        self.last_optional_served.is_within(QUOTA_MEMORY)
+    }
+
+    /// Returns whether the site seems to enforce its limit on connections with a 403.
+    pub(super) fn has_forbidden_optional(&self) -> bool {
+        self.last_optional_forbidden.is_within(QUOTA_MEMORY)
     }
 
     /// Returns the site's average time to response headers.
@@ -92,9 +144,8 @@ impl SiteLoad {
     /// Returns whether an expendable connection has been open at some time since shortly before
     /// `start`.
     pub(super) fn had_expendable_since(&self, start: Instant) -> bool {
-        let last_closed = *self.last_closed.lock();
         self.close.iter().any(|close| !close.is_closed())
-            || last_closed.is_some_and(|closed| closed + AFTERMATH > start)
+            || self.last_closed.is_within(start.elapsed() + AFTERMATH)
     }
 
     /// Stops optional requests to the site for the time `pause`.

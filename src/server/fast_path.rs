@@ -34,7 +34,8 @@ use crate::telemetry::{AccessLogLine, METRICS};
 const MAX_COPIED_BODY: usize = 4 << 10;
 
 /// A client that closes its sending side within this time after its request still wants the
-/// response, as `nc -N` does. A later close means that the client has given up.
+/// response, as `nc -N` does. A later close means that the client has given up, unless the client
+/// has bytes left to read: a real disconnect would then have reset the connection.
 const HALF_CLOSE_WITHIN: Duration = Duration::from_secs(1);
 
 /// The owner of a client's stream, which serves simple cache hits itself and passes other requests
@@ -169,7 +170,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FastPath<S> {
         self.mode = ConnectionOwner::Hypers;
         if !buffer.filled().is_empty() {
             self.unread = Bytes::copy_from_slice(buffer.filled());
-        } else if last_input.elapsed() < HALF_CLOSE_WITHIN {
+        } else if last_input.elapsed() < HALF_CLOSE_WITHIN || activity.blocked.load(Relaxed) {
             self.last_input = None;
         } else {
             return Poll::Ready(());

@@ -225,7 +225,11 @@ fn many_readers_share_the_read_ahead_budget() {
             }
         }
         let fetched = proxy.metric("fetched_bytes_total", "");
-        assert_eq!(fetched, (OBJECTS * BLOCKS * MIB) as f64, "{parallel}");
+        // The objects do not all fit, so a few prefetched bytes are evicted unread.
+        assert!(
+            fetched < (OBJECTS * BLOCKS * MIB) as f64 * 1.03,
+            "{parallel}: {fetched}"
+        );
     }
 }
 

@@ -17,12 +17,16 @@ use crate::cache::transfer::{
     SharedBuffer, Transfer, TransferError, TransferOptions,
 };
 use crate::http_util::Extent;
+use crate::store::BLOCK;
 
 /// The maximum number of missing ranges to request before the response headers are sent.
 const MAX_GAPS_BEFORE_HEAD: usize = 8;
 /// The minimum time to wait, before sending the response headers, for the origin's responses to
 /// missing ranges after the first.
 const LATER_GAPS_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A block that lacks at most this many bytes is always completed.
+const NEARLY_COMPLETE: u64 = BLOCK / 16;
 
 /// The kind of transfer that supplies a reader with bytes that are not cached.
 #[derive(PartialEq)]
@@ -111,15 +115,14 @@ impl BodyReader {
     }
 
     /// Fetches the rest of the blocks around a client's range, if that is worth keeping across a
-    /// restart: it is being read again, or its source preserves partial copies.
+    /// restart: it is being read again, its source preserves partial copies, or little is missing.
     fn complete_blocks(&self, ranges: &[Range<u64>]) {
         let (Some(read_ahead), [range]) = (self.read_ahead(), ranges) else {
             return;
         };
         let is_reread = self.cursors.is_empty() && read_ahead.blocks.open.blob().is_in_demand();
-        if is_reread || read_ahead.context.source.preserves_partial_copies() {
-            read_ahead.complete_blocks(range);
-        }
+        let is_valued = is_reread || read_ahead.context.source.preserves_partial_copies();
+        read_ahead.complete_blocks(range, if is_valued { BLOCK } else { NEARLY_COMPLETE });
     }
 
     fn read_ahead(&self) -> Option<ReadAhead<'_>> {

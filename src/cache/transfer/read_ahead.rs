@@ -74,22 +74,33 @@ impl ReadAhead<'_> {
         let part = even.clamp(PART_BYTES.start, PART_BYTES.end);
         let stride = range.end - range.start;
         let part = whole_strides(part, range).max(stride.min(PART_BYTES.end));
-        if window > 0 {
+        if window >= PART_BYTES.start {
             self.fetch_parts(range.end..range.end + window, part.min(window));
         }
     }
 
-    /// Fetches the rest of the blocks at both ends of a client's `range`. Only complete blocks are
-    /// still cached after a restart.
-    pub fn complete_blocks(&self, range: &Range<u64>) {
+    /// Fetches the rest of the blocks at both ends of a client's `range`, if at most `max_missing`
+    /// bytes of a block are missing. Only complete blocks are still cached after a restart.
+    pub fn complete_blocks(&self, range: &Range<u64>, max_missing: u64) {
         let blob = self.blocks.open.blob();
-        if !blob.is_on_disk() || !self.has_own_connections() {
-            return;
-        }
         let before = blob.span(range.start / BLOCK).start..range.start;
         let after = range.end..blob.span((range.end - 1) / BLOCK).end;
-        for gap in [before, after].into_iter().flat_map(|rest| blob.gaps(rest)) {
-            self.fetch_parts(gap.clone(), gap.end - gap.start);
+        let blocks = match (blob.gaps(before), blob.gaps(after)) {
+            (before, after) if range.start / BLOCK == (range.end - 1) / BLOCK => {
+                vec![[before, after].concat()]
+            }
+            (before, after) => vec![before, after],
+        };
+        for gaps in blocks {
+            let missing: u64 = gaps.iter().map(|gap| gap.end - gap.start).sum();
+            if (1..=max_missing).contains(&missing)
+                && blob.is_on_disk()
+                && self.has_own_connections()
+            {
+                for gap in gaps {
+                    self.fetch_parts(gap.clone(), gap.end - gap.start);
+                }
+            }
         }
     }
 

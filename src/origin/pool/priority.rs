@@ -20,6 +20,8 @@ const RETRY_PAUSES: [Duration; 3] = [
     Duration::from_millis(200),
     Duration::from_secs(1),
 ];
+/// The further pauses for a 429 after optional requests, which may have used up a quota that refills.
+const QUOTA_PAUSES: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(4)];
 /// How long a site gets no optional requests after it has throttled a request.
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
 /// How long a site gets no optional requests after it has made a request wait for a connection.
@@ -57,22 +59,43 @@ impl Pool {
         let started = Instant::now();
         let may_repeat = request.method.is_safe() && matches!(body, Body::Empty);
         let mut pauses = RETRY_PAUSES.into_iter();
+        let mut quota_pauses = QUOTA_PAUSES.into_iter();
         loop {
+            self.load.note_demand();
             let result = self.send_and_make_way(request, path, body).await;
-            if !is_refusal(request, &result) {
+            if !self.is_refusal(request, &result) {
                 return result;
             }
             self.load.pause_optional(PAUSE_AFTER_REFUSAL);
-            if !self.load.had_expendable_since(started) {
+            let is_over_quota = self.load.has_served_optional() && may_refill_soon(&result);
+            if !is_over_quota && !self.load.had_expendable_since(started) {
                 return result;
             }
             self.load.close(Purpose::Speedup);
             self.load.close(Purpose::Unattended);
-            let Some(pause) = pauses.next().filter(|_| may_repeat) else {
+            let mut pause = pauses.next();
+            if pause.is_none() && is_over_quota {
+                self.load.pause_optional(MAX_PAUSE);
+                pause = quota_pauses.next();
+            }
+            let Some(pause) = pause.filter(|_| may_repeat) else {
                 return result;
             };
             drop(result);
             sleep(pause).await;
+        }
+    }
+
+    /// Returns whether `result` is one of the ways in which origins enforce a limit on connections
+    /// or requests. A 403 usually means something else, so it needs more evidence: the origin has
+    /// already served this object, or it has answered an optional request in the same way.
+    fn is_refusal(&self, request: &OriginRequest, result: &Result<OriginResponse, Fault>) -> bool {
+        match result {
+            Ok(response) if response.status == StatusCode::FORBIDDEN => {
+                request.headers.contains_key(header::IF_RANGE) || self.load.has_forbidden_optional()
+            }
+            Ok(response) => matches!(response.status.as_u16(), 429 | 503 | 509),
+            Err(fault) => fault.kind == FaultKind::Unreachable,
         }
     }
 
@@ -95,6 +118,7 @@ impl Pool {
             result = timeout(self.patience() * OVERDUE, sending) => result.map_err(|_| gave_way())??,
             () = expendable.must_close() => return Err(gave_way()),
         };
+        self.load.note_optional_response(response.status);
         // A plain 503 is what nginx answers beyond its connection limit. The connections that it
         // has accepted may then still be replaced when they finish.
         let asked = retry_after(response.status, &response.headers);
@@ -168,14 +192,11 @@ impl Pool {
     }
 }
 
-/// Returns whether `result` is one of the ways in which origins enforce a limit on connections or
-/// requests. A 403 counts only for an object that the origin has already served.
-fn is_refusal(request: &OriginRequest, result: &Result<OriginResponse, Fault>) -> bool {
-    match result {
-        Ok(response) if response.status == StatusCode::FORBIDDEN => {
-            request.headers.contains_key(header::IF_RANGE)
-        }
-        Ok(response) => matches!(response.status.as_u16(), 429 | 503 | 509),
-        Err(fault) => fault.kind == FaultKind::Unreachable,
-    }
+/// Returns whether `result` is a 429 that does not ask for a longer wait than the retries take.
+fn may_refill_soon(result: &Result<OriginResponse, Fault>) -> bool {
+    result.as_ref().is_ok_and(|response| {
+        let asked = retry_after(response.status, &response.headers);
+        response.status == StatusCode::TOO_MANY_REQUESTS
+            && asked.is_none_or(|pause| pause <= QUOTA_PAUSES.iter().sum())
+    })
 }

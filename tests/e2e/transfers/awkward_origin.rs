@@ -56,6 +56,7 @@ pub enum Overflow {
     Unavailable,
     /// The request gets a 429 with `Retry-After`.
     Throttled,
+    Forbidden,
     Queued,
 }
 
@@ -249,6 +250,7 @@ impl Shared {
                 _ if state.sending.len() < most || state.is_stopped => break,
                 Overflow::Unavailable => return Err(status(503)),
                 Overflow::Throttled => return Err(status(429).with("retry-after: 1")),
+                Overflow::Forbidden => return Err(status(403)),
                 Overflow::Queued => state = self.changed.wait(state).unwrap(),
             }
         }

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::awkward_origin::{AwkwardOrigin, Overflow, Quirks, content};
+use super::awkward_origin::{AwkwardOrigin, Overflow, Quirks, Trouble, content};
 use crate::kit::*;
 
 const LENGTH: usize = 96 * MIB;
@@ -75,6 +75,53 @@ fn read_ahead_and_extra_connections_are_closed_for_a_clients_request() {
             });
         }
     });
+}
+
+#[test]
+fn an_abandoned_download_leaves_the_bandwidth_to_clients() {
+    let origin = AwkwardOrigin::start(Quirks {
+        mib_per_second: Some(8),
+        ..slow()
+    });
+    let node = origin.node(json!({"parallel": 1}), json!({}));
+    node.ask("GET /abandoned", &[]).read(MIB);
+    node.await_readers(0);
+    let before = node.metric("fetched_bytes_total", "") as usize;
+    read(&node, 0, 24 * MIB);
+    let beside = node.metric("fetched_bytes_total", "") as usize - before - 24 * MIB;
+    assert!(beside < 12 * MIB, "{beside}");
+}
+
+#[test]
+fn a_request_is_repeated_if_extra_requests_have_used_up_the_quota() {
+    let origin = AwkwardOrigin::start(Quirks {
+        length: 12 * MIB,
+        ..slow()
+    });
+    let node = origin.node(json!({}), json!({}));
+    node.get("/first").status(200);
+    let used = origin.requests();
+    assert!(used > 1);
+    origin.cause(Trouble::Throttled);
+    let client = node.ask("GET /second", &["range: bytes=0-9"]);
+    until("it has been refused for over a second", || {
+        origin.requests() >= used + 4
+    });
+    origin.cause(Trouble::Recovered);
+    client.finish().status(206);
+}
+
+#[test]
+fn an_abandoned_download_gives_way_at_an_origin_whose_limit_is_a_403() {
+    let (origin, node) = limited_to(1, Overflow::Forbidden);
+    let mut abandoned = node.ask("GET /abandoned", &[]);
+    until("an extra connection has been refused", || {
+        origin.requests() >= 2
+    });
+    abandoned.read(3 * MIB);
+    drop(abandoned);
+    node.await_readers(0);
+    read(&node, 0, 1000);
 }
 
 #[test]

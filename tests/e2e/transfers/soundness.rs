@@ -80,6 +80,28 @@ fn a_paused_client_keeps_its_version_after_another_has_found_the_next() {
 }
 
 #[test]
+fn a_part_that_another_client_left_unfinished_is_not_requested_again_and_again() {
+    for trouble in [Trouble::Forbidden, Trouble::Replaced] {
+        let origin = AwkwardOrigin::start(Quirks {
+            length: 2 * LENGTH,
+            mib_per_second: Some(6),
+            ..Quirks::default()
+        });
+        let node = origin.node(json!({}), json!({}));
+        let mut leaving = node.ask("GET /a", &[&format!("range: bytes={}-", 8 * MIB)]);
+        leaving.read(4 * MIB);
+        let staying = node.ask("GET /a", &[]);
+        let staying = std::thread::spawn(|| staying.finish());
+        until("there is an extra connection", || origin.requests() >= 3);
+        origin.cause(trouble);
+        leaving.read(11 * MIB);
+        drop(leaving);
+        staying.join().unwrap().is(200, content(0, 2 * LENGTH));
+        assert!(origin.requests() < 20, "{}", origin.requests());
+    }
+}
+
+#[test]
 fn a_partly_cached_object_is_finished_without_a_late_request() {
     let origin = AwkwardOrigin::start(Quirks {
         mib_per_second: Some(24),

@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+/// The speed that is assumed until one has been measured, in bytes per second.
+pub const DEFAULT_RATE: f64 = (4 << 20) as f64;
 /// The shortest interval over which a connection's speed is measured.
 const SAMPLE: Duration = Duration::from_millis(100);
 /// The first bytes of a connection are not measured for this long, because they may have been

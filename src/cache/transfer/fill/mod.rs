@@ -36,7 +36,7 @@ pub use self::flow::Flows;
 use self::check::BodyCheck;
 use self::connection::{CloseReason, Closed, Connection, Role, Window, must_close};
 use self::demand::{MAX_LEAD, ReaderWatch};
-use self::flow::Flow;
+use self::flow::{DEFAULT_RATE, Flow};
 use self::scheduler::{Scheduler, Situation, Target};
 use super::chunks::Chunks;
 use super::{Download, SharedBuffer, TransferError};
@@ -56,6 +56,8 @@ const BUSY_TICK: Duration = Duration::from_millis(10);
 const TICK: Duration = Duration::from_millis(50);
 /// The interval between checks of a fill that has nothing to plan.
 const IDLE_TICK: Duration = Duration::from_secs(1);
+/// A fill without readers runs at this fraction of its speed while clients use the same site.
+const UNATTENDED_SHARE: f64 = 1.0 / 16.0;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The inputs of a fill.
@@ -98,6 +100,8 @@ pub struct Fill<'a> {
     readers: ReaderWatch,
     /// The time since which the fill has had no readers, and its handle for giving way meanwhile.
     unread: Option<(Instant, Option<Expendable>)>,
+    /// The offset up to which a fill that is slowed down may read, and when that was last raised.
+    ration: Option<(u64, Instant)>,
     last_plan: Option<Instant>,
     last_checkpoint: Instant,
 }
@@ -155,6 +159,7 @@ impl<'a> Fill<'a> {
             progressed,
             readers: ReaderWatch::new(options.demand, extent.start, now),
             unread: None,
+            ration: None,
             last_plan: None,
             last_checkpoint: now,
             options,
@@ -311,6 +316,9 @@ impl<'a> Fill<'a> {
         if end > self.published && !self.extent.ends_by(end) {
             self.published = end;
             self.options.buffer.publish_written(&self.options.open, end);
+            if let (Some(site), None) = (&self.site, &self.unread) {
+                site.note_demand();
+            }
         }
     }
 
@@ -348,12 +356,37 @@ impl<'a> Fill<'a> {
         Ok(())
     }
 
+    /// Returns the offset up to which the fill may read, if it has to leave the bandwidth to clients
+    /// because it has none of its own.
+    fn ration(&mut self, now: Instant) -> Option<u64> {
+        let is_long = self.extent.end > Some(self.frontier + WORTH_FINISHING);
+        let yields = is_long
+            && self.unread.is_some()
+            && self.options.demand == Demand::Everything
+            && self.site.as_ref().is_some_and(|site| site.is_in_demand());
+        let before = self.ration.take();
+        let (true, Primary::Running(flow, _)) = (yields, &self.primary) else {
+            return None;
+        };
+        let state = flow.state();
+        let (limit, since) = before.unwrap_or((state.received, now));
+        let rate = state.rate.unwrap_or(DEFAULT_RATE) * UNATTENDED_SHARE;
+        let limit = limit.min(state.received + BLOCK) + (rate * (now - since).as_secs_f64()) as u64;
+        self.ration = Some((limit, now));
+        Some(limit)
+    }
+
     /// Makes a new plan if one is due, and replaces an interrupted primary connection if that is
     /// needed. Returns the time until this should be called again.
     fn steer(&mut self, now: Instant) -> Duration {
+        let ration = self.ration(now);
         let (Some(scheduler), Some(end)) = (&mut self.scheduler, self.extent.end) else {
             self.replace_interrupted_primary();
-            return IDLE_TICK;
+            if let Primary::Running(flow, _) = &self.primary {
+                let limit = ration.or(self.extent.end).unwrap_or(u64::MAX);
+                flow.steer(limit, limit);
+            }
+            return ration.map_or(IDLE_TICK, |_| TICK);
         };
         let primary = match &self.primary {
             Primary::Running(flow, _) => Some(flow),
@@ -361,7 +394,11 @@ impl<'a> Fill<'a> {
             Primary::Finished(..) => return IDLE_TICK,
         };
         let fastest = self.options.buffer.fastest_reader();
-        let appetite = self.readers.observe(now, fastest, self.published, end);
+        let mut appetite = self.readers.observe(now, fastest, self.published, end);
+        if let Some(limit) = ration {
+            appetite.lead_end = limit.min(end);
+            appetite.wanted_end = appetite.lead_end;
+        }
         let state = primary.map(|flow| flow.state());
         let works_alone = state.is_some_and(|it| it.received < it.limit) && !scheduler.has_extras();
         let tick = if works_alone { TICK } else { BUSY_TICK };
@@ -380,7 +417,7 @@ impl<'a> Fill<'a> {
                 self.replace_interrupted_primary();
             }
         }
-        if self.frontier >= appetite.wanted_end {
+        if self.frontier >= appetite.wanted_end && ration.is_none() {
             IDLE_TICK
         } else {
             tick

@@ -25,7 +25,7 @@ use tracing::Instrument;
 use super::concurrency::{Concurrency, TRIAL};
 use super::connection::{CloseReason, Closed, Connection, Role, Window};
 use super::demand::Appetite;
-use super::flow::{Flow, FlowState, Flows};
+use super::flow::{DEFAULT_RATE, Flow, FlowState, Flows};
 use super::plan::{NewConnection, Plan, Reach};
 use crate::cache::Cache;
 use crate::cache::transfer::chunks::Chunks;
@@ -52,8 +52,6 @@ const MIN_HASH_ADVANTAGE: f64 = 3.0;
 const STANDBY_RATIO: u64 = 16;
 /// A finished connection was slow if the fastest one was more than this many times as fast.
 const SLOWNESS_FACTOR: f64 = 4.0;
-/// The speed that is assumed until one has been measured, in bytes per second.
-const DEFAULT_RATE: f64 = (4 * BLOCK) as f64;
 
 /// The owner of a fill's extra connections, which also sets the limit of its primary connection.
 pub struct Scheduler<'a> {
@@ -69,7 +67,7 @@ pub struct Scheduler<'a> {
     /// The speed of the last extra connection that finished its part, in bytes per second.
     last_rate: Option<f64>,
     failures: u32,
-    /// The time before which no request for unclaimed bytes follows a failed connection.
+    /// The time before which no extra connection is opened, because the last one failed.
     retry_at: Instant,
     /// The number of missing bytes in the previous plan.
     was_missing: u64,
@@ -217,8 +215,11 @@ impl<'a> Scheduler<'a> {
     }
 
     fn note_failure(&mut self, now: Instant) {
-        self.retry_at = now + Duration::from_secs(1 << self.failures.min(6));
-        self.failures += 1;
+        // Connections that were opened together and fail together count as one failure.
+        if now >= self.retry_at {
+            self.retry_at = now + Duration::from_secs(1 << self.failures.min(6));
+            self.failures += 1;
+        }
         if let Some(concurrency) = &mut self.concurrency {
             concurrency.back_off(now, 1 + self.extras.len());
         }
@@ -370,14 +371,13 @@ impl<'a> Scheduler<'a> {
         let plan = &survey.plan;
         // Without a primary connection, the fill itself requests the next bytes.
         if self.tasks.len() + 1 >= self.share().max(2)
+            || situation.now < self.retry_at
             || situation.primary.is_none() && plan.starts_unclaimed()
         {
             return None;
         }
         if plan.starts_unclaimed() {
-            return plan
-                .first_unclaimed()
-                .filter(|_| situation.now >= self.retry_at);
+            return plan.first_unclaimed();
         }
         let concurrency = self.concurrency.as_ref()?;
         if self.receiving(situation, survey) >= allowed || !self.wants_more_speed(situation, survey)

@@ -250,6 +250,7 @@ impl Transfer {
                 site.inspect(|site| site.note_early_close());
                 return Err(TransferError::abandoned());
             };
+            site.inspect(|site| site.note_demand());
             if let Some(chunk) = chunk? {
                 self.buffer.publish(unpinned(chunk));
             }
