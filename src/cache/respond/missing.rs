@@ -61,42 +61,52 @@ impl BodyReader {
             self.read_ahead_bytes = read_ahead.extra_bytes(range, run);
         }
         let mut supply = None;
-        for _ in 0..MAX_GAPS_BEFORE_HEAD {
-            let Some((range, missing)) = self.first_unsupplied(ranges) else {
-                break;
-            };
-            let (how, cursor) = self.fetch(range.into(), missing, ResponseStage::BeforeHead)?;
+        let mut requests = 0..MAX_GAPS_BEFORE_HEAD;
+        loop {
+            while let Some((range, missing)) = self.first_unsupplied(ranges)
+                && requests.next().is_some()
+            {
+                let (how, cursor) = self.fetch(range.into(), missing, ResponseStage::BeforeHead)?;
+                self.prefetch(sequential.take());
+                if let Some(cursor) = cursor {
+                    if supply.is_none() {
+                        cursor.started().await?;
+                    }
+                    if is_rejected_read_ahead(&cursor) {
+                        continue;
+                    }
+                    self.cursors.push(cursor);
+                }
+                supply.get_or_insert(how);
+            }
             self.prefetch(sequential.take());
-            if let Some(cursor) = cursor {
-                if supply.is_none() {
-                    cursor.started().await?;
-                }
-                // An empty extent means that this was a read-ahead, and the origin rejected it.
-                if cursor.buffer().extent().is_empty() {
-                    continue;
-                }
-                self.cursors.push(cursor);
+            self.await_later_responses(started).await?;
+            if !self.cursors.iter().any(is_rejected_read_ahead) {
+                break;
             }
-            supply.get_or_insert(how);
+            self.cursors.retain(|it| !is_rejected_read_ahead(it));
         }
-        self.prefetch(sequential);
-        // Servers behind one address may have different versions, so check the later responses too.
-        let deadline = Instant::now() + LATER_GAPS_TIMEOUT.max(started.elapsed() * 2);
-        let mut working = Vec::new();
-        for cursor in &self.cursors {
-            match timeout_at(deadline, cursor.started()).await {
-                Ok(Err(TransferError::VersionGone)) => return Err(TransferError::VersionGone),
-                // The range of a failed request is requested again when the reader reaches it.
-                result => working.push(!matches!(result, Ok(Err(_)))),
-            }
-        }
-        let mut working = working.into_iter();
-        self.cursors.retain(|_| working.next() == Some(true));
         self.drop_unneeded_cursors(ranges);
         if !is_sequential {
             self.complete_blocks(ranges);
         }
         Ok(supply)
+    }
+
+    /// Waits a short time for the responses of all joined transfers, because servers behind one
+    /// address may have different versions. The first request was sent at the time `started`.
+    async fn await_later_responses(&mut self, started: Instant) -> Result<(), TransferError> {
+        let deadline = Instant::now() + LATER_GAPS_TIMEOUT.max(started.elapsed() * 2);
+        let mut index = 0;
+        while let Some(cursor) = self.cursors.get(index) {
+            match timeout_at(deadline, cursor.started()).await {
+                Ok(Err(TransferError::VersionGone)) => return Err(TransferError::VersionGone),
+                // The range of a failed request is requested again when the reader reaches it.
+                Ok(Err(_)) => drop(self.cursors.remove(index)),
+                Ok(Ok(())) | Err(_) => index += 1,
+            }
+        }
+        Ok(())
     }
 
     /// Leaves the transfers that supply no byte of `ranges`, so that they do not run for this reader.
@@ -240,4 +250,9 @@ impl BodyReader {
         };
         (self.cache.transfers).join_or_register(blob.id(), offset, range.clone(), admit)
     }
+}
+
+/// Returns whether `cursor` belongs to a read-ahead that the origin did not serve.
+fn is_rejected_read_ahead(cursor: &Cursor) -> bool {
+    cursor.buffer().extent().is_empty()
 }

@@ -54,7 +54,8 @@ impl Scenario {
             has_disk: random.u8(..8) > 0,
             requests: Vec::new(),
             steps: Vec::new(),
-            allowance: 0,
+            // A block that lacks only this much is completed.
+            allowance: 64 << 10,
         };
         // A stalled connection reads its bytes again if the one that replaced it cannot finish.
         if scenario.quirks.stall.is_some() {
@@ -71,9 +72,14 @@ impl Scenario {
         ];
         for _ in 0..pick(random, &[0, 1, 1, 1, 2]) {
             let steps = &mut scenario.steps;
-            let at = random.usize(1..=steps.len());
+            // Most troubles begin during a download, where they can do the most harm.
+            let during = (1..=steps.len()).filter(|at| matches!(steps[at - 1], Step::Read(..)));
+            let during = random
+                .choice(Vec::from_iter(during))
+                .filter(|_| random.u8(..3) > 0);
+            let at = during.unwrap_or_else(|| random.usize(1..=steps.len()));
             steps.insert(at, Step::Cause(pick(random, &troubles)));
-            if random.bool() {
+            if random.u8(..3) == 0 {
                 let later = random.usize(at + 1..=steps.len());
                 steps.insert(later, Step::Cause(Trouble::Recovered));
             }
