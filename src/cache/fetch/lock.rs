@@ -18,7 +18,7 @@ use tokio::sync::SetOnce;
 use super::result::FetchResult;
 use crate::cache::context::FetchContext;
 use crate::cache::permit::WritePermit;
-use crate::cache::transfer::{Cursor, SharedBuffer};
+use crate::cache::transfer::{CachedBlocks, Cursor, SharedBuffer};
 use crate::freshness::Freshness;
 use crate::http_util::{Extent, Millis};
 use crate::sharded::Sharded;
@@ -86,7 +86,9 @@ impl Fetch {
             Some(FetchResult::Incoming {
                 object, sharing, ..
             }) => {
+                let is_removed = |blocks: &CachedBlocks| blocks.open.blob().is_discarded();
                 sharing.vary.is_some()
+                    && !object.blocks.as_ref().is_some_and(is_removed)
                     && object
                         .meta
                         .lifetime

@@ -44,6 +44,10 @@ impl Cache {
         {
             *response.body_mut() = portion::assemble_body(&object, &parts);
         } else if portion::extents(&parts).any(|extent| !extent.is_empty()) {
+            // In a transfer that is not stored, a reader that skips ahead leaves the others behind.
+            let may_skip_ahead = incoming.blocks.is_some()
+                || incoming.checked_in_store
+                || cursor.buffer().readers() == 1;
             let mut reader = self.reader_of(request, context, cursor, incoming);
             if portion::is_whole(&parts, incoming.length)
                 && let Some(digest) = context.expected_digest(&incoming.meta)
@@ -66,7 +70,10 @@ impl Cache {
                 }
                 if reader.refetch.is_some() && reader.request_missing(&ranges).await.is_err() {
                     // The origin does not serve these ranges now, but the transfer may reach them.
-                    if !is_covered || !ranges.is_sorted_by_key(|range| range.start) {
+                    if !is_covered
+                        || !may_skip_ahead
+                        || !ranges.is_sorted_by_key(|range| range.start)
+                    {
                         return None;
                     }
                     reader.max_wait = WaitPolicy::Wait;
