@@ -121,9 +121,13 @@ impl BodyReader {
     async fn read(&mut self, wanted: Extent) -> io::Result<Option<Bytes>> {
         for _ in 0..MAX_TRIES {
             let until_next_transfer = self.approach_transfers(wanted);
-            let supplies =
-                |cursor: &Cursor| cursor.reach_from(wanted.start, self.max_wait).is_some();
-            let current = self.cursors.iter().position(supplies);
+            // The transfer that reaches furthest is used throughout. After a detour to another one,
+            // it might have fallen too far behind.
+            let reach = |(index, cursor): (usize, &Cursor)| {
+                Some((cursor.reach_from(wanted.start, self.max_wait)?.end, index))
+            };
+            let furthest = self.cursors.iter().enumerate().filter_map(reach).max();
+            let current = furthest.map(|(_, index)| index);
             let stored = match current {
                 Some(index) => match self.cursors[index].read(wanted).await {
                     CursorRead::Bytes(bytes) => return Ok(Some(self.piece().limit_chunk(bytes))),

@@ -168,7 +168,12 @@ impl BodyReader {
                         .reach_from(entry, self.max_wait)
                         .filter(|_| entry <= missing)
                 };
-                match self.cursors.iter().find_map(end_of) {
+                match self
+                    .cursors
+                    .iter()
+                    .filter_map(end_of)
+                    .max_by_key(|it| it.end)
+                {
                     Some(reach) => offset = reach.end?,
                     None => return Some((offset..range.end, missing)),
                 }
