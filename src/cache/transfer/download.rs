@@ -273,7 +273,7 @@ impl Download {
     }
 
     /// Requests the unread bytes for an extra connection or for read-ahead. The request gives way to
-    /// those of clients, and only a response that starts at the right offset is accepted.
+    /// clients' requests, and only a response that starts at the right offset is accepted.
     pub async fn request_part(&mut self) -> Result<(), TransferError> {
         let answer = resume::request_part(&self.context, self.version()?, self.rest).await?;
         self.continue_with(answer);

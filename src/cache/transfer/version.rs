@@ -143,7 +143,7 @@ impl Version {
         }
     }
 
-    /// Returns whether the validators in `headers` are those of this version. Some origins leave the
+    /// Returns whether `headers` contain this version's validators. Some origins leave the
     /// ETag out of a 206, which is then compared by its `Last-Modified`.
     fn is_named_by(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         if status != StatusCode::PARTIAL_CONTENT || headers.contains_key(header::ETAG) {

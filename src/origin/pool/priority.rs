@@ -197,6 +197,6 @@ fn may_refill_soon(result: &Result<OriginResponse, Fault>) -> bool {
     result.as_ref().is_ok_and(|response| {
         let asked = retry_after(response.status, &response.headers);
         response.status == StatusCode::TOO_MANY_REQUESTS
-            && asked.is_none_or(|pause| pause <= QUOTA_PAUSES.iter().sum())
+            && asked.is_none_or(|pause| pause <= QUOTA_PAUSES.iter().sum::<Duration>())
     })
 }

@@ -49,7 +49,7 @@ impl Demand {
     }
 }
 
-/// What the readers of a fill want at one moment.
+/// The bytes that the readers of a fill want at one moment, and how urgently.
 #[derive(Clone, Copy)]
 pub struct Appetite {
     /// The offset up to which the primary connection may read.

@@ -296,7 +296,7 @@ impl<'a> Fill<'a> {
 
     /// Returns the offset up to which the readers may read now.
     ///
-    /// While the primary connection is behind the frontier, a little is held back and released as
+    /// While the primary connection is behind the frontier, a few bytes are withheld and released as
     /// it advances. If it has to catch up, the clients then still see progress and do not time out.
     fn readable_end(&self) -> u64 {
         let behind = match &self.primary {
@@ -357,7 +357,7 @@ impl<'a> Fill<'a> {
     }
 
     /// Returns the offset up to which the fill may read, if it has to leave the bandwidth to clients
-    /// because it has none of its own.
+    /// because no client is reading it.
     fn ration(&mut self, now: Instant) -> Option<u64> {
         let is_long = self.extent.end > Some(self.frontier + WORTH_FINISHING);
         let yields = is_long

@@ -19,7 +19,7 @@ pub struct Reach {
     pub rate: f64,
 }
 
-/// What is known about a connection that has not been opened yet.
+/// The expected performance of a connection that has not been opened yet.
 #[derive(Clone, Copy)]
 pub struct NewConnection {
     /// The expected speed, in bytes per second.
