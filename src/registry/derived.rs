@@ -25,7 +25,7 @@ use crate::store::{Meta, Provenance, RegistryRecord};
 
 /// A version number that is part of the ETag of every index that the mirror has rewritten or
 /// converted. Raise it when a transform's output changes, so that the cached outputs are replaced.
-const TRANSFORMS_VERSION: &str = "1";
+const TRANSFORMS_VERSION: &str = "2";
 
 /// A cache source that produces a derived index by running a transform over one version of the
 /// original index.

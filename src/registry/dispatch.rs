@@ -140,6 +140,9 @@ impl RegistryPath<'_> {
             path: &resolved.path,
             headers: request.headers,
         }) {
+            Ok(resource) if asks_for_fresh_copy(request.headers) => {
+                protocol.get(&resolved, resource.refreshed()).await
+            }
             Ok(resource) => protocol.get(&resolved, resource).await,
             Err(error) => error.into(),
         }
@@ -198,6 +201,14 @@ impl RegistryPath<'_> {
                 .then_some(resource.target),
         })
     }
+}
+
+/// Returns whether a client does not accept a cached index, as pip never does and as uv does not with
+/// `--refresh`.
+fn asks_for_fresh_copy(headers: &HeaderMap) -> bool {
+    fields::list(headers, header::CACHE_CONTROL).any(|directive| {
+        directive.eq_ignore_ascii_case(b"no-cache") || directive.eq_ignore_ascii_case(b"max-age=0")
+    })
 }
 
 /// Returns the settings that each kind of client needs in order to use the registry that `entry`

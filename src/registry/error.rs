@@ -1,11 +1,16 @@
 //! The errors that a registry's clients get, independent of each protocol's format for them.
 
+use std::time::Duration;
+
 use http::{HeaderMap, StatusCode, header};
 
 use super::info::ProtocolInfo;
 use crate::cache;
 use crate::http_util::fields;
-use crate::origin::{Fault, FaultKind, Rejection};
+use crate::origin::{Fault, FaultKind, OriginResponse, Rejection};
+
+const MAX_REASON_SIZE: usize = 2 << 10;
+const REASON_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// An error for a registry's client, before it is formatted as that protocol's error response.
 #[derive(Clone, Debug)]
@@ -53,12 +58,33 @@ impl RegistryError {
     }
 
     /// Converts an upstream's error response into an error for the client, with the headers that
-    /// the protocol relays.
+    /// the protocol relays and the headers that describe a rate limit.
     pub fn from_response(protocol: &ProtocolInfo, status: StatusCode, headers: &HeaderMap) -> Self {
         Self {
-            headers: fields::end_to_end(headers, |name| protocol.relays(name)).into(),
+            headers: fields::end_to_end(headers, |name| {
+                protocol.relays(name) || name.as_str().contains("ratelimit")
+            })
+            .into(),
             ..Self::of_status(status)
         }
+    }
+
+    /// Replaces the message with the body of the upstream's `response`, if that says in a little
+    /// plain text why the file is missing. Go shows that text to its user.
+    pub async fn with_reason_from(mut self, response: OriginResponse) -> Self {
+        let is_text = fields::text(&response.headers, header::CONTENT_TYPE)
+            .is_some_and(|kind| kind.starts_with("text/plain"))
+            && !response.headers.contains_key(header::CONTENT_ENCODING);
+        if is_text && matches!(response.status.as_u16(), 404 | 410 | 451) {
+            let body = response.body.into_body().collect(MAX_REASON_SIZE);
+            if let Ok(Ok(Some(bytes))) = tokio::time::timeout(REASON_TIMEOUT, body).await {
+                let reason = String::from_utf8_lossy(&bytes).replace(char::is_control, " ");
+                if !reason.trim().is_empty() {
+                    self.message = reason.trim().into();
+                }
+            }
+        }
+        self
     }
 
     fn of_status(status: StatusCode) -> Self {

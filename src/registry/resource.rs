@@ -10,8 +10,9 @@ use super::RegistryError;
 use super::index::IndexTransform;
 use super::locations::FileLocation;
 use super::path::RelativePath;
+use crate::clock;
 use crate::http_util::Digest;
-use crate::http_util::{Body, digest};
+use crate::http_util::{Body, Millis, digest};
 use crate::origin::{OriginRequest, OriginResponse};
 
 /// One file or index of a registry, with everything that is needed to fetch and cache it.
@@ -33,6 +34,9 @@ pub struct Resource {
     /// If this is true, a 401 or 403 is the upstream's access decision, and is cached like a 404.
     /// Otherwise it counts as an outage, and a cached copy is served.
     pub caches_denials: bool,
+    /// A cached copy that can change is revalidated if it arrived before this time, in Unix
+    /// milliseconds.
+    pub fresh_since: Millis,
 }
 
 /// Says whether a resource's content can change, which decides how long it is cached.
@@ -138,6 +142,7 @@ impl Resource {
             credentials: Credentials::Configured,
             audience: None,
             caches_denials: false,
+            fresh_since: 0,
         }
     }
 
@@ -169,6 +174,14 @@ impl Resource {
 
     pub fn with_digest(self, digest: Option<Digest>) -> Self {
         Self { digest, ..self }
+    }
+
+    /// Returns this resource, changed so that a copy that is cached now is revalidated.
+    pub fn refreshed(self) -> Self {
+        Self {
+            fresh_since: clock::now() + 1,
+            ..self
+        }
     }
 
     pub fn is_immutable(&self) -> bool {

@@ -210,7 +210,10 @@ impl ResourceSource {
             401 | 403 if self.link_access() == LinkAccess::Anonymous => {
                 Err(self.registry.link_leaves_entry(&self.resource.key))
             }
-            _ => Err(self.registry.error_of(&response, &self.resource)),
+            _ => {
+                let error = self.registry.error_of(&response, &self.resource);
+                Err(error.with_reason_from(response).await)
+            }
         }
     }
 
@@ -270,7 +273,9 @@ impl ResourceSource {
         if self.resource.mutability == Mutability::ByContent {
             return false;
         }
+        // A 451 is a removal, and so replaces the copy as a 404 does.
         is_missing
+            || error.status == StatusCode::UNAVAILABLE_FOR_LEGAL_REASONS
             || (error.is_denial()
                 && (self.resource.caches_denials || !self.has_usable_copy().await))
     }
@@ -416,7 +421,10 @@ impl Source for ResourceSource {
             return None;
         }
         let longest = self.lifetime(meta.status, meta.timing.received);
-        let fresh_until = meta.lifetime.fresh_until.min(longest.fresh_until);
+        let mut fresh_until = meta.lifetime.fresh_until.min(longest.fresh_until);
+        if meta.timing.received < self.resource.fresh_since && !self.resource.is_immutable() {
+            fresh_until = meta.timing.received;
+        }
         Some(Lifetime {
             fresh_until,
             while_revalidating_until: fresh_until,

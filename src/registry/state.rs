@@ -106,30 +106,43 @@ impl Registry {
             401 | 403 if resource.caches_denials => error,
             401 => self.unauthorized(&resource.key),
             403 if is_public_bucket => RegistryError::not_found("The registry has no such file."),
-            403 => RegistryError {
-                message: "The registry denies the mirror access to this, or has no such thing."
-                    .into(),
-                ..error
-            },
+            403 => {
+                if self.entry.login.is_some() {
+                    let key = &resource.key;
+                    self.warn_throttled(format_args!(
+                        "it answers 403 for {key:?}; if that should be readable, check the entry's credentials"
+                    ));
+                }
+                RegistryError {
+                    message: "The registry denies the mirror access to this, or has no such thing."
+                        .into(),
+                    ..error
+                }
+            }
             400.. => error,
         }
     }
 
-    /// Logs an upstream's 401 and converts it into a 502. Passing the 401 on would make the client
-    /// prompt for credentials, when it is the mirror's that are wrong.
+    /// Logs an upstream's 401 and converts it into another error. Passing the 401 on would make the
+    /// client prompt for credentials, when it is the mirror's that are missing or wrong.
+    ///
+    /// Without credentials the error is a 403, because some public repositories answer 401 for what
+    /// they lack, and a 5xx stops Gradle from trying its next repository.
     fn unauthorized(&self, key: &str) -> RegistryError {
-        let (logged, message) = match self.entry.login {
+        let (logged, status, message) = match self.entry.login {
             Some(_) => (
                 "check its username and password, or its token",
+                StatusCode::BAD_GATEWAY,
                 "The registry refuses the mirror's credentials.",
             ),
             None => (
-                "give it a username and password, or a token",
-                "The registry wants credentials, and the mirror has none.",
+                "if that should exist, give it a username and password, or a token",
+                StatusCode::FORBIDDEN,
+                "The registry has no such thing, or wants credentials that the mirror does not have.",
             ),
         };
         self.warn_throttled(format_args!("it answers 401 for {key:?}; {logged}"));
-        RegistryError::bad_gateway(message)
+        RegistryError::new(status, message)
     }
 
     /// Logs and returns the 403 for a download link that was denied because it leads outside the

@@ -2,6 +2,7 @@
 
 use crate::http_util::Digest;
 use crate::registry::artifact::Artifact;
+use crate::registry::index::IndexTransform;
 use crate::registry::info::ProtocolInfo;
 use crate::registry::protocol::{Protocol, RequestedPath};
 use crate::registry::resource::{Format, Mutability, Resource};
@@ -15,6 +16,14 @@ pub const INFO: ProtocolInfo = ProtocolInfo {
 
 /// The [`Protocol`] implementation for conda channels.
 pub struct Conda;
+
+/// Returns a transform that checks a JSON index. conda treats an empty one as having no packages.
+fn json_or_empty() -> IndexTransform {
+    index::transform(|document, _| match document.content.fill_buf()? {
+        [] => Ok(()),
+        _ => index::json::check(document.content),
+    })
+}
 
 impl Protocol for Conda {
     fn resource(
@@ -30,7 +39,7 @@ impl Protocol for Conda {
         Ok(if is_package || of_shard.is_some() {
             Resource::at(path, Mutability::Immutable).with_digest(of_shard)
         } else if name.ends_with(".json") {
-            Resource::at(path, Mutability::IndexTtl).with_format(Format::Checked(index::any_json()))
+            Resource::at(path, Mutability::IndexTtl).with_format(Format::Checked(json_or_empty()))
         } else {
             Resource::at(path, Mutability::IndexTtl)
         })

@@ -14,7 +14,7 @@ use crate::registry::setup::{ClientAddress, KEY_ID, KEY_SECRET, Snippet};
 use crate::registry::{RegistryError, index};
 
 pub const INFO: ProtocolInfo = ProtocolInfo {
-    binary_extensions: &["aar", "jar", "md5", "module", "pom", "sha1", "war"],
+    binary_extensions: &["aar", "jar", "md5", "module", "sha1", "war"],
     ..ProtocolInfo::named("maven")
 };
 
@@ -58,7 +58,13 @@ impl Protocol for Maven {
         RequestedPath { path, .. }: RequestedPath,
     ) -> Result<Resource, RegistryError> {
         if !is_index(path) {
-            return Ok(Resource::at(path, Mutability::Immutable));
+            let file = Resource::at(path, Mutability::Immutable);
+            // Some repositories label a POM as HTML, so only its content can tell it from a page.
+            return Ok(if file.key.ends_with(".pom") {
+                file.with_format(Format::Checked(index::anything_but_html()))
+            } else {
+                file
+            });
         }
         let mut index = Resource::at(path, Mutability::IndexTtl);
         if let Some(algorithm) = checksum_of_index(path) {
@@ -66,7 +72,7 @@ impl Protocol for Maven {
                 name.truncate(name.len() - algorithm.len() - 1);
             }
         }
-        if index.key.ends_with(".xml") {
+        if index.key.ends_with(".xml") || index.key.ends_with(".pom") {
             index.format = Format::Checked(index::anything_but_html());
         }
         Ok(index)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -326,6 +326,12 @@ impl Protocol for Oci {
             };
             answer.with_headers(|headers| {
                 announce_version(headers);
+                // ollama downloads a blob from the `Location` of the response, even of a 200.
+                if matches!(request.path.segments()[..], [.., "blobs", _]) {
+                    let query = request.path.query_of(|name| name == "ns");
+                    let location = HeaderValue::try_from(format!("{}{query}", request.url));
+                    headers.extend(location.map(|location| (header::LOCATION, location)));
+                }
                 let query = Query::parse(request.path.query.as_deref());
                 if let Some(Ok(ns)) = query.text("ns").map(HeaderValue::try_from) {
                     headers.insert("oci-namespace", ns);

@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use http::uri::Scheme;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use crate::http_util::{Body, fields, key};
+use crate::http_util::{Body, digest, fields, key};
 use crate::origin::OriginUrl;
 use crate::origin::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Sender};
 use crate::registry::RegistryEntry;
@@ -37,8 +37,8 @@ pub enum Challenge {
 pub struct TokenSender {
     entry: Arc<RegistryEntry>,
     endpoints: Arc<Endpoints>,
-    /// The cached tokens, keyed by a hash of the origin's URL and the repository. Each value stays
-    /// locked while its token is being fetched.
+    /// The cached tokens, keyed by a hash of the origin's URL and the password, and by the
+    /// repository. Each value stays locked while its token is being fetched.
     slots: moka::sync::Cache<(u64, String), Arc<Mutex<Option<Grant>>>>,
 }
 
@@ -52,6 +52,8 @@ struct Grant {
 enum TokenError {
     Fault(Fault),
     Refused(StatusCode),
+    /// The token service answered 429 with these headers, which say when to try again.
+    Throttled(HeaderMap),
 }
 
 #[derive(Deserialize)]
@@ -121,9 +123,13 @@ impl TokenSender {
             .rsplitn(3, '/')
             .last()
             .unwrap_or_default();
+        // A token or a password that was remembered must not outlive the secret that it came from.
+        let password = self.entry.basic_authorization();
+        let password = password.as_ref().map_or(&[][..], HeaderValue::as_bytes);
+        let login = digest::short_fingerprint([&endpoint.url.fingerprint.to_le_bytes(), password]);
         let slot = self
             .slots
-            .get_with((endpoint.url.fingerprint, repository.into()), Arc::default);
+            .get_with((login, repository.into()), Arc::default);
         let send = async |authorization: Option<HeaderValue>| {
             let mut request = request.clone();
             request
@@ -170,6 +176,10 @@ impl TokenSender {
                 Ok(response)
             }
             Err(TokenError::Fault(fault)) => Err(fault),
+            Err(TokenError::Throttled(headers)) => Ok(OriginResponse::without_body(
+                StatusCode::TOO_MANY_REQUESTS,
+                headers,
+            )),
             Err(TokenError::Refused(status)) => {
                 Ok(OriginResponse::without_body(status, HeaderMap::new()))
             }
@@ -249,7 +259,16 @@ impl TokenSender {
             200 => {}
             // Public images need no login, so this image is private or does not exist.
             401 if is_anonymous => return Err(TokenError::Refused(StatusCode::FORBIDDEN)),
-            401 | 403 | 429 => return Err(TokenError::Refused(response.status)),
+            401 | 403 => return Err(TokenError::Refused(response.status)),
+            429 => {
+                let says_when = |name: &HeaderName| {
+                    name == header::RETRY_AFTER || name.as_str().contains("ratelimit")
+                };
+                return Err(TokenError::Throttled(fields::end_to_end(
+                    &response.headers,
+                    says_when,
+                )));
+            }
             _ => return Err(fail(&format_args!("it answers {}", response.status))),
         }
         let bytes = response

@@ -26,6 +26,9 @@ use crate::telemetry::Outcome;
 
 const JSON: &str = "application/vnd.pypi.simple.v1+json";
 const NO_HASH: &str = "-";
+/// The endings of the files that an index may keep beside a distribution: its metadata and its
+/// signature.
+const COMPANIONS: [&str; 2] = [".metadata", ".asc"];
 
 pub const INFO: ProtocolInfo = ProtocolInfo {
     binary_extensions: &["metadata", "whl"],
@@ -138,13 +141,19 @@ impl File {
             path::escape_for_key(&self.hash),
             path::escape_for_key(&self.name)
         );
-        let digest =
-            Digest::new("sha256", &self.hash).filter(|_| !self.name.ends_with(".metadata"));
+        let is_companion = COMPANIONS.iter().any(|ending| self.name.ends_with(ending));
+        let digest = Digest::new("sha256", &self.hash).filter(|_| !is_companion);
+        // A file without a hash can be replaced, as nightly builds are.
+        let mutability = if self.hash == NO_HASH {
+            Mutability::IndexTtl
+        } else {
+            Mutability::Immutable
+        };
         let page = format!("/{}/", self.project);
         Resource {
             digest,
             fetch: FetchMethod::via_index(move |reader| Box::pin(self.clone().look_up(reader))),
-            ..Resource::new(key, page, Mutability::Immutable)
+            ..Resource::new(key, page, mutability)
         }
     }
 
@@ -161,7 +170,9 @@ impl File {
         let name = format!("{}/{}", self.hash, self.name);
         let project = self.project.clone();
         let list = index::transform(move |document, table| list_files(document, table, &project));
-        for page in pages {
+        // The file may have been published since the pages were cached.
+        let current = pages[0].clone().refreshed();
+        for page in pages.into_iter().chain([current]) {
             if let Some(mut place) = reader.find_location(page, list.clone(), &name).await? {
                 // Most servers keep their files beside the index. The server writes these links, and
                 // a publisher chooses only the file's name.
@@ -181,17 +192,25 @@ impl File {
 
 fn list_files(document: IndexInput, table: &mut dyn Write, project: &str) -> io::Result<()> {
     let mut write = |link: &Link| {
-        let name = format!("{}/{}", hash_of(link), link.file_name);
-        locations::write_line(table, &name, &link.url, link.digest.as_ref())?;
         let (path, query) = link
             .url
             .split_at(link.url.find('?').unwrap_or(link.url.len()));
-        locations::write_line(
-            table,
-            &format!("{name}.metadata"),
-            &format!("{path}.metadata{query}"),
-            link.metadata_digest.as_ref(),
-        )
+        let hash = hash_of(link);
+        let files = [
+            ("", link.digest.as_ref()),
+            (COMPANIONS[0], link.metadata_digest.as_ref()),
+            (COMPANIONS[1], None),
+        ];
+        for (ending, digest) in files {
+            let (name, url) = (&link.file_name, format!("{path}{ending}{query}"));
+            locations::write_line(table, &format!("{hash}/{name}{ending}"), &url, digest)?;
+        }
+        // A lock file may have the file's path from before the index gained hashes.
+        if hash != NO_HASH {
+            let name = format!("{NO_HASH}/{}", link.file_name);
+            locations::write_line(table, &name, &link.url, None)?;
+        }
+        Ok(())
     };
     let mut written = Ok(());
     pypi_index::rewrite(document, &mut io::sink(), project, |link| {
@@ -302,9 +321,9 @@ fn paths() {
             "simple/ | IndexTtl | simple/index.html | -",
             "simple/My_Lib/ | IndexTtl | simple/my-lib/index.html | r/my-lib",
             "files/my-lib/HEX/my_lib-1.0+cpu-py3-none-any.whl | Immutable | = | r/my-lib@1.0+cpu",
-            "files/my-lib/-/My_Lib-1.0-1-py3-none-any.whl.metadata | Immutable | = | r/my-lib@1.0",
-            "files/my-lib-2/-/my-lib-2-1.0-RC1.tar.gz | Immutable | = | r/my-lib-2@1.0-rc1",
-            "files/a/-/other.txt | Immutable | = | r/a",
+            "files/my-lib/-/My_Lib-1.0-1-py3-none-any.whl.metadata | IndexTtl | = | r/my-lib@1.0",
+            "files/my-lib-2/-/my-lib-2-1.0-RC1.tar.gz | IndexTtl | = | r/my-lib-2@1.0-rc1",
+            "files/a/-/other.txt | IndexTtl | = | r/a",
             "packages/a.whl | 404",
         ],
     );

@@ -8,6 +8,7 @@ mod models;
 mod operating;
 mod packages;
 mod provenance;
+mod quirks;
 mod repositories;
 mod untrusted;
 
