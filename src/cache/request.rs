@@ -32,8 +32,8 @@ pub struct CacheRequest<'a> {
     /// at the origin. S3 clients need this, because they expect their GETs to match an earlier
     /// HEAD.
     pub head_must_be_current: bool,
-    /// The time at which to stop waiting for the origin and serve a stale copy, even a cached 404.
-    /// If `None`, the rule's stale timeout applies.
+    /// The time at which to stop waiting for the origin and serve a stale copy. A cached 404 is
+    /// served a little later. If `None`, the rule's stale timeout applies.
     pub stale_deadline: Option<Instant>,
     pub read_mode: ReadMode,
     pub max_ranges: usize,

@@ -9,7 +9,7 @@ use http::{StatusCode, header};
 
 use super::known_urls::KnownUrls;
 use super::objects::RegistryObjects;
-use super::resource::Resource;
+use super::resource::{Credentials, Resource};
 use super::{RegistryEntry, RegistryError};
 use crate::cache::StoreObserver;
 use crate::http_util::fields;
@@ -104,6 +104,10 @@ impl Registry {
         match response.status.as_u16() {
             ..=399 => RegistryError::bad_gateway(error.message),
             401 | 403 if resource.caches_denials => error,
+            401 if matches!(resource.credentials, Credentials::Anonymous) => RegistryError::new(
+                StatusCode::FORBIDDEN,
+                "The registry wants a login for this, and the mirror does not log in for it.",
+            ),
             401 => self.unauthorized(&resource.key),
             403 if is_public_bucket => RegistryError::not_found("The registry has no such file."),
             403 => {

@@ -154,6 +154,7 @@ def test_npm_audits_and_installs_from_a_lock_file_through_an_empty_mirror(upstre
     first, second = new_user(proxy, "npm"), new_user(proxy, "npm")
     registry_clients.npm(first)
     assert "found 0 vulnerabilities" in first.run("npm", "audit")
+    assert proxy.url not in first.read("work/package-lock.json")
     proxy.admin("/api/purge", {"prefix": ""})
     second.write("work/package-lock.json", first.read("work/package-lock.json"))
     assert registry_clients.install_with(second, "npm", "ci", "--no-audit") == PAYLOAD

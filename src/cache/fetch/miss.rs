@@ -2,7 +2,7 @@
 //! its result into a response.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use http::{HeaderMap, Method, StatusCode, header};
 
@@ -26,6 +26,10 @@ use crate::telemetry::{ForwardReason, Outcome};
 /// The number of times a request may wait for a shared fetch that it then cannot use. After that,
 /// it fetches separately.
 const MAX_WASTED_WAITS: u32 = 2;
+
+/// The extra time after a request's stale deadline before an expired 404 is served. The file may
+/// exist by now, and an upstream that has to fetch it first is slow.
+const LONGER_FOR_MISSING: Duration = Duration::from_secs(8);
 
 /// A client request for which the store has no fresh entry.
 pub struct ClientMiss<'a> {
@@ -131,6 +135,9 @@ impl Cache {
             Some(stale) => {
                 // After a timeout the fetch continues, so that the next client benefits from it.
                 let max_wait = match miss.request.stale_deadline {
+                    Some(deadline) if stale.cached.entry.meta.status.is_client_error() => {
+                        (deadline + LONGER_FOR_MISSING).saturating_duration_since(Instant::now())
+                    }
                     Some(deadline) => deadline.saturating_duration_since(Instant::now()),
                     // A client treats a 404 as final, so serve a stale 4xx only once the origins
                     // have failed.

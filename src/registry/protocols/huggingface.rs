@@ -476,7 +476,13 @@ impl Protocol for HuggingFace {
     }
 
     fn passthrough(&self, request: &RegistryRequest) -> Option<Resource> {
-        let credentials = match (Api::of(&request.path)?, request.method) {
+        let segments = request.path.segments();
+        let api = Api::of(&request.path).or_else(|| {
+            let is_unknown =
+                File::parse(&segments).is_none() && !segments.first()?.starts_with('_');
+            is_unknown.then_some(Api::Other)
+        })?;
+        let credentials = match (api, request.method) {
             (Api::PathsInfo, &Method::POST) => credentials_to_try(request).next(),
             // The entry's token is only for reading repositories, and must not expose its owner's
             // account.
@@ -484,10 +490,13 @@ impl Protocol for HuggingFace {
                 .find(|credentials| matches!(credentials, Credentials::OfClient(_))),
             _ => return None,
         };
-        Some(with_credentials(
-            credentials.unwrap_or(Credentials::Anonymous),
-            &api_resource(&request.path),
-        ))
+        let credentials = credentials.unwrap_or(Credentials::Anonymous);
+        let resource = with_credentials(credentials, &api_resource(&request.path));
+        // A repository's own JSON file must reach the client unchanged.
+        Some(match segments[0] {
+            "api" => resource,
+            _ => resource.with_format(Format::Opaque),
+        })
     }
 
     /// Formats an error with the hub's `X-Error-Code` header. Without that code, the client reports

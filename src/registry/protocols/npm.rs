@@ -21,7 +21,9 @@ use crate::registry::path::{self, RelativePath};
 use crate::registry::protocol::{Protocol, RequestedPath, response_with_type};
 use crate::registry::reader::RegistryResponse;
 use crate::registry::request::RegistryRequest;
-use crate::registry::resource::{FetchMethod, Format, Mutability, Resource, ResourceReader};
+use crate::registry::resource::{
+    Credentials, FetchMethod, Format, Mutability, Resource, ResourceReader,
+};
 use crate::registry::setup::{ClientAddress, KEY_SECRET, Snippet};
 
 const SHORT: &str = "application/vnd.npm.install-v1+json";
@@ -271,16 +273,23 @@ fn each_dist(
     )
 }
 
+/// Returns whether a path belongs to the part of the registry's API that is cached like an index.
+fn is_cached_api(segments: &[&str]) -> bool {
+    matches!(
+        segments,
+        ["-", "ping"]
+            | ["-", "npm", "v1", "keys" | "attestations", ..]
+            | ["-", "package", .., "dist-tags"]
+    )
+}
+
 impl Protocol for Npm {
     fn resource(
         &self,
         RequestedPath { path, headers, .. }: RequestedPath,
     ) -> Result<Resource, RegistryError> {
         let segments = path.segments();
-        if let ["-", "ping"]
-        | ["-", "npm", "v1", "keys" | "attestations", ..]
-        | ["-", "package", .., "dist-tags"] = segments[..]
-        {
+        if is_cached_api(&segments) {
             return Ok(Resource::at(path, Mutability::IndexTtl)
                 .with_format(Format::Checked(index::any_json())));
         }
@@ -329,7 +338,19 @@ impl Protocol for Npm {
                 .path
                 .segments()
                 .starts_with(&["-", "npm", "v1", "security"]);
-        is_audit.then(|| Resource::at(&request.path, Mutability::AlwaysRevalidated))
+        let resource = || Resource::at(&request.path, Mutability::AlwaysRevalidated);
+        if is_audit {
+            return Some(resource());
+        }
+        // Other reads of the API, such as a search, must not reveal the entry's account.
+        let segments = request.path.segments();
+        let is_other_read = matches!(*request.method, Method::GET | Method::HEAD)
+            && segments.first() == Some(&"-")
+            && !is_cached_api(&segments);
+        is_other_read.then(|| Resource {
+            credentials: Credentials::Anonymous,
+            ..resource().with_query(&request.path.query_of(|_| true))
+        })
     }
 
     fn error(&self, error: &RegistryError, _: &RelativePath) -> Response<Body> {
@@ -366,6 +387,8 @@ impl Protocol for Npm {
                 "~/.npmrc",
                 &[
                     &format!("registry={url}"),
+                    // Without this, npm writes the mirror's address into package-lock.json.
+                    "omit-lockfile-registry-resolved=true",
                     &address.if_private(format!("{without_scheme}:_authToken={KEY_SECRET}")),
                     &address.if_private("always-auth=true"),
                 ],

@@ -167,10 +167,21 @@ async fn resolve(
     let digest = digest_of(reader, &tag).await?;
     // A tag is updated only once its new manifest is cached, or an outage could leave it without
     // one.
-    let body = reader
-        .read(manifest(&repository, &digest))
-        .await?
-        .into_body();
+    let by_digest = manifest(&repository, &digest);
+    let found = match reader.read(by_digest.clone()).await {
+        // Some registries serve a manifest only by its tag. It must still match the digest.
+        Err(error) if matches!(error.status.as_u16(), 400 | 404 | 500) => {
+            let target = tag.target;
+            reader
+                .read(Resource {
+                    target,
+                    ..by_digest
+                })
+                .await
+        }
+        found => found,
+    };
+    let body = found?.into_body();
     body.drain().await.map_err(|_| {
         RegistryError::bad_gateway("The tag's manifest broke off, or does not match its digest.")
     })?;

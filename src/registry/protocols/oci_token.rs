@@ -91,7 +91,14 @@ impl Challenge {
             found.map(|(_, value)| value.to_unescaped())
         };
         let mut realm = parameter("realm")?;
-        let scope = parameter("scope").unwrap_or(format!("repository:{repository}:pull"));
+        // Some registries state a placeholder, so a scope for another repository is ignored.
+        let own = format!("repository:{repository}:pull");
+        let is_for_another = |scope: &String| {
+            scope.starts_with("repository:") && !scope.contains(&format!("{repository}:"))
+        };
+        let scope = parameter("scope")
+            .filter(|it| !is_for_another(it))
+            .unwrap_or(own);
         for (name, value) in [("service", parameter("service")), ("scope", Some(scope))] {
             if let Some(value) = value {
                 realm.push(if realm.contains('?') { '&' } else { '?' });

@@ -177,3 +177,58 @@ fn a_rotated_password_is_used_although_the_old_one_gets_a_403() {
         });
     }
 }
+
+#[test]
+fn an_image_is_served_despite_a_placeholder_scope_and_a_manifest_that_exists_only_by_tag() {
+    const MANIFEST: &str = r#"{"schemaVersion": 2}"#;
+    let (origin, node) = registry("oci", json!({}));
+    let realm = format!("{}/token", origin.url());
+    let challenge =
+        format!("www-authenticate: Bearer realm=\"{realm}\",scope=\"repository:user/image:pull\"");
+    origin.serve(
+        move |request| match (&*request.target, request.header("authorization")) {
+            ("/token?scope=repository%3Aapp%3Apull", _) => as_json(json!({"token": "t"})),
+            (target, _) if target.starts_with("/token") => status(403),
+            (_, None) => status(401).with(&challenge),
+            ("/v2/app/manifests/1", _) => ok(MANIFEST),
+            _ => status(500),
+        },
+    );
+    node.get("/v2/r/app/manifests/1").is(200, MANIFEST);
+}
+
+#[test]
+fn an_unknown_read_is_passed_on_without_the_entrys_credentials() {
+    const BODY: &str = r#"{ "xetHash": 1 }"#;
+    for (protocol, target) in [
+        ("npm", "/-/v1/search?text=a"),
+        ("huggingface", "/org/model/raw/main/a.json"),
+    ] {
+        let (origin, node) = registry(protocol, json!({"token": SECRET}));
+        for _ in 0..2 {
+            let client = node.ask(&format!("GET /r{target}"), &[]);
+            let asked = origin
+                .expect(&format!("GET {target}"))
+                .having(&["!authorization"]);
+            asked.reply(ok(BODY).with("content-type: application/json"));
+            client.finish().is(200, BODY);
+        }
+    }
+}
+
+#[test]
+fn an_expired_404_waits_for_a_slow_upstream() {
+    let (origin, node) = registry(
+        "go",
+        json!({"indexTtl": 0, "origin": {"staleTimeout": "1ms"}}),
+    );
+    origin.serve(|_| status(404));
+    node.get("/r/example.com/a/@v/v1.0.0.zip").status(404);
+    node.await_fills();
+    origin.script();
+    let client = node.ask("GET /r/example.com/a/@v/v1.0.0.zip", &[]);
+    let asked = origin.next();
+    node.await_readers(1);
+    asked.reply(ok("module"));
+    client.finish().is(200, "module");
+}
