@@ -218,17 +218,21 @@ fn an_unknown_read_is_passed_on_without_the_entrys_credentials() {
 
 #[test]
 fn an_expired_404_waits_for_a_slow_upstream() {
-    let (origin, node) = registry(
-        "go",
-        json!({"indexTtl": 0, "origin": {"staleTimeout": "1ms"}}),
-    );
-    origin.serve(|_| status(404));
-    node.get("/r/example.com/a/@v/v1.0.0.zip").status(404);
+    const MODULE: &str = "/r/example.com/a/@v/v1.0.0.zip";
+    const LIST: &str = "/r/example.com/a/@v/list";
+    let (origin, node) = registry("go", json!({"indexTtl": 0}));
+    origin.serve(|request| match request.target.ends_with("list") {
+        true => ok("old"),
+        false => status(404),
+    });
+    node.get(MODULE).status(404);
+    node.get(LIST).status(200);
     node.await_fills();
     origin.script();
-    let client = node.ask("GET /r/example.com/a/@v/v1.0.0.zip", &[]);
+    let client = node.ask(&format!("GET {MODULE}"), &[]);
     let asked = origin.next();
-    node.await_readers(1);
+    // Once a later request has been served stale, the first one's stale timeout has passed too.
+    node.get(LIST).is(200, "old");
     asked.reply(ok("module"));
     client.finish().is(200, "module");
 }
