@@ -16,6 +16,7 @@ use super::resource::{FetchMethod, Mutability, Resource};
 use super::setup::{ClientAddress, Snippet};
 use super::{Registry, RegistryEntry, RegistryError};
 use crate::cache::Cache;
+use crate::freshness::Directives;
 use crate::http_util::{Body, conditional, fields, sandbox};
 use crate::store::ReadMode;
 use crate::telemetry::Outcome;
@@ -206,9 +207,8 @@ impl RegistryPath<'_> {
 /// Returns whether a client does not accept a cached index, as pip never does and as uv does not with
 /// `--refresh`.
 fn asks_for_fresh_copy(headers: &HeaderMap) -> bool {
-    fields::list(headers, header::CACHE_CONTROL).any(|directive| {
-        directive.eq_ignore_ascii_case(b"no-cache") || directive.eq_ignore_ascii_case(b"max-age=0")
-    })
+    let directives = Directives::general(headers);
+    directives.no_cache || directives.max_age == Some(0)
 }
 
 /// Returns the settings that each kind of client needs in order to use the registry that `entry`

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use super::info::ProtocolInfo;
 use crate::cache;
@@ -19,6 +19,11 @@ pub struct RegistryError {
     pub message: String,
     /// Response headers to send with the error, such as the upstream's `Retry-After`.
     pub headers: Box<HeaderMap>,
+}
+
+/// Returns whether a response header tells a client about a rate limit, or when to try again.
+pub fn describes_rate_limit(name: &HeaderName) -> bool {
+    name == header::RETRY_AFTER || name.as_str().contains("ratelimit")
 }
 
 impl RegistryError {
@@ -62,7 +67,7 @@ impl RegistryError {
     pub fn from_response(protocol: &ProtocolInfo, status: StatusCode, headers: &HeaderMap) -> Self {
         Self {
             headers: fields::end_to_end(headers, |name| {
-                protocol.relays(name) || name.as_str().contains("ratelimit")
+                protocol.relays(name) || describes_rate_limit(name)
             })
             .into(),
             ..Self::of_status(status)

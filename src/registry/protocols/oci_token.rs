@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use http::uri::Scheme;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
@@ -19,6 +19,7 @@ use crate::http_util::{Body, digest, fields, key};
 use crate::origin::OriginUrl;
 use crate::origin::{Endpoint, Endpoints, Fault, FaultKind, OriginRequest, OriginResponse, Sender};
 use crate::registry::RegistryEntry;
+use crate::registry::error::describes_rate_limit;
 
 const DEFAULT_LIFETIME: u64 = 60;
 const MAX_LIFETIME: u64 = 86_400;
@@ -268,12 +269,9 @@ impl TokenSender {
             401 if is_anonymous => return Err(TokenError::Refused(StatusCode::FORBIDDEN)),
             401 | 403 => return Err(TokenError::Refused(response.status)),
             429 => {
-                let says_when = |name: &HeaderName| {
-                    name == header::RETRY_AFTER || name.as_str().contains("ratelimit")
-                };
                 return Err(TokenError::Throttled(fields::end_to_end(
                     &response.headers,
-                    says_when,
+                    describes_rate_limit,
                 )));
             }
             _ => return Err(fail(&format_args!("it answers {}", response.status))),

@@ -9,7 +9,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 
 use super::flow::{Flow, ListedFlow};
@@ -262,28 +261,25 @@ impl Connection {
                 Role::Primary { .. } => None,
             };
             flow.note_waiting_for_origin();
-            let mut received = pin!(self.download.receive());
             // A change of the limit does not restart the wait, which would reset the idle timeout.
             let received = tokio::select! {
                 biased;
                 () = must_close(expendable) => return Step::Close(CloseReason::Interrupted),
-                received = &mut received => received,
+                received = self.download.receive() => received,
                 () = stopped(&flow) => return Step::Close(CloseReason::Stopped),
             };
             return match received {
-                Ok(Received::Chunk(chunk)) => queue(&mut self.queue, &flow, chunk),
+                Ok(Received::Chunk(chunk)) => {
+                    flow.note_received(chunk.len() as u64);
+                    self.queue.push(chunk);
+                    Step::Queued
+                }
                 Ok(Received::End) => Step::End,
                 Ok(Received::Interrupted) => Step::Close(CloseReason::Interrupted),
                 Err(error) => Step::Close(CloseReason::Failed(error)),
             };
         }
     }
-}
-
-fn queue(queue: &mut Chunks, flow: &Flow, chunk: Bytes) -> Step {
-    flow.note_received(chunk.len() as u64);
-    queue.push(chunk);
-    Step::Queued
 }
 
 async fn stopped(flow: &Flow) {

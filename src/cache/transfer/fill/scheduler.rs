@@ -417,7 +417,7 @@ impl<'a> Scheduler<'a> {
         Some(flow)
     }
 
-    /// Returns the limit of a primary connection that has no bytes of its own in the plan.
+    /// Returns the limit of a primary connection to which the plan assigns no bytes.
     fn standby_limit(&self, primary: FlowState, survey: &Survey) -> u64 {
         let plan = &survey.plan;
         let rate = primary.rate.unwrap_or(survey.rate);
